@@ -120,7 +120,7 @@ impl<'a> Launch<'a> {
             qemu.args(["-S", "-gdb", &format!("tcp:{address}")]);
             status("Waiting", format_args!("for a debugger. In another terminal, run:\n{attach}"));
         }
-        qemu.args(&self.extra_args);
+        qemu.args(&self.extra_args).args(&machine.qemu_args);
         Guest::spawn(qemu, scratch, &kernel.elf)
     }
 }

@@ -93,11 +93,21 @@ pub struct Machine {
     pub accel: Accel,
     /// Whether it waits for a debugger before its first instruction.
     pub gdb: bool,
+    /// The user's own arguments for QEMU. They come last, so they can override ours.
+    pub qemu_args: Vec<String>,
 }
 
 impl Machine {
     pub fn new(firmware: Firmware, cpus: u16, memory: Memory) -> Self {
-        Self { firmware, cpus, memory, cmdline: String::new(), accel: Accel::Tcg, gdb: false }
+        Self {
+            firmware,
+            cpus,
+            memory,
+            cmdline: String::new(),
+            accel: Accel::Tcg,
+            gdb: false,
+            qemu_args: Vec::new(),
+        }
     }
 
     /// Adds `words` to the command line.
@@ -145,6 +155,15 @@ pub struct GuestArgs {
     /// Wait for a debugger, and print the command that attaches one
     #[arg(long)]
     pub gdb: bool,
+    /// More arguments for QEMU, split as a shell would; may be given several times
+    #[arg(long, value_name = "ARGS", allow_hyphen_values = true, value_parser = parse_words)]
+    pub qemu_args: Vec<Words>,
+}
+
+type Words = Vec<String>;
+
+fn parse_words(text: &str) -> Result<Words, &'static str> {
+    shlex::split(text).ok_or("a quotation is not closed")
 }
 
 impl GuestArgs {
@@ -156,6 +175,7 @@ impl GuestArgs {
             memory: self.memory.unwrap_or(base.memory),
             accel: self.accel.unwrap_or(base.accel),
             gdb: self.gdb,
+            qemu_args: self.qemu_args.concat(),
             ..base
         }
         .with_cmdline(self.cmdline.as_deref().unwrap_or_default())
