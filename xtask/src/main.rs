@@ -1,73 +1,28 @@
 //! Everything a developer does with Quarry, one verb each.
 //!
-//! [`setup`] finds the tools, [`checkout`] builds a [`kernel`], and [`guest`] boots it. The
-//! other modules are the verbs. Results go to stdout and progress to stderr.
+//! Each folder is a layer, and imports only from those below it:
+//!
+//! | layer | job |
+//! |---|---|
+//! | [`verbs`] | the commands |
+//! | [`guest`] | starts QEMU and listens to it |
+//! | [`kernel`] | builds a kernel, or takes somebody else's |
+//! | [`setup`] | finds, fetches and builds the tools |
+//! | [`base`] | progress messages, child processes and text |
 
-mod bench;
-mod checkout;
-mod forward;
+mod base;
 mod guest;
-mod image;
 mod kernel;
-mod progress;
-mod run;
-mod runner;
 mod setup;
-mod symbols;
-mod test;
-mod text;
-mod view;
+mod verbs;
 
 use std::io;
 use std::process::ExitCode;
 
-use anyhow::Result;
 use clap::Parser;
 
-/// Builds, boots, tests and measures Quarry. Tools that are missing are set up on first use.
-#[derive(Parser)]
-#[command(name = "quarry-xtask", bin_name = "cargo xtask", version, args_override_self = true)]
-enum Verb {
-    Run(run::Args),
-    Test(test::Args),
-    #[command(subcommand)]
-    Bench(bench::Target),
-    /// Show what the page allocator makes of the memory map in a Linux boot log
-    Memmap(forward::Args),
-    /// Run a Linux kmem trace or slabinfo dump through the allocators
-    Replay(forward::Args),
-    View(view::Args),
-    Image(image::Args),
-    Symbolize(symbols::Args),
-    /// Run cargo with the kernel's toolchain and target:
-    /// `cargo xtask cargo clippy -p quarry-kernel`
-    Cargo(forward::Args),
-    /// Serve as the `runner` of any kernel in its .cargo/config.toml
-    Runner(forward::Args),
-    /// Fetch and build the tools now, and say which are used
-    Setup,
-}
-
-impl Verb {
-    fn execute(self) -> Result<()> {
-        match self {
-            Self::Run(args) => run::command(args),
-            Self::Test(args) => test::command(args),
-            Self::Bench(target) => bench::command(target),
-            Self::Memmap(args) => forward::lab("memmap", &args),
-            Self::Replay(args) => forward::lab("replay", &args),
-            Self::View(args) => view::command(args),
-            Self::Image(args) => image::command(args),
-            Self::Symbolize(args) => symbols::command(args),
-            Self::Cargo(args) => forward::cargo(&args),
-            Self::Runner(args) => Self::parse_from(runner::translate(&args.args)?).execute(),
-            Self::Setup => setup::command(),
-        }
-    }
-}
-
 fn main() -> ExitCode {
-    let Err(error) = Verb::parse().execute() else {
+    let Err(error) = verbs::Verb::parse().execute() else {
         return ExitCode::SUCCESS;
     };
     // A reader such as `head` that has seen enough is not worth a message.

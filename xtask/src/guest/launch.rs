@@ -4,13 +4,14 @@ use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::path::Path;
 use std::process::Command;
+use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 
-use super::{Accel, Firmware, Guest, Machine, Memory, gdb, protocol};
+use super::{Accel, Deadline, Event, Guest, Machine, Memory, gdb, protocol};
+use crate::base::progress::status;
 use crate::kernel::Kernel;
-use crate::progress::status;
-use crate::setup::{LoaderLog, Qemu, Tools};
+use crate::setup::{Firmware, LoaderLog, Qemu, Tools};
 
 /// QEMU's default of 40 physical address bits must also cover its 64-bit PCI window.
 const NEEDS_WIDE_ADDRESSES: Memory = Memory::gib(512);
@@ -69,11 +70,6 @@ impl<'a> Launch<'a> {
         self
     }
 
-    pub(super) fn loader_log(mut self, log: LoaderLog) -> Self {
-        self.loader_log = log;
-        self
-    }
-
     pub fn start(&self) -> Result<Guest> {
         let Self { tools, kernel, machine, .. } = *self;
         let scratch = tempfile::Builder::new().prefix("quarry-").tempdir()?;
@@ -116,12 +112,30 @@ impl<'a> Launch<'a> {
             qemu.args(["-fw_cfg", "name=opt/quarry/headless,string=1"]);
         }
         if machine.gdb {
-            let (address, attach) = gdb::prepare(tools, kernel, machine)?;
+            let (address, attach) = gdb::prepare(&kernel.elf, self.load_offset()?)?;
             qemu.args(["-S", "-gdb", &format!("tcp:{address}")]);
             status("Waiting", format_args!("for a debugger. In another terminal, run:\n{attach}"));
         }
         qemu.args(&self.extra_args).args(&machine.qemu_args);
         Guest::spawn(qemu, scratch, &kernel.elf)
+    }
+
+    /// Where the bootloader puts this kernel depends on the kernel's own configuration, so we
+    /// boot it once and let the loader tell us.
+    fn load_offset(&self) -> Result<u64> {
+        status("Finding", "where the bootloader puts the kernel");
+        let machine = Machine { gdb: false, ..self.machine.clone() };
+        let quiet = Launch::new(self.tools, self.kernel, &machine);
+        let mut guest = Launch { loader_log: LoaderLog::Verbose, ..quiet }.start()?;
+        let deadline = Deadline::after(Duration::from_secs(120));
+        let mut log = String::new();
+        while let Event::Line(line) = guest.next(deadline)? {
+            if let Some((_, digits)) = line.split_once("virtual_address_offset: 0x") {
+                return Ok(u64::from_str_radix(digits.trim(), 16)?);
+            }
+            log = log + "\n" + &line;
+        }
+        bail!("the bootloader did not load the kernel:{log}")
     }
 }
 

@@ -6,21 +6,7 @@ use std::time::Duration;
 
 use clap::{ValueEnum, value_parser};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
-pub enum Firmware {
-    #[default]
-    Bios,
-    Uefi,
-}
-
-impl fmt::Display for Firmware {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Bios => "bios",
-            Self::Uefi => "uefi",
-        })
-    }
-}
+use crate::setup::Firmware;
 
 /// What runs the guest's instructions. KVM is never chosen unasked: on some nested hosts
 /// QEMU accepts it and the guest then hangs.

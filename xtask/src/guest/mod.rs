@@ -28,13 +28,13 @@ use tempfile::TempDir;
 pub use deadline::Deadline;
 pub use exit::Exit;
 pub use launch::{Launch, add_hardware};
-pub use machine::{Accel, Firmware, GuestArgs, Machine, Memory};
+pub use machine::{Accel, GuestArgs, Machine, Memory};
 pub use monitor::Monitor;
 pub use protocol::{Case, Control};
 pub use shell::{Reply, Shell, split_commands};
 
-use crate::symbols::Symbols;
-use crate::text::printable;
+use crate::base::text::printable;
+use crate::kernel::symbols::Symbols;
 use leash::Leashed;
 
 /// Longer lines are broken here, so that a guest that never ends one cannot fill our memory.

@@ -6,7 +6,7 @@ use std::path::{self, Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use crate::progress::status;
+use crate::base::progress::status;
 
 /// The set-up cache. It is shared by all checkouts and can be deleted at any time.
 pub struct Cache {

@@ -14,7 +14,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::Cache;
 use super::advice::System;
-use crate::progress::{capture, status, step};
+use crate::base::progress::{capture, status, step};
 
 /// apt, with freshly fetched private package lists.
 pub struct Apt {

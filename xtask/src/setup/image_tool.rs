@@ -4,22 +4,39 @@
 //! always built in the same folder of the cache, and the result is named after its source:
 //! every checkout shares one build, and editing `boot/` does not rebuild the bootloader.
 
+use std::fmt;
 use std::fs;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
+use clap::ValueEnum;
 
 use super::{Cache, Toolchain};
-use crate::guest::Firmware;
-use crate::progress::{capture, status, step};
+use crate::base::progress::{capture, status, step};
 
 const SOURCE: [(&str, &str); 3] = [
     ("Cargo.toml", include_str!("../../../boot/Cargo.toml")),
     ("Cargo.lock", include_str!("../../../boot/Cargo.lock")),
     ("src/main.rs", include_str!("../../../boot/src/main.rs")),
 ];
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub enum Firmware {
+    #[default]
+    Bios,
+    Uefi,
+}
+
+impl fmt::Display for Firmware {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Bios => "bios",
+            Self::Uefi => "uefi",
+        })
+    }
+}
 
 /// How much the bootloader says on the serial port.
 #[derive(Clone, Copy)]

@@ -19,7 +19,7 @@ mod toolchain;
 use anyhow::Result;
 
 pub use cache::Cache;
-pub use image_tool::{ImageTool, LoaderLog};
+pub use image_tool::{Firmware, ImageTool, LoaderLog};
 pub use qemu::Qemu;
 pub use toolchain::Toolchain;
 

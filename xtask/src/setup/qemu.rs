@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use super::Cache;
 use super::advice::System;
 use super::debian::{self, Apt};
-use crate::progress::{capture, status};
+use crate::base::progress::{capture, status};
 
 const PROGRAM: &str = "qemu-system-x86_64";
 

@@ -15,8 +15,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 
 use super::Cache;
 use super::debian::{self, Apt};
-use crate::checkout::forget_own_package;
-use crate::progress::{capture, status};
+use crate::base::progress::{capture, forget_own_package, status};
 
 /// The Rust 1.x releases that can build the pinned bootloader. Older cargos lack a flag that
 /// it passes; newer compilers changed unstable traits that its locked dependencies implement.

@@ -11,8 +11,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::checkout::{Checkout, Program};
 use crate::guest::{GuestArgs, Machine};
+use crate::kernel::checkout::{Checkout, Program};
 use crate::kernel::{Kernel, KernelArgs};
 use crate::setup::Tools;
 use host::HostSuite;
@@ -157,7 +157,7 @@ fn run_in_qemu(args: &Args, tools: &Tools, mut kernel: Kernel, report: &mut Repo
         profile: args.kernel.profile,
         machine: args.guest.apply(Machine::default()),
         selection: args.selection.clone(),
-        scope: matrix::Scope::All,
+        scope: qemu::Scope::All,
         timeout: args.guest.timeout,
     };
     report.add(suite.run()?);

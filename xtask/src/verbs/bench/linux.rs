@@ -14,9 +14,9 @@ use anyhow::{Context, Result, bail};
 use serde_json::Value;
 
 use super::{COUNT_INSTRUCTIONS, json_object};
-use crate::checkout::Checkout;
+use crate::base::progress::{status, step};
 use crate::guest::{Control, Deadline, Event, Guest, add_hardware};
-use crate::progress::{status, step};
+use crate::kernel::checkout::Checkout;
 use crate::setup::debian::Apt;
 use crate::setup::{Cache, Qemu};
 

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use crate::checkout::Checkout;
+use crate::kernel::checkout::Checkout;
 use crate::setup::{Cache, Toolchain};
 
 /// Arguments that are passed on unread, `--help` among them.

@@ -10,12 +10,11 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use super::Selection;
-use super::matrix::Scope;
 use super::report::{CaseResult, Outcome, Suite};
-use crate::checkout::Profile;
+use crate::base::progress::status;
 use crate::guest::{Case, Control, Deadline, Event, Guest, Launch, Machine};
 use crate::kernel::Kernel;
-use crate::progress::status;
+use crate::kernel::checkout::Profile;
 use crate::setup::Tools;
 
 /// For a case that names no limit of its own.
@@ -26,6 +25,25 @@ const LEAST_BOOT_LIMIT: Duration = Duration::from_secs(20);
 
 /// A log is cut in the middle when it grows past this.
 const LOG_BYTES: usize = 1 << 18;
+
+/// Which of the selected cases a shape runs.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Scope {
+    All,
+    /// Those that need no reboot, where booting is slow.
+    OneBoot,
+    Named(&'static str),
+}
+
+impl Scope {
+    pub fn includes(self, case: &Case) -> bool {
+        match self {
+            Self::All => true,
+            Self::OneBoot => !case.alone && case.should_panic.is_none(),
+            Self::Named(part) => case.name.contains(part),
+        }
+    }
+}
 
 /// One kernel's cases on one machine.
 #[derive(Clone)]

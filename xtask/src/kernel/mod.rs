@@ -1,15 +1,17 @@
 //! A kernel to boot: one of the checkout's, or anybody's ELF file.
 
+pub mod checkout;
+pub mod symbols;
+
 use std::fs::{self, File};
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::checkout::{Checkout, Profile, Program};
-use crate::guest::Firmware;
-use crate::progress::capture;
-use crate::setup::{ImageTool, LoaderLog, Toolchain};
+use crate::base::progress::capture;
+use crate::setup::{Firmware, ImageTool, LoaderLog, Toolchain};
+use checkout::{Checkout, Profile, Program};
 
 /// The options that choose a kernel.
 #[derive(Clone, Default, clap::Args)]

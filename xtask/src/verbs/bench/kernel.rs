@@ -7,10 +7,10 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use super::{Args, COUNT_INSTRUCTIONS, hit_path, json_object};
-use crate::checkout::{Checkout, Profile, Program};
+use crate::base::progress::status;
 use crate::guest::{Accel, Launch, Reply, Shell};
 use crate::kernel::Kernel;
-use crate::progress::status;
+use crate::kernel::checkout::{Checkout, Profile, Program};
 use crate::setup::Tools;
 
 /// What `bench linux --json` last printed.

@@ -5,41 +5,22 @@
 
 use anyhow::{Result, ensure};
 
-use self::Scope::{All, Named, OneBoot};
 use super::Args;
 use super::qemu::QemuSuite;
+use super::qemu::Scope::{self, All, Named, OneBoot};
 use super::report::Report;
-use crate::checkout::Profile::{self, Debug, Release};
-use crate::checkout::Program;
-use crate::guest::Firmware::{self, Bios, Uefi};
-use crate::guest::{Case, Machine, Memory};
+use crate::guest::{Machine, Memory};
 use crate::kernel::KernelArgs;
+use crate::kernel::checkout::Profile::{self, Debug, Release};
+use crate::kernel::checkout::Program;
+use crate::setup::Firmware::{self, Bios, Uefi};
 
 /// The command lines for debugging on and off.
 const CHECKED: &str = "slab_debug=FZPU page_poison=1 arena_poison=1";
 const PLAIN: &str = "";
 
-/// Which of the selected cases a shape runs.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Scope {
-    All,
-    /// Those that need no reboot, where booting is slow.
-    OneBoot,
-    Named(&'static str),
-}
-
-impl Scope {
-    pub fn includes(self, case: &Case) -> bool {
-        match self {
-            All => true,
-            OneBoot => !case.alone && case.should_panic.is_none(),
-            Named(part) => case.name.contains(part),
-        }
-    }
-}
-
-/// The least in which OVMF and the bootloader start a release build.
-const UEFI_LEAST: Memory = Memory::mib(48);
+/// The least in which a current OVMF and the bootloader start a release build.
+const UEFI_LEAST: Memory = Memory::mib(64);
 
 /// Firmware, CPUs, memory, profile, command line, and cases.
 type Shape = (Firmware, u16, Memory, Profile, &'static str, Scope);

@@ -7,10 +7,10 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use super::{Args, json_object};
-use crate::checkout::{Profile, Program};
+use crate::base::progress::status;
 use crate::guest::{Accel, GuestArgs, Launch, Machine, Memory, Monitor, Shell};
 use crate::kernel::Kernel;
-use crate::progress::status;
+use crate::kernel::checkout::{Profile, Program};
 use crate::setup::Tools;
 
 /// The JSON key and the heading of each figure that [`measure`] returns.

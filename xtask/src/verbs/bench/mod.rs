@@ -11,8 +11,9 @@ mod linux;
 use anyhow::Result;
 use serde_json::Value;
 
-use crate::forward;
-use crate::guest::{Firmware, GuestArgs, Machine, Memory};
+use crate::guest::{GuestArgs, Machine, Memory};
+use crate::setup::Firmware;
+use crate::verbs::forward;
 
 /// Makes the time-stamp counter count instructions, and skips time spent halted.
 const COUNT_INSTRUCTIONS: [&str; 2] = ["-icount", "shift=0,sleep=off"];

@@ -7,10 +7,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use quarry_view::{Chapter, Dump, Reader};
 
-use crate::checkout::Program;
+use crate::base::progress::status;
 use crate::guest::{GuestArgs, Launch, Machine, Reply, Shell, split_commands};
 use crate::kernel::KernelArgs;
-use crate::progress::status;
+use crate::kernel::checkout::Program;
 use crate::setup::Tools;
 
 /// The commands that run when none are given, each with what to look for.

@@ -1,7 +1,6 @@
 //! The Quarry checkout that the command was given in, and building what is in it.
 
 use std::env;
-use std::fmt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
@@ -9,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use serde_json::Value;
 
+use crate::base::progress::forget_own_package;
 use crate::setup::Toolchain;
 
 /// How a kernel is compiled.
@@ -20,15 +20,6 @@ pub enum Profile {
     /// With debug assertions and full debug information.
     #[value(alias = "dev")]
     Debug,
-}
-
-impl fmt::Display for Profile {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Release => "release",
-            Self::Debug => "debug",
-        })
-    }
 }
 
 /// The kernels that the checkout builds.
@@ -117,16 +108,5 @@ impl Checkout {
             .filter_map(|line| serde_json::from_str::<Value>(line).ok())
             .find_map(|message| message["executable"].as_str().map(PathBuf::from))
             .with_context(|| format!("cargo did not say where it put {binary}"))
-    }
-}
-
-/// Removes what `cargo run` told us about our own package. Build scripts that watch these
-/// variables would otherwise rerun whenever cargo is called through xtask and then directly.
-pub fn forget_own_package(command: &mut Command) {
-    for (name, _) in env::vars_os() {
-        let text = name.to_string_lossy();
-        if text.starts_with("CARGO_PKG_") || text.starts_with("CARGO_MANIFEST_") {
-            command.env_remove(&name);
-        }
     }
 }

@@ -10,12 +10,12 @@ use std::path::{self, Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
 
-use crate::checkout::Program;
+use crate::base::progress::status;
+use crate::base::text;
 use crate::guest::{GuestArgs, Launch, Machine, Monitor, Reply, Shell, split_commands};
 use crate::kernel::KernelArgs;
-use crate::progress::status;
+use crate::kernel::checkout::Program;
 use crate::setup::Tools;
-use crate::text;
 
 const FIRST_VNC_PORT: u16 = 5900;
 

@@ -9,7 +9,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::progress::{capture, status};
+use crate::base::progress::{capture, status};
 use crate::setup::Toolchain;
 
 const PROBES: [&str; 2] = ["quarry_probe_cache_alloc", "quarry_probe_cache_free"];

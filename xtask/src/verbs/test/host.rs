@@ -8,8 +8,8 @@ use anyhow::{Context, Result};
 
 use super::Selection;
 use super::report::{CaseResult, Counts, Outcome, Suite};
-use crate::checkout::Checkout;
-use crate::progress::status;
+use crate::base::progress::status;
+use crate::kernel::checkout::Checkout;
 
 #[derive(Clone, Copy)]
 pub enum HostSuite {

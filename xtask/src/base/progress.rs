@@ -1,5 +1,6 @@
 //! Progress messages. They go to stderr, which leaves stdout to results.
 
+use std::env;
 use std::fmt::Display;
 use std::io::{self, BufRead, BufReader, IsTerminal};
 use std::process::{Command, Stdio};
@@ -63,6 +64,17 @@ pub fn capture(command: &mut Command) -> Result<String> {
         bail!("{name} failed ({}): {}", output.status, errors.trim());
     }
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+/// Removes what `cargo run` told us about our own package. Build scripts that watch these
+/// variables would otherwise rerun whenever cargo is called through xtask and then directly.
+pub fn forget_own_package(command: &mut Command) {
+    for (name, _) in env::vars_os() {
+        let text = name.to_string_lossy();
+        if text.starts_with("CARGO_PKG_") || text.starts_with("CARGO_MANIFEST_") {
+            command.env_remove(&name);
+        }
+    }
 }
 
 fn program_name(command: &Command) -> String {

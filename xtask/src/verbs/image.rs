@@ -5,10 +5,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
-use crate::checkout::{Checkout, Program};
-use crate::guest::Firmware;
 use crate::kernel::KernelArgs;
-use crate::setup::{Cache, ImageTool, LoaderLog, Toolchain};
+use crate::kernel::checkout::{Checkout, Program};
+use crate::setup::{Cache, Firmware, ImageTool, LoaderLog, Toolchain};
 
 /// Write raw disk images for a USB stick or another emulator.
 #[derive(clap::Args)]

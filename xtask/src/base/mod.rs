@@ -1,0 +1,4 @@
+//! What every layer stands on.
+
+pub mod progress;
+pub mod text;
