@@ -4,7 +4,7 @@
 //! undone here, a line at a time, so that the readers see plain text and memory stays bounded:
 //! gzip, a byte-order mark, UTF-16, any line ending, colour codes and no-break spaces.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Cursor, IsTerminal, Read};
 use std::path::Path;
 
@@ -55,8 +55,12 @@ pub struct Input {
 }
 
 impl Input {
-    /// Opens `path`, or standard input if it is `-`.
+    /// Opens `path`, or standard input if it is `-`. A directory like `/sys/firmware/memmap` is
+    /// read as `grep -r .` would list it.
     pub fn open(path: &Path) -> Result<Self> {
+        if path.join("0/start").is_file() {
+            return Self::new(Cursor::new(list_entries(path).context("cannot read it")?));
+        }
         if path != Path::new("-") {
             return Self::new(File::open(path).context("cannot open it")?);
         }
@@ -122,6 +126,18 @@ impl Iterator for Input {
     }
 }
 
+fn list_entries(directory: &Path) -> io::Result<String> {
+    let mut listing = String::new();
+    for entry in fs::read_dir(directory)? {
+        let number = entry?.file_name();
+        for file in ["start", "end", "type"].map(|name| Path::new(&number).join(name)) {
+            let value = fs::read_to_string(directory.join(&file))?;
+            listing += &format!("{}:{}\n", file.display(), value.trim());
+        }
+    }
+    Ok(listing)
+}
+
 /// The first bytes of `source`, and a reader that still yields them.
 fn peek(mut source: impl Read + Send + 'static) -> Result<(Vec<u8>, Box<dyn Read + Send>)> {
     let mut head = Vec::new();
@@ -144,6 +160,8 @@ fn plain_text(bytes: &[u8]) -> String {
             '\x1b' if rest.as_str().starts_with('[') => {
                 _ = rest.by_ref().skip(1).find(char::is_ascii_alphabetic)
             }
+            // What `tput sgr0` sends before a colour code.
+            '\x1b' if rest.as_str().starts_with('(') => _ = rest.nth(1),
             '\u{2010}'..='\u{2015}' | '\u{2212}' => plain.push('-'),
             '\u{feff}' | '\u{200b}'..='\u{200f}' => {}
             _ if character.is_whitespace() => plain.push(' '),

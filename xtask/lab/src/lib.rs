@@ -1,12 +1,24 @@
 //! Quarry's allocators on other people's machines and workloads.
 //!
 //! [`input`] turns a file into lines, and [`bootlog`], [`trace`] and [`slabinfo`] make sense of
-//! them. [`memmap`] and [`replay`] give the result to the real allocators, on a simulated machine.
+//! them, keeping [`notes`] of what they assume and skip. [`memmap`] and [`replay`] give the result
+//! to the real allocators, on a simulated machine.
+
+/// A regular expression that ignores case and is compiled once. Matching takes linear time.
+macro_rules! regex {
+    ($($part:expr),+ $(,)?) => {{
+        static REGEX: std::sync::LazyLock<regex::Regex> = std::sync::LazyLock::new(|| {
+            regex::Regex::new(&["(?i)", $($part),+].concat()).expect("the pattern is valid")
+        });
+        &*REGEX
+    }};
+}
 
 pub mod bootlog;
 pub mod input;
 mod machine;
 pub mod memmap;
+pub mod notes;
 pub mod output;
 pub mod replay;
 pub mod slabinfo;

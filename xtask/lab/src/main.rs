@@ -12,9 +12,9 @@ use quarry_lab::{memmap, replay};
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Command {
-    /// Shows what the page allocator makes of the memory map in a Linux boot log
+    /// Shows what the page allocator makes of the memory map in a boot log, /proc/iomem or the like
     Memmap(Common),
-    /// Runs a Linux kmem trace or a /proc/slabinfo dump through the allocators
+    /// Runs a Linux kmem trace or a slabinfo or slabtop dump through the allocators
     Replay {
         #[command(flatten)]
         common: Common,

@@ -35,7 +35,12 @@ pub fn run(input: Input) -> Result<Report> {
         );
     }
     let map = usable_part(&printed)?;
-    ensure!(map.usable_frames() > 0, "{} has no whole frame of usable memory", origin(&printed));
+    ensure!(
+        map.usable_frames() > 0,
+        "{} has no whole frame of usable memory{}",
+        origin(&printed),
+        printed.notes
+    );
     let (totals, zones) = machine::simulate(&map, 1, |machine| {
         // SAFETY: the machine is new, so nothing else uses its memory.
         let pages = unsafe { PageAllocator::<Hosted>::new(machine.map()) }
@@ -44,7 +49,7 @@ pub fn run(input: Input) -> Result<Report> {
         Ok((pages.stats(), pages.zones().collect()))
     })?;
     let start = Start { printed, map, totals, zones };
-    Ok(Report { text: start.text(), json: start.json() })
+    Ok(start.printed.notes.attach(Report { text: start.text(), json: start.json() }))
 }
 
 fn usable_part(printed: &bootlog::Map) -> Result<MemoryMap, MapError> {
@@ -118,13 +123,9 @@ impl Start {
             let cells: Vec<String> = [zone.zone.to_string()].into_iter().chain(counts).collect();
             blocks.row(&cells.iter().map(|cell| cell as _).collect::<Vec<_>>());
         }
-        let others = match self.printed.others {
-            0 => String::new(),
-            others => format!(", the last whole one of {}", others + 1),
-        };
         let (usable, metadata) = (self.totals.usable_frames, self.metadata_frames());
         format!(
-            "Read {}{others}.\n{regions}{runs}{zones}{blocks}\n\
+            "Read {}.\n{regions}{runs}{zones}{blocks}\n\
              usable:            {usable} frames, {}\n\
              metadata:          {metadata} frames, {} ({}); a descriptor is {} bytes\n\
              free:              {} frames, {}\n\
@@ -149,6 +150,7 @@ impl Start {
         };
         json!({
             "version": JSON_VERSION,
+            "source": self.printed.label,
             "usable_frames": self.totals.usable_frames,
             "free_frames": self.totals.free_frames,
             "metadata_bytes": bytes_in(self.metadata_frames()),
@@ -199,6 +201,8 @@ mod tests {
         );
         assert_eq!(zones[1]["free_blocks"], json!([1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 3]));
         assert!(text.contains("mystery   unknown type"), "{text}");
+        assert!(text.starts_with("Assumed: the unknown type `mystery` is not usable."), "{text}");
+        assert_eq!(json["assumed"], json!(["the unknown type `mystery` is not usable"]));
     }
 
     #[test]

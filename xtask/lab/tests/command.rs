@@ -22,6 +22,20 @@ fn a_file_and_standard_input_give_the_same_json() {
 }
 
 #[test]
+fn a_directory_like_sys_firmware_memmap_is_read() {
+    let directory = concat!(env!("CARGO_TARGET_TMPDIR"), "/memmap");
+    for (number, start, end) in [(0, "0x0", "0x9ffff"), (1, "0x100000", "0x7ffffff")] {
+        fs::create_dir_all(format!("{directory}/{number}")).unwrap();
+        for (file, value) in [("start", start), ("end", end), ("type", "System RAM")] {
+            fs::write(format!("{directory}/{number}/{file}"), format!("{value}\n")).unwrap();
+        }
+    }
+    let output = lab(&["memmap", directory, "--json"], Stdio::null());
+    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert_eq!(report["usable_frames"], 0xa0 + 0x8000 - 0x100);
+}
+
+#[test]
 fn the_manual_shows_the_real_output() {
     let output = String::from_utf8(lab(&["memmap", LOG], Stdio::null()).stdout).unwrap();
     let manual = fs::read_to_string("../../docs/memmap.md").unwrap();

@@ -7,83 +7,42 @@
 //! efi:   0x000040000000-0x00004007ffff [Loader Data |  |WB|WT|WC|UC]        on Arm and RISC-V
 //! ```
 
-use super::{End, Entry, Kind, Map, MapLine, range};
+use std::ops::Range;
 
-const LABEL: &str = "efi";
+use super::{End, Entry, Row, kinds};
 
-/// The types by number. What the loader and the boot services used is free once a kernel runs.
-const TYPES: [(&str, Kind); 16] = [
-    ("Reserved", Kind::Reserved),
-    ("Loader Code", Kind::Usable),
-    ("Loader Data", Kind::Usable),
-    ("Boot Code", Kind::Usable),
-    ("Boot Data", Kind::Usable),
-    ("Runtime Code", Kind::Reserved),
-    ("Runtime Data", Kind::Reserved),
-    ("Conventional", Kind::Usable),
-    ("Unusable", Kind::Reserved),
-    ("ACPI Reclaim", Kind::Reserved),
-    ("ACPI Mem", Kind::Reserved),
-    ("MMIO", Kind::Reserved),
-    ("MMIO Port", Kind::Reserved),
-    ("PAL Code", Kind::Reserved),
-    ("Persistent", Kind::Reserved),
-    ("Unaccepted", Kind::Reserved),
-];
+pub(super) const LABEL: &str = "efi";
 
 /// Reads `text` if it is an entry.
-pub(super) fn parse(text: &str) -> Option<Result<MapLine<'static>, String>> {
-    let (_, message) = text.rsplit_once("efi:").or_else(|| text.rsplit_once("EFI:"))?;
-    let message = message.trim_start();
-    let (number, entry) = if message.starts_with("0x") && message.contains('|') {
-        (None, address_first(message))
+pub(super) fn parse(line: u64, text: &str) -> Option<Result<Row, String>> {
+    // Itanium's lines have no label.
+    let numbered = regex!(r"efi: *mem(\d+):(.*)|\bmem(\d+): (type=.*|\[.*\|.*)");
+    let (number, entry) = if let Some(found) = numbered.captures(text) {
+        let (_, [number, body]) = found.extract();
+        (Some(number.parse().ok()?), type_first(body.trim_start()))
     } else {
-        let (number, body) = message.strip_prefix("mem")?.split_once(':')?;
-        (Some(number.trim().parse().ok()?), type_first(body.trim_start()))
+        (None, address_first(&regex!(r"efi: *(0x.*\|.*)").captures(text)?[1]))
     };
-    let alone = text.matches("range=").count() <= 1;
-    let entry =
-        if alone { entry } else { Err("several entries have run together in one line".into()) };
-    Some(entry.map(|entry| MapLine { label: LABEL, number, entry }))
-}
-
-/// Whether `map` is the excerpt that the kernel keeps for the firmware's runtime services. It is
-/// printed just like the whole map, but leaves out the free memory.
-pub(super) fn is_runtime_map(map: &Map) -> bool {
-    let has = |name| map.entries.iter().any(|(_, entry)| entry.name.starts_with(name));
-    map.label == LABEL && has("Runtime") && !has("Conventional")
+    if text.matches("range=").count() > 1 {
+        return Some(Err("several entries have run together in one line".into()));
+    }
+    Some(entry.map(|entry| Row { number, ..Row::new(line, LABEL, entry) }))
 }
 
 fn type_first(body: &str) -> Result<Entry, String> {
     let (description, rest) = body.split_once("range=[").ok_or("its `range=[` is missing")?;
     let close = rest.find([']', ')']).ok_or("its range is cut short")?;
     let end = if rest[close..].starts_with(']') { End::Included } else { End::Excluded };
-    let (name, kind) = memory_type(description)?;
-    Ok(Entry { addresses: range(&rest[..close], end)?, name, kind })
+    entry(end.parse(&rest[..close])?, description)
 }
 
 fn address_first(message: &str) -> Result<Entry, String> {
     let (addresses, description) = message.split_once('[').ok_or("its type is missing")?;
-    let (name, kind) = memory_type(description)?;
-    Ok(Entry { addresses: range(addresses, End::Included)?, name, kind })
+    entry(End::Included.parse(addresses)?, description)
 }
 
-fn memory_type(description: &str) -> Result<(String, Kind), String> {
-    let name =
-        description.trim_start_matches('[').split(['|', ',', ']']).next().unwrap_or_default();
-    let name = name.split_whitespace().collect::<Vec<_>>().join(" ");
-    if let Some(number) = name.strip_prefix("type=") {
-        let number: usize =
-            number.trim().parse().map_err(|_| format!("`{number}` is not a type number"))?;
-        return Ok(TYPES
-            .get(number)
-            .map_or((name, Kind::Unknown), |&(name, kind)| (name.into(), kind)));
-    }
-    if name.is_empty() {
-        return Err("its type is missing".into());
-    }
-    let mut known = TYPES.iter().chain(&[("Memory Mapped I/O", Kind::Reserved)]);
-    let kind =
-        known.find(|(known, _)| name.starts_with(known)).map_or(Kind::Unknown, |known| known.1);
-    Ok((name, kind))
+fn entry(addresses: Range<u64>, description: &str) -> Result<Entry, String> {
+    let mut entry = kinds::entry(addresses, description);
+    kinds::name_efi_number(&mut entry);
+    if entry.name.is_empty() { Err("its type is missing".into()) } else { Ok(entry) }
 }

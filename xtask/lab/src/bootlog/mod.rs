@@ -1,19 +1,24 @@
-//! Finding the firmware's memory map in a Linux boot log.
+//! Finding a machine's memory map in a boot log, or in any other listing of it.
 //!
-//! A log may hold several maps: the kernel prints one again each time it changes, and a journal
-//! spans many boots. The last one stands. Lines about single changes (`e820: update`) are the
-//! kernel's reservations, not the firmware's word, and are passed over with everything else.
+//! There are three steps. Each line is tried against the known wordings (`efi`, `e820`, `sysfs`,
+//! `listings`), and `kinds` says what its type means. `maps` groups the entries into maps and
+//! picks the one that stands. Whatever holds an address and is not in that map goes into the notes.
 
 mod e820;
 mod efi;
+mod kinds;
+mod listings;
+mod maps;
+mod sysfs;
 #[cfg(test)]
 mod tests;
 
 use std::ops::Range;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, bail};
 
 use crate::input::Input;
+use crate::notes::Notes;
 
 /// One entry of a map.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,100 +45,96 @@ pub enum Kind {
 /// A map as a log prints it.
 #[derive(Debug)]
 pub struct Map {
-    /// The word that opens each line, such as `BIOS-e820`.
-    pub label: String,
+    /// The name of its wording, such as `BIOS-e820`.
+    pub label: &'static str,
     /// The entries in the log's order, each with its line number.
     pub entries: Vec<(u64, Entry)>,
-    /// How many other maps the log holds.
-    pub others: usize,
-    /// Nothing but a repeated entry suggests that this is a new map.
-    guessed: bool,
-    /// The entries' own numbers, where the format has them.
-    numbers: Vec<u32>,
+    /// What was assumed, and what became of the other lines.
+    pub notes: Notes,
 }
 
-/// An entry and the map it claims to belong to.
-struct MapLine<'a> {
-    label: &'a str,
+/// An entry as it was found.
+struct Row {
+    line: u64,
+    label: &'static str,
+    /// The entry's own number, where the wording has one.
     number: Option<u32>,
     entry: Entry,
+    /// What had to be assumed to read its addresses.
+    assumed: Option<&'static str>,
+}
+
+impl Row {
+    fn new(line: u64, label: &'static str, entry: Entry) -> Self {
+        Self { line, label, number: None, entry, assumed: None }
+    }
 }
 
 /// Reads the map that stands at the end of a log.
 pub fn read(input: Input) -> Result<Map> {
-    let (mut settled, mut open) = (None, None::<Map>);
+    let (mut maps, mut files) = (maps::Maps::default(), sysfs::Files::default());
+    let (mut notes, mut unread) = (Notes::default(), Vec::new());
     for line in input {
         let line = line?;
-        let open_label = open.as_ref().map(|map| map.label.as_str());
-        let Some(parsed) = efi::parse(&line.text).or_else(|| e820::parse(&line.text, open_label))
-        else {
-            if announces_a_map(&line.text) {
-                settled = later_of(settled, open.take());
-            }
-            continue;
+        let (at, text) = (line.number, line.text.trim());
+        let damaged = |cause| line.error(format!("cannot read this map entry: {cause}"));
+        let row = if let Some(row) = efi::parse(at, text).or_else(|| e820::parse(at, text)) {
+            Some(row.map_err(damaged)?)
+        } else if let Some(row) = files.take(at, text) {
+            row
+        } else if let Some(reason) = reason_to_skip(text) {
+            notes.skip(reason, at);
+            None
+        } else if let Some(row) = listings::parse(at, text) {
+            Some(row)
+        } else {
+            unread.extend(regex!(r"\b(0x[0-9a-f]|[0-9a-f]{8})").is_match(text).then_some(at));
+            maps.pass(text);
+            None
         };
-        let MapLine { label, number, entry } =
-            parsed.map_err(|cause| line.error(format!("cannot read this map entry: {cause}")))?;
-        let again = open
-            .as_ref()
-            .is_some_and(|map| map.label == label && map.starts_again_with(number, &entry));
-        settled = later_of(settled, open.take_if(|map| again || map.label != label));
-        let map = open.get_or_insert_with(|| Map {
-            label: label.to_owned(),
-            entries: Vec::new(),
-            others: 0,
-            guessed: again && number.is_none(),
-            numbers: Vec::new(),
-        });
-        if map.entries.len() == quarry_mm::memmap::MAX_REGIONS {
-            return Err(line.error(quarry_mm::memmap::MapError::TooManyRegions));
-        }
-        map.entries.push((line.number, entry));
-        map.numbers.extend(number);
+        row.map_or(Ok(()), |row| maps.push(row, &mut notes)).map_err(|cause| line.error(cause))?;
     }
-    later_of(settled, open).context(
-        "no memory map found. It is the lines near the top of `dmesg` or `journalctl -k` that look like\n    \
-         BIOS-e820: [mem 0x0000000000000000-0x000000000009fbff] usable\n    \
-         efi: mem00: [Conventional|WB] range=[0x0000000000000000-0x000000000009ffff]",
-    )
-}
+    unread.extend(files.left_over());
 
-fn announces_a_map(text: &str) -> bool {
-    ["RAM map:", "Linux version "].iter().any(|heading| text.contains(heading))
-}
-
-/// The map that stands after `later` has been printed.
-fn later_of(earlier: Option<Map>, later: Option<Map>) -> Option<Map> {
-    match (earlier, later) {
-        (Some(mut earlier), Some(later)) if later.guessed && later.entries.len() == 1 => {
-            earlier.entries.extend(later.entries);
-            Some(earlier)
-        }
-        (Some(earlier), Some(later)) => {
-            let others = earlier.others + 1;
-            Some(Map { others, ..if efi::is_runtime_map(&later) { earlier } else { later } })
-        }
-        (earlier, later) => later.or(earlier),
+    let rows = maps.standing(&mut notes)?;
+    let lines = || rows.iter().map(|row| row.line);
+    let near = lines().min().zip(lines().max()).map_or(0..0, |(first, last)| first - 1..last + 2);
+    for line in unread {
+        let inside = "not readable as an entry, but next to the map, which may be incomplete";
+        notes.skip(if near.contains(&line) { inside } else { maps::NO_ENTRY }, line);
     }
+    let Some(first) = rows.first() else {
+        bail!(
+            "no memory map found. It is the lines near the top of `dmesg` or `journalctl -k` that look like\n    \
+             BIOS-e820: [mem 0x0000000000000000-0x000000000009fbff] usable\n    \
+             node   0: [mem 0x0000000040000000-0x000000007fffffff]\n\
+             or the output of `sudo cat /proc/iomem`.{notes}"
+        );
+    };
+    let label = first.label;
+    Ok(Map { label, entries: rows.into_iter().map(|row| (row.line, row.entry)).collect(), notes })
 }
 
-impl Map {
-    /// Whether `entry` opens another map under the same label, with no heading between.
-    /// Maps may be unsorted, so a step backwards is not enough: it must be back to the start.
-    fn starts_again_with(&self, number: Option<u32>, entry: &Entry) -> bool {
-        if let Some(number) = number {
-            return self.numbers.contains(&number) && self.numbers.last() != Some(&number);
-        }
-        let same_start = |(_, old): &(u64, Entry)| old.addresses.start == entry.addresses.start;
-        self.entries.first().is_some_and(|first| same_start(first) && first.1.kind == entry.kind)
-            && !self.entries.last().is_some_and(same_start)
+/// Why `text`, which could pass for an entry, is none.
+fn reason_to_skip(text: &str) -> Option<&'static str> {
+    let change = regex!(r"e820:? (update|remove|reserve)|efi: (remove|memattr)|[0-9a-f]{8}.*==>");
+    if regex!(r"\b0{8,}-0{8,} : ").is_match(text) {
+        Some("/proc/iomem shows every address as zero unless root reads it; use `sudo`")
+    } else if regex!(r"reserved mem(ory)?: .*0x").is_match(text) {
+        Some("the device tree's reservations, which still count as usable")
+    } else if change.is_match(text) {
+        Some("Linux's own changes to the map")
+    } else if regex!(r"\[gap 0x|available for PCI").is_match(text) {
+        Some("gaps between entries")
+    } else {
+        None
     }
 }
 
 fn hex(text: &str) -> Result<u64, String> {
     let text = text.trim();
     let digits = text.strip_prefix("0x").or(text.strip_prefix("0X")).unwrap_or(text);
-    u64::from_str_radix(digits, 16)
+    u64::from_str_radix(&digits.replace('_', ""), 16)
         .map_err(|_| format!("`{text}` is not a 64-bit hexadecimal address"))
 }
 
@@ -144,12 +145,26 @@ enum End {
     Included = 1,
 }
 
-/// Reads two addresses with a dash or a comma between them.
-fn range(text: &str, end: End) -> Result<Range<u64>, String> {
-    let (first, second) = text.split_once(['-', ',']).ok_or("expected START-END")?;
-    let addresses = hex(first)?..hex(second)?.saturating_add(end as u64);
-    if addresses.end < addresses.start {
-        return Err("it ends before it starts".into());
+impl End {
+    /// Regions are aligned, so a last byte is odd and the byte after it is even.
+    fn guess(second: u64) -> (Self, &'static str) {
+        match second % 2 {
+            0 => (Self::Excluded, "an even end is the first address after its region"),
+            _ => (Self::Included, "an odd end is the last address of its region"),
+        }
     }
-    Ok(addresses)
+
+    fn range(self, first: u64, second: u64) -> Result<Range<u64>, String> {
+        let addresses = first..second.saturating_add(self as u64);
+        if addresses.end < addresses.start {
+            return Err("it ends before it starts".into());
+        }
+        Ok(addresses)
+    }
+
+    /// Reads two addresses with a dash or a comma between them.
+    fn parse(self, text: &str) -> Result<Range<u64>, String> {
+        let (first, second) = text.split_once(['-', ',']).ok_or("expected START-END")?;
+        self.range(hex(first)?, hex(second)?)
+    }
 }

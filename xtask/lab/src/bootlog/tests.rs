@@ -17,6 +17,10 @@ fn usable(log: &str) -> Vec<Range<u64>> {
         .collect()
 }
 
+fn notes(log: &str) -> String {
+    read(input(log)).unwrap().notes.to_string()
+}
+
 fn error(log: &str) -> String {
     read(input(log)).unwrap_err().to_string()
 }
@@ -39,6 +43,33 @@ fn every_wording_gives_the_same_entry_after_any_prefix() {
         "efi: mem00: [Boot Data   |attr=0x80f] range=[0x0000000000001000-0x0000000000008000) (0MB)",
         "efi: mem100: [Conventional|  |WB|UC] range=[0x0000000000001000-0x0000000000007fff] (0MB)",
         "efi:   0x000000001000-0x000000007fff [Loader Data |  |WB|UC]*",
+        "mem00: type=7, attr=0x9, range=[0x0000000000001000-0x0000000000008000) (0MB)",
+        "(XEN)  0000000001000-0000000007fff type=7 attr=000000000000000f",
+        "BIOS-e820: 0000000000001000 - 0000000000007fff (available)",
+        "  node   0: [mem 0x0000000000001000-0x0000000000007fff]",
+        "  node  12: [mem 0x00001000-0x00007fff]",
+        "    0: 0x00000001 -> 0x00000008",
+        "    0:        1 ->        8",
+        " memory[0x0] [0x00000000001000-0x00000000007fff], 0x7000 bytes flags: 0x0",
+        " memory: 00007000 @ 00001000 (usable after init)",
+        "00001000-00007fff : System RAM",
+        "0000000000001000-0000000000008000 (System RAM)",
+        "0x1000 0x7fff System RAM",
+        "0x7fff\t0x1000\tSystem RAM",
+        "/sys/firmware/memmap/3: 0x1000 - 0x7fff System RAM",
+        "BS_Data    0000000000001000-0000000000007FFF 0000000000000007 000000000000000F",
+        "LoaderCode 0000000000001000-0000000000007FFF  0000000000000007 000000000000000F",
+        r#"MemoryMap,"Available","1000","7FFF","7","F""#,
+        "conv-mem  0000000000001000-0000000000007fff 00000007     28KiB UC WC WT WB",
+        "BOOT DATA        0000000000001000-0000000000008000 WB",
+        "base_addr = 0x1000, length = 0x7000, available RAM",
+        " size = 0x14, base_addr = 0x01000, length = 0x07000, type = 0x1",
+        "SMAP type=01 base=0000000000001000 len=0000000000007000",
+        "start: 0x1000, end: 0x8000, size: 28 KiB, type: Usable",
+        "  1: 0000000000001000 - 0000000000008000 = 1 RAM",
+        "0x1000..0x8000 (28 KiB) [Free]",
+        "0x0000000000001000 - 0x0000000000008000 : ConventionalMemory",
+        "00001000-00007fff  low-memory",
     ];
     let prefixes =
         ["", "> > ", "<6>[    0.000000][    T0] ", "Mär 01 10:00:00 user kernel: ", "6,3,0,-;"];
@@ -57,7 +88,10 @@ fn other_types_are_not_usable() {
         ("device reserved", Kind::Reserved),
         ("persistent (type 12)", Kind::Reserved),
         ("type 20", Kind::Reserved),
+        ("RAM holding firmware code", Kind::Reserved),
+        ("Memory Mapped I/O", Kind::Reserved),
         ("usableish", Kind::Unknown),
+        ("available to the firmware", Kind::Unknown),
     ] {
         let map = read(input(&format!("BIOS-e820: [mem 0x0-0xfff] {name}"))).unwrap();
         assert_eq!(map.entries, [(1, Entry { addresses: 0..0x1000, name: name.into(), kind })]);
@@ -91,6 +125,10 @@ fn stray_lines_change_nothing_wherever_they_fall() {
         "PM: Registered nosave memory: 000000000009f000 - 00000000000a0000",
         "PCI: ECAM [mem 0x00000000e0000000-0x00000000efffffff] reserved as ACPI motherboard resource",
         "login: user: nobody",
+        "look at BIOS-e820: the last entry is wrong",
+        "00100000-0fffffff : System RAM",
+        "0x000000000000-0x000000200000 : \"boot\"",
+        "[mem 0x0000000000100000-0x0000000000ffffff] usable",
     ];
     for stray in strays {
         let log: String = MAP.lines().map(|line| format!("{stray}\n{line}\n{stray}\n")).collect();
@@ -111,7 +149,7 @@ fn the_last_map_stands() {
         format!("{efi}{MAP}"),
     ] {
         assert_eq!(usable(&log), USABLE, "{log}");
-        assert_eq!(read(input(&log)).unwrap().others, 1);
+        assert!(notes(&log).contains("an earlier map"), "{log}");
     }
     let next_boot = efi.replace("type=3", "type=0").replace("900000", "800000");
     assert_eq!(read(input(&format!("{MAP}{efi}{next_boot}"))).unwrap().entries[0].0, 6);
@@ -132,10 +170,13 @@ fn reversed_repeated_and_overlapping_entries_are_one_map() {
     let overlapped = format!(
         "{MAP}BIOS-e820: [mem 0x0-0xfff] reserved\nBIOS-e820: [mem 0x2000-0x2fff] reserved"
     );
-    let first_again = format!("{MAP}{}", MAP.lines().next().unwrap());
-    for log in [reversed, doubled, overlapped, first_again] {
+    for log in [reversed, doubled, overlapped] {
         let map = read(input(&log)).unwrap();
-        assert_eq!((map.entries.len(), map.others), (log.lines().count(), 0), "{log}");
+        assert_eq!(
+            (map.entries.len(), map.notes.skipped_lines()),
+            (log.lines().count(), 0),
+            "{log}"
+        );
     }
 }
 
@@ -176,4 +217,136 @@ fn no_map_and_too_long_a_map_are_errors() {
         .map(|page| format!("BIOS-e820: [mem {page:#x}000-{page:#x}fff] usable\n"))
         .collect();
     assert!(error(&long).starts_with("line 1025: the memory map has more than 1024 entries"));
+}
+
+#[test]
+fn an_excerpt_never_replaces_the_map() {
+    let efi = "efi: mem00: type=7, range=[0x0-0x8000)\nefi: mem01: type=0, range=[0x8000-0x9000)\n\
+               efi: mem02: type=7, range=[0x100000-0x200000)\n";
+    for map in [MAP, efi] {
+        let lines: Vec<&str> = map.lines().collect();
+        let changed = lines[2].replace("1fffff", "2fffff").replace("0x200000)", "0x300000)");
+        let excerpts = [
+            lines[0].to_owned(),
+            lines[..2].join("\n"),
+            lines[1..].join("\n"),
+            changed,
+            "user: [mem 0x0000000000100000-0x00000000002fffff] usable".into(),
+            "efi: mem07: type=7, range=[0x100000-0x900000)".into(),
+        ];
+        for excerpt in excerpts {
+            for log in
+                [format!("{map}You wrote:\n{excerpt}"), format!("{excerpt}\nIn full:\n{map}")]
+            {
+                let mut found = usable(&log);
+                found.sort_by_key(|range| range.start);
+                found.dedup();
+                assert_eq!(found, USABLE, "{log}");
+            }
+        }
+    }
+}
+
+#[test]
+fn iomem_is_read_as_a_tree_with_or_without_its_indentation() {
+    let iomem = "00000000-00007fff : System RAM\n  00000000-00000fff : reserved\n  \
+                 00002000-00002fff : Kernel code\n00010000-0001ffff : memory\n\
+                 00100000-003fffff : CXL Window 0\n  00100000-001fffff : dax0.0\n    \
+                 00100000-001fffff : System RAM (kmem)\n00800000-00807fff : System RAM (boot alias)\n";
+    for log in [iomem.to_owned(), iomem.replace("  ", ""), iomem.replace("7fff", "ffff") + iomem] {
+        assert_eq!(usable(&log), USABLE, "{log}");
+    }
+    assert!(error("00000000-00000000 : System RAM").contains("unless root reads it"));
+}
+
+#[test]
+fn sysfs_is_read_however_it_was_listed() {
+    let entries = [
+        (0, "0x0", "0x7fff", "System RAM"),
+        (10, "0x8000", "0x8fff", "ACPI Non-volatile Storage"),
+        (2, "0x100000", "0x1fffff", "System RAM"),
+    ];
+    for form in [
+        "/sys/firmware/memmap/N/end:E\n/sys/firmware/memmap/N/start:S\n/sys/firmware/memmap/N/type:T\n",
+        "./N/type:T\n./N/start:S\n./N/end:E\n",
+        "==> N/end <==\nE\n\n==> N/start <==\nS\n\n==> N/type <==\nT\n\n",
+        "::::::\nN/end\n::::::\nE\n::::::\nN/start\n::::::\nS\n::::::\nN/type\n::::::\nT\n",
+        "E\nS\nT\n",
+        "/sys/firmware/memmap/N\n> S\n> E\n> T\n",
+        "entry N\n  start: S\n  end: E\n  type: T\n",
+    ] {
+        let list = |(number, start, end, name): (u32, &str, &str, &str)| {
+            form.replace('N', &number.to_string())
+                .replace('S', start)
+                .replace('E', end)
+                .replace('T', name)
+        };
+        let log = entries.map(list).concat();
+        assert_eq!(usable(&log), USABLE, "{log}");
+        assert_eq!(read(input(&log)).unwrap().entries.len(), 3, "{log}");
+    }
+}
+
+#[test]
+fn a_device_tree_boot_gives_its_node_ranges() {
+    let boot = "OF: reserved mem: 0x0000000000000000..0x0000000000000fff (4 KiB) nomap firmware@0\n\
+                NUMA: Faking a node at [mem 0x0000000000000000-0x00000000001fffff]\n\
+                DMA32    [mem 0x0000000000000000-0x00000000001fffff]\n\
+                Early memory node ranges\n\
+                node   0: [mem 0x0000000000000000-0x0000000000007fff]\n\
+                node   1: [mem 0x0000000000100000-0x00000000001fffff]\n\
+                Initmem setup node 0 [mem 0x0000000000000000-0x00000000001fffff]\n";
+    assert_eq!(usable(&(boot.replace("1fffff", "ffffff") + boot)), USABLE);
+    assert!(notes(boot).contains("line 1: the device tree's reservations"));
+}
+
+#[test]
+fn what_is_ambiguous_is_decided_and_said() {
+    for (log, assumed) in [
+        ("0x0-0x7fff free\n0x100000-0x1fffff free", "an odd end is the last"),
+        ("0x0-0x8000 free\n0x100000-0x200000 free", "an even end is the first"),
+        ("0x0 | 0x8000 | free\n0x100000 | 0x100000 | free", "is its length"),
+        ("0x0 0x8000 free\n0x100000 0x200000 free", "is its end"),
+        ("0x0-0x7fff 1\n0x9000-0x9fff 7\n0x100000-0x1fffff 1", "as in e820"),
+        ("0x0-0x7fff 7\n0x9000-0x9fff 0\n0x100000-0x1fffff 4", "as in UEFI"),
+        ("0x0-0x8fff free\n0x8000-0x8fff odd\n0x100000-0x1fffff free", "unknown type `odd`"),
+        ("0: 0x00000000 -> 0x00000008\n0: 0x00000100 -> 0x00000200", "pages of 4 KiB"),
+        (
+            "efi: mem00: type=7, range=[0x0-0x8000)\nefi: mem02: type=7, range=[0x100000-0x200000)",
+            "such as number 1",
+        ),
+    ] {
+        assert!(notes(log).contains(assumed), "{log}{}", notes(log));
+        assert_eq!(usable(log)[1], USABLE[1], "{log}");
+    }
+}
+
+#[test]
+fn every_line_with_an_address_is_used_or_reported() {
+    let lines: Vec<&str> = MAP
+        .lines()
+        .chain([
+            "BIOS-e820: [mem 0x0000000000100000-0x0000000000ffffff] usable",
+            "efi: mem00: type=7, range=[0x0-0x8000)",
+            "efi: mem01: type=5, range=[0x8000-0x9000)",
+            "00000000-000fffff : System RAM",
+            "00001000-00001fff : Kernel code",
+            "node 0: [mem 0x1000-0x7fff]",
+            "node 0: [mem 0x1000-0x7f",
+            "0x0-0x8000 (available)",
+            "0x8000-0x9000 (mystery)",
+            "0x9fbff",
+            "e820: update [mem 0x00000000-0x00000fff] usable ==> reserved",
+            "Linux version 6.1 0x0",
+        ])
+        .collect();
+    // Every sequence of three of them, after a map.
+    for choice in 0..lines.len().pow(3) {
+        let picks = [0, 1, 2].map(|place| lines[choice / lines.len().pow(place) % lines.len()]);
+        let log = MAP.to_owned() + &picks.join("\n");
+        let map = read(input(&log)).unwrap();
+        assert_eq!(map.entries.len() + map.notes.skipped_lines(), 6, "{log}");
+    }
+    let cut = "node 0: [mem 0x1000-0x7fff]\nnode 0: [mem 0x10000-0x7f";
+    assert!(notes(cut).contains("line 2: not readable as an entry, but next to the map"));
 }

@@ -16,12 +16,12 @@ use super::contents::Stamped;
 use super::report::WORST_CACHES;
 use super::{cache_name, frames_at_rest, with_allocators};
 use crate::output::{JSON_VERSION, Report, Table, percent, size};
-use crate::slabinfo::Row;
+use crate::slabinfo::{Dump, Row};
 
 /// A cache is really built, so this computer must have the memory for it and for its handles.
 const MAX_CACHE_BYTES: u64 = 16 << 30;
 
-pub(super) fn rebuild(rows: &[Row]) -> Result<Report> {
+pub(super) fn rebuild(Dump { rows, notes }: &Dump) -> Result<Report> {
     let used = || rows.iter().filter(|row| row.objects > 0 || row.pages > 0);
     for Row { name, objects, object_bytes, .. } in used() {
         let (most, limit) = (MAX_OBJECT_BYTES as u64, size(MAX_CACHE_BYTES));
@@ -45,11 +45,8 @@ pub(super) fn rebuild(rows: &[Row]) -> Result<Report> {
                     .with_context(|| format!("cannot build {}", row.name))?,
             ));
         }
-        Ok(report(
-            rows.len(),
-            built,
-            frames_at_rest(machine.heap())?.saturating_sub(frames_at_start),
-        ))
+        let leaked_frames = frames_at_rest(machine.heap())?.saturating_sub(frames_at_start);
+        Ok(notes.attach(report(rows.len(), built, leaked_frames)))
     })
 }
 

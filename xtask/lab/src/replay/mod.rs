@@ -44,21 +44,21 @@ const MAX_IDLE_SECONDS: u64 = 16;
 /// trace's count.
 pub fn run(mut input: Input, cpus: Option<usize>) -> Result<Report> {
     let (mut tally, mut ahead, mut cpus) = (Tally::default(), Vec::new(), cpus);
+    let mut slabs = slabinfo::Reader::default();
     while ahead.len() < cpus.map_or(LOOK_AHEAD_EVENTS, |_| 1) {
         let Some(line) = input.next().transpose()? else { break };
-        match trace::parse(&line.text) {
-            Record::Other | Record::Blank
-                if ahead.is_empty() && slabinfo::is_part_of_a_dump(&line.text) =>
-            {
-                return dump::rebuild(&slabinfo::read([Ok(line)].into_iter().chain(input))?);
-            }
-            record => {
-                if let Record::Heading { cpus: stated, .. } = record {
-                    cpus = cpus.or(stated);
-                }
-                ahead.extend(tally.sift(&line, record).map(|event| (line.number, event)));
-            }
+        let record = trace::parse(&line.text);
+        if ahead.is_empty() && matches!(record, Record::Other | Record::Blank) {
+            slabs.push(&line)?;
         }
+        if slabs.has_a_dump() {
+            input.try_for_each(|line| slabs.push(&line?))?;
+            return dump::rebuild(&slabs.finish()?);
+        }
+        if let Record::Heading { cpus: stated, .. } = record {
+            cpus = cpus.or(stated);
+        }
+        ahead.extend(tally.sift(&line, record).map(|event| (line.number, event)));
     }
     let seen = ahead
         .iter()
@@ -68,7 +68,7 @@ pub fn run(mut input: Input, cpus: Option<usize>) -> Result<Report> {
     let cpus = cpus.unwrap_or(seen).clamp(1, MAX_CPUS);
     with_allocators(cpus, |machine, pages| {
         let (objects, pages) = (Objects::new(machine.heap())?, Pages::new(pages));
-        let mut replay = Replay { machine, cpus, objects, pages, tally, second: None };
+        let mut replay = Replay { machine, cpus, objects, pages, tally, seconds: None };
         ahead.into_iter().try_for_each(|(line, event)| replay.play(line, event))?;
         for line in input {
             let line: Line = line?;
@@ -104,8 +104,8 @@ struct Replay {
     objects: Objects,
     pages: Pages,
     tally: Tally,
-    /// The second of trace time that the background task last ran in.
-    second: Option<u64>,
+    /// The time of the last event that had one.
+    seconds: Option<f64>,
 }
 
 impl Replay {
@@ -119,13 +119,17 @@ impl Replay {
         let cpu = CpuId::new(event.cpu.unwrap_or(0) % self.cpus);
         self.machine.enter(cpu);
 
-        if let Some(now) = event.seconds.map(|seconds| seconds as u64) {
-            let elapsed = now.saturating_sub(self.second.unwrap_or(now));
-            for _ in 0..elapsed.min(MAX_IDLE_SECONDS) {
-                self.machine.heap().pages().balance()?;
+        match (self.seconds, event.seconds) {
+            (_, None) => note(Oddity::NoTime),
+            (Some(before), Some(now)) if now < before => note(Oddity::BackInTime),
+            (Some(before), Some(now)) => {
+                for _ in 0..(now as u64 - before as u64).min(MAX_IDLE_SECONDS) {
+                    self.machine.heap().pages().balance()?;
+                }
             }
-            self.second = self.second.max(Some(now));
+            (None, Some(_)) => {}
         }
+        self.seconds = event.seconds.or(self.seconds);
         let outcome = match event.action {
             Action::AllocObject { .. } | Action::AllocPages { .. } if event.key == 0 => {
                 Ok(Some(Oddity::FailedInLinux))
@@ -145,14 +149,7 @@ impl Replay {
     fn finish(self) -> Result<Report> {
         let (objects, pages) = (self.objects.finish()?, self.pages.finish()?);
         if objects.allocs + pages.allocs == 0 {
-            match self.tally.first_line(Oddity::Unreadable) {
-                Some(line) => bail!(
-                    "line {line}: an event lacks its address or size, and no allocation can be read"
-                ),
-                None => bail!(
-                    "this is neither a kmem trace with allocations in it nor a /proc/slabinfo dump"
-                ),
-            }
+            bail!(self.tally.why_nothing_was_allocated());
         }
         Ok(report::trace(self.cpus, &objects, &pages, &self.tally))
     }

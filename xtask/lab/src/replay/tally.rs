@@ -17,8 +17,11 @@ pub(super) enum Oddity {
     Refused,
     Lost,
     Unreadable,
+    HiddenPointer,
     OtherLine,
     NoCpu,
+    NoTime,
+    BackInTime,
     FoldedCpu,
 }
 
@@ -51,8 +54,19 @@ impl Oddity {
             Self::Unreadable => {
                 ("unreadable_events", "events without a readable address or size: skipped")
             }
+            Self::HiddenPointer => (
+                "hidden_pointers",
+                "events whose address is `(____ptrval____)`, as just after boot: skipped",
+            ),
             Self::OtherLine => ("other_lines", "other events and lines: skipped"),
             Self::NoCpu => ("events_without_cpu", "events that name no CPU: run on CPU 0"),
+            Self::NoTime => {
+                ("events_without_time", "events with no time in seconds: no time passes for them")
+            }
+            Self::BackInTime => (
+                "steps_back_in_time",
+                "steps back in time, as between two traces: replayed in the file's order",
+            ),
             Self::FoldedCpu => {
                 ("folded_events", "events of further CPUs: run on the simulated ones (see --cpus)")
             }
@@ -85,14 +99,39 @@ impl Tally {
                 self.note(Oddity::Lost, line.number, lost)
             }
             Record::Unreadable => self.note(Oddity::Unreadable, line.number, 1),
+            Record::HiddenPointer => self.note(Oddity::HiddenPointer, line.number, 1),
             Record::Other => self.note(Oddity::OtherLine, line.number, 1),
             Record::Blank => {}
         }
         None
     }
 
-    pub(super) fn first_line(&self, oddity: Oddity) -> Option<u64> {
-        Some(self.0.get(&oddity)?.first_line)
+    /// The likeliest reason for a file to have given no allocation.
+    pub(super) fn why_nothing_was_allocated(&self) -> String {
+        let only_frees = "the trace frees memory but allocates none; record the other events too";
+        let causes = [
+            (
+                Oddity::HiddenPointer,
+                "the addresses are `(____ptrval____)`, because Linux had no random numbers yet to \
+                 hash them with; record again later, or boot with `no_hash_pointers`",
+            ),
+            (
+                Oddity::Unreadable,
+                "an event lacks its address or size, and no allocation can be read",
+            ),
+            (Oddity::FailedInLinux, "every allocation has a null address: it failed, or is hidden"),
+            (Oddity::UnmatchedFree, only_frees),
+            (Oddity::UnmatchedPageFree, only_frees),
+            (Oddity::NullFree, only_frees),
+        ];
+        let explain =
+            |(oddity, cause)| Some(format!("line {}: {cause}", self.0.get(&oddity)?.first_line));
+        causes.into_iter().find_map(explain).unwrap_or_else(|| {
+            "this is neither a kmem trace with allocations in it nor a /proc/slabinfo dump. A trace \
+             is the text of ftrace, `trace-cmd report` or `perf script`; a dump is that of \
+             `sudo cat /proc/slabinfo` or `sudo slabtop -o`"
+                .into()
+        })
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (Oddity, Sightings)> {

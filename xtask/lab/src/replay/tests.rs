@@ -105,6 +105,20 @@ fn idle_seconds_let_the_background_task_trim() {
 }
 
 #[test]
+fn what_the_clock_and_the_addresses_hide_is_counted() {
+    let trace = [
+        event(0, 9.0, "kmalloc: ptr=(____ptrval____) bytes_req=8"),
+        event(0, 9.0, "kmalloc: ptr=a0 bytes_req=8"),
+        event(0, 1.0, "kmalloc: ptr=b0 bytes_req=8"),
+        "sh-9 [000] ..... 123456: kmalloc: ptr=c0 bytes_req=8".into(),
+    ];
+    assert_eq!(
+        replay(&trace.concat())["oddities"],
+        json!({ "hidden_pointers": 1, "steps_back_in_time": 1, "events_without_time": 1 })
+    );
+}
+
+#[test]
 fn cpus_come_from_the_option_then_the_heading() {
     let trace = format!("cpus=8\n{}", event(5, 1.0, "kmalloc: ptr=a0 bytes_req=8"));
     assert_eq!(replay(&trace)["cpus"], 8);
@@ -142,8 +156,10 @@ fn what_cannot_be_replayed_says_why() {
     assert!(error("hello\n").contains("neither a kmem trace"));
     assert!(
         error(&event(0, 1.0, "kmalloc: ptr=(____ptrval____) bytes_req=8"))
-            .starts_with("line 1: an event lacks")
+            .starts_with("line 1: the addresses are `(____ptrval____)`")
     );
+    assert!(error(&event(0, 1.0, "kmalloc: ptr=a0")).starts_with("line 1: an event lacks"));
+    assert!(error(&event(0, 1.0, "kfree: ptr=a0")).contains("allocates none"));
     assert!(
         error("huge 1 99999999999 64 64 1 : tunables 0 0 0 : slabdata 1 1 0")
             .contains("limit of 16.0 GiB")

@@ -7,6 +7,7 @@
 //! Fields have come and gone between kernels, so they are found by name, and only those that say
 //! which memory and how much are required.
 
+mod context;
 mod fields;
 #[cfg(test)]
 mod tests;
@@ -29,6 +30,8 @@ pub enum Record {
     Lost(u64),
     /// One of our events, without a field it needs.
     Unreadable,
+    /// One of our events, printed before Linux could hash its address.
+    HiddenPointer,
     /// A comment or an empty line.
     Blank,
     /// Another event, or any other text.
@@ -95,9 +98,11 @@ pub fn parse(text: &str) -> Record {
         Some((reader(name)?, &text[..colon - name.len()], Fields(&text[colon + 1..])))
     });
     let Some((read, context, fields)) = event else { return remark(text) };
-    read(&fields).map_or(Record::Unreadable, |(key, action)| {
-        Record::Event(Event { cpu: cpu(context), seconds: seconds(context), key, action })
-    })
+    let Some((key, action)) = read(&fields) else {
+        return if text.contains("ptrval") { Record::HiddenPointer } else { Record::Unreadable };
+    };
+    let (cpu, seconds) = context::parse(context);
+    Record::Event(Event { cpu, seconds, key, action })
 }
 
 fn reader(event: &str) -> Option<Reader> {
@@ -130,39 +135,16 @@ fn alloc_object(fields: &Fields<'_>, cache: Option<CacheId>) -> Option<(u64, Act
     ))
 }
 
-/// Finds `[002]`, the graph tracer's `2)`, or the latency format's `2d.h1`. The search runs
-/// backwards, because a task may call itself anything.
-fn cpu(context: &str) -> Option<usize> {
-    let words = || context.split_whitespace().rev();
-    let bracketed =
-        || words().find_map(|word| word.strip_prefix('[')?.strip_suffix(']')?.parse().ok());
-    let graph = || words().find_map(|word| word.strip_suffix(')')?.parse().ok());
-    let latency = || {
-        let word = words().skip_while(|word| !word.contains("us")).nth(1)?;
-        word[..word.find(|c: char| !c.is_ascii_digit())?].parse().ok()
-    };
-    bracketed().or_else(graph).or_else(latency)
-}
-
-/// Finds `7.4934:`. Clocks that count something else print no fraction.
-fn seconds(context: &str) -> Option<f64> {
-    let mut stamps = context.split_whitespace().rev().filter_map(|word| word.strip_suffix(':'));
-    stamps.find(|word| word.contains('.'))?.parse().ok()
-}
-
 fn remark(text: &str) -> Record {
     let number_after = |marker| {
         let (_, rest) = text.split_once(marker)?;
         rest.trim_start().split(|c: char| !c.is_ascii_digit()).next()?.parse::<u64>().ok()
     };
     let cpus = |marker| number_after(marker).and_then(|cpus| cpus.try_into().ok());
-    if let Some((_, counts)) = text.split_once("entries-written:") {
-        let written =
-            counts.split(['/', '#']).nth(1).and_then(|written| written.trim().parse::<u64>().ok());
-        let lost = written
-            .zip(number_after("entries-written:"))
-            .map_or(0, |(written, kept)| written.saturating_sub(kept));
-        Record::Heading { cpus: cpus("#P:"), lost }
+    let counts = regex!(r"(?:entries-written: *|latency: .* us, #)(\d+)/(\d+)").captures(text);
+    if let Some((_, counts)) = counts.map(|found| found.extract()) {
+        let [kept, written] = counts.map(|count| count.parse::<u64>().unwrap_or(0));
+        Record::Heading { cpus: cpus("#P:"), lost: written.saturating_sub(kept) }
     } else if text.trim_start().starts_with("cpus=") {
         Record::Heading { cpus: cpus("cpus="), lost: 0 }
     } else if text.contains("[LOST ") || text.contains("EVENTS DROPPED]") {

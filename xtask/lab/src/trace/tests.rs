@@ -23,6 +23,12 @@ fn each_tool_gives_the_same_event() {
         "Web [3] Content-9 (  7) [012] 5.25: kmalloc_node: call_site=c01 ptr=ab00 bytes_req=24 gfp_flags=GFP_ZERO",
         "sh-9 [012] 5.25: kmalloc:      (f+0x55) call_site=ffff ptr=0xab00 bytes_req=24 gfp_flags=GFP_NOFS|GFP_ZERO",
         "> kworker/0:1  9 [012]  5.25:   kmem:kmalloc: ptr=0xab00 bytes_alloc=24 gfp_flags=__GFP_ZERO",
+        "dbus-9  12d.h1.  5.250000: kmalloc:  ptr=0xab00 bytes_req=24 gfp_flags=__GFP_ZERO",
+        "a [3] b-9  12.....  5.250000000: (+120) kmalloc: ptr=ab00 bytes_req=24 gfp_flags=GFP_ZERO",
+        "[ 99.5] 2d.x-9  12.N.1 5250000us : kmalloc: ptr=ab00 bytes_req=24 gfp_flags=GFP_ZERO",
+        "dbus-9  12d.h1. 5250000us!: kmalloc: ptr=ab00 bytes_req=24 gfp_flags=GFP_ZERO",
+        "sh 9 12 0 00000000 0000002a [4f1a] 5250.000ms (+0.001ms): kmalloc: ptr=ab00 bytes_req=24 gfp_flags=GFP_ZERO",
+        " 5.250000 |  12)  sh-9  |  |  /* kmalloc: ptr=ab00 bytes_req=24 gfp_flags=GFP_ZERO */",
     ] {
         assert_eq!(event(line), expected, "{line}");
     }
@@ -31,7 +37,7 @@ fn each_tool_gives_the_same_event() {
 #[test]
 fn the_cpu_is_found_in_other_layouts_or_left_out() {
     for (context, cpu) in
-        [(" 3)       |  /*", Some(3)), ("sh-9  3d.h1.  12us :", Some(3)), ("", None)]
+        [(" 3)       |  /*", Some(3)), ("sh-9  3d.h1.  1234:", Some(3)), ("", None)]
     {
         let event = event(&format!("{context} kfree: ptr=10"));
         assert_eq!((event.cpu, event.seconds), (cpu, None), "{context}");
@@ -81,6 +87,10 @@ fn other_lines_are_classified() {
             "# entries-in-buffer/entries-written: 70/100   #P:8",
             Record::Heading { cpus: Some(8), lost: 30 },
         ),
+        (
+            "# latency: 0 us, #70/100, CPU#1 | (M:preempt VP:0, KP:0, SP:0 HP:0 #P:8)",
+            Record::Heading { cpus: Some(8), lost: 30 },
+        ),
         ("cpus=2", Record::Heading { cpus: Some(2), lost: 0 }),
         ("CPU:1 [LOST 17 EVENTS]", Record::Lost(17)),
         ("CPU:1 [LOST EVENTS]", Record::Lost(1)),
@@ -89,7 +99,8 @@ fn other_lines_are_classified() {
         ("##### CPU 2 buffer started ####", Record::Blank),
         ("sh-9 [001] 5.25: mm_page_alloc_zone_locked: page=1 pfn=1 order=0", Record::Other),
         ("sh-9 [001] 5.25: kfree <-release", Record::Other),
-        ("sh-9 [001] 5.25: kfree: ptr=(____ptrval____)", Record::Unreadable),
+        ("sh-9 [001] 5.25: kfree: ptr=(____ptrval____)", Record::HiddenPointer),
+        ("sh-9 [001] 5.25: kfree: ptr=(ptrval)", Record::HiddenPointer),
         ("sh-9 [001] 5.25: kmalloc: ptr=ab00 bytes_r", Record::Unreadable),
         ("sh-9 [001] 5.25: kmalloc: ptr=ab00 bytes_req=-1 bytes_alloc=8", Record::Unreadable),
     ] {

@@ -1,0 +1,77 @@
+//! `/sys/firmware/memmap`, where each entry is three files, and so takes three lines or more.
+//!
+//! ```text
+//! grep -r .              tail */*              cat */*
+//! 0/end:0x9fbff          ==> 0/end <==         0x9fbff
+//! 0/start:0x0            0x9fbff               0x0
+//! 0/type:System RAM      ==> 0/start <==       System RAM
+//! ```
+
+use std::collections::HashMap;
+
+use super::{End, Kind, Row, hex, kinds};
+
+const LABEL: &str = "/sys/firmware/memmap";
+
+/// The entries of which only a part has been seen.
+#[derive(Default)]
+pub(super) struct Files {
+    /// By directory, if the listing names it.
+    parts: HashMap<Option<u32>, Parts>,
+    /// The directory named by the line before, whose value comes next.
+    announced: Option<u32>,
+    abandoned: Vec<u64>,
+}
+
+#[derive(Default)]
+struct Parts {
+    lines: Vec<u64>,
+    addresses: Vec<u64>,
+    name: Option<String>,
+}
+
+impl Files {
+    /// Takes `text` if it is part of such a listing, and gives the entry that it completes.
+    pub(super) fn take(&mut self, line: u64, text: &str) -> Option<Option<Row>> {
+        let path = regex!(r"\b(\d+)/(?:start|end|type)\b(?: <==)?[ :=]*(.*)").captures(text);
+        let (directory, value) = match path.map(|found| found.extract()) {
+            Some((_, [directory, ""])) => {
+                self.announced = directory.parse().ok();
+                return Some(None);
+            }
+            Some((_, [directory, value])) => (directory.parse().ok(), value),
+            None if !text.contains(char::is_alphanumeric) => return None,
+            None => {
+                let label = regex!(r"^[> ]*((start|end|type) *[:=] *)?").find(text)?;
+                (self.announced.take(), &text[label.end()..])
+            }
+        };
+        let parts = self.parts.entry(directory).or_default();
+        let is_type = || directory.is_some() || parts.addresses.len() == 2;
+        if regex!("^0x[0-9a-f]{1,16}$").is_match(value) {
+            parts.addresses.extend(hex(value));
+        } else if is_type() && regex!(r"^[a-z][a-z ()-]*(E820 type)?$").is_match(value) {
+            parts.name = Some(value.into());
+        } else {
+            self.abandoned.extend(self.parts.remove(&directory)?.lines);
+            return None;
+        }
+        parts.lines.push(line);
+        let (&[one, other], Some(name)) = (&parts.addresses[..], &parts.name) else {
+            return Some(None);
+        };
+        let entry = kinds::entry(End::Included.range(one.min(other), one.max(other)).ok()?, name);
+        let lines = self.parts.remove(&directory)?.lines;
+        // Any two numbers may be followed by a few words.
+        if directory.is_none() && (entry.kind == Kind::Unknown || entry.addresses.end % 2 == 1) {
+            self.abandoned.extend(lines);
+            return Some(None);
+        }
+        Some(Some(Row { number: directory, ..Row::new(line, LABEL, entry) }))
+    }
+
+    /// The lines that never became part of an entry.
+    pub(super) fn left_over(self) -> impl Iterator<Item = u64> {
+        self.abandoned.into_iter().chain(self.parts.into_values().flat_map(|parts| parts.lines))
+    }
+}
