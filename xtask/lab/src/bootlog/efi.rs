@@ -15,13 +15,16 @@ pub(super) const LABEL: &str = "efi";
 
 /// Reads `text` if it is an entry.
 pub(super) fn parse(line: u64, text: &str) -> Option<Result<Row, String>> {
-    // Itanium's lines have no label.
+    // The oldest lines of each form have no label.
     let numbered = regex!(r"efi: *mem(\d+):(.*)|\bmem(\d+): (type=.*|\[.*\|.*)");
     let (number, entry) = if let Some(found) = numbered.captures(text) {
         let (_, [number, body]) = found.extract();
         (Some(number.parse().ok()?), type_first(body.trim_start()))
     } else {
-        (None, address_first(&regex!(r"efi: *(0x.*\|.*)").captures(text)?[1]))
+        let unnumbered = regex!(r"efi: *(0x.*\|.*)|\b(0x\w+-0x\w+ \[[\w /]+\|.*)");
+        let (_, [message]) =
+            unnumbered.captures(text).filter(|_| !text.contains("memattr"))?.extract();
+        (None, address_first(message))
     };
     if text.matches("range=").count() > 1 {
         return Some(Err("several entries have run together in one line".into()));

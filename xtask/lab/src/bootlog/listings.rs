@@ -19,13 +19,14 @@ const HEX: &str = r"\b(0x[0-9a-f_]+|[0-9a-f]{8,16})\b";
 
 /// Reads `text` if it is an entry.
 pub(super) fn parse(line: u64, text: &str) -> Option<Row> {
-    let forms = [iomem, node, frame_numbers, uefi, named_fields, size_first, range, columns];
+    let forms =
+        [iomem, node, frame_numbers, uefi, named_fields, size_first, range, columns, type_first];
     forms.iter().find_map(|form| form(line, text))
 }
 
 /// `00100000-bffdffff : System RAM`
 fn iomem(line: u64, text: &str) -> Option<Row> {
-    let form = regex!(r"\b([0-9a-f]{8,16}-[0-9a-f]{7,15}[13579bdf]) +: +(.+)");
+    let form = regex!(r"\b([0-9a-f]{8,16}-[0-9a-f]{8,16}) +: +(.+)");
     let (_, [addresses, name]) = form.captures(text)?.extract();
     let mut entry = kinds::entry(End::Included.parse(addresses).ok()?, name);
     if holds_a_range(name) {
@@ -33,7 +34,7 @@ fn iomem(line: u64, text: &str) -> Option<Row> {
     }
     // Drivers choose the other names. "usable" is not one of them, and marks another listing.
     match entry.kind {
-        Kind::Usable if regex!("^(usable|available)").is_match(name) => return None,
+        Kind::Usable if regex!("^(usable|available|free$)").is_match(name) => return None,
         Kind::Usable if regex!("^system +ram").is_match(name) => {}
         _ if kinds::is_cut_short(&entry.name) => {}
         _ => entry.kind = Kind::Reserved,
@@ -121,7 +122,7 @@ fn size_first(line: u64, text: &str) -> Option<Row> {
 
 /// `0x100000 - 0x7fe0000 (available)`, with or without brackets.
 fn range(line: u64, text: &str) -> Option<Row> {
-    let form = regex!(HEX, r" *(?:-+>?|\.\.+=?|to) *", HEX, r"(.*)|\[", HEX, ", *", HEX, "(.*)");
+    let form = regex!(HEX, r" *(?:-+>?|\.\.+=?|~|to) *", HEX, r"(.*)|\[", HEX, ", *", HEX, "(.*)");
     let (_, [first, second, rest]) = form.captures(text)?.extract();
     until(line, hex(first).ok()?, hex(second).ok()?, rest)
 }
@@ -136,6 +137,17 @@ fn columns(line: u64, text: &str) -> Option<Row> {
         // By name, sysfs lists `end` before `start`.
         _ => until(line, second, first, rest),
     }
+}
+
+/// `Usable: 0x100000 - 0x7fe0000`. Many a message has this shape, so only the plainest types count.
+fn type_first(line: u64, text: &str) -> Option<Row> {
+    let form = regex!(
+        r"\b(usable|available|conventional|reserved|acpi[ _]?[a-z]*)(?: ?memory| ram| region)?",
+        r"[\]):|, ]+(?:at )?((?:\[|0x|[0-9a-f]{8}|base|start).*)",
+    );
+    let (_, [name, numbers]) = form.captures(text)?.extract();
+    let reordered = format!("{numbers} {name}");
+    [named_fields, range, columns].iter().find_map(|form| form(line, &reordered))
 }
 
 fn until(line: u64, first: u64, second: u64, rest: &str) -> Option<Row> {

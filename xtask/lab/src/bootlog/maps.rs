@@ -47,6 +47,8 @@ pub(super) struct Maps {
 struct Piece {
     rows: Vec<Row>,
     heading: Option<&'static str>,
+    /// It begins in the line after another entry, as one boot follows another through `grep`.
+    adjoins: bool,
     /// It was put together from pieces that lay apart.
     joined: bool,
 }
@@ -73,17 +75,19 @@ impl Maps {
         let heading = self.heading.take();
         let after_text = std::mem::take(&mut self.after_text);
         let after_gap = std::mem::take(&mut self.after_gap);
-        let steps_back =
-            piece.rows.last().is_some_and(|last| start(&row) < last.entry.addresses.end);
+        // An entry of /proc/iomem may lie inside the one before.
+        let limit = |last: &Row| if row.label == IOMEM { start(last) } else { end(last) };
+        let steps_back = piece.rows.last().is_some_and(|last| start(&row) < limit(last));
         // Any message may look like an unlabelled entry, so those hold together only when adjacent.
         let strays = row.label == UNLABELLED || steps_back;
         if heading.is_some() || after_text && strays || piece.starts_again(&row, after_gap) {
-            map.absorb(std::mem::replace(piece, Piece { heading, ..Piece::default() }), notes)?;
+            let next = Piece { heading, adjoins: !after_gap, ..Piece::default() };
+            map.absorb(std::mem::replace(piece, next), notes)?;
         }
         // /proc/iomem is a tree. Its indentation rarely survives, but its order does.
         if let Some(parent) = piece.rows.last().filter(|_| row.label == IOMEM)
             && start(parent) <= start(&row)
-            && row.entry.addresses.end <= parent.entry.addresses.end
+            && end(&row) <= end(parent)
         {
             if is_usable(parent) || !is_usable(&row) {
                 notes.skip(NESTED, row.line);
@@ -102,6 +106,15 @@ impl Maps {
             map.absorb(piece, notes)?;
             maps.extend((!map.rows.is_empty()).then_some(map));
         }
+        // Linux cannot have far more memory than the firmware gave it.
+        let views = maps.iter().filter(|map| map.rank() == Rank::KernelsView);
+        let seen_bytes = views.map(Piece::usable_bytes).max().unwrap_or(0);
+        let is_cut = |map: &mut Piece| {
+            map.rank() == Rank::Firmware
+                && map.heading.is_none()
+                && map.usable_bytes() < seen_bytes / 2
+        };
+        maps.extract_if(.., is_cut).for_each(|map| map.skip(EXCERPT, notes));
         maps.sort_by_key(|map| map.rows[0].line);
         let best = maps.iter().map(Piece::rank).max();
         let mut standing = Piece::default();
@@ -135,7 +148,7 @@ impl Piece {
             [.., last] if last.entry == row.entry => false,
             rows if row.number.is_some() => rows.iter().any(|old| old.number == row.number),
             [last] if row.label == IOMEM && !is_usable(last) => false,
-            rows if after_gap => rows.iter().any(same_place),
+            rows if after_gap && row.label != IOMEM => rows.iter().any(same_place),
             rows => rows.first().is_some_and(same_place),
         }
     }
@@ -151,8 +164,12 @@ impl Piece {
             self.holds(&new.entry) || !self.rows.iter().any(|old| contradicts(old, new))
         };
         let is_short = later.rows.len() * 2 <= self.rows.len();
-        let may_continue = later.heading.is_none()
-            || is_short && later.rows.iter().all(|row| self.holds(&row.entry));
+        // What only repeats the map so far is a quotation, unless it looks like a smaller boot.
+        let may_continue = if later.rows.iter().all(|row| self.holds(&row.entry)) {
+            is_short || later.heading.is_none() && !later.adjoins
+        } else {
+            later.heading.is_none()
+        };
         if self.rows.is_empty() || !may_continue || !later.rows.iter().all(agrees) {
             self.choose(later, notes);
             return Ok(());
@@ -178,11 +195,11 @@ impl Piece {
     }
 
     fn is_whole_beside(&self, earlier: &Self) -> bool {
-        let beginning = |piece: &Self| piece.rows.iter().map(start).min().unwrap_or(0);
         let (first, count) = (&self.rows[0], self.rows.len());
         // One wording may need far fewer entries than another, though never UEFI's.
         let is_comparable = first.label == earlier.rows[0].label || first.label == efi::LABEL;
-        let looks_whole = beginning(self).saturating_sub(beginning(earlier)) < SAME_BEGINNING_BYTES
+        let looks_whole = self.beginning().saturating_sub(earlier.beginning())
+            < SAME_BEGINNING_BYTES
             && self.rows.iter().any(|row| row.number.is_none_or(|number| number == 0))
             && (!is_comparable || count * 2 > earlier.rows.len());
         (self.rank() > Rank::NoFreeMemory || earlier.rank() == Rank::NoFreeMemory)
@@ -193,6 +210,16 @@ impl Piece {
         self.rows
             .iter()
             .any(|old| old.entry.addresses == entry.addresses && old.entry.kind == entry.kind)
+    }
+
+    fn beginning(&self) -> u64 {
+        self.rows.iter().map(start).min().unwrap_or(0)
+    }
+
+    fn usable_bytes(&self) -> u64 {
+        let usable = self.rows.iter().filter(|row| is_usable(row));
+        let distinct: BTreeSet<_> = usable.map(|row| (start(row), end(row))).collect();
+        distinct.iter().map(|(start, end)| end - start).fold(0, u64::saturating_add)
     }
 
     fn rank(&self) -> Rank {
@@ -210,7 +237,7 @@ impl Piece {
     /// Decides what only a whole column of numbers can show.
     fn settle_columns(&mut self) {
         // A list of lengths has some that are smaller than their start.
-        let could_be_an_end = |row: &Row| row.entry.addresses.end - start(row) > start(row);
+        let could_be_an_end = |row: &Row| end(row) - start(row) > start(row);
         if self.rows.iter().all(|row| row.assumed == Some(LENGTHS) && could_be_an_end(row)) {
             for row in &mut self.rows {
                 row.entry.addresses.end -= start(row);
@@ -238,6 +265,9 @@ impl Piece {
                 notes.assume("types are numbered as in e820, where 1 is usable");
             }
         }
+        if self.beginning() >= SAME_BEGINNING_BYTES && self.rows[0].label == "BIOS-e820" {
+            notes.assume("the map is whole, although a PC's begins at address 0");
+        }
         if self.joined {
             notes.assume("entries that lie apart in the file, but do not conflict, are one map");
         }
@@ -255,12 +285,16 @@ fn start(row: &Row) -> u64 {
     row.entry.addresses.start
 }
 
+fn end(row: &Row) -> u64 {
+    row.entry.addresses.end
+}
+
 fn is_usable(row: &Row) -> bool {
     row.entry.kind == Kind::Usable
 }
 
 /// Whether two different entries claim the same address or the same number.
 fn contradicts(old: &Row, new: &Row) -> bool {
-    start(old) < new.entry.addresses.end && start(new) < old.entry.addresses.end
+    start(old) < end(new) && start(new) < end(old)
         || old.number.is_some() && old.number == new.number
 }

@@ -20,6 +20,8 @@ use anyhow::{Result, bail};
 use crate::input::Input;
 use crate::notes::Notes;
 
+const DAMAGED: &str = "unreadable among entries, so the map may be incomplete";
+
 /// One entry of a map.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
@@ -74,6 +76,7 @@ impl Row {
 pub fn read(input: Input) -> Result<Map> {
     let (mut maps, mut files) = (maps::Maps::default(), sysfs::Files::default());
     let (mut notes, mut unread) = (Notes::default(), Vec::new());
+    let mut last_opening = None;
     for line in input {
         let line = line?;
         let (at, text) = (line.number, line.text.trim());
@@ -86,22 +89,23 @@ pub fn read(input: Input) -> Result<Map> {
             notes.skip(reason, at);
             None
         } else if let Some(row) = listings::parse(at, text) {
+            last_opening = opening(text);
             Some(row)
         } else {
-            unread.extend(regex!(r"\b(0x[0-9a-f]|[0-9a-f]{8})").is_match(text).then_some(at));
+            unread.extend(opening(text).map(|start| (at, Some(start) == last_opening)));
             maps.pass(text);
             None
         };
         row.map_or(Ok(()), |row| maps.push(row, &mut notes)).map_err(|cause| line.error(cause))?;
     }
-    unread.extend(files.left_over());
+    unread.extend(files.left_over().map(|line| (line, true)));
 
     let rows = maps.standing(&mut notes)?;
     let lines = || rows.iter().map(|row| row.line);
-    let near = lines().min().zip(lines().max()).map_or(0..0, |(first, last)| first - 1..last + 2);
-    for line in unread {
-        let inside = "not readable as an entry, but next to the map, which may be incomplete";
-        notes.skip(if near.contains(&line) { inside } else { maps::NO_ENTRY }, line);
+    let span = lines().min().zip(lines().max());
+    for (line, is_like_an_entry) in unread {
+        let is_among = |(first, last)| (first..=last + u64::from(is_like_an_entry)).contains(&line);
+        notes.skip(if span.is_some_and(is_among) { DAMAGED } else { maps::NO_ENTRY }, line);
     }
     let Some(first) = rows.first() else {
         bail!(
@@ -113,6 +117,12 @@ pub fn read(input: Input) -> Result<Map> {
     };
     let label = first.label;
     Ok(Map { label, entries: rows.into_iter().map(|row| (row.line, row.entry)).collect(), notes })
+}
+
+/// The letters before the first address, which the entries of a list have in common.
+fn opening(text: &str) -> Option<String> {
+    let address = regex!(r"\b(0x[0-9a-f]|[0-9a-f]{8})").find(text)?;
+    Some(text[..address.start()].matches(char::is_alphabetic).collect())
 }
 
 /// Why `text`, which could pass for an entry, is none.

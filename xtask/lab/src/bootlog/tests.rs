@@ -70,6 +70,9 @@ fn every_wording_gives_the_same_entry_after_any_prefix() {
         "0x1000..0x8000 (28 KiB) [Free]",
         "0x0000000000001000 - 0x0000000000008000 : ConventionalMemory",
         "00001000-00007fff  low-memory",
+        "[Usable] 0x1000 ~ 0x8000 (28 KB)",
+        "Available RAM: base=0x1000 size=0x7000",
+        "  0x000000001000-0x000000007fff [Conventional Memory|   |WB|WT|WC|UC]",
     ];
     let prefixes =
         ["", "> > ", "<6>[    0.000000][    T0] ", "Mär 01 10:00:00 user kernel: ", "6,3,0,-;"];
@@ -126,7 +129,7 @@ fn stray_lines_change_nothing_wherever_they_fall() {
         "PCI: ECAM [mem 0x00000000e0000000-0x00000000efffffff] reserved as ACPI motherboard resource",
         "login: user: nobody",
         "look at BIOS-e820: the last entry is wrong",
-        "00100000-0fffffff : System RAM",
+        "00100000-002fffff : System RAM",
         "0x000000000000-0x000000200000 : \"boot\"",
         "[mem 0x0000000000100000-0x0000000000ffffff] usable",
     ];
@@ -147,6 +150,8 @@ fn the_last_map_stands() {
         format!("{bigger}{}", MAP.replace("BIOS-e820", "user")),
         format!("{shifted}BIOS-provided physical RAM map:\n{MAP}"),
         format!("{efi}{MAP}"),
+        format!("{MAP}BIOS-e820: [mem 0x100000000-0x1ffffffff] usable\n{MAP}"),
+        format!("{bigger}node 0: [mem 0x100000-0xffffff]\nLinux version 6.1\n{MAP}"),
     ] {
         assert_eq!(usable(&log), USABLE, "{log}");
         assert!(notes(&log).contains("an earlier map"), "{log}");
@@ -256,6 +261,7 @@ fn iomem_is_read_as_a_tree_with_or_without_its_indentation() {
     for log in [iomem.to_owned(), iomem.replace("  ", ""), iomem.replace("7fff", "ffff") + iomem] {
         assert_eq!(usable(&log), USABLE, "{log}");
     }
+    assert_eq!(usable(&iomem.replace('\n', "\n[snip]\n")), USABLE);
     assert!(error("00000000-00000000 : System RAM").contains("unless root reads it"));
 }
 
@@ -298,6 +304,8 @@ fn a_device_tree_boot_gives_its_node_ranges() {
                 Initmem setup node 0 [mem 0x0000000000000000-0x00000000001fffff]\n";
     assert_eq!(usable(&(boot.replace("1fffff", "ffffff") + boot)), USABLE);
     assert!(notes(boot).contains("line 1: the device tree's reservations"));
+    assert!(!notes(boot).contains("incomplete"));
+    assert_eq!(usable(&format!("{boot}efi: 0x1000-0x2fff [Conventional|WB]")), USABLE);
 }
 
 #[test]
@@ -310,6 +318,10 @@ fn what_is_ambiguous_is_decided_and_said() {
         ("0x0-0x7fff 1\n0x9000-0x9fff 7\n0x100000-0x1fffff 1", "as in e820"),
         ("0x0-0x7fff 7\n0x9000-0x9fff 0\n0x100000-0x1fffff 4", "as in UEFI"),
         ("0x0-0x8fff free\n0x8000-0x8fff odd\n0x100000-0x1fffff free", "unknown type `odd`"),
+        (
+            "BIOS-e820: [mem 0x300000-0x3fffff] usable\nBIOS-e820: [mem 0x100000-0x1fffff] usable",
+            "a PC's begins at address 0",
+        ),
         ("0: 0x00000000 -> 0x00000008\n0: 0x00000100 -> 0x00000200", "pages of 4 KiB"),
         (
             "efi: mem00: type=7, range=[0x0-0x8000)\nefi: mem02: type=7, range=[0x100000-0x200000)",
@@ -348,5 +360,5 @@ fn every_line_with_an_address_is_used_or_reported() {
         assert_eq!(map.entries.len() + map.notes.skipped_lines(), 6, "{log}");
     }
     let cut = "node 0: [mem 0x1000-0x7fff]\nnode 0: [mem 0x10000-0x7f";
-    assert!(notes(cut).contains("line 2: not readable as an entry, but next to the map"));
+    assert!(notes(cut).contains("line 2: unreadable among entries"));
 }

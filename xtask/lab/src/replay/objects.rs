@@ -14,7 +14,7 @@ use super::tally::Oddity;
 use super::{cache_name, frames_at_rest, frames_in_use};
 use crate::trace::CacheId;
 
-/// Linux has a few hundred, and the ledger's cost grows with their square.
+/// Linux has a few hundred, and the ledger walks them all at each new peak.
 const MAX_CACHES: usize = 1000;
 
 /// The ledger is drawn up again once the peak has risen by one part in this many.

@@ -64,7 +64,7 @@ pub(super) fn parse(line: &Line) -> Result<Option<Printed>> {
 }
 
 fn slabinfo(line: u64, text: &str) -> Option<Printed> {
-    let form = regex!(r"(\S*[a-z:]\S*) +(\d+) +(\d+) +(\d+) +(\d+) +(\d+) *(:.*|$)");
+    let form = regex!(r"(\S*[a-z:]\S*) +(\d+) +(\d+) +(\d+) +(\d+) +(\d+) *(: *(?:t.*)?$|$)");
     let (_, [name, numbers @ .., rest]) = form.captures(text)?.extract::<7>();
     let [active, objects, object_bytes, per_slab, pages_per_slab] =
         numbers.map(|number| number.parse::<u64>().ok());

@@ -37,6 +37,7 @@ fn a_row_reads_alike_in_any_surroundings() {
         format!("{HEADING}{}\n{HEADING}{ROW}", ROW.replace("52", "78")),
         format!("before.txt:{}\nafter.txt:{ROW}", ROW.replace("52", "78")),
         format!("-{}\n+{ROW}", ROW.replace("52", "78")),
+        format!("{ROW} :\nglobalstat 90 80 70 6 1 : cpustat 1 2 3 4"),
         format!("66733 4100 45 0 0 0\n{ROW}\nMem: 7000 5000 2000 0 300\n"),
     ] {
         assert_eq!(read(&dump).unwrap().rows, expected, "{dump}");
