@@ -4,10 +4,14 @@ use bootloader_api::config::Mapping;
 use bootloader_api::{BootInfo, BootloaderConfig};
 use spin::Once;
 
-use crate::arch::{acpi, apic, cpu, gdt, idt, smp, timer};
-use crate::memory::{self, layout};
-use crate::power::{self, Status};
-use crate::{backtrace, cmdline, console, screen, task, time};
+use crate::base::{backtrace, cpu, gdt, layout, time};
+#[cfg(feature = "demo")]
+use crate::demo::screen;
+use crate::entry::{idt, smp};
+use crate::machine::power::{self, Status};
+use crate::machine::{self, acpi, apic, clock, cmdline, console};
+use crate::memory::{self, reclaim};
+use crate::task;
 
 #[doc(hidden)]
 pub use bootloader_api;
@@ -54,9 +58,10 @@ pub unsafe fn start(info: &'static mut BootInfo, main: fn() -> Status) -> ! {
     idt::load();
     backtrace::set_load_offset(info.kernel_image_offset as usize);
     console::init();
+    #[cfg(feature = "demo")]
     screen::init(info.framebuffer.take());
     cmdline::init();
-    console::log::init();
+    machine::log::init();
     log::info!("Quarry {}", env!("CARGO_PKG_VERSION"));
     cmdline::log();
 
@@ -68,27 +73,22 @@ pub unsafe fn start(info: &'static mut BootInfo, main: fn() -> Status) -> ! {
 
     acpi::init(info.rsdp_addr.into_option());
     apic::init();
-    time::calibrate();
+    clock::calibrate();
+    let startup_page = smp::find_startup_page(&info.memory_regions).ok();
     // SAFETY: the map is the bootloader's own, and no frame in it has been touched.
-    unsafe { memory::init(&info.memory_regions) };
+    unsafe { memory::init(&info.memory_regions, startup_page) };
 
     let first_task = move || {
         smp::start_other_cpus();
-        memory::reclaim::start();
+        task::Builder::new("reclaim").spawn_daemon(reclaim::run).expect("memory for reclaim");
+        #[cfg(feature = "demo")]
         screen::start();
         memory::slab_debug::review();
-        console::input::init();
+        task::input::init();
         power::off(main())
     };
     task::Builder::new("main")
         .spawn_daemon(first_task)
         .unwrap_or_else(|error| panic!("cannot start the first task: {error}"));
-    run_cpu()
-}
-
-/// The last step on every CPU. The stack it started on becomes its scheduler's.
-pub(crate) fn run_cpu() -> ! {
-    timer::arm();
-    cpu::mark_online();
-    task::run_scheduler()
+    smp::run_cpu()
 }

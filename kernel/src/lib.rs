@@ -1,11 +1,13 @@
 //! The Quarry kernel: just enough of an operating system to put the allocators of
 //! [`quarry_mm`] under real pressure, from many CPUs, preempted tasks and interrupt handlers.
 //!
-//! The shell, the tests and the benchmarks are three binaries over this library. Each names
-//! its first task with [`entry!`].
+//! The shell, the tests and the benchmarks are binaries over this library. Each names its first
+//! task with [`entry!`].
 //!
-//! Start reading at [`boot`], which brings everything up in order. [`memory`] joins the
-//! allocators to the machine, [`task`] is the scheduler, and [`arch`] holds what is x86.
+//! # Layers
+//!
+//! Each folder of the source is a layer, and imports only from those declared before it below.
+//! Read them in that order, or start from [`boot`], which brings them up one by one.
 //!
 //! # Lock order
 //!
@@ -18,20 +20,43 @@
 
 extern crate alloc;
 
-pub mod arch;
-pub mod backtrace;
-pub mod boot;
-pub mod bugs;
-pub mod cmdline;
-pub mod console;
+mod base;
+
+mod machine;
+
+mod sched;
+
 pub mod memory;
-mod panic;
-pub mod power;
-pub mod runner;
-mod screen;
-pub mod shell;
-pub mod stress;
-pub mod sync;
+
 pub mod task;
-pub mod text;
-pub mod time;
+
+mod entry;
+
+#[cfg(feature = "demo")]
+mod demo;
+
+pub mod boot;
+
+// The rest are shorter names for programs over the kernel. Its own code uses the layers' names.
+pub use self::base::{backtrace, sync, text, time};
+#[cfg(feature = "demo")]
+pub use self::demo::{bugs, shell, stress};
+pub use self::machine::{cmdline, power, runner};
+
+/// CPUs, interrupts and the timer.
+pub mod arch {
+    pub use crate::base::{cpu, cycles, halt_forever, irq, probe};
+    pub use crate::entry::smp;
+    pub use crate::sched::{cross_call, timer};
+}
+
+/// The console: printing, the log and input.
+pub mod console {
+    pub use crate::machine::console::{finish_line, print, while_locked};
+    pub use crate::machine::log;
+
+    /// What is typed.
+    pub mod input {
+        pub use crate::task::input::read_byte;
+    }
+}

@@ -39,7 +39,7 @@ fn a_plain_boot_shows_every_bug_and_how_to_track_leaks() {
         "audit: ok",
     ]);
     for verb in ["allocated", "freed", "noticed", "touched"] {
-        stacks_start_in(&printed, verb, "kernel/src/bugs/");
+        stacks_start_in(&printed, verb, "kernel/src/demo/bugs/");
     }
 }
 
@@ -81,14 +81,14 @@ fn mistakes_in_the_option_are_named_and_the_flag_makes_a_report_fatal() {
         "`dentry` matches no cache",
         "memory bug: overflow in cache kmalloc-64",
         "memory bug: overflow, with panic_on_memory_bug",
-        "write_outside at kernel/src/bugs/objects.rs:",
+        "write_outside at kernel/src/demo/bugs/objects.rs:",
     ]);
 }
 
 #[test]
 fn fatal_mistakes_show_functions_and_lines() {
     fails(&mut run("", "bug panic"))
-        .has(&["index out of bounds", "element at kernel/src/bugs/fatal.rs:"]);
+        .has(&["index out of bounds", "element at kernel/src/demo/bugs/fatal.rs:"]);
     fails(&mut run("", "bug stack-overflow"))
-        .has(&["stack overflow in task `careless`", "descend at kernel/src/bugs/fatal.rs:"]);
+        .has(&["stack overflow in task `careless`", "descend at kernel/src/demo/bugs/fatal.rs:"]);
 }

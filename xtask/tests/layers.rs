@@ -21,6 +21,7 @@ const CRATES: &[(&str, &[&str])] = &[
             "slab::freelist slab::geometry",
         ],
     ),
+    ("kernel/src/lib.rs", &[]),
     ("xtask/src/main.rs", &[]),
     ("xtask/lab/src/lib.rs", &[]),
     ("xtask/lab/bench/src/main.rs", &[]),

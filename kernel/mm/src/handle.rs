@@ -114,6 +114,12 @@ impl<T, const N: usize, const LAST_GENERATION: u32> HandleTable<T, N, LAST_GENER
         self.slot_mut(handle)?.value.as_mut()
     }
 
+    /// Whichever value is in the slot numbered `index`. Unlike [`iter`](Self::iter), this lets a
+    /// walk let go of the table between values.
+    pub fn at(&self, index: usize) -> Option<&T> {
+        self.slots.get(index)?.value.as_ref()
+    }
+
     /// Takes the value out, and makes `handle` stale for ever.
     pub fn remove(&mut self, handle: Handle) -> Option<T> {
         let value = self.slot_mut(handle)?.value.take()?;

@@ -8,7 +8,7 @@ use core::ptr::NonNull;
 
 use linked_list_allocator::Heap;
 
-use crate::sync::IrqLock;
+use crate::base::sync::IrqLock;
 
 /// Room for the longest firmware map and the longest command line.
 pub const BYTES: usize = 32 * 1024;

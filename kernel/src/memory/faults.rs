@@ -11,10 +11,11 @@ use quarry_mm::Fault;
 use quarry_mm::cache::debug::Leak;
 
 use super::HEAP;
-use crate::backtrace::Backtrace;
-use crate::sync::IrqLock;
-use crate::time::{Duration, Instant};
-use crate::{cmdline, task};
+use crate::base::backtrace::Backtrace;
+use crate::base::sync::IrqLock;
+use crate::base::time::{Duration, Instant};
+use crate::machine::cmdline;
+use crate::sched::table;
 
 /// The least time between two out-of-memory reports: failures come in floods.
 pub const OUT_OF_MEMORY_GAP: Duration = Duration::from_millis(200);
@@ -56,7 +57,7 @@ pub(crate) fn report_page_fault(address: usize, task: u64, trace: &Backtrace) ->
 }
 
 fn name_task(number: u64, f: &mut fmt::Formatter) -> fmt::Result {
-    match (number, task::name_of(number)) {
+    match (number, table::name_of(number)) {
         (0, _) => f.write_str("an interrupt handler or start-up code"),
         (_, Some(name)) => write!(f, "task `{name}` ({number})"),
         (_, None) => write!(f, "task {number} (long gone)"),

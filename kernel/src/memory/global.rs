@@ -10,7 +10,8 @@ struct Global;
 #[global_allocator]
 static GLOBAL: Global = Global;
 
-/// kmalloc fails until it has started, so its hits need not check which heap is in charge.
+/// kmalloc fails until it has been started. Trying it first, and the early heap only after a
+/// failure, spares every later allocation a test of which heap is in use.
 #[cold]
 fn after_failure(layout: Layout) -> *mut u8 {
     let block = if HEAP.is_started() { None } else { early::allocate(layout) };
@@ -28,28 +29,29 @@ unsafe impl GlobalAlloc for Global {
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        // SAFETY: the same contract, and the address tells the two heaps apart.
-        unsafe {
-            if early::owns(block) {
-                early::free(block, layout)
-            } else {
-                HEAP.dealloc(block, layout)
-            }
+        match early::owns(block) {
+            // SAFETY: the same contract, and the address says that the block is this heap's.
+            true => unsafe { early::free(block, layout) },
+            // SAFETY: as above.
+            false => unsafe { HEAP.dealloc(block, layout) },
         }
     }
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-        // SAFETY: the same contract. The new block is distinct, and both hold the bytes copied.
-        unsafe {
-            if !early::owns(block) {
-                return GlobalAlloc::realloc(&HEAP, block, layout, new_size);
-            }
-            let moved = self.alloc(Layout::from_size_align_unchecked(new_size, layout.align()));
-            if !moved.is_null() {
+        if !early::owns(block) {
+            // SAFETY: as in `dealloc`.
+            return unsafe { GlobalAlloc::realloc(&HEAP, block, layout, new_size) };
+        }
+        // SAFETY: the caller promises that the new size is valid with this alignment.
+        let moved =
+            unsafe { self.alloc(Layout::from_size_align_unchecked(new_size, layout.align())) };
+        if !moved.is_null() {
+            // SAFETY: the blocks are distinct, both hold the bytes copied, and the old one is ours.
+            unsafe {
                 moved.copy_from_nonoverlapping(block, layout.size().min(new_size));
                 early::free(block, layout);
             }
-            moved
         }
+        moved
     }
 }

@@ -9,7 +9,6 @@ pub mod faults;
 mod global;
 mod hoard;
 mod holdings;
-pub mod layout;
 pub(crate) mod paging;
 mod platform;
 pub mod reclaim;
@@ -32,9 +31,9 @@ pub use self::hoard::Hoard;
 pub use self::holdings::Holdings;
 pub use self::platform::Kernel;
 pub(crate) use self::stack::Stack;
-use crate::arch::smp;
-use crate::cmdline;
-use crate::text::Bytes;
+pub use crate::base::layout;
+use crate::base::text::Bytes;
+use crate::machine::cmdline;
 
 /// Every allocator. `Box` and `Vec` come here too.
 pub static HEAP: Heap<Kernel> = Heap::new();
@@ -64,12 +63,12 @@ pub fn firmware_map() -> &'static [MemoryRegion] {
     FIRMWARE_MAP.get().map_or(&[], Vec::as_slice)
 }
 
-/// Gives the allocators all usable memory.
+/// Gives the allocators all usable memory but `kept_page`, a physical address.
 ///
 /// # Safety
 /// Nothing uses the memory that `regions` call usable, and no other CPU is running.
-pub(crate) unsafe fn init(regions: &[MemoryRegion]) {
-    let map = usable_memory(regions).unwrap_or_else(|error| panic!("{error}"));
+pub(crate) unsafe fn init(regions: &[MemoryRegion], kept_page: Option<u64>) {
+    let map = usable_memory(regions, kept_page).unwrap_or_else(|error| panic!("{error}"));
     FIRMWARE_MAP.call_once(|| {
         let mut sorted = regions.to_vec();
         sorted.sort_unstable_by_key(|region| region.start);
@@ -94,13 +93,12 @@ pub(crate) unsafe fn init(regions: &[MemoryRegion]) {
     }
 }
 
-/// The usable regions, less the page in which the other CPUs will start.
-fn usable_memory(regions: &[MemoryRegion]) -> Result<MemoryMap, MapError> {
+fn usable_memory(regions: &[MemoryRegion], kept_page: Option<u64>) -> Result<MemoryMap, MapError> {
     let mut map = MemoryMap::new(regions.iter().map(|region| match region.kind {
         MemoryRegionKind::Usable => Region::usable(region.start..region.end),
         _ => Region::reserved(region.start..region.end),
     }))?;
-    if let Ok(page) = smp::find_startup_page(regions) {
+    if let Some(page) = kept_page {
         map.reserve(page..page + PAGE_BYTES as u64)?;
     }
     Ok(map)

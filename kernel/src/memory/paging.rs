@@ -20,11 +20,10 @@ use x86_64::structures::paging::{
 };
 use x86_64::{PhysAddr, VirtAddr};
 
-use super::layout::{DIRECT_MAP_START, VMALLOC_BYTES, VMALLOC_START, direct_map};
 use super::{Kernel, pages};
-use crate::arch::cross_call;
-use crate::sync::IrqLock;
-use crate::task;
+use crate::base::layout::{DIRECT_MAP_START, VMALLOC_BYTES, VMALLOC_START, direct_map};
+use crate::base::sync::IrqLock;
+use crate::sched::{self, cross_call};
 
 const ENTRIES: usize = 512;
 const DATA: Flags = Flags::PRESENT.union(Flags::WRITABLE).union(Flags::NO_EXECUTE);
@@ -114,10 +113,10 @@ unsafe fn map_with_tables(
     while root.unflushed > 0 {
         drop(root);
         // Tables are freed when memory has run out, so a caller that cannot wait may be told that.
-        if flags.contains(AllocFlags::ATOMIC) || !task::can_wait() {
+        if flags.contains(AllocFlags::ATOMIC) || !sched::can_wait() {
             return Err(AllocError::OutOfMemory);
         }
-        task::yield_now();
+        sched::yield_now();
         root = ROOT.lock();
     }
     // SAFETY: by the contract.

@@ -1,21 +1,21 @@
-//! The kernel's side of the bargain with the allocators.
+//! What the allocators need from the kernel: masking, CPU numbers, waiting and reporting.
 
 use core::fmt;
 
 use quarry_mm::{CpuId, Event, Fault, Platform};
 use x86_64::instructions::random::RdRand;
 
-use super::{faults, layout, reclaim, trace};
-use crate::arch::{self, cpu, irq};
-use crate::time::Duration;
-use crate::{backtrace, task};
+use super::{faults, reclaim, trace};
+use crate::base::time::Duration;
+use crate::base::{self, backtrace, cpu, irq, layout};
+use crate::sched;
 
 /// This kernel, as a [`Platform`].
 pub enum Kernel {}
 
 // SAFETY: only the timer's interrupt preempts, so masking keeps a task on its CPU, and the one
-// interrupt that cannot be masked never allocates. CPUs are numbered by their place in the ACPI
-// list. The bootloader mapped all of physical memory, and that mapping never changes.
+// interrupt that cannot be masked never allocates. Each CPU has a number of its own, below
+// `present`. The bootloader mapped all of physical memory, and that mapping never changes.
 unsafe impl Platform for Kernel {
     type IrqState = usize;
 
@@ -46,7 +46,7 @@ unsafe impl Platform for Kernel {
 
     #[inline]
     fn can_wait() -> bool {
-        task::can_wait()
+        sched::can_wait()
     }
 
     fn on_each_cpu(work: &(dyn Fn() + Sync)) {
@@ -55,17 +55,17 @@ unsafe impl Platform for Kernel {
 
     /// Zero stands for start-up code and for interrupt handlers.
     fn task() -> u64 {
-        task::current_id().map_or(0, task::TaskId::number)
+        sched::current_number()
     }
 
-    /// The lock's holder is usually waiting for every CPU to answer a call. Emulated CPUs answer
-    /// sooner if those with nothing to do halt, so this sleeps instead of yielding.
+    /// Called while another task reclaims, which mostly means waiting for every CPU to answer a
+    /// call. Emulated CPUs answer sooner if the others halt, so this sleeps instead of yielding.
     fn relax() {
-        task::sleep(Duration::from_micros(100));
+        sched::sleep(Duration::from_micros(100));
     }
 
     fn entropy() -> u64 {
-        RdRand::new().and_then(RdRand::get_u64).unwrap_or(0) ^ arch::cycles()
+        RdRand::new().and_then(RdRand::get_u64).unwrap_or(0) ^ base::cycles()
     }
 
     fn memory_low() {

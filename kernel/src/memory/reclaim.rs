@@ -3,9 +3,9 @@
 use core::convert::Infallible;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 
-use crate::cmdline;
-use crate::task::{self, Signal};
-use crate::time::{Duration, Instant};
+use crate::base::time::{Duration, Instant};
+use crate::machine::cmdline;
+use crate::sched::{self, Signal};
 
 /// With no shortage it still runs this often: the depots' working sets are measured between runs.
 const ROUTINE_PERIOD: Duration = Duration::from_secs(1);
@@ -14,14 +14,6 @@ static REQUESTED: AtomicBool = AtomicBool::new(false);
 static WAKE: Signal = Signal::new();
 static PAUSES: AtomicUsize = AtomicUsize::new(0);
 static WORKING: AtomicBool = AtomicBool::new(false);
-
-pub(crate) fn start() {
-    // For someone studying the caches by hand, who would lose them between two commands.
-    if cmdline::get().is_on("no_background_reclaim") {
-        PAUSES.fetch_add(1, SeqCst);
-    }
-    task::Builder::new("reclaim").spawn_daemon(run).expect("memory for the reclaim task");
-}
 
 /// Only sets a flag, because an allocator may call it with any of its locks held.
 pub(super) fn request() {
@@ -39,18 +31,21 @@ pub(crate) fn poll() {
 pub fn paused<R>(body: impl FnOnce() -> R) -> R {
     PAUSES.fetch_add(1, SeqCst);
     while WORKING.load(SeqCst) {
-        task::yield_now();
+        sched::yield_now();
     }
     let result = body();
     PAUSES.fetch_sub(1, SeqCst);
     result
 }
 
-fn run() -> Infallible {
+/// The task's body.
+pub(crate) fn run() -> Infallible {
+    // For someone studying the caches by hand, who would lose them between two commands.
+    let is_wanted = !cmdline::get().is_on("no_background_reclaim");
     loop {
         WAKE.wait_until(Instant::now() + ROUTINE_PERIOD);
         WORKING.store(true, SeqCst);
-        if PAUSES.load(SeqCst) == 0 {
+        if is_wanted && PAUSES.load(SeqCst) == 0 {
             super::pages().balance().expect("a task can wait");
         }
         WORKING.store(false, SeqCst);

@@ -4,7 +4,7 @@
 use quarry_mm::cache::debug::DebugRules;
 
 use super::caches;
-use crate::cmdline;
+use crate::machine::cmdline;
 
 /// What follows `slab_debug=`, or Linux's older `slub_debug=`. The bare word gives an empty text.
 fn text() -> Option<&'static str> {

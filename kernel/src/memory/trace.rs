@@ -7,11 +7,12 @@ use core::ptr;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arrayvec::ArrayVec;
-use quarry_mm::{CannotWait, CpuId, Event, Platform};
+use quarry_mm::{CannotWait, CpuId, Event};
 
-use super::{Kernel, caches};
-use crate::arch::{cpu, cross_call};
-use crate::sync::IrqLock;
+use super::caches;
+use crate::base::cpu;
+use crate::base::sync::IrqLock;
+use crate::sched::{self, cross_call};
 
 /// One event, and whose it was.
 #[derive(Clone, Copy, Debug)]
@@ -31,7 +32,7 @@ type Watcher<'a> = &'a (dyn Fn(&Step) + Sync);
 static WATCHERS: IrqLock<ArrayVec<Watcher, 4>> = IrqLock::new(ArrayVec::new_const());
 
 /// The task for which each CPU is running a cross-CPU call, or zero.
-static CLIENTS: [AtomicU64; cpu::MAX] = [const { AtomicU64::new(0) }; cpu::MAX];
+static CALLERS: [AtomicU64; cpu::MAX] = [const { AtomicU64::new(0) }; cpu::MAX];
 
 /// Runs `body`, showing `watcher` every step that any CPU takes meanwhile. The watcher runs with
 /// interrupts masked: it may print, but must not allocate or wait. One task at a time may watch.
@@ -58,8 +59,8 @@ pub fn watch<R>(watcher: Watcher, body: impl FnOnce() -> R) -> Result<R, CannotW
 pub(super) fn record(event: &Event) {
     let watchers = WATCHERS.lock();
     let cpu = cpu::id();
-    let task = match Kernel::task() {
-        0 => CLIENTS[cpu.index()].load(Relaxed),
+    let task = match sched::current_number() {
+        0 => CALLERS[cpu.index()].load(Relaxed),
         task => task,
     };
     watchers.iter().for_each(|watcher| watcher(&Step { event: *event, cpu, task }));
@@ -67,11 +68,11 @@ pub(super) fn record(event: &Event) {
 
 /// Runs `work` on every CPU, crediting its steps to the caller.
 pub(super) fn on_each_cpu(work: &(dyn Fn() + Sync)) {
-    let task = Kernel::task();
+    let task = sched::current_number();
     cross_call::on_each_cpu(&|| {
-        let client = &CLIENTS[cpu::id().index()];
-        client.store(task, Relaxed);
+        let caller = &CALLERS[cpu::id().index()];
+        caller.store(task, Relaxed);
         work();
-        client.store(0, Relaxed);
+        caller.store(0, Relaxed);
     });
 }

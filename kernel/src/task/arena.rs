@@ -5,9 +5,10 @@ use core::fmt;
 use quarry_mm::AllocError;
 use quarry_mm::arena::{ArenaClaim, Scope};
 
-use super::with_current;
-use crate::arch::cpu;
+use super::structure::Task;
+use crate::base::cpu;
 use crate::memory::Kernel;
+use crate::sched::with_current;
 
 /// Why the arena could not be used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,7 +41,7 @@ pub fn with_arena<R>(work: impl FnOnce(&mut ArenaClaim<Kernel>) -> R) -> Result<
     if cpu::in_handler() {
         return Err(ArenaError::NotATask);
     }
-    with_current(|task| Ok(work(&mut task.arena.claim().ok_or(ArenaError::AlreadyInUse)?)))
+    with_current(|it| Ok(work(&mut Task::of(it).arena.claim().ok_or(ArenaError::AlreadyInUse)?)))
         .unwrap_or(Err(ArenaError::NotATask))
 }
 

@@ -4,9 +4,9 @@
 
 use quarry_mm::cache::{CreateError, ReservePool, Reserved};
 
-use super::Signal;
+use crate::base::sync::IrqLock;
 use crate::memory::{self, Kernel};
-use crate::sync::IrqLock;
+use crate::sched::Signal;
 
 /// A sender that outruns its receiver is refused beyond this, and cannot use up all memory.
 const MAX_MESSAGES: usize = 256;

@@ -13,14 +13,16 @@ use quarry_mm::AllocFlags;
 use quarry_mm::arena::Arena;
 use quarry_mm::cache::Constructed;
 
-use super::scheduler::{self, Request};
-use super::structure::TASKS;
-use super::{MAX_TASKS, Name, State, Task, TaskId, table};
-use crate::arch::context::Context;
-use crate::arch::cpu::{self, CpuId};
+use super::arena::with_arena;
+use super::info::TaskId;
+use super::structure::{TASKS, Task};
+use crate::base::context::Context;
+use crate::base::cpu::CpuId;
+use crate::base::text;
+use crate::base::time::Instant;
 use crate::memory::{HEAP, Kernel};
-use crate::text;
-use crate::time::Instant;
+use crate::sched::table::{self, MAX_TASKS};
+use crate::sched::{self, Gate, Name, Request, Thread, scheduler};
 
 /// The most that a closure and its result may take from the stack.
 const MAX_PACKET_BYTES: usize = 4096;
@@ -71,20 +73,21 @@ struct Packet<F, T> {
 }
 
 impl<F: FnOnce() -> T, T> Packet<F, T> {
-    fn of(task: &Task) -> *mut Self {
+    fn of(thread: &Thread) -> *mut Self {
         const { assert!(size_of::<Self>() <= MAX_PACKET_BYTES, "the closure is too large") };
         let align = align_of::<Self>().max(16);
-        task.stack.top().map_addr(|top| (top - size_of::<Self>()) & !(align - 1)).cast()
+        let top = Task::of(thread).stack.top();
+        top.map_addr(|top| (top - size_of::<Self>()) & !(align - 1)).cast()
     }
 
     extern "C" fn run() -> ! {
         x86_64::instructions::interrupts::enable();
-        let packet = super::with_current(Self::of).expect("this is a task");
+        let packet = sched::with_current(Self::of).expect("this is a task");
         // SAFETY: `spawn` wrote the packet, and nobody else looks at it until the task exits.
         let packet = unsafe { &mut *packet };
         packet.result = packet.body.take().map(|body| body());
         // SAFETY: the body has returned, so the stack is empty.
-        unsafe { super::exit() }
+        unsafe { exit() }
     }
 }
 
@@ -104,7 +107,7 @@ impl Builder {
     /// # Panics
     /// If `cpu` is not running.
     pub fn pin(self, cpu: CpuId) -> Self {
-        Self { allowed_cpus: super::pinned_to(cpu), ..self }
+        Self { allowed_cpus: sched::pinned_to(cpu), ..self }
     }
 
     /// Limits the task's arena to `bytes`. Beyond that its allocations fail, and nobody else's do.
@@ -138,16 +141,13 @@ impl Builder {
         T: Send,
     {
         let mut task = TASKS.alloc(AllocFlags::KERNEL).map_err(|_| SpawnError::OutOfMemory)?;
-        task.name = self.name;
-        task.has_joiner = self.has_joiner;
-        task.allowed_cpus = self.allowed_cpus.into();
-        task.exited = false.into();
-        task.last_cpu = cpu::id().index().into();
-        task.migrations = 0.into();
-        task.set_state(State::Ready);
+        task.thread = Thread::new(self.name);
+        task.thread.has_joiner = self.has_joiner;
+        task.thread.allowed_cpus = self.allowed_cpus.into();
         task.arena.set_quota(self.arena_quota_bytes);
+        let address = core::ptr::from_ref::<Task>(&task).expose_provenance();
         // SAFETY: the handle keeps the task until it has left the scheduler and the table.
-        let shared = unsafe { &*core::ptr::from_ref(&*task) };
+        let shared = unsafe { &*(address as *const Thread) };
         table::insert(shared).ok_or(SpawnError::TooManyTasks)?;
         let packet = Packet::<F, T>::of(shared);
         // SAFETY: the stack is unused, and the packet is aligned within it.
@@ -162,24 +162,27 @@ impl Builder {
 }
 
 impl<T> JoinHandle<T> {
-    /// Waits for the task to end and returns its result: `None` if it called [`exit`](super::exit).
+    /// Waits for the task to end and returns its result: `None` if it called [`exit`].
     pub fn join(mut self) -> Option<T> {
         self.wait()
     }
 
     /// The task's id.
     pub fn id(&self) -> TaskId {
-        self.task.id.get()
+        TaskId(self.task.thread.number.get())
     }
 
     /// Whether the task has ended.
     pub fn is_finished(&self) -> bool {
-        self.task.exited.load(Ordering::SeqCst)
+        self.task.thread.exited.load(Ordering::SeqCst)
     }
 
     fn wait(&mut self) -> Option<T> {
         while !self.is_finished() {
-            super::suspend(Request::Wait { flag: &self.task.exited, deadline: Instant::NEVER });
+            sched::suspend(Request::Wait {
+                flag: &self.task.thread.exited,
+                deadline: Instant::NEVER,
+            });
         }
         // SAFETY: the task has exited, and its stack is ours until the handle is dropped.
         unsafe { (*self.result).take() }
@@ -189,7 +192,7 @@ impl<T> JoinHandle<T> {
 impl<T> Drop for JoinHandle<T> {
     fn drop(&mut self) {
         self.wait();
-        table::remove(self.id());
+        table::remove(&self.task.thread);
         self.task.arena = Arena::new(HEAP.arenas());
     }
 }
@@ -203,13 +206,24 @@ where
     Builder::new(name).spawn(body)
 }
 
+/// Ends the calling task at once, so that joining it gives `None`.
+///
+/// # Safety
+/// Its stack is reused without running destructors: nothing there may be pinned or lent out.
+pub unsafe fn exit() -> ! {
+    // If the task was in the middle of using its arena, its joiner releases that instead.
+    let _ = with_arena(|arena| arena.release());
+    sched::suspend(Request::Exit);
+    unreachable!("an exited task was resumed")
+}
+
 /// Runs `body(0)` to `body(count - 1)`, each in a task of its own, and waits for them all. The
 /// body may borrow from the caller. Either every task runs it or, on an error, none does.
 pub fn parallel(name: &str, count: usize, body: impl Fn(usize) + Sync) -> Result<(), SpawnError> {
     if count > MAX_TASKS {
         return Err(SpawnError::TooManyTasks);
     }
-    let gate = super::signal::Gate::default();
+    let gate = Gate::default();
     let (gate, body) = (&gate, &body);
     let mut handles = Vec::new();
     handles.try_reserve_exact(count).map_err(|_| SpawnError::OutOfMemory)?;

@@ -94,7 +94,7 @@ fn is_plumbing(frame: &str) -> bool {
         " at kernel/mm/src/",
         " at kernel/src/memory/global.rs",
         " at kernel/src/memory/platform.rs",
-        " at kernel/src/bugs/victim.rs",
+        " at kernel/src/demo/bugs/victim.rs",
         " at library/",
         " at allocator-api2-",
         "quarry_mm::",
@@ -105,7 +105,7 @@ fn is_plumbing(frame: &str) -> bool {
 
 /// Whether a frame is one of those at the bottom of every task's stack, or every command's.
 fn is_foundation(frame: &str) -> bool {
-    ["task/spawn.rs", "boot.rs", "shell/mod.rs"]
+    ["task/spawn.rs", "boot.rs", "demo/shell/mod.rs"]
         .iter()
         .any(|file| frame.contains(&format!(" at kernel/src/{file}")))
 }

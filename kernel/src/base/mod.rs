@@ -1,0 +1,27 @@
+//! What everything stands on: the CPU, locks and the clock. It imports nothing of the kernel's.
+
+pub mod backtrace;
+pub mod context;
+pub mod cpu;
+pub mod gdt;
+pub mod irq;
+pub mod layout;
+pub mod probe;
+pub mod sync;
+pub mod text;
+pub mod time;
+
+/// The time-stamp counter. Under QEMU's `-icount shift=0` it counts instructions.
+#[inline(always)]
+pub fn cycles() -> u64 {
+    // SAFETY: every x86_64 CPU has the instruction, and it changes nothing.
+    unsafe { core::arch::x86_64::_rdtsc() }
+}
+
+/// Stops this CPU for good.
+pub fn halt_forever() -> ! {
+    irq::mask();
+    loop {
+        x86_64::instructions::hlt();
+    }
+}

@@ -1,0 +1,157 @@
+//! Commands that show the object caches.
+
+use core::cmp::Reverse;
+
+use quarry_mm::cache::CacheStats;
+use quarry_mm::page::Pressure;
+use quarry_mm::report;
+
+use super::{Args, Command, Error, show};
+use crate::base::cpu;
+use crate::base::text::Bytes;
+use crate::memory::{caches, pages};
+use crate::{println, task};
+
+pub(super) const COMMANDS: &[Command] = &[
+    Command {
+        name: "slabinfo",
+        usage: "",
+        about: "Every cache, in Linux's format",
+        run: |args| show(args, report::slabinfo(caches())),
+    },
+    Command {
+        name: "slabtop",
+        usage: "[COUNT]",
+        about: "The caches that hold most memory",
+        run: slabtop,
+    },
+    Command {
+        name: "cache",
+        usage: "NAME",
+        about: "One cache: its slabs, depot and each CPU's magazines",
+        run: cache,
+    },
+    Command {
+        name: "shrink",
+        usage: "",
+        about: "Give back everything that is cached\nThis is what a request does before it fails.",
+        run: shrink,
+    },
+    Command {
+        name: "taskcost",
+        usage: "",
+        about: "Measure what keeping task structures constructed saves",
+        run: taskcost,
+    },
+];
+
+fn percent(part: u64, whole: u64) -> u64 {
+    (100 * part).checked_div(whole).unwrap_or(0)
+}
+
+fn slabtop(args: &mut Args) -> Result<(), Error> {
+    let count = args.number_or("COUNT", 15)?;
+    args.finish()?;
+    let owners =
+        || caches().stats().filter(|cache| cache.alias_of.is_none() && cache.slabs.slabs > 0);
+    // Selecting each row afresh needs no memory, which may be why somebody is looking.
+    let rank = |cache: &CacheStats| (Reverse(cache.slab_bytes()), cache.id);
+    let next =
+        |last: &CacheStats| owners().filter(|cache| rank(cache) > rank(last)).min_by_key(rank);
+    println!("    OBJS   ACTIVE  USE OBJ SIZE  SLABS CACHE SIZE      WASTE  HITS NAME");
+    for cache in core::iter::successors(owners().min_by_key(rank), next).take(count) {
+        let (objects, active, cpus) = (cache.slabs.capacity, cache.live_with_aliases, cache.cpus);
+        println!(
+            "{objects:>8} {active:>8} {:>3}% {:>8} {:>6} {:>10} {:>10} {:>4}% {}",
+            percent(active as u64, objects as u64),
+            cache.object_bytes,
+            cache.slabs.slabs,
+            Bytes::of(cache.slab_bytes()),
+            Bytes::of(cache.waste_bytes()),
+            percent(cpus.from_loaded + cpus.from_previous, cpus.allocations()),
+            cache.name,
+        );
+    }
+    let total = Bytes::of(owners().map(|cache| cache.slab_bytes()).sum());
+    println!("{total} in all. HITS are allocations served by a CPU's own magazines.");
+    Ok(())
+}
+
+fn cache(args: &mut Args) -> Result<(), Error> {
+    let name = args.word("NAME")?;
+    args.finish()?;
+    let unknown = || Error::new(format_args!("no cache is called `{name}`; `slabinfo` lists them"));
+    let cache = caches().find(name).ok_or_else(unknown)?;
+    let CacheStats { slabs, depot, cpus, .. } = cache;
+
+    println!("cache {name}: objects of {} bytes, aligned to {}", cache.object_bytes, cache.align);
+    if cache.constructed {
+        println!("  freed objects stay constructed");
+    }
+    if !cache.debug.is_empty() {
+        println!("  debugging: {}; {} objects set aside", cache.debug, cache.set_aside);
+    }
+    let owner = |cache: &CacheStats| cache.alias_of.unwrap_or(cache.name);
+    for other in
+        caches().stats().filter(|other| other.id != cache.id && owner(other) == owner(&cache))
+    {
+        println!("  shares its slabs with {}", other.name);
+    }
+    println!(
+        "objects   {} in use, {} in magazines, at most {} together",
+        cache.live,
+        cache.cached(),
+        cache.peak
+    );
+    println!(
+        "slabs     {} ({} empty), each {} with {} objects {} bytes apart; colours: {}",
+        slabs.slabs,
+        slabs.empty_slabs,
+        Bytes::of_frames(slabs.frames_per_slab),
+        slabs.objects_per_slab,
+        slabs.stride_bytes,
+        slabs.colours,
+    );
+    let (held, waste) = (Bytes::of(cache.slab_bytes()), Bytes::of(cache.waste_bytes()));
+    println!("memory    {held}, of which {waste} is not in an object in use");
+    if cache.internal {
+        println!("It is one of the allocators' own pools, which have no magazines.");
+        return Ok(());
+    }
+    println!(
+        "depot     {} full and {} empty magazines of {} rounds; {} exchanges, {} contended",
+        depot.full, depot.empty, depot.magazine_rounds, depot.exchanges, depot.contended,
+    );
+    println!("      objects in magazine | allocations served by");
+    println!("CPU     loaded   previous |    loaded  previous     depot     slabs");
+    let row = |label: &dyn core::fmt::Display, stats: quarry_mm::cache::CpuStats| {
+        println!(
+            "{label:>3} {:>10} {:>10} |{:>10}{:>10}{:>10}{:>10}",
+            stats.loaded,
+            stats.previous,
+            stats.from_loaded,
+            stats.from_previous,
+            stats.from_depot,
+            stats.from_slab,
+        );
+    };
+    cpu::online().for_each(|cpu| row(&cpu, caches().cpu_stats(cache.id, cpu).unwrap_or_default()));
+    row(&"all", cpus);
+    Ok(())
+}
+
+fn shrink(args: &mut Args) -> Result<(), Error> {
+    args.finish()?;
+    let frames = pages().reclaim(Pressure::Critical).map_err(Error::new)?;
+    println!("frames returned to the buddy: {frames} ({})", Bytes::of_frames(frames));
+    Ok(())
+}
+
+fn taskcost(args: &mut Args) -> Result<(), Error> {
+    args.finish()?;
+    let cost = task::structure_cost().map_err(Error::new)?;
+    println!("Getting and returning a task structure with its stack, in time-stamp cycles:");
+    println!("  built afresh      {:>9}", cost.fresh_cycles);
+    println!("  kept constructed  {:>9}", cost.cached_cycles);
+    Ok(())
+}

@@ -1,0 +1,131 @@
+//! Commands for finding memory mistakes, and for making them.
+
+use alloc::vec::Vec;
+
+use quarry_mm::cache::debug::{Leak, LeakMark};
+use quarry_mm::heap::MAX_CLASS_BYTES;
+
+use super::{Args, Command, Error};
+use crate::base::sync::IrqLock;
+use crate::base::text::Bytes;
+use crate::demo::bugs::{self, Bug};
+use crate::memory::{caches, faults};
+use crate::println;
+
+pub(super) const COMMANDS: &[Command] = &[
+    Command {
+        name: "bug",
+        usage: "[KIND | all | unleak]",
+        about: "Make a memory mistake on purpose, to see its report\n\
+                `bug` alone lists the kinds. It succeeds if the mistake was caught.",
+        run: bug,
+    },
+    Command {
+        name: "leaks",
+        usage: "[mark | all] [SITES]",
+        about: "Live objects by the place that allocated them, most bytes first\n\
+                `leaks mark` starts the count from now, and `leaks all` ignores the mark.\n\
+                It shows 10 SITES unless told. Only caches with slab_debug=U or G are searched.",
+        run: leaks,
+    },
+];
+
+/// Room for this many call sites is too large for a size class, so the search never finds itself.
+const MAX_SITES: usize = 512;
+const _: () = assert!(MAX_SITES * size_of::<Option<Leak>>() > MAX_CLASS_BYTES);
+
+static MARK: IrqLock<Option<LeakMark>> = IrqLock::new(None);
+
+fn bug(args: &mut Args) -> Result<(), Error> {
+    let kind = args.next();
+    args.finish()?;
+    match kind {
+        None => list_bugs(),
+        Some("all") => bugs::survivable().try_for_each(commit)?,
+        Some("unleak") => println!("freed {} objects", bugs::unleak()),
+        Some(kind) => {
+            let found = bugs::survivable().chain(bugs::fatal()).find(|bug| bug.name == kind);
+            let unknown = || Error::new(format_args!("unknown kind `{kind}`; `bug` lists them"));
+            commit(found.ok_or_else(unknown)?)?;
+        }
+    }
+    Ok(())
+}
+
+fn list_bugs() {
+    let row = |bug: &Bug| println!("  {:<21} {}", bug.name, bug.about);
+    println!("The kernel catches these and goes on; `bug all` makes each in turn:");
+    bugs::survivable().for_each(row);
+    println!("These end in a panic, with a backtrace:");
+    bugs::fatal().for_each(row);
+}
+
+fn commit(bug: &Bug) -> Result<(), Error> {
+    println!("bug {}: {}", bug.name, bug.about);
+    bug.commit()?;
+    println!("bug {}: caught", bug.name);
+    Ok(())
+}
+
+fn leaks(args: &mut Args) -> Result<(), Error> {
+    let word = if args.is_at_number() { None } else { args.next() };
+    let mark = match word {
+        None => *MARK.lock(),
+        Some("all") => None,
+        Some("mark") => return args.finish().and_then(|()| set_mark()),
+        Some(word) => return Err(Args::unexpected(word)),
+    };
+    let wanted = args.number_or("SITES", 10)?;
+    args.finish()?;
+
+    // A leak may be why there is no memory, so there is a little room on the stack as well.
+    let (mut roomy, mut cramped) = (Vec::new(), [None; 16]);
+    let sites = if faults::expecting_out_of_memory(|| roomy.try_reserve(MAX_SITES)).is_ok() {
+        roomy.resize(MAX_SITES, None);
+        &mut roomy[..]
+    } else {
+        &mut cramped[..]
+    };
+    let summary = caches().leaks(mark.unwrap_or_default(), sites).map_err(Error::new)?;
+    if summary.tracked_caches == 0 {
+        say_nothing_is_tracked();
+        return Ok(());
+    }
+    let found = || sites.iter().flatten();
+    found().take(wanted).for_each(|leak| println!("{}", faults::describe_leak(leak)));
+    println!(
+        "live since {}: objects {}, {}, call sites {}",
+        if mark.is_some() { "the mark" } else { "boot" },
+        summary.objects,
+        Bytes::of(found().map(|leak| leak.bytes).sum()),
+        found().count(),
+    );
+    if found().count() > wanted {
+        println!("the largest {wanted} are shown; give a number to see more");
+    }
+    if summary.unlisted > 0 {
+        println!("{} of the objects are from sites that there was no room for", summary.unlisted);
+    }
+    let all = caches().stats().filter(|cache| !cache.internal).count();
+    println!(
+        "searched {} of {all} caches; pages and allocations over {} are not tracked",
+        summary.tracked_caches,
+        Bytes::of(MAX_CLASS_BYTES),
+    );
+    Ok(())
+}
+
+fn set_mark() -> Result<(), Error> {
+    let mark = caches().leak_mark();
+    *MARK.lock() = Some(mark);
+    println!("marked: `leaks` now lists what is allocated from here on and not freed");
+    if caches().leaks(mark, &mut []).map_err(Error::new)?.tracked_caches == 0 {
+        say_nothing_is_tracked();
+    }
+    Ok(())
+}
+
+fn say_nothing_is_tracked() {
+    println!("No cache is tracking its objects, so no leak can be seen.");
+    println!("Boot with --cmdline slab_debug=U for every cache, or slab_debug=U,NAME for one.");
+}

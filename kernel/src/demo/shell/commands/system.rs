@@ -1,0 +1,77 @@
+//! Commands about the kernel itself.
+
+use super::{Args, Command, Error, show};
+use crate::base::text::{self, Bytes};
+use crate::base::{cpu, time};
+use crate::machine::power::{self, Status};
+use crate::machine::{cmdline, log};
+use crate::sched::timer;
+use crate::{println, task};
+
+pub(super) const COMMANDS: &[Command] = &[
+    Command { name: "tasks", usage: "", about: "List the tasks and their arenas", run: tasks },
+    Command {
+        name: "dmesg",
+        usage: "",
+        about: "Show the kernel log",
+        run: |args| show(args, log::history()),
+    },
+    Command { name: "cpus", usage: "", about: "List the CPUs and their timer ticks", run: cpus },
+    Command { name: "cmdline", usage: "", about: "Show the kernel command line", run: cmdline },
+    Command {
+        name: "tour",
+        usage: "",
+        about: "Show the allocators at work",
+        run: crate::demo::shell::tour::run,
+    },
+    Command {
+        name: "help",
+        usage: "[COMMAND]",
+        about: "List the commands, or describe one",
+        run: super::help,
+    },
+    Command {
+        name: "poweroff",
+        usage: "",
+        about: "Turn the machine off (also Ctrl-D)",
+        run: poweroff,
+    },
+];
+
+fn tasks(args: &mut Args) -> Result<(), Error> {
+    args.finish()?;
+    println!("      ID NAME             STATE   CPU  MOVES      ARENA       PEAK      QUOTA");
+    for task in task::list() {
+        let state = text::truncated::<8>(format_args!("{:?}", task.state));
+        let [used, peak] = [task.arena.used_bytes, task.arena.peak_bytes].map(Bytes::of);
+        let quota = match task.arena.quota_bytes {
+            Some(bytes) => text::truncated::<16>(Bytes::of(bytes)),
+            None => text::truncated("none"),
+        };
+        println!(
+            "{:>8} {:<16} {state:<7} {:>3} {:>6} {used:>10} {peak:>10} {quota:>10}",
+            task.id, task.name, task.cpu, task.migrations,
+        );
+    }
+    Ok(())
+}
+
+fn cpus(args: &mut Args) -> Result<(), Error> {
+    args.finish()?;
+    println!("CPU      TICKS  (up {:.2?})", time::uptime());
+    for cpu in cpu::online() {
+        println!("{:>3} {:>10}", cpu.index(), timer::ticks(cpu));
+    }
+    Ok(())
+}
+
+fn cmdline(args: &mut Args) -> Result<(), Error> {
+    args.finish()?;
+    println!("{}", cmdline::get().as_str());
+    Ok(())
+}
+
+fn poweroff(args: &mut Args) -> Result<(), Error> {
+    args.finish()?;
+    power::off(Status::Success)
+}

@@ -1,0 +1,8 @@
+//! The ways into the kernel: interrupts, exceptions, panics and the start of each further CPU.
+//!
+//! They may call everything below, and nothing below calls them.
+
+mod exception;
+pub mod idt;
+mod panic;
+pub mod smp;

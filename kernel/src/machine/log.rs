@@ -1,0 +1,78 @@
+//! The kernel log, behind the `log` crate's macros.
+//!
+//! Each line is a record in a [`Ring`], so logging needs no allocator and the oldest lines give
+//! way to the newest. `loglevel=` on the command line chooses what also goes to the console.
+
+use core::fmt::{self, Write};
+
+use arrayvec::ArrayString;
+use log::{LevelFilter, Log, Metadata, Record};
+use quarry_mm::ring::Ring;
+use spin::Once;
+
+use super::cmdline;
+use super::console::{self, LINE_BYTES, Lines};
+use crate::base::sync::IrqLock;
+use crate::base::time;
+
+const RING_BYTES: usize = 16 * 1024;
+
+static RING: IrqLock<Ring<RING_BYTES>> = IrqLock::new(Ring::new());
+
+struct Logger {
+    console_level: LevelFilter,
+}
+
+pub(crate) fn init() {
+    static LOGGER: Once<Logger> = Once::new();
+    let console_level = match cmdline::get().value("loglevel") {
+        Some(level) => level.parse().unwrap_or_else(|_| {
+            cmdline::refuse(format_args!(
+                "loglevel={level}: expected off, error, warn, info or debug"
+            ))
+        }),
+        None if cmdline::get().is_on("quarry.batch") => LevelFilter::Warn,
+        None => LevelFilter::Info,
+    };
+    log::set_logger(LOGGER.call_once(|| Logger { console_level })).expect("there is one logger");
+    log::set_max_level(console_level.max(LevelFilter::Info));
+}
+
+impl Log for Logger {
+    fn enabled(&self, _: &Metadata) -> bool {
+        true
+    }
+
+    fn log(&self, record: &Record) {
+        let mut lines = Lines::new(|line: &str| {
+            let mut ring = RING.lock();
+            let room = ring.alloc_evicting(line.len()).expect("the ring is longer than a line");
+            room.copy_from_slice(line.as_bytes());
+            drop(ring);
+            if record.level() <= self.console_level {
+                console::send(line);
+            }
+        });
+        let now = time::uptime();
+        // As for `print!`, what a failing `Display` wrote is kept.
+        let _ =
+            writeln!(lines, "[{:5}.{:06}] {}", now.as_secs(), now.subsec_micros(), record.args());
+    }
+
+    fn flush(&self) {}
+}
+
+/// The lines that are still in the ring, oldest first. No lock is held while they are written.
+pub fn history() -> impl fmt::Display {
+    /// The first record numbered `wanted` or later, and its number.
+    fn copy_out(wanted: u64) -> Option<(u64, ArrayString<LINE_BYTES>)> {
+        let ring = RING.lock();
+        let (number, record) =
+            (ring.released()..).zip(ring.iter()).find(|item| item.0 >= wanted)?;
+        Some((number, ArrayString::from(str::from_utf8(record).ok()?).ok()?))
+    }
+    fmt::from_fn(|f| {
+        let mut records = core::iter::successors(copy_out(0), |(number, _)| copy_out(number + 1));
+        records.try_for_each(|(_, line)| f.write_str(&line))
+    })
+}

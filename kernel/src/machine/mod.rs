@@ -1,0 +1,11 @@
+//! The PC around the CPU: firmware tables, interrupt controllers, the console and the power switch.
+
+pub mod acpi;
+pub mod apic;
+pub mod clock;
+pub mod cmdline;
+pub mod console;
+pub mod log;
+pub mod power;
+pub mod qemu;
+pub mod runner;
