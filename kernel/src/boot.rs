@@ -9,7 +9,7 @@ use crate::base::{backtrace, cpu, gdt, layout, time};
 use crate::demo::screen;
 use crate::entry::{idt, smp};
 use crate::machine::power::{self, Status};
-use crate::machine::{self, acpi, apic, clock, cmdline, console};
+use crate::machine::{self, acpi, apic, clock, cmdline, console, io_apic};
 use crate::memory::{self, reclaim};
 use crate::task;
 
@@ -58,6 +58,10 @@ pub unsafe fn start(info: &'static mut BootInfo, main: fn() -> Status) -> ! {
     idt::load();
     backtrace::set_load_offset(info.kernel_image_offset as usize);
     console::init();
+    info.memory_regions.iter().for_each(|region| layout::extend_direct_map(region.end));
+    // This cannot fail. It comes before the screen, since it tells whether QEMU can be asked if
+    // anybody is looking.
+    acpi::init(info.rsdp_addr.into_option());
     #[cfg(feature = "demo")]
     screen::init(info.framebuffer.take());
     cmdline::init();
@@ -71,7 +75,8 @@ pub unsafe fn start(info: &'static mut BootInfo, main: fn() -> Status) -> ! {
         RAMDISK.call_once(|| unsafe { core::slice::from_raw_parts(start as *const u8, len) });
     }
 
-    acpi::init(info.rsdp_addr.into_option());
+    acpi::log();
+    io_apic::init();
     apic::init();
     clock::calibrate();
     let startup_page = smp::find_startup_page(&info.memory_regions).ok();
@@ -81,10 +86,10 @@ pub unsafe fn start(info: &'static mut BootInfo, main: fn() -> Status) -> ! {
     let first_task = move || {
         smp::start_other_cpus();
         task::Builder::new("reclaim").spawn_daemon(reclaim::run).expect("memory for reclaim");
-        #[cfg(feature = "demo")]
-        screen::start();
         memory::slab_debug::review();
         task::input::init();
+        #[cfg(feature = "demo")]
+        screen::start();
         power::off(main())
     };
     task::Builder::new("main")

@@ -7,6 +7,7 @@
 //! | `0xffff_f000_0000_0000` | placed by the bootloader: the kernel, its first stack, the ramdisk |
 
 use core::ptr::NonNull;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// Where physical address zero appears.
 pub const DIRECT_MAP_START: u64 = 0xffff_8000_0000_0000;
@@ -15,6 +16,19 @@ pub const VMALLOC_START: usize = 0xffff_c000_0000_0000;
 /// The size of the vmalloc range.
 pub const VMALLOC_BYTES: usize = 64 << 30;
 pub(crate) const LOADER_START: u64 = 0xffff_f000_0000_0000;
+
+/// The bootloader maps up to the end of the firmware's last region, and at least 4 GiB.
+static DIRECT_MAP_BYTES: AtomicU64 = AtomicU64::new(4 << 30);
+
+pub(crate) fn extend_direct_map(physical_end: u64) {
+    DIRECT_MAP_BYTES.fetch_max(physical_end, Relaxed);
+}
+
+/// As [`direct_map`], for an address from the firmware: `None` unless `len` bytes are mapped there.
+pub(crate) fn try_direct_map(physical_address: u64, len: usize) -> Option<NonNull<u8>> {
+    let end = physical_address.checked_add(len as u64)?;
+    (end <= DIRECT_MAP_BYTES.load(Relaxed)).then(|| direct_map(physical_address))
+}
 
 /// Where `physical_address` appears in the direct map.
 #[inline(always)]

@@ -12,12 +12,13 @@ use x86_64::{VirtAddr, instructions::tables, structures::DescriptorTablePointer}
 
 use super::exception::{self, Frame};
 use crate::base::{cpu, gdt};
-use crate::machine::apic::{self, CROSS_CALL, LEGACY_BASE, SERIAL, TIMER, WAKE};
+use crate::machine::apic::{self, CROSS_CALL, KEYBOARD, LEGACY_BASE, SERIAL, SPURIOUS, TIMER};
 use crate::memory::reclaim;
 use crate::sched::{cross_call, scheduler, timer};
 use crate::task::input;
 
-const VECTORS: usize = 64;
+/// All of them: the firmware may have left an interrupt pending at any.
+const VECTORS: usize = 256;
 const STUB_BYTES: usize = 16;
 /// The exceptions for which the CPU pushes an error code, one bit each.
 const HAS_ERROR_CODE: u64 = 1 << 8 | 0b11111 << 10 | 1 << 17 | 1 << 21 | 1 << 29 | 1 << 30;
@@ -30,7 +31,7 @@ global_asm!(
     ".set vector, 0",
     ".rept {vectors}",
     "  .balign {stub_bytes}",
-    "  .if (({has_error_code} >> vector) & 1) == 0",
+    "  .if vector >= 32 || (({has_error_code} >> (vector & 31)) & 1) == 0",
     "    pushq $0",
     "  .endif",
     "  pushq $vector",
@@ -99,16 +100,20 @@ extern "C" fn dispatch(frame: &mut Frame) {
     cpu::as_handler(|| {
         match vector {
             ..LEGACY_BASE => return exception::handle(frame),
-            TIMER => timer::handle_tick(),
-            SERIAL => input::collect(),
+            TIMER => {
+                reclaim::poll();
+                input::poll();
+                timer::handle_tick();
+            }
+            SERIAL | KEYBOARD => input::collect(),
             CROSS_CALL => cross_call::handle_interrupt(),
-            WAKE => {}
-            _ => return,
+            SPURIOUS => return,
+            // A wake-up, or a stray.
+            _ => {}
         }
         apic::end_of_interrupt();
     });
     if vector == TIMER {
-        reclaim::poll();
         scheduler::preempt();
     }
 }

@@ -2,12 +2,16 @@
 //!
 //! A CPU wakes in 16-bit mode, at the start of a page under 1 MiB. The code in `trampoline.s` is
 //! copied to such a page, which is mapped at its own physical address while paging is turned on.
+//!
+//! The firmware may list a CPU that never wakes, and CPU numbers must have no gaps. So the CPUs are
+//! woken together and answer a roll call, and each takes its place among those that answered.
 
 use core::arch::global_asm;
 use core::fmt;
 use core::mem::offset_of;
-use core::sync::atomic::{AtomicUsize, Ordering};
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 
+use arrayvec::ArrayVec;
 use bootloader_api::info::{MemoryRegion, MemoryRegionKind};
 use quarry_mm::{AllocFlags, PAGE_BYTES};
 use x86_64::registers::control::Cr3;
@@ -15,10 +19,10 @@ use x86_64::structures::gdt::DescriptorFlags;
 
 use super::idt;
 use crate::base::cpu::{self, CpuId};
-use crate::base::gdt;
 use crate::base::layout::direct_map;
-use crate::base::time::{self, Duration, Instant};
-use crate::machine::acpi::machine;
+use crate::base::time::{self, Duration};
+use crate::base::{self, gdt};
+use crate::machine::acpi::{self, machine};
 use crate::machine::apic;
 use crate::memory::{self, Stack};
 use crate::sched::{self, scheduler, timer};
@@ -28,8 +32,9 @@ const LONG_MODE: usize = 0x80;
 const PARAMETERS: usize = 0x100;
 /// The scheduler's stack also carries the handlers that interrupt an idle CPU.
 const SCHEDULER_STACK_BYTES: usize = 32 * 1024;
-/// Generous, because 64 emulated CPUs may share one busy host core.
-const TIMEOUT: Duration = Duration::from_secs(30);
+/// The roll call ends after this many ticks with no new answer, which is a second. Ticks are counted
+/// rather than time, because they stop when a busy host stops the whole machine.
+const SILENT_TICKS: usize = 100;
 
 /// What the trampoline reads.
 #[repr(C, packed)]
@@ -40,24 +45,26 @@ struct Parameters {
     long_mode_address: u32,
     code_selector: u16,
     page_table: u32,
-    stack_tops: &'static [AtomicUsize; 256],
+    stack_tops: &'static [AtomicUsize; cpu::MAX],
     entry: extern "C" fn(&Greeting) -> !,
 }
 
 /// What a new CPU finds at the top of its stack.
 #[repr(align(16))]
-struct Greeting {
-    id: CpuId,
-    emergency_stacks: gdt::EmergencyStacks,
-}
+struct Greeting(gdt::EmergencyStacks);
 
-/// By APIC id.
-static STACK_TOPS: [AtomicUsize; 256] = [const { AtomicUsize::new(0) }; 256];
+/// A CPU takes any stack by swapping its top for zero.
+static STACK_TOPS: [AtomicUsize; cpu::MAX] = [const { AtomicUsize::new(0) }; cpu::MAX];
+/// A bit for each CPU that has answered, by its place in the firmware's list. The boot CPU sets its
+/// own last, which closes the roll.
+static ROLL: AtomicU64 = AtomicU64::new(0);
+const CLOSED: u64 = 1;
 
 global_asm!(
     include_str!("trampoline.s"),
     long_mode = const LONG_MODE,
     parameters = const PARAMETERS,
+    max_cpus = const cpu::MAX,
     gdt_pointer = const offset_of!(Parameters, gdt_limit),
     far_pointer = const offset_of!(Parameters, long_mode_address),
     page_table = const offset_of!(Parameters, page_table),
@@ -108,7 +115,7 @@ pub fn find_startup_page(regions: &[MemoryRegion]) -> Result<u64, StartError> {
 }
 
 pub(crate) fn start_other_cpus() {
-    let wanted = machine().apic_ids.len();
+    let wanted = cpu::present();
     if wanted > 1
         && let Err(error) = start()
     {
@@ -120,32 +127,65 @@ pub(crate) fn start_other_cpus() {
 fn start() -> Result<(), StartError> {
     let page = find_startup_page(memory::firmware_map())?;
     install_trampoline(page)?;
-    let others = (1..machine().apic_ids.len()).map(CpuId::new);
-    for id in others.clone() {
-        let stack_top = prepare_stacks(id).ok_or(StartError::OutOfMemory)?;
-        STACK_TOPS[usize::from(machine().apic_ids[id.index()])].store(stack_top, Ordering::Release);
-    }
-    let wake = || {
-        others.clone().for_each(apic::send_init);
-        time::spin_for(Duration::from_micros(200));
-        let start = Instant::now();
-        let missing = || others.clone().filter(|id| cpu::get(id.index()).is_none());
-        while missing().next().is_some() {
-            if start.elapsed() > TIMEOUT {
-                // A latecomer would find the page unmapped and reset the machine.
-                missing().for_each(apic::send_init);
-                return Err(StartError::TimedOut);
-            }
-            // A CPU that is already on its way ignores the repeats.
-            missing().for_each(|id| apic::send_startup(id, (page / PAGE_BYTES as u64) as u8));
-            sched::sleep(Duration::from_millis(1));
-        }
-        Ok(())
-    };
+    let stacks: Option<ArrayVec<_, { cpu::MAX }>> =
+        (1..cpu::present()).map(|_| new_stacks()).collect();
+    let stacks = stacks.ok_or(StartError::OutOfMemory)?;
+    STACK_TOPS.iter().zip(&stacks).for_each(|(slot, (top, _))| slot.store(*top, SeqCst));
     // SAFETY: the page is kept from the allocator, and the firmware's map calls it usable, so
     // none of the bootloader's code is there.
-    unsafe { memory::paging::with_identity_page(page, wake) }
-        .map_err(|_| StartError::OutOfMemory)?
+    let outcome = unsafe { memory::paging::with_identity_page(page, || call_roll(page)) };
+    for (slot, stacks) in STACK_TOPS.iter().zip(stacks) {
+        // A CPU that took its stacks keeps them for good.
+        if slot.swap(0, SeqCst) == 0 {
+            core::mem::forget(stacks);
+        }
+    }
+    outcome.map_err(|_| StartError::OutOfMemory)?
+}
+
+/// Wakes the other CPUs at `page`, and returns once all that answer are running.
+fn call_roll(page: u64) -> Result<(), StartError> {
+    let missing = || {
+        let others = machine().cpus.iter().enumerate().skip(1);
+        others.filter(|(place, _)| ROLL.load(SeqCst) & 1 << place == 0).map(|(_, &id)| id)
+    };
+    missing().for_each(apic::send_init);
+    time::spin_for(Duration::from_micros(200));
+    let mut silent_ticks = 0;
+    while silent_ticks < SILENT_TICKS && missing().next().is_some() {
+        let before = ROLL.load(SeqCst);
+        // A CPU that is already on its way ignores the repeats.
+        missing().for_each(|id| apic::send_startup(id, (page / PAGE_BYTES as u64) as u8));
+        sched::sleep(Duration::from_millis(1));
+        silent_ticks = if ROLL.load(SeqCst) == before { silent_ticks + 1 } else { 0 };
+    }
+    let answers = (ROLL.fetch_or(CLOSED, SeqCst) | CLOSED).count_ones() as usize;
+    for id in missing() {
+        // A latecomer would find the page unmapped and reset the machine.
+        apic::send_init(id);
+        log::warn!("CPU id {:#x} is listed, but does not start", id.0);
+    }
+    for tick in (0..).take_while(|_| cpu::count() < answers) {
+        assert!(tick < 30 * SILENT_TICKS, "a CPU answered, and then hung as it started");
+        sched::sleep(Duration::from_millis(1));
+    }
+    if answers == cpu::present() { Ok(()) } else { Err(StartError::TimedOut) }
+}
+
+/// The calling CPU's number, unless it is not on the list or is too late.
+fn answer_roll() -> Option<CpuId> {
+    let me = acpi::own_apic_id();
+    let place = machine().cpus.iter().position(|&id| id == me)?;
+    let answer = |roll| (roll & CLOSED == 0).then_some(roll | 1 << place);
+    ROLL.fetch_update(SeqCst, SeqCst, answer).ok()?;
+    let earlier = ((1 << place) - 1) & !CLOSED;
+    loop {
+        let roll = ROLL.load(SeqCst);
+        if roll & earlier == earlier || roll & CLOSED != 0 {
+            return Some(CpuId::new(1 + (roll & earlier).count_ones() as usize));
+        }
+        core::hint::spin_loop();
+    }
 }
 
 fn install_trampoline(page: u64) -> Result<(), StartError> {
@@ -170,28 +210,24 @@ fn install_trampoline(page: u64) -> Result<(), StartError> {
     Ok(())
 }
 
-/// Allocates a CPU's stacks for good, and returns its first stack pointer.
-fn prepare_stacks(id: CpuId) -> Option<usize> {
-    let emergency =
-        || Stack::new(gdt::EMERGENCY_STACK_BYTES, "emergency-stack", AllocFlags::KERNEL).ok();
+/// One CPU's first stack pointer, and its stacks.
+fn new_stacks() -> Option<(usize, [Stack; 3])> {
+    let new = |bytes, purpose| Stack::new(bytes, purpose, AllocFlags::KERNEL).ok();
+    let emergency = || new(gdt::EMERGENCY_STACK_BYTES, "emergency-stack");
     let (first, second) = (emergency()?, emergency()?);
-    let top = Stack::new(SCHEDULER_STACK_BYTES, "scheduler-stack", AllocFlags::KERNEL)
-        .ok()?
-        .leak()
-        .cast::<Greeting>();
-    let emergency_stacks = [first.leak().addr(), second.leak().addr()];
+    let own = new(SCHEDULER_STACK_BYTES, "scheduler-stack")?;
+    let greeting = own.top().cast::<Greeting>().wrapping_sub(1);
     // SAFETY: the stack is new, and its top is page-aligned.
-    unsafe {
-        top.sub(1).write(Greeting { id, emergency_stacks });
-        Some(top.sub(1).addr())
-    }
+    unsafe { greeting.write(Greeting([first.top().addr(), second.top().addr()])) };
+    Some((greeting.addr(), [first, second, own]))
 }
 
-extern "C" fn cpu_entry(greeting: &Greeting) -> ! {
-    // SAFETY: this CPU has just started, and the greeting was made for it alone.
+extern "C" fn cpu_entry(&Greeting(emergency_stacks): &Greeting) -> ! {
+    let Some(id) = answer_roll() else { base::halt_forever() };
+    // SAFETY: this CPU has just started, and the number and the stacks are its alone.
     unsafe {
-        cpu::enter(greeting.id);
-        gdt::load(greeting.emergency_stacks);
+        cpu::enter(id);
+        gdt::load(emergency_stacks);
     }
     idt::load();
     apic::enable();

@@ -25,12 +25,16 @@ trampoline_start:
 
 .code64
 .org trampoline_start + {long_mode}
-    movl $1, %eax                       # all CPUs run this at once: each finds its stack by APIC id
-    cpuid
-    shrl $24, %ebx
     movq trampoline_start + {parameters} + {stack_tops}(%rip), %rax
-    movq (%rax, %rbx, 8), %rsp
-    movq %rsp, %rdi
+    movl ${max_cpus}, %ecx
+2:  xorl %esp, %esp                     # all CPUs run this at once: each takes any stack left
+    xchgq %rsp, -8(%rax, %rcx, 8)
+    testq %rsp, %rsp
+    jnz 4f
+    loop 2b
+3:  hlt                                 # there was none, so nobody asked for this CPU
+    jmp 3b
+4:  movq %rsp, %rdi
     xorl %ebp, %ebp
     callq *trampoline_start + {parameters} + {entry}(%rip)
 trampoline_end:

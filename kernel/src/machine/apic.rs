@@ -1,16 +1,20 @@
-//! The interrupt controllers: each CPU's local APIC, and the I/O APIC for the serial port.
+//! Each CPU's local APIC: its timer, and its way to interrupt the others.
 //!
-//! The local APIC is driven through memory (xAPIC), which every emulator has. Each CPU sees
-//! its own at the same address.
+//! The registers are the same in both of its modes. An xAPIC has them in memory, where each CPU
+//! sees its own at one address. An x2APIC has them as model-specific registers, and has 32-bit ids
+//! in place of 8. The firmware's choice is kept, unless some CPU's id needs the wider kind.
 
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::arch::asm;
+use core::arch::x86_64::__cpuid;
+use core::ptr::NonNull;
+use core::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use x86_64::instructions::port::Port;
+use quarry_firmware::acpi::ApicId;
+use x86_64::registers::model_specific::Msr;
 
-use super::acpi::machine;
+use super::acpi::{self, machine};
 use crate::base::cpu::{self, CpuId};
 use crate::base::irq;
-use crate::base::layout::direct_map;
 
 /// Vectors 32 to 47 are left to the masked legacy controllers, which can still misfire.
 pub const LEGACY_BASE: u8 = 32;
@@ -19,6 +23,7 @@ pub const SERIAL: u8 = 49;
 pub const CROSS_CALL: u8 = 50;
 /// Does nothing but end a `hlt`.
 pub const WAKE: u8 = 51;
+pub const KEYBOARD: u8 = 52;
 pub const SPURIOUS: u8 = 63;
 
 #[derive(Clone, Copy)]
@@ -42,42 +47,78 @@ const NMI: u32 = 4 << 8;
 const INIT: u32 = 5 << 8;
 const STARTUP: u32 = 6 << 8;
 
+/// The register that holds the mode, and an xAPIC's physical address.
+const BASE_MSR: u32 = 0x1b;
+const ENABLED: u64 = 1 << 11;
+const X2APIC_MODE: u64 = 1 << 10;
+
+/// An xAPIC's registers. Null in x2APIC mode.
+static XAPIC: AtomicPtr<u8> = AtomicPtr::new(core::ptr::null_mut());
+/// By CPU number.
+static IDS: [AtomicU32; cpu::MAX] = [const { AtomicU32::new(0) }; cpu::MAX];
 static TIMER_HZ: AtomicU64 = AtomicU64::new(0);
 
+fn xapic() -> Option<NonNull<u8>> {
+    NonNull::new(XAPIC.load(Relaxed))
+}
+
 impl Register {
-    fn address(self) -> *mut u32 {
-        // The direct map covers at least 4 GiB, however little RAM there is.
-        direct_map(machine().local_apic_address + self as u64).cast().as_ptr()
+    fn msr(self) -> Msr {
+        Msr::new(0x800 + self as u32 / 16)
     }
 
     fn read(self) -> u32 {
-        // SAFETY: it is a register of this CPU's APIC.
-        unsafe { self.address().read_volatile() }
+        match xapic() {
+            // SAFETY: it is a register of this CPU's APIC, which is in this mode.
+            Some(base) => unsafe { base.add(self as usize).cast().read_volatile() },
+            // SAFETY: as above.
+            None => unsafe { self.msr().read() as u32 },
+        }
     }
 
     fn write(self, value: u32) {
-        // SAFETY: it is a register of this CPU's APIC.
-        unsafe { self.address().write_volatile(value) }
+        match xapic() {
+            // SAFETY: as in `read`.
+            Some(base) => unsafe { base.add(self as usize).cast().write_volatile(value) },
+            // SAFETY: as in `read`.
+            None => unsafe { self.msr().write(value.into()) },
+        }
     }
 }
 
-/// Silences the legacy controllers and enables the boot CPU's APIC.
+fn read_base() -> u64 {
+    // SAFETY: `init` checks that there is an APIC, and with it this register.
+    unsafe { Msr::new(BASE_MSR).read() }
+}
+
+/// Chooses the mode for every CPU, and enables the boot CPU's APIC.
 pub fn init() {
-    // Move both 8259s off the exception vectors, then mask all their inputs.
-    for (port, base, cascade) in [(0x20, LEGACY_BASE, 4), (0xa0, LEGACY_BASE + 8, 2)] {
-        // SAFETY: these are the controllers' ports and their initialisation sequence.
-        unsafe {
-            Port::new(port).write(0x11u8);
-            for word in [base, cascade, 1, 0xff] {
-                Port::new(port + 1).write(word);
-            }
-        }
+    assert!(__cpuid(1).edx & 1 << 9 != 0, "the CPU has no local APIC, and Quarry needs its timer");
+    let base = read_base();
+    if base & X2APIC_MODE != 0 || machine().cpus.iter().any(|id| id.needs_x2apic()) {
+        log::info!("local APICs: x2APIC mode");
+    } else {
+        let page = acpi::register_at::<[u8; 4096]>(base & !0xfff);
+        XAPIC.store(page.expect("the local APIC is not mapped").cast().as_ptr(), Relaxed);
     }
     enable();
 }
 
 /// Enables this CPU's APIC, with its timer in one-shot mode.
 pub fn enable() {
+    // The modes can only be entered in the order off, xAPIC, x2APIC, off.
+    let base = read_base();
+    let modes: &[u64] = match (base & X2APIC_MODE != 0, xapic().is_none()) {
+        (false, false) => &[ENABLED],
+        (false, true) => &[ENABLED, ENABLED | X2APIC_MODE],
+        (true, false) => &[0, ENABLED],
+        (true, true) => &[],
+    };
+    for mode in modes {
+        // SAFETY: the CPU has the mode, the step is allowed, and the APIC is not yet in use.
+        unsafe { Msr::new(BASE_MSR).write(base & !(ENABLED | X2APIC_MODE) | mode) };
+    }
+    IDS[cpu::id().index()].store(acpi::own_apic_id().0, Relaxed);
     Register::Spurious.write(SOFTWARE_ENABLE | u32::from(SPURIOUS));
     Register::TaskPriority.write(0);
     Register::TimerDivide.write(DIVIDE_BY_16);
@@ -105,50 +146,43 @@ pub fn timer_ticks_left() -> u32 {
     Register::TimerCurrent.read()
 }
 
+fn id_of(cpu: CpuId) -> ApicId {
+    ApicId(IDS[cpu.index()].load(Relaxed))
+}
+
 /// Interrupts `cpu` at `vector`.
 pub fn send(cpu: CpuId, vector: u8) {
-    command(cpu, vector.into());
+    command(id_of(cpu), vector.into());
 }
 
 pub fn send_nmi(cpu: CpuId) {
-    command(cpu, NMI);
+    command(id_of(cpu), NMI);
 }
 
-/// Resets `cpu`, which then waits for [`send_startup`].
-pub fn send_init(cpu: CpuId) {
-    command(cpu, INIT);
+/// Resets a CPU, which then waits for [`send_startup`].
+pub fn send_init(target: ApicId) {
+    command(target, INIT);
 }
 
-/// Starts a waiting `cpu` in real mode, at the start of the frame numbered `frame`.
-pub fn send_startup(cpu: CpuId, frame: u8) {
-    command(cpu, STARTUP | u32::from(frame));
+/// Starts a waiting CPU in real mode, at the start of the frame numbered `frame`.
+pub fn send_startup(target: ApicId, frame: u8) {
+    command(target, STARTUP | u32::from(frame));
 }
 
-fn command(cpu: CpuId, command: u32) {
+fn command(ApicId(target): ApicId, command: u32) {
+    if xapic().is_none() {
+        // Without both fences, the interrupt could arrive before the stores that it announces.
+        // SAFETY: they only order memory accesses.
+        unsafe { asm!("mfence", "lfence", options(nostack, preserves_flags)) };
+        let value = u64::from(target) << 32 | u64::from(command | ASSERT);
+        // SAFETY: an x2APIC takes the target and the command in this one register.
+        return unsafe { Register::CommandLow.msr().write(value) };
+    }
     // A handler that sent its own command between the two writes would redirect this one.
     let _masked = irq::Masked::new();
     while Register::CommandLow.read() & DELIVERY_PENDING != 0 {
         core::hint::spin_loop();
     }
-    Register::CommandHigh.write(u32::from(machine().apic_ids[cpu.index()]) << 24);
+    Register::CommandHigh.write(target << 24);
     Register::CommandLow.write(command | ASSERT);
-}
-
-/// Sends the serial port's interrupt, edge-triggered, to the boot CPU.
-pub fn route_serial() {
-    const REDIRECTION_TABLE: u32 = 0x10;
-    let Some(address) = machine().io_apic_address else {
-        return log::warn!("no I/O APIC: the serial port cannot interrupt");
-    };
-    let select = direct_map(address).cast::<u32>();
-    let window = direct_map(address + 0x10).cast::<u32>();
-    let entry = REDIRECTION_TABLE + 2 * machine().serial_pin;
-    let destination = u32::from(machine().apic_ids[cpu::BOOT.index()]) << 24;
-    for (register, value) in [(entry + 1, destination), (entry, SERIAL.into())] {
-        // SAFETY: the firmware says that the I/O APIC is there, and only this code uses it.
-        unsafe {
-            select.write_volatile(register);
-            window.write_volatile(value);
-        }
-    }
 }

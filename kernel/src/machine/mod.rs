@@ -5,6 +5,8 @@ pub mod apic;
 pub mod clock;
 pub mod cmdline;
 pub mod console;
+pub mod io_apic;
+pub mod keyboard;
 pub mod log;
 pub mod power;
 pub mod qemu;

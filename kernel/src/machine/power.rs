@@ -1,7 +1,11 @@
 //! Turning the machine off.
 
+use quarry_firmware::acpi::{Register, SoftOff};
+use x86_64::instructions::port::{Port, PortWrite};
+
 use super::{acpi, console, qemu};
-use crate::base;
+use crate::base::time::{self, Duration};
+use crate::{base, println};
 
 /// How a run ended. Under QEMU it becomes the exit status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,8 +20,28 @@ pub enum Status {
 pub fn off(status: Status) -> ! {
     qemu::exit(if status == Status::Success { 0x10 } else { 0x11 });
     if status == Status::Success {
-        acpi::power_off();
+        for &step in &acpi::machine().soft_off {
+            match step {
+                SoftOff::Word(register, value) => write(register, value),
+                SoftOff::Byte(register, value) => write(register, value),
+            }
+        }
+        time::spin_for(Duration::from_secs(1));
+        println!("The firmware did not turn the power off. It is safe to do so by hand.");
     }
     console::show_last_words();
     base::halt_forever()
+}
+
+fn write<T: PortWrite>(register: Register, value: T) {
+    match register {
+        // SAFETY: the firmware named this register and value for the purpose.
+        Register::Port(port) => unsafe { Port::new(port).write(value) },
+        Register::Memory(address) => {
+            if let Some(pointer) = acpi::register_at(address) {
+                // SAFETY: as above, and the register is mapped.
+                unsafe { pointer.write_volatile(value) };
+            }
+        }
+    }
 }

@@ -17,11 +17,6 @@ impl Stack {
         self.0.as_ptr().as_ptr().wrapping_add(self.0.bytes())
     }
 
-    /// Keeps the stack for ever, and returns its top.
-    pub fn leak(self) -> *mut u8 {
-        core::mem::ManuallyDrop::new(self).top()
-    }
-
     pub fn is_guard(&self, address: usize) -> bool {
         let bottom = self.0.as_ptr().addr().get();
         (bottom - PAGE_BYTES..bottom).contains(&address)

@@ -1,7 +1,9 @@
-//! Input from the serial port.
+//! Input from the serial port and the keyboard.
 //!
 //! The interrupt handler mails what has arrived to the reading task. With no room for a message
-//! it leaves the bytes in the port, for the reader to collect once it has caught up.
+//! it leaves the bytes in the device, for the reader to collect once it has caught up.
+
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arrayvec::ArrayVec;
 use spin::Once;
@@ -9,9 +11,10 @@ use uart_16550::spec::FIFO_SIZE;
 use uart_16550::spec::registers::IER;
 
 use super::mailbox::Mailbox;
+use crate::base::cpu;
 use crate::base::sync::IrqLock;
-use crate::machine::apic;
 use crate::machine::console::PORT;
+use crate::machine::{apic, io_apic, keyboard};
 
 /// Enough to type a command that frees memory, after all of it has been allocated.
 const GUARANTEED_MESSAGES: usize = 8;
@@ -19,6 +22,7 @@ const GUARANTEED_MESSAGES: usize = 8;
 type Chunk = ArrayVec<u8, FIFO_SIZE>;
 
 static MAILBOX: Once<Mailbox<Chunk>> = Once::new();
+static IS_AWAITED: AtomicBool = AtomicBool::new(false);
 /// What is left of the message being read.
 static UNREAD: IrqLock<Chunk> = IrqLock::new(Chunk::new_const());
 
@@ -26,18 +30,38 @@ pub(crate) fn init() {
     MAILBOX.call_once(|| {
         Mailbox::new("serial-input", GUARANTEED_MESSAGES).expect("memory for the console")
     });
-    apic::route_serial();
-    if let Some(uart) = &mut *PORT.lock() {
-        uart.enable_interrupts(IER::DATA_READY);
+    let has_port = PORT.lock().as_mut().map(|uart| uart.enable_interrupts(IER::DATA_READY));
+    let devices = [
+        ("serial port", has_port, 4, apic::SERIAL),
+        ("PS/2 keyboard", keyboard::init(), 1, apic::KEYBOARD),
+    ];
+    for (name, found, irq, vector) in devices {
+        if found.is_none() {
+            log::info!("there is no {name}");
+        } else if io_apic::route(irq, vector).is_none() {
+            log::warn!("the {name} cannot interrupt; reading it on each tick");
+        }
+    }
+    if devices.iter().all(|(_, found, ..)| found.is_none()) {
+        log::warn!("with neither a serial port nor a PS/2 keyboard, nothing can be typed");
     }
 }
 
-/// Moves bytes from the port to the mailbox. The port interrupts again only once it is empty.
+/// Called on each tick, so that typing works even if the firmware is wrong about interrupt lines.
+pub(crate) fn poll() {
+    if IS_AWAITED.load(Relaxed) && cpu::id() == cpu::BOOT {
+        collect();
+    }
+}
+
+/// Moves bytes from the devices to the mailbox. A device interrupts again only once it is empty.
 pub(crate) fn collect() {
+    let Some(mailbox) = MAILBOX.get() else { return };
     let is_ready = || PORT.lock().as_mut().is_some_and(|uart| uart.ready_to_receive().is_ok());
     let next_byte = || PORT.lock().as_mut()?.try_receive_byte().ok();
     let chunk = || core::iter::from_fn(next_byte).take(FIFO_SIZE).collect();
-    while is_ready() && MAILBOX.wait().post_with(chunk) {}
+    while is_ready() && mailbox.post_with(chunk) {}
+    while keyboard::is_ready() && mailbox.post_with(keyboard::read) {}
 }
 
 /// Sleeps until a byte has been typed, and returns it.
@@ -47,7 +71,9 @@ pub fn read_byte() -> u8 {
             return byte;
         }
         collect();
+        IS_AWAITED.store(true, Relaxed);
         let chunk = MAILBOX.wait().receive();
+        IS_AWAITED.store(false, Relaxed);
         *UNREAD.lock() = chunk;
     }
 }

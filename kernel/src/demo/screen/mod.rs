@@ -1,7 +1,8 @@
 //! The machine's own screen: the console's text on the left, a map of frames on the right.
 //!
-//! Printing only puts characters in a grid. A task paints what has changed ten times a second,
-//! with interrupts on. All of it lives in statics, and reads the allocators without using them.
+//! During boot each line is painted as it is printed, so a hang leaves its last line showing. After
+//! that, printing only puts characters in a grid, and a task paints what has changed ten times a
+//! second, with interrupts on. All of it lives in statics, and allocates nothing.
 //!
 //! Under QEMU the file `opt/quarry/headless` says that nobody is looking. Then there is no task,
 //! and printing pays for one test of a flag.
@@ -28,6 +29,8 @@ use crate::task;
 const PERIOD: Duration = Duration::from_millis(100);
 
 static IS_ON: AtomicBool = AtomicBool::new(false);
+static IS_BOOTING: AtomicBool = AtomicBool::new(true);
+static HAS_ENDED: AtomicBool = AtomicBool::new(false);
 static TERMINAL: IrqLock<Terminal> = IrqLock::new(Terminal::new());
 static PAINTER: SpinMutex<Painter> =
     SpinMutex::new(Painter { canvas: None, text: Shown::new(), map: Map::new() });
@@ -61,6 +64,7 @@ pub(crate) fn start() {
     }
     if IS_ON.load(Relaxed) {
         task::Builder::new("screen").spawn_daemon(run).expect("memory for the screen's task");
+        IS_BOOTING.store(false, Relaxed);
     }
 }
 
@@ -68,6 +72,9 @@ pub(crate) fn start() {
 pub(crate) fn write(text: &str) {
     if IS_ON.load(Relaxed) && !text.starts_with(runner::PREFIX) {
         TERMINAL.lock().write(text);
+        if IS_BOOTING.load(Relaxed) {
+            paint_text();
+        }
     }
 }
 
@@ -95,6 +102,8 @@ fn wait_for_painter() -> SpinMutexGuard<'static, Painter> {
 /// # Safety
 /// Every other CPU has been stopped, and nothing that this one was doing will resume.
 unsafe fn break_locks() {
+    // Painting may be what panicked, so it waits for the whole report.
+    IS_BOOTING.store(false, Relaxed);
     // SAFETY: by the contract, whoever holds them never runs again.
     unsafe {
         TERMINAL.force_unlock();
@@ -102,12 +111,16 @@ unsafe fn break_locks() {
     }
 }
 
-/// Paints the text alone, from any context: the map would need the allocators' locks. It does so
-/// only once, in case painting is what panics.
+/// It paints only once, in case painting is what panics.
 fn show_last_words() {
-    if let Some(Painter { canvas: Some(canvas), text, .. }) = PAINTER.try_lock().as_deref_mut()
-        && IS_ON.swap(false, Relaxed)
-    {
+    if !HAS_ENDED.swap(true, Relaxed) {
+        paint_text();
+    }
+}
+
+/// Paints the text alone, from any context: the map would need the allocators' locks.
+fn paint_text() {
+    if let Some(Painter { canvas: Some(canvas), text, .. }) = PAINTER.try_lock().as_deref_mut() {
         text.paint(canvas, &TERMINAL);
     }
 }

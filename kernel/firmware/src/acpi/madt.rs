@@ -1,0 +1,140 @@
+//! The MADT, whose signature is `APIC`: a list of CPUs and interrupt controllers.
+
+use arrayvec::ArrayVec;
+
+use super::tables::Table;
+use super::warning::{Warning, Warnings};
+
+/// The most CPUs that are kept.
+pub const MAX_CPUS: usize = 64;
+const MAX_IO_APICS: usize = 32;
+const ISA_IRQS: usize = 16;
+const FIRST_ENTRY: usize = 44;
+
+/// The address to which a CPU's interrupts are sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ApicId(pub u32);
+
+impl ApicId {
+    /// Whether only an x2APIC can name it. An xAPIC has eight bits, and 0xff means every CPU.
+    pub fn needs_x2apic(self) -> bool {
+        self.0 >= 0xff
+    }
+}
+
+/// What the boot CPU knows of itself.
+#[derive(Clone, Copy, Debug)]
+pub struct BootCpu {
+    /// Its id.
+    pub id: ApicId,
+    /// Whether its APIC has the x2APIC mode.
+    pub has_x2apic: bool,
+}
+
+/// Where a device's interrupt line ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Route {
+    /// The I/O APIC's physical address.
+    pub io_apic: u64,
+    /// Which of its inputs.
+    pub pin: u32,
+    /// Whether the device signals by lowering the line.
+    pub is_active_low: bool,
+}
+
+/// The machine numbers all inputs of all I/O APICs in one sequence, of *global* interrupts.
+#[derive(Debug)]
+pub struct Interrupts {
+    /// Each one's address, and the global number of its first input.
+    io_apics: ArrayVec<(u64, u32), MAX_IO_APICS>,
+    /// Each ISA interrupt's global number, and whether it is active low.
+    isa: [(u32, bool); ISA_IRQS],
+}
+
+impl Interrupts {
+    /// The physical address of each I/O APIC.
+    pub fn io_apics(&self) -> impl Iterator<Item = u64> {
+        self.io_apics.iter().map(|&(address, _)| address)
+    }
+
+    /// Where the ISA interrupt numbered `irq` arrives, if anywhere.
+    pub fn route(&self, irq: u8) -> Option<Route> {
+        let (global, is_active_low) = *self.isa.get(usize::from(irq))?;
+        let candidates = self.io_apics.iter().filter(|(_, first)| *first <= global);
+        let &(io_apic, first) = candidates.max_by_key(|(_, first)| first)?;
+        Some(Route { io_apic, pin: global - first, is_active_low })
+    }
+}
+
+enum Entry {
+    Cpu { id: ApicId, is_x2apic: bool },
+    IoApic { address: u64, first: u32 },
+    Override { irq: u8, global: u32, is_active_low: bool },
+    Other,
+}
+
+/// `None` if the entry is too short for its type.
+fn decode(entry: Table) -> Option<Entry> {
+    let cpu = |id, flags: u32, is_x2apic| match flags & 1 {
+        0 => Entry::Other, // An empty socket, or a CPU that is switched off.
+        _ => Entry::Cpu { id: ApicId(id), is_x2apic },
+    };
+    Some(match entry.u8(0)? {
+        0 => cpu(entry.u8(3)?.into(), entry.u32(4)?, false),
+        9 => cpu(entry.u32(4)?, entry.u32(8)?, true),
+        1 => Entry::IoApic { address: entry.u32(4)?.into(), first: entry.u32(8)? },
+        2 => Entry::Override {
+            irq: entry.u8(3)?,
+            global: entry.u32(4)?,
+            is_active_low: entry.u8(8)? & 3 == 3,
+        },
+        _ => Entry::Other,
+    })
+}
+
+pub fn read(
+    madt: Table,
+    boot_cpu: BootCpu,
+    warnings: &mut Warnings,
+) -> (ArrayVec<ApicId, MAX_CPUS>, Interrupts) {
+    let isa = core::array::from_fn(|irq| (irq as u32, false));
+    let mut interrupts = Interrupts { io_apics: ArrayVec::new(), isa };
+    let mut cpus = ArrayVec::from_iter([boot_cpu.id]);
+    let (mut offset, mut has_seen_boot_cpu, mut surplus) = (FIRST_ENTRY, false, 0);
+    while offset < madt.0.len() {
+        // An entry starts with its type and length. After a wrong length there is no going on.
+        let len = madt.u8(offset + 1).map_or(0, usize::from);
+        let Some(bytes) = madt.0.get(offset..offset + len).filter(|_| len >= 2) else {
+            warnings.add(Warning::BadEntry(offset));
+            break;
+        };
+        match decode(Table(bytes)) {
+            Some(Entry::Cpu { id, is_x2apic }) => {
+                let may_be_wide = is_x2apic && boot_cpu.has_x2apic && id.0 != u32::MAX;
+                if id == boot_cpu.id && !has_seen_boot_cpu {
+                    has_seen_boot_cpu = true;
+                } else if id.needs_x2apic() && !may_be_wide {
+                    warnings.add(Warning::UnreachableCpu(id.0));
+                } else if cpus.contains(&id) {
+                    warnings.add(Warning::DuplicateCpu(id.0));
+                } else if cpus.try_push(id).is_err() {
+                    surplus += 1;
+                }
+            }
+            Some(Entry::IoApic { address, first }) if address != 0 => {
+                // Those beyond the first few serve no ISA device.
+                let _ = interrupts.io_apics.try_push((address, first));
+            }
+            Some(Entry::Override { irq, global, is_active_low }) if usize::from(irq) < ISA_IRQS => {
+                interrupts.isa[usize::from(irq)] = (global, is_active_low);
+            }
+            Some(_) => {}
+            None => warnings.add(Warning::BadEntry(offset)),
+        }
+        offset += len;
+    }
+    if surplus > 0 {
+        warnings.add(Warning::TooManyCpus(surplus));
+    }
+    (cpus, interrupts)
+}

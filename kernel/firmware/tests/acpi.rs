@@ -1,0 +1,234 @@
+//! Reading odd tables.
+
+use quarry_firmware::acpi::{self, ApicId, BootCpu, Machine, Register, Route, SoftOff, Warning};
+
+// Where each structure lies in the machine's memory.
+const RSDP: usize = 0x10;
+const XSDT: usize = 0x40;
+const RSDT: usize = 0x90;
+const HPET: usize = 0xd0;
+const DSDT: usize = 0x110;
+const FADT: usize = 0x180;
+const MADT: usize = 0x2a0;
+const IO_APIC: u32 = 0xfec0_0000;
+
+/// A healthy PC, for a test to spoil.
+struct Pc {
+    memory: Vec<u8>,
+    boot_cpu: BootCpu,
+}
+
+fn cpu(id: u8, flags: u8) -> Vec<u8> {
+    vec![0, 8, 0, id, flags, 0, 0, 0]
+}
+
+fn words(start: [u8; 4], rest: &[u32]) -> Vec<u8> {
+    start.into_iter().chain(rest.iter().flat_map(|word| word.to_le_bytes())).collect()
+}
+
+fn x2apic_cpu(id: u32) -> Vec<u8> {
+    words([9, 16, 0, 0], &[id, 1, 0])
+}
+
+fn io_apic(address: u32, first: u32) -> Vec<u8> {
+    words([1, 12, 0, 0], &[address, first])
+}
+
+fn generic_address(space: u8, address: u64) -> Vec<u8> {
+    words([space, 32, 0, 0], &[address as u32, (address >> 32) as u32])
+}
+
+impl Pc {
+    fn new() -> Self {
+        Self::listing(&[cpu(0, 1), cpu(1, 1), io_apic(IO_APIC, 0)])
+    }
+
+    fn listing(entries: &[Vec<u8>]) -> Self {
+        let boot_cpu = BootCpu { id: ApicId(0), has_x2apic: true };
+        let listed = [FADT, MADT, HPET];
+        Self { memory: vec![0; 0x4000], boot_cpu }
+            .poke(RSDP, b"RSD PTR \0OEM ID\x02")
+            .poke(RSDP + 16, &words((RSDT as u32).to_le_bytes(), &[36, XSDT as u32, 0]))
+            .table(XSDT, b"XSDT", listed.map(|at| (at as u64).to_le_bytes()).as_flattened())
+            .table(RSDT, b"RSDT", listed.map(|at| (at as u32).to_le_bytes()).as_flattened())
+            .table(HPET, b"HPET", &[vec![0; 4], generic_address(0, 0xfed0_0000)].concat())
+            .table(DSDT, b"DSDT", b"\x70_S5_\x60\x08_S5_\x12\x06\x04\x0a\x05\x01\0\0")
+            .table(MADT, b"APIC", &[vec![0; 8], entries.concat()].concat())
+            .table(FADT, b"FACP", &[0; 240])
+            .set(FADT, 40, &(DSDT as u32).to_le_bytes())
+            .set(FADT, 64, &[0x04, 0x06])
+            .set(FADT, 76, &[0x08, 0x06])
+    }
+
+    fn poke(mut self, address: usize, bytes: &[u8]) -> Self {
+        self.memory[address..][..bytes.len()].copy_from_slice(bytes);
+        self
+    }
+
+    /// Changes a field and mends the checksum.
+    fn set(self, table: usize, offset: usize, bytes: &[u8]) -> Self {
+        let pc = self.poke(table + offset, bytes).poke(table + 9, &[0]);
+        let len = u32::from_le_bytes(*pc.memory[table + 4..].first_chunk().unwrap()) as usize;
+        let sum = pc.memory[table..][..len].iter().fold(0u8, |sum, &it| sum.wrapping_sub(it));
+        pc.poke(table + 9, &[sum])
+    }
+
+    fn table(self, at: usize, signature: &[u8; 4], body: &[u8]) -> Self {
+        self.poke(at, &words(*signature, &[36 + body.len() as u32])).set(at, 36, body)
+    }
+
+    fn read_from(&self, rsdp: Option<u64>) -> Machine {
+        let memory = |at: u64, len: usize| self.memory.get(at as usize..)?.get(..len);
+        acpi::read(&memory, rsdp, self.boot_cpu)
+    }
+
+    /// Reads the tables, which must give just these CPUs and warnings.
+    #[track_caller]
+    fn gives(&self, ids: &[u32], warnings: &[Warning]) -> Machine {
+        let machine = self.read_from(Some(RSDP as u64));
+        assert_eq!(Vec::from_iter(machine.cpus.iter().map(|id| id.0)), ids);
+        assert_eq!(machine.warnings.as_slice(), warnings);
+        machine
+    }
+}
+
+#[test]
+fn a_healthy_machine_is_read_without_a_word() {
+    let machine = Pc::new().gives(&[0, 1], &[]);
+    assert_eq!((machine.pm_timer, machine.hpet), (Some(Register::Port(0x608)), Some(0xfed0_0000)));
+    assert_eq!(machine.soft_off[..], [SoftOff::Word(Register::Port(0x604), 0x3400)]);
+    assert!(!machine.has_fw_cfg);
+    assert!(
+        Pc::new().table(DSDT, b"DSDT", b"\x08_HID\x0dQEMU0002\0").gives(&[0, 1], &[]).has_fw_cfg
+    );
+}
+
+#[test]
+fn the_boot_cpu_comes_first_whether_or_not_it_is_listed() {
+    let mut pc = Pc::listing(&[cpu(4, 1), cpu(2, 0), cpu(3, 2), cpu(6, 1), cpu(0xff, 0)]);
+    pc.gives(&[0, 4, 6], &[]);
+    pc.boot_cpu.id = ApicId(6);
+    pc.gives(&[6, 4], &[]);
+}
+
+#[test]
+fn x2apic_entries_are_cpus_too() {
+    let mut pc = Pc::listing(&[0, 1, 0xff, 0x1_0000].map(x2apic_cpu));
+    pc.gives(&[0, 1, 0xff, 0x1_0000], &[]);
+    pc.boot_cpu.has_x2apic = false;
+    pc.gives(&[0, 1], &[0xff, 0x1_0000].map(Warning::UnreachableCpu));
+}
+
+#[test]
+fn no_cpu_is_started_twice_or_by_broadcast() {
+    Pc::listing(&[cpu(0, 1), cpu(1, 1), cpu(1, 1), x2apic_cpu(0), cpu(2, 1)])
+        .gives(&[0, 1, 2], &[1, 0].map(Warning::DuplicateCpu));
+    Pc::listing(&[cpu(0xff, 1), x2apic_cpu(u32::MAX), cpu(1, 1)])
+        .gives(&[0, 1], &[0xff, u32::MAX].map(Warning::UnreachableCpu));
+}
+
+#[test]
+fn surplus_cpus_and_warnings_are_counted_off() {
+    let first = Vec::from_iter(0..64);
+    Pc::listing(&Vec::from_iter((0..288).map(x2apic_cpu)))
+        .gives(&first, &[Warning::TooManyCpus(224)]);
+    let warnings = [&[Warning::DuplicateCpu(1); 15][..], &[Warning::More]].concat();
+    Pc::listing(&vec![cpu(1, 1); 100]).gives(&[0, 1], &warnings);
+}
+
+#[test]
+fn a_damaged_entry_costs_only_what_it_hides() {
+    for len in [0, 1, 200] {
+        Pc::listing(&[cpu(1, 1), vec![0, len], cpu(2, 1)]).gives(&[0, 1], &[Warning::BadEntry(52)]);
+    }
+    Pc::listing(&[vec![0, 4, 0, 1], vec![0x7f, 3, 0], cpu(2, 1)])
+        .gives(&[0, 2], &[Warning::BadEntry(44)]);
+}
+
+#[test]
+fn a_table_with_a_wrong_checksum_is_used() {
+    for (at, signature) in [(XSDT, b"XSDT"), (FADT, b"FACP"), (MADT, b"APIC"), (DSDT, b"DSDT")] {
+        let machine =
+            Pc::new().poke(at + 10, b"x").gives(&[0, 1], &[Warning::BadChecksum(*signature)]);
+        assert!(machine.pm_timer.is_some() && !machine.soft_off.is_empty());
+    }
+}
+
+#[test]
+fn either_list_of_tables_will_do() {
+    Pc::new().poke(XSDT, b"????").gives(&[0, 1], &[]);
+    Pc::new().poke(RSDT, b"????").gives(&[0, 1], &[]);
+    Pc::new().poke(RSDP + 15, &[0]).poke(XSDT + 10, b"x").gives(&[0, 1], &[]);
+    Pc::new().set(XSDT, 36, &[[0; 8], [0xff; 8]].concat()).gives(&[0, 1], &[]);
+}
+
+#[test]
+fn a_missing_table_leaves_the_others() {
+    for len in [0, 35, 0x10_0000, u32::MAX] {
+        let pc = Pc::new().poke(MADT + 4, &u32::to_le_bytes(len));
+        let machine = pc.gives(&[0], &[Warning::Missing(*b"APIC")]);
+        assert!(machine.pm_timer.is_some() && machine.interrupts.route(4).is_none());
+    }
+    let machine = Pc::new().poke(FADT, b"????").gives(&[0, 1], &[Warning::Missing(*b"FACP")]);
+    assert!(machine.pm_timer.is_none() && machine.hpet.is_some());
+    Pc::new().poke(DSDT, b"????").gives(&[0, 1], &[Warning::Missing(*b"DSDT")]);
+    for rsdp in [None, Some(0), Some(u64::MAX)] {
+        let machine = Pc::new().read_from(rsdp);
+        assert_eq!(
+            (machine.cpus.len(), machine.warnings.as_slice()),
+            (1, &[Warning::NoTables][..])
+        );
+    }
+}
+
+#[test]
+fn the_timer_is_optional_and_may_be_in_memory() {
+    let timer =
+        |offset, bytes: &[u8]| Pc::new().set(FADT, offset, bytes).gives(&[0, 1], &[]).pm_timer;
+    assert_eq!(timer(76, &[0, 0]), None);
+    assert_eq!(timer(112, &[0, 0, 0x10]), None, "reduced hardware");
+    assert_eq!(timer(208, &generic_address(0, 0xfed8_0808)), Some(Register::Memory(0xfed8_0808)));
+    assert_eq!(timer(208, &generic_address(1, 0x1808)), Some(Register::Port(0x1808)));
+    for unusable in [generic_address(1, 0x1_0000), generic_address(3, 8), generic_address(0, 0)] {
+        assert_eq!(timer(208, &unusable), Some(Register::Port(0x608)));
+    }
+    let first_revision = Pc::new().set(FADT, 208, &generic_address(0, 8)).set(FADT, 4, &[116, 0]);
+    assert_eq!(first_revision.gives(&[0, 1], &[]).pm_timer, Some(Register::Port(0x608)));
+}
+
+#[test]
+fn each_way_to_power_off_is_found() {
+    let pc = Pc::new().table(DSDT, b"DSDT", b"_S5_\x12\x48\x00\x02\x0b\x07\x00\x00");
+    let pc = pc.set(FADT, 184, &generic_address(0, 0x9000));
+    let writes = [(Register::Port(0x604), 0x3c00), (Register::Memory(0x9000), 0x2000)];
+    assert_eq!(pc.gives(&[0, 1], &[]).soft_off[..], writes.map(|(to, it)| SoftOff::Word(to, it)));
+    let pc = pc.set(FADT, 112, &[0, 0, 0x10]).set(FADT, 244, &generic_address(1, 0x405));
+    assert_eq!(pc.gives(&[0, 1], &[]).soft_off[..], [SoftOff::Byte(Register::Port(0x405), 0x3c)]);
+}
+
+#[test]
+fn an_interrupt_is_followed_to_its_own_controller() {
+    let rewired = |irq, global| vec![2, 10, 0, irq, global, 0, 0, 0, 0x0f, 0];
+    let entries = [io_apic(0x9000, 24), io_apic(IO_APIC, 0), rewired(4, 30), rewired(99, 1)];
+    let interrupts = Pc::listing(&entries).gives(&[0], &[]).interrupts;
+    let keyboard = Route { io_apic: IO_APIC.into(), pin: 1, is_active_low: false };
+    assert_eq!(interrupts.route(1), Some(keyboard));
+    assert_eq!(interrupts.route(4), Some(Route { io_apic: 0x9000, pin: 6, is_active_low: true }));
+}
+
+#[test]
+fn no_damage_gives_a_list_of_cpus_that_is_unsafe_to_start() {
+    const SEED: u64 = 1;
+    println!("seed {SEED}");
+    let mut rng = fastrand::Rng::with_seed(SEED);
+    for _ in 0..5000 {
+        let mut pc = Pc::listing(&[cpu(0, 1), cpu(1, 1), x2apic_cpu(2), io_apic(IO_APIC, 0)]);
+        pc.boot_cpu.has_x2apic = false;
+        for _ in 0..rng.usize(1..60) {
+            pc.memory[rng.usize(..MADT + 90)] = [0, 1, 0xff, rng.u8(..)][rng.usize(..4)];
+        }
+        let cpus = pc.read_from(Some(RSDP as u64)).cpus;
+        assert_eq!(cpus[0], ApicId(0));
+        assert!(cpus.iter().enumerate().all(|(at, id)| id.0 < 0xff && !cpus[..at].contains(id)));
+    }
+}

@@ -1,0 +1,71 @@
+//! The controllers that turn a device's interrupt line into a message for a CPU.
+
+use core::ptr::NonNull;
+
+use x86_64::instructions::port::Port;
+
+use super::acpi::{self, machine};
+use super::apic::LEGACY_BASE;
+
+const VERSION: u32 = 1;
+/// Each input has two registers from here on: what to send, and to whom.
+const REDIRECTIONS: u32 = 0x10;
+const ACTIVE_LOW: u32 = 1 << 13;
+const MASKED: u32 = 1 << 16;
+
+/// Its first word selects a register, and its fifth is then that register.
+struct IoApic(NonNull<u32>);
+
+impl IoApic {
+    fn at(address: u64) -> Option<Self> {
+        acpi::register_at::<[u32; 5]>(address).map(|words| Self(words.cast()))
+    }
+
+    fn select(&self, register: u32) -> NonNull<u32> {
+        // SAFETY: the firmware says that an I/O APIC is there, and only the boot uses it.
+        unsafe {
+            self.0.write_volatile(register);
+            self.0.add(4)
+        }
+    }
+
+    fn write(&self, register: u32, value: u32) {
+        // SAFETY: as in `select`.
+        unsafe { self.select(register).write_volatile(value) }
+    }
+
+    /// Zero if nothing answers.
+    fn pins(&self) -> u32 {
+        // SAFETY: as in `select`.
+        match unsafe { self.select(VERSION).read_volatile() } {
+            0 | u32::MAX => 0,
+            version => (version >> 16 & 0xff) + 1,
+        }
+    }
+}
+
+/// Silences every line, whatever the firmware was using it for.
+pub fn init() {
+    // Move both of the legacy 8259s off the exception vectors, then mask all their inputs.
+    for (port, base, cascade) in [(0x20, LEGACY_BASE, 4), (0xa0, LEGACY_BASE + 8, 2)] {
+        for (offset, word) in [(0, 0x11), (1, base), (1, cascade), (1, 1), (1, 0xff)] {
+            // SAFETY: these are the controllers' ports and their initialisation sequence.
+            unsafe { Port::new(port + offset).write(word) };
+        }
+    }
+    for io_apic in machine().interrupts.io_apics().filter_map(IoApic::at) {
+        (0..io_apic.pins()).for_each(|pin| io_apic.write(REDIRECTIONS + 2 * pin, MASKED));
+    }
+}
+
+/// Sends the ISA interrupt `irq` to the boot CPU at `vector`, if there is a way to. It is triggered
+/// by the edge, so a handler may leave data in the device without being called again at once.
+pub fn route(irq: u8, vector: u8) -> Option<()> {
+    let route = machine().interrupts.route(irq)?;
+    let io_apic = IoApic::at(route.io_apic).filter(|io_apic| route.pin < io_apic.pins())?;
+    let target = Some(machine().cpus[0]).filter(|id| !id.needs_x2apic())?;
+    let polarity = if route.is_active_low { ACTIVE_LOW } else { 0 };
+    io_apic.write(REDIRECTIONS + 2 * route.pin + 1, target.0 << 24);
+    io_apic.write(REDIRECTIONS + 2 * route.pin, polarity | u32::from(vector));
+    Some(())
+}
