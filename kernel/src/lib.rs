@@ -45,6 +45,8 @@ pub use self::machine::{cmdline, power, runner};
 
 /// CPUs, interrupts and the timer.
 pub mod arch {
+    #[cfg(feature = "meter")]
+    pub use crate::base::meter;
     pub use crate::base::{cpu, cycles, halt_forever, irq, probe};
     pub use crate::entry::smp;
     pub use crate::sched::{cross_call, timer};

@@ -20,6 +20,8 @@ cases![
     tasks_migrate,
     signals_are_never_lost,
     a_handler_can_wake_a_task,
+    many_sleepers_wake_by_signal_or_by_deadline,
+    a_number_finds_its_own_task_only,
 ];
 
 fn join_returns_the_result() {
@@ -118,4 +120,34 @@ fn a_handler_can_wake_a_task() {
     };
     timer::with_hook(timer::PERIOD, hook, || signal.wait());
     assert!(raised.load(SeqCst));
+}
+
+/// There are more than the scheduler sweeps at once, and every other one leaves the list early.
+fn many_sleepers_wake_by_signal_or_by_deadline() {
+    let signals = [const { Signal::new() }; 50];
+    let sleeper = |index: usize| {
+        let (start, duration) = (Instant::now(), Duration::from_millis(index as u64 * 7 % 60));
+        if index.is_multiple_of(2) {
+            signals[index].wait_until(start + Duration::from_secs(3600));
+        } else {
+            signals[index].wait_until(start + duration);
+            assert!(start.elapsed() >= duration);
+            signals[index - 1].raise();
+        }
+    };
+    task::parallel("sleeper", signals.len(), sleeper).unwrap();
+}
+
+fn a_number_finds_its_own_task_only() {
+    let first = task::spawn("first", || ()).unwrap();
+    let id = first.id();
+    assert!(task::list().any(|task| task.id == id));
+    drop(first);
+    let second = task::spawn("second", || ()).unwrap();
+    assert!(id.info().is_none());
+    assert_eq!(task::name_of(id.number()).as_deref(), Some("first"));
+    assert_eq!(task::name_of(second.id().number()).as_deref(), Some("second"));
+    for absent in [0, u64::MAX, second.id().number() + ((task::MAX_TASKS as u64) << 32)] {
+        assert_eq!(task::name_of(absent), None);
+    }
 }

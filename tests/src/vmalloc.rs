@@ -1,9 +1,10 @@
 //! vmalloc, on real page tables and TLBs.
 
-use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use core::arch::asm;
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use quarry_kernel::arch::{cpu, cross_call, probe};
-use quarry_kernel::memory::{Kernel, pages, reclaim, vmem};
+use quarry_kernel::memory::{Kernel, layout, pages, reclaim, vmem};
 use quarry_kernel::task;
 use quarry_mm::vmem::VmBlock;
 use quarry_mm::{AllocFlags, PAGE_BYTES, Usage};
@@ -17,6 +18,7 @@ cases![
     shootdowns_are_batched,
     all_cpus_map_and_unmap_at_once,
     task_stacks_are_areas,
+    no_cpu_sees_a_table_before_it_is_empty,
 ];
 
 /// An area whose every page starts with `stamp`, and its address.
@@ -111,4 +113,46 @@ fn task_stacks_are_areas() {
     let area = vmem().area_at((&raw const local).addr()).unwrap();
     assert_eq!(area.purpose, "task-stack");
     assert_eq!(probe::read_word(area.addresses.start - 8), None);
+}
+
+/// One CPU does what the hardware may do at any time: it follows the tables towards an address,
+/// while another adds tables there from frames that were full of garbage.
+fn no_cpu_sees_a_table_before_it_is_empty() {
+    require!(cpu::count() > 1, "needs two CPUs");
+    const GARBAGE: usize = 0x5a5a_5a5b;
+    let entry = |table: usize, index: usize| {
+        let table = layout::direct_map(table as u64 & 0x000f_ffff_ffff_f000);
+        // SAFETY: the table is in the direct map.
+        unsafe { table.cast::<usize>().add(index % 512).read_volatile() }
+    };
+    let root: usize;
+    // SAFETY: it only reads a register.
+    unsafe { asm!("mov {}, cr3", out(reg) root) };
+    let (target, is_done) = (AtomicUsize::new(0), AtomicBool::new(false));
+    let watch = || {
+        while !is_done.load(SeqCst) {
+            // A table is not freed before every CPU has answered a call, so not while this looks.
+            let _masked = quarry_kernel::arch::irq::Masked::new();
+            let address = target.load(SeqCst);
+            let next = |table, shift| Some(entry(table, address >> shift)).filter(|it| it & 1 != 0);
+            if let Some(table) = [39, 30, 21].into_iter().try_fold(root, next) {
+                assert_ne!(entry(table, 511), GARBAGE, "a live table holds garbage");
+            }
+        }
+    };
+    let map = || {
+        for _ in 0..scaled(100) {
+            reclaim_everything();
+            let area = vmem().alloc(4 << 20, "test", AllocFlags::KERNEL).unwrap();
+            target.store(area.as_ptr().addr().get() + (2 << 20), SeqCst);
+            // Its frames will be the next round's tables.
+            for page in (0..area.bytes()).step_by(PAGE_BYTES) {
+                // SAFETY: it is the last word of a page of the area.
+                unsafe { area.as_ptr().add(page).cast::<usize>().add(511).write_volatile(GARBAGE) };
+            }
+        }
+        is_done.store(true, SeqCst);
+    };
+    let roles: [&(dyn Fn() + Sync); 2] = [&watch, &map];
+    task::parallel("tables", 2, |it| task::on_cpu(cpu::CpuId::new(it), roles[it])).unwrap();
 }

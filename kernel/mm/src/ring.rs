@@ -39,6 +39,13 @@ pub struct Ring<const N: usize> {
     released: u64,
 }
 
+/// A reader's place in one [`Ring`]. The default is before the oldest record.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cursor {
+    /// The sequence number of the record last read, and where it starts.
+    last: Option<(u64, usize)>,
+}
+
 impl<const N: usize> Default for Ring<N> {
     fn default() -> Self {
         Self::new()
@@ -106,6 +113,19 @@ impl<const N: usize> Ring<N> {
         (0..self.len).scan(self.tail, |next, _| {
             let start = core::mem::replace(next, self.after(*next));
             Some(self.record_at(start))
+        })
+    }
+
+    /// The record after `cursor`, which moves on; or the oldest, if that one has been released. The
+    /// ring may change between calls, so a reader can let go of its lock.
+    pub fn read(&self, cursor: &mut Cursor) -> Option<&[u8]> {
+        let (number, start) = match cursor.last {
+            Some((number, start)) if number >= self.released => (number + 1, self.after(start)),
+            _ => (self.released, self.tail),
+        };
+        (number - self.released < self.len as u64).then(|| {
+            cursor.last = Some((number, start));
+            self.record_at(start)
         })
     }
 

@@ -5,6 +5,9 @@ use core::marker::PhantomData;
 
 use x86_64::instructions::interrupts;
 
+#[cfg(feature = "meter")]
+use super::meter::{self, UNMASKED};
+
 /// Masks interrupts and returns the flags to give to [`restore`].
 #[inline(always)]
 pub fn mask() -> usize {
@@ -12,6 +15,8 @@ pub fn mask() -> usize {
     // SAFETY: masking breaks no invariant. Without `nomem`, the compiler keeps memory
     // accesses on their side of it.
     unsafe { asm!("pushfq", "pop {}", "cli", out(reg) flags, options(preserves_flags)) };
+    #[cfg(feature = "meter")]
+    meter::begin(flags);
     flags
 }
 
@@ -21,6 +26,8 @@ pub fn mask() -> usize {
 /// `flags` comes from [`mask`], and nothing still relies on that call's masking.
 #[inline(always)]
 pub unsafe fn restore(flags: usize) {
+    #[cfg(feature = "meter")]
+    meter::end(flags);
     // SAFETY: the caller vouches for the flags.
     unsafe { asm!("push {}", "popfq", in(reg) flags) };
 }
@@ -34,8 +41,25 @@ pub fn enabled() -> bool {
 /// With interrupts masked, sleeps until one has been handled. `sti` takes effect one
 /// instruction late, so none can slip in between the caller's last check and the `hlt`.
 pub(crate) fn wait() {
+    #[cfg(feature = "meter")]
+    meter::end(UNMASKED);
     // SAFETY: callers hold no lock, so any handler may run.
     unsafe { asm!("sti", "hlt", "cli") };
+    #[cfg(feature = "meter")]
+    meter::begin(UNMASKED);
+}
+
+/// With interrupts masked and no lock held, handles any that are waiting.
+pub(crate) fn take_pending() {
+    enable();
+    mask();
+}
+
+/// Unmasks interrupts for code that did not mask them itself, such as a new task.
+pub(crate) fn enable() {
+    #[cfg(feature = "meter")]
+    meter::end(UNMASKED);
+    interrupts::enable();
 }
 
 /// Keeps interrupts masked, and so the task on its CPU, until dropped. Drop nested guards in

@@ -6,6 +6,8 @@ pub mod cpu;
 pub mod gdt;
 pub mod irq;
 pub mod layout;
+#[cfg(feature = "meter")]
+pub mod meter;
 pub mod probe;
 pub mod sync;
 pub mod text;

@@ -34,7 +34,7 @@ pub(crate) struct Frame {
     error_code: u64,
     pub rip: usize,
     cs: usize,
-    rflags: usize,
+    pub rflags: usize,
     rsp: usize,
     ss: usize,
 }

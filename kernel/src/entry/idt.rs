@@ -96,6 +96,8 @@ fn gate(vector: usize) -> Entry<HandlerFunc> {
 }
 
 extern "C" fn dispatch(frame: &mut Frame) {
+    #[cfg(feature = "meter")]
+    crate::base::meter::begin(frame.rflags);
     let vector = frame.vector as u8;
     cpu::as_handler(|| {
         match vector {
@@ -116,4 +118,6 @@ extern "C" fn dispatch(frame: &mut Frame) {
     if vector == TIMER {
         scheduler::preempt();
     }
+    #[cfg(feature = "meter")]
+    crate::base::meter::end(frame.rflags);
 }

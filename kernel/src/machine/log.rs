@@ -7,7 +7,7 @@ use core::fmt::{self, Write};
 
 use arrayvec::ArrayString;
 use log::{LevelFilter, Log, Metadata, Record};
-use quarry_mm::ring::Ring;
+use quarry_mm::ring::{Cursor, Ring};
 use spin::Once;
 
 use super::cmdline;
@@ -64,15 +64,11 @@ impl Log for Logger {
 
 /// The lines that are still in the ring, oldest first. No lock is held while they are written.
 pub fn history() -> impl fmt::Display {
-    /// The first record numbered `wanted` or later, and its number.
-    fn copy_out(wanted: u64) -> Option<(u64, ArrayString<LINE_BYTES>)> {
-        let ring = RING.lock();
-        let (number, record) =
-            (ring.released()..).zip(ring.iter()).find(|item| item.0 >= wanted)?;
-        Some((number, ArrayString::from(str::from_utf8(record).ok()?).ok()?))
-    }
     fmt::from_fn(|f| {
-        let mut records = core::iter::successors(copy_out(0), |(number, _)| copy_out(number + 1));
-        records.try_for_each(|(_, line)| f.write_str(&line))
+        let mut cursor = Cursor::default();
+        let copy =
+            |record: &[u8]| ArrayString::<LINE_BYTES>::from(str::from_utf8(record).ok()?).ok();
+        let mut lines = core::iter::from_fn(|| RING.lock().read(&mut cursor).and_then(copy));
+        lines.try_for_each(|line| f.write_str(&line))
     })
 }

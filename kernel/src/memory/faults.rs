@@ -8,7 +8,6 @@ use core::fmt;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use quarry_mm::Fault;
-use quarry_mm::cache::debug::Leak;
 
 use super::HEAP;
 use crate::base::backtrace::Backtrace;
@@ -56,21 +55,12 @@ pub(crate) fn report_page_fault(address: usize, task: u64, trace: &Backtrace) ->
     true
 }
 
-fn name_task(number: u64, f: &mut fmt::Formatter) -> fmt::Result {
+pub(crate) fn name_task(number: u64, f: &mut fmt::Formatter) -> fmt::Result {
     match (number, table::name_of(number)) {
         (0, _) => f.write_str("an interrupt handler or start-up code"),
         (_, Some(name)) => write!(f, "task `{name}` ({number})"),
         (_, None) => write!(f, "task {number} (long gone)"),
     }
-}
-
-/// Shows one call site's live objects, in the manner of a report.
-pub(crate) fn describe_leak(leak: &Leak) -> impl fmt::Display {
-    let Leak { cache, site, objects, bytes, .. } = leak;
-    fmt::from_fn(move |f| {
-        let (plural, site) = (if *objects == 1 { "" } else { "s" }, site.display_with(name_task));
-        write!(f, "{bytes} bytes in {objects} object{plural} of {cache}\n  allocated {site}")
-    })
 }
 
 /// The last mistake reported since the last call.

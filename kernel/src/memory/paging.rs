@@ -1,10 +1,14 @@
 //! The page tables, which all CPUs share.
 //!
-//! The `x86_64` crate adds and removes tables, with frames from the page allocator. But it walks
-//! from the root for every page, so vmalloc's runs of pages are written straight into the lowest
-//! table, after one walk.
+//! There are four levels of them, numbered here from 1, whose entries name pages, to 4, the root.
+//! Tables are added as pages need them, and freed when reclaim finds them empty. The lock is held
+//! for one table's worth of work at most.
+//!
+//! The `x86_64` crate's mapper is not used. It walks from the root for every page, and it links a
+//! table before clearing it: a CPU may cache the garbage, even if no instruction asks for it.
 
 use core::ops::Range;
+use core::sync::atomic::{Ordering, fence};
 
 use arrayvec::ArrayVec;
 use quarry_mm::page::Pages;
@@ -12,21 +16,19 @@ use quarry_mm::vmem::Mapper;
 use quarry_mm::{AllocError, AllocFlags, Frame, Order, PAGE_BYTES};
 use x86_64::instructions::tlb;
 use x86_64::registers::control::Cr3;
-use x86_64::structures::paging::mapper::CleanUp;
-use x86_64::structures::paging::page_table::PageTableEntry;
-use x86_64::structures::paging::{
-    FrameAllocator, FrameDeallocator, Mapper as _, OffsetPageTable, Page, PageTable,
-    PageTableFlags as Flags, PhysFrame, Size4KiB,
-};
+use x86_64::structures::paging::page_table::{PageTableEntry, PageTableFlags as Flags};
 use x86_64::{PhysAddr, VirtAddr};
 
 use super::{Kernel, pages};
-use crate::base::layout::{DIRECT_MAP_START, VMALLOC_BYTES, VMALLOC_START, direct_map};
+use crate::base::layout::{VMALLOC_BYTES, VMALLOC_START, direct_map};
 use crate::base::sync::IrqLock;
 use crate::sched::{self, cross_call};
 
 const ENTRIES: usize = 512;
+const ROOT_LEVEL: usize = 4;
 const DATA: Flags = Flags::PRESENT.union(Flags::WRITABLE).union(Flags::NO_EXECUTE);
+
+type Table = [PageTableEntry; ENTRIES];
 
 /// The right to read and change the tables.
 struct Root {
@@ -37,60 +39,47 @@ struct Root {
 
 static ROOT: IrqLock<Root> = IrqLock::new(Root { unflushed: 0 });
 
-fn page_at(address: usize) -> Page {
-    Page::containing_address(VirtAddr::new_truncate(address as u64))
+/// The bytes of address space under one entry of a table at `level`.
+const fn span(level: usize) -> usize {
+    PAGE_BYTES << (9 * (level - 1))
+}
+
+const fn index(address: usize, level: usize) -> usize {
+    address / span(level) % ENTRIES
 }
 
 impl Root {
-    fn mapper(&mut self) -> OffsetPageTable<'_> {
-        let root = Cr3::read().0.start_address().as_u64();
+    /// The table at `level` on the way to `address`, if it exists. The address is in no huge page.
+    #[inline]
+    fn table(&mut self, address: usize, level: usize) -> Option<&mut Table> {
         // SAFETY: the direct map covers every table, and the lock makes this the only reference.
-        unsafe {
-            OffsetPageTable::new(direct_map(root).cast().as_mut(), VirtAddr::new(DIRECT_MAP_START))
+        let open = |table: PhysAddr| unsafe { direct_map(table.as_u64()).cast::<Table>().as_mut() };
+        let mut table = open(Cr3::read_raw().0.start_address());
+        for above in (level..ROOT_LEVEL).rev().map(|level| level + 1) {
+            let entry = &table[index(address, above)];
+            table = entry.flags().contains(Flags::PRESENT).then(|| open(entry.addr()))?;
         }
+        Some(table)
     }
 
-    /// The entries from `address`'s to the end of its table, if that table exists. The address
-    /// is not in a huge page.
-    #[inline(always)]
+    /// The entries for pages from `address` to the end of its table, if that table exists.
+    #[inline]
     fn entries_from(&mut self, address: usize) -> Option<&mut [PageTableEntry]> {
-        let index = |shift: usize| (address >> shift) % ENTRIES;
-        let mut table = direct_map(Cr3::read_raw().0.start_address().as_u64()).cast::<PageTable>();
-        for shift in [39, 30, 21] {
-            // SAFETY: as in `mapper`.
-            let entry = unsafe { &table.as_ref()[index(shift)] };
-            table = entry
-                .flags()
-                .contains(Flags::PRESENT)
-                .then(|| direct_map(entry.addr().as_u64()).cast())?;
-        }
-        // SAFETY: as in `mapper`; and a table is an array of entries.
-        Some(unsafe { &mut table.cast::<[PageTableEntry; ENTRIES]>().as_mut()[index(12)..] })
+        Some(&mut self.table(address, 1)?[index(address, 1)..])
+    }
+
+    /// The entry for `address` in a table that exists.
+    fn entry(&mut self, address: usize, level: usize) -> &mut PageTableEntry {
+        &mut self.table(address, level).expect("the table exists")[index(address, level)]
     }
 }
 
-/// Frames for every table that one page could need. They are taken before the lock is, so that
-/// taking them can reclaim. Those left over free themselves.
-struct SpareTables(ArrayVec<Pages<'static, Kernel>, 3>);
-
-// SAFETY: each frame is fresh from the page allocator, and is given out once.
-unsafe impl FrameAllocator<Size4KiB> for SpareTables {
-    fn allocate_frame(&mut self) -> Option<PhysFrame> {
-        Some(PhysFrame::containing_address(PhysAddr::new(self.0.pop()?.into_raw().address())))
-    }
-}
-
-/// Tables that have been unlinked, but that another CPU may still be walking. Each holds the next
-/// one's address in its first entry, where it reads as "not present".
-struct RetiredTables(Option<Frame>);
-
-impl FrameDeallocator<Size4KiB> for RetiredTables {
-    unsafe fn deallocate_frame(&mut self, table: PhysFrame) {
-        let address = table.start_address().as_u64();
-        let next = self.0.replace(Frame::containing(address)).map_or(0, Frame::address);
-        // SAFETY: the caller gave us the frame.
-        unsafe { direct_map(address).cast().write(next) };
-    }
+/// Makes `table` an empty table under `entry`. It is the only way in which a table is added.
+fn link(entry: &mut PageTableEntry, table: Pages<'static, Kernel>) {
+    // SAFETY: the page is ours.
+    unsafe { table.as_ptr().write_bytes(0, PAGE_BYTES) };
+    fence(Ordering::Release);
+    entry.set_addr(PhysAddr::new(table.into_raw().address()), Flags::PRESENT | Flags::WRITABLE);
 }
 
 /// Maps one page, adding whatever tables it lacks.
@@ -104,11 +93,11 @@ unsafe fn map_with_tables(
     access: Flags,
     flags: AllocFlags,
 ) -> Result<(), AllocError> {
-    let mut spares = SpareTables(ArrayVec::new());
-    while !spares.0.is_full() {
-        spares.0.push(pages().alloc(Order::MIN, flags | AllocFlags::PAGE_TABLE)?);
+    // Every table that one page could need is taken before the lock, so that taking it can reclaim.
+    let mut spares = ArrayVec::<_, { ROOT_LEVEL - 1 }>::new();
+    while !spares.is_full() {
+        spares.push(pages().alloc(Order::MIN, flags | AllocFlags::PAGE_TABLE)?);
     }
-    let frame = PhysFrame::containing_address(PhysAddr::new(frame.address()));
     let mut root = ROOT.lock();
     while root.unflushed > 0 {
         drop(root);
@@ -119,36 +108,52 @@ unsafe fn map_with_tables(
         sched::yield_now();
         root = ROOT.lock();
     }
-    // SAFETY: by the contract.
-    let mapped = unsafe { root.mapper().map_to(page_at(address), frame, access, &mut spares) };
-    // No TLB holds a page that was unmapped.
-    mapped.expect("the page is unmapped, and there are enough spares").ignore();
+    for level in (2..=ROOT_LEVEL).rev() {
+        let entry = root.entry(address, level);
+        if entry.is_unused() {
+            link(entry, spares.pop().expect("there is one for each level"));
+        }
+    }
+    // No TLB holds a page that was unmapped, so there is nothing to flush.
+    root.entry(address, 1).set_addr(PhysAddr::new(frame.address()), access);
     Ok(())
 }
 
 /// Frees the tables under `addresses` that map nothing.
 ///
 /// # Safety
-/// Any such table came from [`SpareTables`].
+/// Any such table came from [`link`].
 unsafe fn free_empty_tables(addresses: Range<usize>) {
-    let mut retired = RetiredTables(None);
-    let range = Page::range_inclusive(page_at(addresses.start), page_at(addresses.end - 1));
-    let mut root = ROOT.lock();
-    // SAFETY: each table has one parent, and the lock keeps it empty while it is unlinked.
-    unsafe { root.mapper().clean_up_addr_range(range, &mut retired) };
-    if retired.0.is_none() {
-        return;
+    let mut retired = None;
+    unlink_empty_tables(addresses, ROOT_LEVEL, &mut retired);
+    if retired.is_some() {
+        cross_call::on_each_cpu(&tlb::flush_all);
+        ROOT.lock().unflushed -= 1;
     }
-    root.unflushed += 1;
-    drop(root);
-    cross_call::on_each_cpu(&tlb::flush_all);
-    ROOT.lock().unflushed -= 1;
-    while let Some(table) = retired.0 {
+    while let Some(table) = retired {
+        // SAFETY: the table was unlinked by us, and holds the next one's address.
+        let next: u64 = unsafe { direct_map(table.address()).cast().read() };
+        retired = (next != 0).then(|| Frame::containing(next));
         // SAFETY: by the contract; and after the flush no CPU remembers the table.
-        unsafe {
-            let next: u64 = direct_map(table.address()).cast().read();
-            retired.0 = (next != 0).then(|| Frame::containing(next));
-            drop(Pages::from_raw(pages(), table, 1));
+        drop(unsafe { Pages::from_raw(pages(), table, 1) });
+    }
+}
+
+/// Moves the empty tables below `level` to the list `retired`. Another CPU may still be walking
+/// them, so each holds the next one's address in its first entry, where it reads as "not present".
+fn unlink_empty_tables(addresses: Range<usize>, level: usize, retired: &mut Option<Frame>) {
+    for start in (addresses.start & !(span(level) - 1)..addresses.end).step_by(span(level)) {
+        if level > 2 && ROOT.lock().table(start, level - 1).is_some() {
+            let part = start.max(addresses.start)..(start + span(level)).min(addresses.end);
+            unlink_empty_tables(part, level - 1, retired);
+        }
+        let mut root = ROOT.lock();
+        let Some(table) = root.table(start, level - 1) else { continue };
+        if table.iter().all(PageTableEntry::is_unused) {
+            table[0].set_addr(PhysAddr::new(retired.map_or(0, Frame::address)), Flags::empty());
+            root.unflushed += usize::from(retired.is_none());
+            let entry = core::mem::take(root.entry(start, level));
+            *retired = Some(Frame::containing(entry.addr().as_u64()));
         }
     }
 }
@@ -162,15 +167,15 @@ pub unsafe fn with_identity_page<R>(
     body: impl FnOnce() -> R,
 ) -> Result<R, AllocError> {
     let (address, mut frame) = (physical_address as usize, [Frame::containing(physical_address)]);
-    // SAFETY: by the contract. A table that the bootloader made keeps the bootloader's entries.
-    unsafe {
-        map_with_tables(address, frame[0], Flags::PRESENT, AllocFlags::KERNEL)?;
-        let result = body();
-        PageTables.unmap(address, &mut frame);
-        cross_call::on_each_cpu(&tlb::flush_all);
-        free_empty_tables(address..address + PAGE_BYTES);
-        Ok(result)
-    }
+    // SAFETY: by the contract.
+    unsafe { map_with_tables(address, frame[0], Flags::PRESENT, AllocFlags::KERNEL) }?;
+    let result = body();
+    // SAFETY: it was mapped just now, for `body` alone.
+    unsafe { PageTables.unmap(address, &mut frame) };
+    cross_call::on_each_cpu(&tlb::flush_all);
+    // SAFETY: a table that the bootloader made still has the bootloader's entries.
+    unsafe { free_empty_tables(address..address + PAGE_BYTES) };
+    Ok(result)
 }
 
 /// vmalloc's view of the tables.
@@ -198,12 +203,13 @@ unsafe impl Mapper for PageTables {
                 }
                 continue;
             }
-            // SAFETY: by the contract; and only what was just mapped is unmapped.
-            unsafe {
-                map_with_tables(address, rest[0], DATA, flags).inspect_err(|_| {
-                    let mapped = (start..address).step_by(PAGE_BYTES);
-                    mapped.for_each(|page| self.unmap(page, &mut [Frame::new(0)]));
-                })?;
+            // SAFETY: by the contract.
+            if let Err(error) = unsafe { map_with_tables(address, rest[0], DATA, flags) } {
+                for page in (start..address).step_by(PAGE_BYTES) {
+                    // SAFETY: it was mapped just now, and nobody has seen it.
+                    unsafe { self.unmap(page, &mut [Frame::new(0)]) };
+                }
+                return Err(error);
             }
             done += 1;
         }
@@ -211,8 +217,8 @@ unsafe impl Mapper for PageTables {
     }
 
     unsafe fn unmap(&self, mut address: usize, mut frames: &mut [Frame]) {
-        let mut root = ROOT.lock();
         while !frames.is_empty() {
+            let mut root = ROOT.lock();
             let entries = root.entries_from(address).expect("a mapped page has a table");
             let (run, rest) = frames.split_at_mut(entries.len().min(frames.len()));
             for (entry, frame) in entries.iter_mut().zip(run) {

@@ -4,6 +4,7 @@
 
 pub mod cross_call;
 mod queue;
+mod run_queue;
 pub mod scheduler;
 mod signal;
 pub mod table;
@@ -11,11 +12,11 @@ mod thread;
 pub mod timer;
 
 use core::fmt;
-use core::sync::atomic::{AtomicBool, Ordering};
+use core::sync::atomic::Ordering;
 
 pub use self::scheduler::{can_wait, suspend};
 pub use self::signal::{Gate, Signal};
-pub use self::thread::{Name, Request, State, Thread, with_current};
+pub use self::thread::{Event, Name, Request, State, Thread, with_current};
 use crate::base::cpu::{self, CpuId};
 use crate::base::time::{Duration, Instant};
 
@@ -31,10 +32,10 @@ pub fn yield_now() {
 
 /// Sleeps until the first tick after `duration`.
 pub fn sleep(duration: Duration) {
-    let never_set = AtomicBool::new(false);
+    let never_set = Event::new();
     let deadline = Instant::now() + duration;
     while Instant::now() < deadline {
-        suspend(Request::Wait { flag: &never_set, deadline });
+        suspend(Request::Wait(&never_set, deadline));
     }
 }
 

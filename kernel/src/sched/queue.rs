@@ -1,47 +1,51 @@
-//! A queue of tasks, linked through the tasks themselves so that scheduling needs no memory.
+//! A queue linked through its members, so that scheduling needs no memory. Nothing in it searches.
 
-use super::thread::Thread;
+use core::cell::Cell;
 
-/// A task is in at most one queue, and is not freed while it is there.
-pub struct Queue {
-    head: Option<&'static Thread>,
-    tail: Option<&'static Thread>,
+type Link<T> = Cell<Option<&'static T>>;
+
+/// A member's neighbours in one queue, or a queue's own two ends.
+pub struct Links<T: 'static> {
+    next: Link<T>,
+    previous: Link<T>,
 }
 
-impl Queue {
+impl<T> Links<T> {
     pub const fn new() -> Self {
-        Self { head: None, tail: None }
+        Self { next: Cell::new(None), previous: Cell::new(None) }
+    }
+}
+
+/// A member has two sets of links, and so can be in two queues. This one uses those numbered `SET`.
+pub struct Queue<T: 'static, const SET: usize>(Links<T>);
+
+impl<T: AsRef<[Links<T>; 2]>, const SET: usize> Queue<T, SET> {
+    pub const fn new() -> Self {
+        Self(Links::new())
     }
 
-    pub fn push(&mut self, task: &'static Thread) {
-        task.next.set(None);
-        match self.tail.replace(task) {
-            Some(tail) => tail.next.set(Some(task)),
-            None => self.head = Some(task),
-        }
+    /// Beyond either end lies the queue itself.
+    fn links(&self, member: Option<&'static T>) -> &Links<T> {
+        member.map_or(&self.0, |member| &member.as_ref()[SET])
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &'static Thread> {
-        core::iter::successors(self.head, |task| task.next.get())
+    fn join(&self, earlier: Option<&'static T>, later: Option<&'static T>) {
+        self.links(earlier).next.set(later);
+        self.links(later).previous.set(earlier);
     }
 
-    /// Removes the oldest task that is `wanted`.
-    pub fn take_first(&mut self, wanted: impl Fn(&Thread) -> bool) -> Option<&'static Thread> {
-        let mut before = None;
-        let task = self.iter().find(|&task| {
-            let found = wanted(task);
-            if !found {
-                before = Some(task);
-            }
-            found
-        })?;
-        match before {
-            Some(before) => before.next.set(task.next.get()),
-            None => self.head = task.next.get(),
-        }
-        if task.next.get().is_none() {
-            self.tail = before;
-        }
-        Some(task)
+    pub fn first(&self) -> Option<&'static T> {
+        self.0.next.get()
+    }
+
+    pub fn push(&self, member: &'static T) {
+        self.join(self.0.previous.get(), Some(member));
+        self.join(Some(member), None);
+    }
+
+    /// `member` must be in this queue.
+    pub fn remove(&self, member: &'static T) {
+        let links = self.links(Some(member));
+        self.join(links.previous.get(), links.next.get());
     }
 }

@@ -6,13 +6,15 @@
 //! Each CPU runs [`run`] on a stack of its own. A task never queues itself: it switches to that
 //! loop and leaves a [`Request`]. By the time another CPU can see the task its registers are
 //! saved, and no lock is ever held across a switch.
+//!
+//! All of this runs with interrupts masked, so no step may take longer as tasks are added.
 
 use core::cell::UnsafeCell;
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 
 use super::cross_call;
-use super::queue::Queue;
-use super::thread::{Request, State, Thread, with_current};
+use super::run_queue::RunQueue;
+use super::thread::{DeadlineQueue, Event, Request, State, Thread, with_current};
 use crate::base::context::{self, Context};
 use crate::base::sync::IrqLock;
 use crate::base::time::Instant;
@@ -21,21 +23,32 @@ use crate::machine::apic;
 
 /// A tick leaves alone a task that has run for less than this.
 const MIN_SLICE_NS: u64 = 2_000_000;
+/// How many sleepers a sweep looks at before it lets interrupts in.
+const SWEEP_BATCH: usize = 16;
 
 struct Queues {
-    ready: Queue,
-    blocked: Queue,
+    ready: RunQueue,
+    /// The blocked tasks that have a deadline, in no order.
+    sleepers: DeadlineQueue,
+    sleeper_count: usize,
+    /// How many at the front of `sleepers` the current sweep has yet to look at.
+    unswept: usize,
 }
 
-static QUEUES: IrqLock<Queues> =
-    IrqLock::new(Queues { ready: Queue::new(), blocked: Queue::new() });
+static QUEUES: IrqLock<Queues> = IrqLock::new(Queues {
+    ready: RunQueue::new(),
+    sleepers: DeadlineQueue::new(),
+    sleeper_count: 0,
+    unswept: 0,
+});
 
 // These three change only under the lock. They let a tick see that there is nothing to do
 // without taking it.
 /// The CPUs that are halted and have not been told to wake.
 static IDLE_CPUS: AtomicU64 = AtomicU64::new(0);
-static ANY_READY: AtomicBool = AtomicBool::new(false);
-/// No blocked task has an earlier deadline.
+/// The CPUs that could run a ready task.
+static WANTED_CPUS: AtomicU64 = AtomicU64::new(0);
+/// No sleeper has an earlier deadline, apart from those that a sweep has yet to reach.
 static NEXT_DEADLINE_NS: AtomicU64 = AtomicU64::new(u64::MAX);
 
 struct Home(UnsafeCell<Context>);
@@ -50,10 +63,9 @@ static HOMES: [Home; cpu::MAX] = [const { Home(UnsafeCell::new(Context::EMPTY)) 
 fn update<R>(change: impl FnOnce(&mut Queues) -> R) -> R {
     let mut queues = QUEUES.lock();
     let result = change(&mut queues);
-    ANY_READY.store(queues.ready.iter().next().is_some(), Relaxed);
-    let idle = IDLE_CPUS.load(Relaxed);
-    let idler = queues.ready.iter().find_map(|task| cpu::in_mask(task.allowed() & idle).next());
-    if let Some(idler) = idler {
+    let wanted = queues.ready.wanted_cpus();
+    WANTED_CPUS.store(wanted, Relaxed);
+    if let Some(idler) = cpu::in_mask(wanted & IDLE_CPUS.load(Relaxed)).next() {
         IDLE_CPUS.fetch_and(!cpu::bit(idler), SeqCst);
         drop(queues);
         apic::send(idler, apic::WAKE);
@@ -61,55 +73,77 @@ fn update<R>(change: impl FnOnce(&mut Queues) -> R) -> R {
     result
 }
 
+/// What a task that has left its CPU is waiting for, and until when.
+fn awaited(task: &Thread) -> Option<(&Event, Instant)> {
+    let Request::Wait(event, deadline) = task.request.get() else { return None };
+    // SAFETY: the task is suspended inside the call that borrows the event.
+    Some((unsafe { &*event }, deadline))
+}
+
 impl Queues {
-    fn make_ready(&mut self, task: &'static Thread) {
-        task.set_state(State::Ready);
+    /// Does what a task that has just left its CPU asked for.
+    fn accept(&mut self, task: &'static Thread) {
+        if let Request::Exit = task.request.get() {
+            task.set_state(State::Exited);
+            self.wake_one(&task.exited);
+            // After this store, the joiner may free the task.
+            task.exited.is_set.store(true, SeqCst);
+        } else if let Some((event, deadline)) = awaited(task)
+            && !event.is_set.load(SeqCst)
+        {
+            task.set_state(State::Blocked);
+            event.waiters.push(task);
+            if deadline != Instant::NEVER {
+                self.sleepers.push(task);
+                self.sleeper_count += 1;
+                NEXT_DEADLINE_NS.fetch_min(deadline.ns, Relaxed);
+            }
+        } else {
+            self.ready.push(task);
+        }
+    }
+
+    fn wake(&mut self, task: &'static Thread) {
+        let (event, deadline) = awaited(task).expect("a blocked task is waiting");
+        event.waiters.remove(task);
+        if deadline != Instant::NEVER {
+            self.sleepers.remove(task);
+            self.sleeper_count -= 1;
+        }
         self.ready.push(task);
     }
 
-    fn wake_if(&mut self, should_wake: impl Fn(*const AtomicBool, Instant) -> bool) {
-        let mut next_deadline = Instant::NEVER;
-        let mut blocked = core::mem::replace(&mut self.blocked, Queue::new());
-        while let Some(task) = blocked.take_first(|_| true) {
-            match task.request.get() {
-                Request::Wait { flag, deadline } if !should_wake(flag, deadline) => {
-                    next_deadline = next_deadline.min(deadline);
-                    self.blocked.push(task);
-                }
-                _ => self.make_ready(task),
-            }
-        }
-        NEXT_DEADLINE_NS.store(next_deadline.ns, Relaxed);
+    fn wake_one(&mut self, event: &Event) -> bool {
+        event.waiters.first().map(|task| self.wake(task)).is_some()
     }
 
-    /// Does what a task that has just left its CPU asked for.
-    fn file(&mut self, task: &'static Thread) {
-        match task.request.get() {
-            // SAFETY: the task is suspended inside the call that borrows the flag.
-            Request::Wait { flag, deadline } if !unsafe { &*flag }.load(SeqCst) => {
-                NEXT_DEADLINE_NS.fetch_min(deadline.ns, Relaxed);
-                task.set_state(State::Blocked);
-                self.blocked.push(task);
-            }
-            Request::Wait { .. } | Request::Yield => self.make_ready(task),
-            Request::Exit => {
-                task.set_state(State::Exited);
-                let exited = &raw const task.exited;
-                // After this store, the joiner may free the task.
-                task.exited.store(true, SeqCst);
-                self.wake_if(|flag, _| flag == exited);
+    /// Once a deadline has passed, goes round the sleepers to wake those that are due and find the
+    /// next deadline. It does one batch, and says whether the sweep is finished.
+    fn sweep(&mut self) -> bool {
+        let now = Instant::now();
+        if self.unswept == 0 && now.ns >= NEXT_DEADLINE_NS.load(Relaxed) {
+            self.unswept = self.sleeper_count;
+            NEXT_DEADLINE_NS.store(Instant::NEVER.ns, Relaxed);
+        }
+        for _ in 0..self.unswept.min(SWEEP_BATCH) {
+            self.unswept -= 1;
+            // Some may have been woken since they were counted.
+            let Some(task) = self.sleepers.first() else { continue };
+            match awaited(task) {
+                Some((_, deadline)) if deadline > now => {
+                    NEXT_DEADLINE_NS.fetch_min(deadline.ns, Relaxed);
+                    self.sleepers.remove(task);
+                    self.sleepers.push(task);
+                }
+                _ => self.wake(task),
             }
         }
+        self.unswept == 0
     }
 
     /// Takes the next task for this CPU, or else marks the CPU idle.
     fn pick(&mut self) -> Option<&'static Thread> {
-        let now = Instant::now();
-        if now.ns >= NEXT_DEADLINE_NS.load(Relaxed) {
-            self.wake_if(|_, deadline| deadline <= now);
-        }
-        let me = cpu::bit(cpu::id());
-        let task = self.ready.take_first(|task| task.allowed() & me != 0);
+        let (task, me) = (self.ready.pop(cpu::id()), cpu::bit(cpu::id()));
         match task {
             Some(_) => IDLE_CPUS.fetch_and(!me, SeqCst),
             None => IDLE_CPUS.fetch_or(me, SeqCst),
@@ -122,17 +156,20 @@ fn deadline_has_passed() -> bool {
     Instant::now().ns >= NEXT_DEADLINE_NS.load(Relaxed)
 }
 
-/// This CPU's loop. Interrupts are masked in it, except while it halts.
+/// This CPU's loop. Interrupts are masked in it, except while it halts and within a long sweep.
 pub fn run() -> ! {
     let me = cpu::id();
     let mut previous = None;
     loop {
-        previous = update(|queues| {
-            if let Some(task) = previous {
-                queues.file(task);
-            }
-            queues.pick()
+        let picked = update(|queues| {
+            previous.take().inspect(|&task| queues.accept(task));
+            queues.sweep().then(|| queues.pick())
         });
+        let Some(picked) = picked else {
+            irq::take_pending();
+            continue;
+        };
+        previous = picked;
         let Some(task) = previous else {
             while IDLE_CPUS.load(SeqCst) & cpu::bit(me) != 0 && !deadline_has_passed() {
                 irq::wait();
@@ -153,12 +190,12 @@ pub fn run() -> ! {
 
 /// Queues a new task.
 pub fn start(task: &'static Thread) {
-    update(|queues| queues.make_ready(task));
+    update(|queues| queues.ready.push(task));
 }
 
-/// Wakes the tasks that wait for `flag`, which the caller has set.
-pub fn wake(flag: *const AtomicBool) {
-    update(|queues| queues.wake_if(|awaited, _| awaited == flag));
+/// Wakes the task that has waited longest for `event`, which the caller has set, if there is one.
+pub fn wake_one(event: &Event) -> bool {
+    update(|queues| queues.wake_one(event))
 }
 
 /// Whether the caller may sleep or wait for other CPUs: it is no handler and holds no lock.
@@ -187,7 +224,7 @@ fn leave(request: Request) {
 /// Called at the end of each tick.
 pub fn preempt() {
     let slice_is_over = with_current(|task| task.slice_end.get() <= Instant::now());
-    let others_wait = ANY_READY.load(Relaxed) || deadline_has_passed();
+    let others_wait = WANTED_CPUS.load(Relaxed) & cpu::bit(cpu::id()) != 0 || deadline_has_passed();
     if slice_is_over == Some(true) && others_wait && !cross_call::is_waiting() {
         leave(Request::Yield);
     }

@@ -3,23 +3,28 @@
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::scheduler;
-use super::thread::Request;
+use super::thread::{Event, Request};
 use crate::base::time::Instant;
 
 /// An event that a task sleeps for. One raised while nobody waits is kept for the next wait.
-#[derive(Default)]
-pub struct Signal(AtomicBool);
+pub struct Signal(Event);
+
+impl Default for Signal {
+    fn default() -> Self {
+        Self::new()
+    }
+}
 
 impl Signal {
     /// A signal that has not been raised.
     pub const fn new() -> Self {
-        Self(AtomicBool::new(false))
+        Self(Event::new())
     }
 
-    /// Wakes the waiter. It needs no memory, and works in an interrupt handler.
+    /// Wakes one waiter. It needs no memory, and works in an interrupt handler.
     pub fn raise(&self) {
-        if !self.0.swap(true, SeqCst) {
-            scheduler::wake(&self.0);
+        if !self.0.is_set.swap(true, SeqCst) {
+            scheduler::wake_one(&self.0);
         }
     }
 
@@ -30,8 +35,8 @@ impl Signal {
 
     /// As [`wait`](Self::wait), but gives up at `deadline`.
     pub fn wait_until(&self, deadline: Instant) {
-        while !self.0.swap(false, SeqCst) && Instant::now() < deadline {
-            scheduler::suspend(Request::Wait { flag: &self.0, deadline });
+        while !self.0.is_set.swap(false, SeqCst) && Instant::now() < deadline {
+            scheduler::suspend(Request::Wait(&self.0, deadline));
         }
     }
 }
@@ -39,14 +44,14 @@ impl Signal {
 /// Holds back any number of tasks until it is known whether they should go ahead.
 #[derive(Default)]
 pub struct Gate {
-    decided: AtomicBool,
+    decided: Signal,
     refused: AtomicBool,
 }
 
 impl Gate {
     pub fn open(&self) {
-        self.decided.store(true, SeqCst);
-        scheduler::wake(&self.decided);
+        self.decided.0.is_set.store(true, SeqCst);
+        while scheduler::wake_one(&self.decided.0) {}
     }
 
     pub fn turn_away(&self) {
@@ -56,8 +61,8 @@ impl Gate {
 
     /// Sleeps until the decision, and returns whether to go ahead.
     pub fn pass(&self) -> bool {
-        while !self.decided.load(SeqCst) {
-            scheduler::suspend(Request::Wait { flag: &self.decided, deadline: Instant::NEVER });
+        while !self.decided.0.is_set.load(SeqCst) {
+            scheduler::suspend(Request::Wait(&self.decided.0, Instant::NEVER));
         }
         !self.refused.load(SeqCst)
     }

@@ -5,8 +5,9 @@ use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering:
 
 use arrayvec::ArrayString;
 
+use super::queue::{Links, Queue};
 use crate::base::context::Context;
-use crate::base::cpu;
+use crate::base::cpu::{self, CpuId};
 use crate::base::time::Instant;
 
 /// A task's name, cut to this length.
@@ -29,12 +30,29 @@ pub enum State {
 #[derive(Clone, Copy)]
 pub enum Request {
     Yield,
-    /// Block until the flag is set and `wake` is called with it, or until the deadline.
-    Wait {
-        flag: *const AtomicBool,
-        deadline: Instant,
-    },
+    /// Block until the event is set, or until the deadline.
+    Wait(*const Event, Instant),
     Exit,
+}
+
+/// The queue that a thread's state puts it in: a run queue, or an event's waiters.
+pub type StateQueue = Queue<Thread, 0>;
+/// A blocked thread that has a deadline is in one of these as well.
+pub type DeadlineQueue = Queue<Thread, 1>;
+
+/// Something to wait for.
+pub struct Event {
+    pub is_set: AtomicBool,
+    pub(super) waiters: StateQueue,
+}
+
+// SAFETY: the waiters are touched only under the scheduler's lock.
+unsafe impl Sync for Event {}
+
+impl Event {
+    pub const fn new() -> Self {
+        Self { is_set: AtomicBool::new(false), waiters: Queue::new() }
+    }
 }
 
 /// # Invariants
@@ -48,12 +66,14 @@ pub struct Thread {
     pub has_joiner: bool,
     pub context: UnsafeCell<Context>,
     pub request: Cell<Request>,
-    pub next: Cell<Option<&'static Thread>>,
+    links: [Links<Self>; 2],
+    /// Its place in the order in which threads became ready.
+    pub turn: Cell<u64>,
     pub slice_end: Cell<Instant>,
-    /// One bit for each CPU that may run it.
+    /// One bit for each CPU that may run it: all of them, or one.
     pub allowed_cpus: AtomicU64,
     state: AtomicU8,
-    pub exited: AtomicBool,
+    pub exited: Event,
     pub last_cpu: AtomicUsize,
     pub migrations: AtomicUsize,
 }
@@ -62,6 +82,12 @@ pub struct Thread {
 unsafe impl Sync for Thread {}
 // SAFETY: nothing in a thread is tied to the CPU that made it.
 unsafe impl Send for Thread {}
+
+impl AsRef<[Links<Self>; 2]> for Thread {
+    fn as_ref(&self) -> &[Links<Self>; 2] {
+        &self.links
+    }
+}
 
 impl Thread {
     /// A thread that is ready to run on any CPU, once it has a context.
@@ -72,18 +98,21 @@ impl Thread {
             has_joiner: true,
             context: UnsafeCell::new(Context::EMPTY),
             request: Cell::new(Request::Yield),
-            next: Cell::new(None),
+            links: [Links::new(), Links::new()],
+            turn: Cell::new(0),
             slice_end: Cell::new(Instant::NEVER),
             allowed_cpus: u64::MAX.into(),
             state: (State::Ready as u8).into(),
-            exited: false.into(),
+            exited: Event::new(),
             last_cpu: cpu::id().index().into(),
             migrations: 0.into(),
         }
     }
 
-    pub fn allowed(&self) -> u64 {
-        self.allowed_cpus.load(Relaxed)
+    /// The CPU that it is pinned to, if it is.
+    pub fn pin(&self) -> Option<CpuId> {
+        let allowed = self.allowed_cpus.load(Relaxed);
+        cpu::in_mask(allowed).next().filter(|_| allowed != u64::MAX)
     }
 
     pub fn state(&self) -> State {

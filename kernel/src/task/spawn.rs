@@ -18,8 +18,8 @@ use super::info::TaskId;
 use super::structure::{TASKS, Task};
 use crate::base::context::Context;
 use crate::base::cpu::CpuId;
-use crate::base::text;
 use crate::base::time::Instant;
+use crate::base::{irq, text};
 use crate::memory::{HEAP, Kernel};
 use crate::sched::table::{self, MAX_TASKS};
 use crate::sched::{self, Gate, Name, Request, Thread, scheduler};
@@ -81,7 +81,7 @@ impl<F: FnOnce() -> T, T> Packet<F, T> {
     }
 
     extern "C" fn run() -> ! {
-        x86_64::instructions::interrupts::enable();
+        irq::enable();
         let packet = sched::with_current(Self::of).expect("this is a task");
         // SAFETY: `spawn` wrote the packet, and nobody else looks at it until the task exits.
         let packet = unsafe { &mut *packet };
@@ -174,15 +174,12 @@ impl<T> JoinHandle<T> {
 
     /// Whether the task has ended.
     pub fn is_finished(&self) -> bool {
-        self.task.thread.exited.load(Ordering::SeqCst)
+        self.task.thread.exited.is_set.load(Ordering::SeqCst)
     }
 
     fn wait(&mut self) -> Option<T> {
         while !self.is_finished() {
-            sched::suspend(Request::Wait {
-                flag: &self.task.thread.exited,
-                deadline: Instant::NEVER,
-            });
+            sched::suspend(Request::Wait(&self.task.thread.exited, Instant::NEVER));
         }
         // SAFETY: the task has exited, and its stack is ours until the handle is dropped.
         unsafe { (*self.result).take() }

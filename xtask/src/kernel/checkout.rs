@@ -32,6 +32,8 @@ pub enum Program {
     QuarryTests,
     /// The benchmarks.
     QuarryBench,
+    /// The benchmark that times masked sections.
+    QuarryMasking,
 }
 
 impl Program {
@@ -40,6 +42,7 @@ impl Program {
             Self::Quarry => ("quarry-kernel", "quarry"),
             Self::QuarryTests => ("quarry-tests", "quarry-tests"),
             Self::QuarryBench => ("quarry-tests", "quarry-bench"),
+            Self::QuarryMasking => ("quarry-tests", "quarry-masking"),
         }
     }
 }
@@ -97,6 +100,9 @@ impl Checkout {
         cargo.current_dir(&self.root).stderr(Stdio::inherit());
         cargo.args(["build", "--package", package, "--bin", binary]);
         cargo.arg("--message-format=json-render-diagnostics");
+        if let Program::QuarryMasking = program {
+            cargo.arg("--features=meter");
+        }
         if profile == Profile::Release {
             cargo.arg("--release");
         }

@@ -5,7 +5,7 @@ use std::iter;
 
 use quarry_mm::cache::ReservePool;
 use quarry_mm::handle::{Handle, HandleTable};
-use quarry_mm::ring::Ring;
+use quarry_mm::ring::{Cursor, Ring};
 use quarry_mm::{AllocError, AllocFlags};
 
 use crate::support::*;
@@ -81,6 +81,7 @@ fn a_slot_retires_rather_than_let_its_generation_wrap() {
 fn random_records_match_a_queue() {
     const BYTES: usize = 256;
     let (mut rng, mut ring) = (seeded(), Ring::<BYTES>::new());
+    let (mut cursor, mut wanted) = (Cursor::default(), 0);
     let (mut model, mut written) = (VecDeque::<Vec<u8>>::new(), 0);
     for step in 0..10_000 {
         let record = vec![next_tag(); any_size(&mut rng, 6) - 1];
@@ -104,6 +105,13 @@ fn random_records_match_a_queue() {
         }
         assert!(ring.iter().eq(&model));
         assert_eq!(ring.released() + ring.len() as u64, written);
+        // A reader that now keeps up and now falls behind.
+        while rng.u8(..3) == 0 {
+            wanted = ring.released().max(wanted);
+            let expected = model.get((wanted - ring.released()) as usize);
+            assert_eq!(ring.read(&mut cursor), expected.map(Vec::as_slice));
+            wanted += u64::from(expected.is_some());
+        }
     }
 }
 

@@ -7,6 +7,7 @@ mod boot;
 mod hit_path;
 mod kernel;
 mod linux;
+mod masking;
 
 use anyhow::Result;
 use serde_json::Value;
@@ -27,6 +28,8 @@ pub enum Target {
     Host(forward::Args),
     /// Instructions and host memory to reach the shell, with 1 GiB and with 1 TiB (or --memory)
     Boot(Args),
+    /// The longest section with interrupts masked, at the usual size and at ten times
+    Masking(Args),
     Linux(linux::Args),
 }
 
@@ -45,6 +48,7 @@ pub fn command(target: Target) -> Result<()> {
         Target::Kernel(args) => kernel::command(&args),
         Target::Host(args) => forward::host_bench(&args),
         Target::Boot(args) => boot::command(&args),
+        Target::Masking(args) => masking::command(&args),
         Target::Linux(args) => linux::command(&args),
     }
 }

@@ -1,7 +1,9 @@
 //! Commands that show the object caches.
 
+use alloc::vec::Vec;
 use core::cmp::Reverse;
 
+use arrayvec::ArrayVec;
 use quarry_mm::cache::CacheStats;
 use quarry_mm::page::Pressure;
 use quarry_mm::report;
@@ -45,6 +47,8 @@ pub(super) const COMMANDS: &[Command] = &[
     },
 ];
 
+const ROWS_ON_STACK: usize = 32;
+
 fn percent(part: u64, whole: u64) -> u64 {
     (100 * part).checked_div(whole).unwrap_or(0)
 }
@@ -54,12 +58,29 @@ fn slabtop(args: &mut Args) -> Result<(), Error> {
     args.finish()?;
     let owners =
         || caches().stats().filter(|cache| cache.alias_of.is_none() && cache.slabs.slabs > 0);
-    // Selecting each row afresh needs no memory, which may be why somebody is looking.
     let rank = |cache: &CacheStats| (Reverse(cache.slab_bytes()), cache.id);
-    let next =
-        |last: &CacheStats| owners().filter(|cache| rank(cache) > rank(last)).min_by_key(rank);
+    // A short list needs no memory, the lack of which may be why somebody is looking.
+    let (mut few, mut many) = (ArrayVec::<_, ROWS_ON_STACK>::new(), Vec::new());
+    let is_long = count > ROWS_ON_STACK && owners().count() > ROWS_ON_STACK;
+    let rows = if is_long && many.try_reserve_exact(owners().count() + 1).is_ok() {
+        many.extend(owners().take(many.capacity()));
+        many.sort_unstable_by_key(rank);
+        &many[..]
+    } else {
+        for cache in owners() {
+            let place = few.partition_point(|other| rank(other) < rank(&cache));
+            if place < ROWS_ON_STACK {
+                few.truncate(ROWS_ON_STACK - 1);
+                few.insert(place, cache);
+            }
+        }
+        if is_long {
+            println!("there is no memory to sort more than {ROWS_ON_STACK} caches");
+        }
+        &few[..]
+    };
     println!("    OBJS   ACTIVE  USE OBJ SIZE  SLABS CACHE SIZE      WASTE  HITS NAME");
-    for cache in core::iter::successors(owners().min_by_key(rank), next).take(count) {
+    for cache in rows.iter().take(count) {
         let (objects, active, cpus) = (cache.slabs.capacity, cache.live_with_aliases, cache.cpus);
         println!(
             "{objects:>8} {active:>8} {:>3}% {:>8} {:>6} {:>10} {:>10} {:>4}% {}",

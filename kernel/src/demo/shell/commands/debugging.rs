@@ -9,6 +9,7 @@ use super::{Args, Command, Error};
 use crate::base::sync::IrqLock;
 use crate::base::text::Bytes;
 use crate::demo::bugs::{self, Bug};
+use crate::demo::describe_leak;
 use crate::memory::{caches, faults};
 use crate::println;
 
@@ -92,7 +93,7 @@ fn leaks(args: &mut Args) -> Result<(), Error> {
         return Ok(());
     }
     let found = || sites.iter().flatten();
-    found().take(wanted).for_each(|leak| println!("{}", faults::describe_leak(leak)));
+    found().take(wanted).for_each(|leak| println!("{}", describe_leak(leak)));
     println!(
         "live since {}: objects {}, {}, call sites {}",
         if mark.is_some() { "the mark" } else { "boot" },
