@@ -9,6 +9,7 @@ use quarry_kernel::arch::smp::{self, StartError};
 use quarry_kernel::arch::{cpu, irq, probe, timer};
 use quarry_kernel::backtrace::Backtrace;
 use quarry_kernel::cmdline::CommandLine;
+use quarry_kernel::console::input;
 use quarry_kernel::{memory, task, text};
 
 use crate::support::{on_all_cpus, wait_until};
@@ -23,6 +24,8 @@ cases![
     a_backtrace_grows_with_the_calls,
     a_backtrace_survives_a_damaged_chain,
     the_command_line_splits_into_options,
+    keys_arrive_as_a_terminal_would_send_them,
+    a_stray_interrupt_is_ignored,
 ];
 
 fn all_cpus_start() {
@@ -124,4 +127,36 @@ fn the_command_line_splits_into_options() {
         CommandLine::new("slab_debg=F page_poison quarry.batch").unknown_names().eq(["slab_debg"])
     );
     assert!(line.is_on("quiet") && !line.is_on("loud") && !line.is_on("absent"));
+}
+
+/// The controller can be told to take a byte as if the keyboard had sent it.
+fn keys_arrive_as_a_terminal_would_send_them() {
+    let press = |scancodes: &[u8], expected: &str| {
+        for &scancode in scancodes {
+            // SAFETY: the ports are the controller's, and this changes none of its settings.
+            unsafe {
+                asm!("out 0x64, al", in("al") 0xd2u8);
+                asm!("out 0x60, al", in("al") scancode);
+            }
+            wait_until(|| {
+                let status: u8;
+                // SAFETY: reading the status changes nothing.
+                unsafe { asm!("in al, 0x64", out("al") status) };
+                status & 1 == 0
+            });
+        }
+        expected.bytes().for_each(|byte| assert_eq!(input::read_byte(), byte, "{expected:?}"));
+    };
+    // Setting a key's top bit releases it.
+    let (a, shift, control) = (0x1e, 0x2a, 0x1d);
+    press(&[a, a | 0x80, shift, a, shift | 0x80, control, a, control | 0x80], "aA\x01");
+    press(&[0xe0, 0x48, 0xe0, 0x53], "\x1b[A\x1b[3~");
+    press(&[0x0e, 0x0f, 0x1c], "\x08\t\n");
+}
+
+fn a_stray_interrupt_is_ignored() {
+    let ticks = timer::ticks(cpu::BOOT);
+    // SAFETY: the kernel has a gate for every vector, and no use for these.
+    task::on_cpu(cpu::BOOT, || unsafe { asm!("int 39", "int 104", "int 255") });
+    wait_until(|| timer::ticks(cpu::BOOT) > ticks);
 }

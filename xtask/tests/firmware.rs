@@ -1,0 +1,124 @@
+//! Real boots on machines unlike QEMU's usual one.
+//!
+//! Odd ACPI tables are made by patching QEMU's as the kernel starts: `tests/src/odd_firmware.rs`.
+
+mod common;
+
+use std::io::Write;
+use std::os::unix::net::UnixStream;
+use std::sync::LazyLock;
+use std::time::Duration;
+use std::{fs, thread};
+
+use common::{Printed, fails, succeeds, xtask};
+use serde_json::Value;
+
+/// A table's signature, an offset in it, and the bytes to put there.
+type Patch<'a> = (&'a [u8; 4], u8, &'a [u8]);
+
+/// Moves the ACPI timer to a port, or to an address, where nothing answers.
+const DEAD_TIMER: Patch = (b"FACP", 208, &[1, 32, 0, 0, 0x00, 0x10, 0, 0, 0, 0, 0, 0]);
+const DEAD_TIMER_IN_MEMORY: Patch = (b"FACP", 208, &[0, 32, 0, 0, 0, 0, 0xd8, 0xfe, 0, 0, 0, 0]);
+
+static ODD_KERNEL: LazyLock<String> = LazyLock::new(|| {
+    let build = "cargo build --release --package quarry-tests --bin quarry-odd-firmware";
+    let messages = succeeds(xtask(build).arg("--message-format=json")).stdout;
+    let executable =
+        |line| serde_json::from_str::<Value>(line).ok()?["executable"].as_str().map(str::to_owned);
+    messages.lines().rev().find_map(executable).unwrap()
+});
+
+fn boot(patches: &[Patch], qemu_args: &str, commands: &str) -> Printed {
+    let ramdisk = tempfile::NamedTempFile::new().unwrap();
+    let encode = |(name, at, bytes): &Patch| [&name[..], &[*at, bytes.len() as u8], bytes].concat();
+    fs::write(&ramdisk, Vec::from_iter(patches.iter().flat_map(encode))).unwrap();
+    let mut run = xtask("run --timeout 120 --kernel");
+    run.arg(&*ODD_KERNEL).arg("--ramdisk").arg(ramdisk.path());
+    succeeds(run.args(["--qemu-args", qemu_args, "--exec", commands]))
+}
+
+#[test]
+fn dead_duplicate_and_broadcast_cpus_are_left_out() {
+    let cpu = |id| [0, 8, id, id, 1, 0, 0, 0];
+    let as_x2apic = [9, 16, 0, 0, 3, 0, 0, 0, 1, 0, 0, 0, 3, 0, 0, 0];
+    // It takes the place of QEMU's eight entries. There is no CPU 6.
+    let cpus = [[0, 6, 0xff, 1, 1, 2].map(cpu).as_flattened(), &as_x2apic].concat();
+    let patches = [(b"APIC", 44, &cpus[..]), DEAD_TIMER, (b"FACP", 9, &[0])];
+    // With this CPU, only the tables tell the kernel that it is in QEMU.
+    let machine = "-smp 4,maxcpus=8 -cpu max,tcg-cpuid=off";
+    boot(&patches, machine, "explain alloc 64 --cpu last; stress 2000; audit").has(&[
+        "CPU id 0x1 is listed twice",
+        "CPU id 0xff cannot be addressed",
+        "CPU id 0x6 is listed, but does not start",
+        "the FACP table has a wrong checksum",
+        "MHz by the HPET",
+        "  cpu3 ",
+        "CPUs: 4",
+    ]);
+}
+
+#[test]
+fn the_pit_gives_the_true_rate() {
+    // Counting instructions makes the time-stamp counter run at exactly 1,000 MHz.
+    let machine = "-smp 1 -icount shift=0,sleep=off -machine hpet=off";
+    let log = boot(&[DEAD_TIMER_IN_MEMORY], machine, "dmesg").stdout;
+    let before = log.split_once(" MHz by the PIT").expect(&log).0;
+    let mhz: u32 = before.rsplit(' ').next().unwrap().parse().unwrap();
+    assert!(mhz.abs_diff(1000) <= 10, "{log}");
+}
+
+#[test]
+fn with_no_tables_and_no_timers_one_cpu_runs_the_shell() {
+    let patches = [b"APIC", b"FACP", b"HPET"].map(|name| (name, 0, &b"GONE"[..]));
+    boot(&patches, "-machine pit=off", "stress 2000; audit").has(&[
+        "no usable APIC table",
+        "no timer keeps time",
+        "the serial port cannot interrupt",
+        "CPUs: 1",
+    ]);
+}
+
+#[test]
+fn a_cpu_with_no_apic_is_refused_with_the_reason() {
+    fails(xtask("run --cpus 1 --exec cpus --qemu-args").arg("-cpu max,apic=off"))
+        .has(&["the CPU has no local APIC"]);
+}
+
+/// With room for over 255 CPUs, the firmware hands over in x2APIC mode. The third CPU has id 280.
+#[test]
+fn x2apic_mode_reaches_a_cpu_with_a_wide_id() {
+    let machine = "-smp 2,sockets=1,cores=288,maxcpus=288 \
+                   -device max-x86_64-cpu,socket-id=0,core-id=280,thread-id=0";
+    let mut run = xtask("run --timeout 120 --exec");
+    let output = run.args(["dmesg; stress 2000", "--qemu-args", machine]).output().unwrap();
+    let [stdout, stderr] = [output.stdout, output.stderr].map(|it| String::from_utf8(it).unwrap());
+    if stdout.is_empty() && stderr.contains("QEMU failed") && stderr.contains("kernel_irqchip") {
+        return println!("skipped: QEMU emulates x2APIC from version 9.0");
+    }
+    assert!(output.status.success(), "{stdout}{stderr}");
+    Printed { stdout, stderr }.has(&["x2APIC mode", "CPUs: 3"]);
+}
+
+#[test]
+fn with_no_serial_port_the_keyboard_runs_commands() {
+    let dir = tempfile::tempdir().unwrap();
+    let socket = dir.path().join("monitor");
+    let machine = format!(
+        "-global isa-serial.iobase=0x2f8 -monitor 'unix:{},server=on,wait=off'",
+        socket.display()
+    );
+    let mut run = xtask("run --cpus 2 --timeout 120 --exec cpus --qemu-args");
+    thread::scope(|scope| {
+        let guest = scope.spawn(|| fails(run.arg(machine)));
+        // Nothing tells when the shell is ready, so the command is typed until it has worked.
+        let mut monitor = None;
+        for key in "ret p o w e r o f f".split(' ').cycle().take_while(|_| !guest.is_finished()) {
+            monitor = monitor.or_else(|| UnixStream::connect(&socket).ok());
+            if let Some(monitor) = &mut monitor {
+                let _ = writeln!(monitor, "sendkey {key} 10");
+            }
+            thread::sleep(Duration::from_millis(50));
+        }
+        guest.join().unwrap().has(&["the guest powered off before `cpus`"]);
+    });
+}
