@@ -17,12 +17,14 @@ const USUAL_MIB: u64 = 256;
 const SCALE: u64 = 10;
 
 /// A frame in one of these places only masks or unmasks, and says nothing of why.
-const PLUMBING: [&str; 6] = [
+const PLUMBING: [&str; 8] = [
     "/base/backtrace.rs",
     "/base/meter.rs",
     "/base/irq.rs",
     "/base/sync.rs",
     "/memory/platform.rs",
+    "/memory/trace.rs",
+    "/sched/cross_call.rs",
     " at library/",
 ];
 
@@ -97,7 +99,7 @@ fn places(lines: &[String]) -> HashMap<&str, &str> {
     let place = |at: usize| {
         let phase = lines[at].strip_prefix("longest in ")?.strip_suffix(':')?;
         let mut frames = lines[at + 1..].iter().take_while(|line| line.starts_with(' '));
-        Some((phase, frames.find(is_telling)?.trim()))
+        Some((phase, frames.find(is_telling)?.trim().trim_start_matches("inlined into ")))
     };
     (0..lines.len()).filter_map(place).collect()
 }
