@@ -7,7 +7,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use quarry_mm::{CacheStep, CannotWait, Event, Frame, Mobility, Order, Usage};
 
-use super::{Args, Error, explain};
+use super::{Args, Error, inner_command};
 use crate::base::cpu;
 use crate::memory::trace::{self, Step};
 use crate::memory::{caches, pages, reclaim};
@@ -23,7 +23,7 @@ fn record(kind: &str, fields: &[&dyn Display]) {
 }
 
 pub(super) fn run(args: &mut Args) -> Result<(), Error> {
-    let command = (!args.rest().is_empty()).then(|| explain::inner_command(args, &["dump"]));
+    let command = (!args.rest().is_empty()).then(|| inner_command(args, &["dump"]));
     let events = AtomicUsize::new(0);
     let show = |step: &Step| {
         if events.fetch_add(1, Relaxed) < MAX_EVENTS {

@@ -5,7 +5,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use quarry_mm::Platform;
 
-use super::{Args, Command, Error, dump, whatis};
+use super::{Args, Command, Error, dump, inner_command, whatis};
 use crate::memory::trace::{self, Step};
 use crate::memory::{Kernel, reclaim};
 use crate::println;
@@ -36,15 +36,6 @@ pub(super) const COMMANDS: &[Command] = &[
         run: dump::run,
     },
 ];
-
-/// The command that the next word names, unless it is one of `refused`.
-pub(super) fn inner_command(args: &mut Args, refused: &[&str]) -> Result<&'static Command, Error> {
-    let command = super::find(args.word("COMMAND")?)?;
-    if refused.contains(&command.name) {
-        return Err(Error::usage(format_args!("COMMAND cannot be `{}`", command.name)));
-    }
-    Ok(command)
-}
 
 fn explain(args: &mut Args) -> Result<(), Error> {
     let everyone = args.accept("--all");

@@ -40,6 +40,15 @@ pub fn find(name: &str) -> Result<&'static Command, Error> {
     })
 }
 
+/// The command that the next word names, unless it is one of `refused`.
+fn inner_command(args: &mut Args, refused: &[&str]) -> Result<&'static Command, Error> {
+    let command = find(args.word("COMMAND")?)?;
+    if refused.contains(&command.name) {
+        return Err(Error::usage(format_args!("COMMAND cannot be `{}`", command.name)));
+    }
+    Ok(command)
+}
+
 /// The longest text that starts every command beginning with `prefix`.
 pub fn complete(prefix: &str) -> Option<&'static str> {
     all().map(|command| command.name).filter(|name| name.starts_with(prefix)).reduce(common_prefix)
