@@ -92,7 +92,7 @@ fn x2apic_mode_reaches_a_cpu_with_a_wide_id() {
     let mut run = xtask("run --timeout 120 --exec");
     let output = run.args(["dmesg; stress 2000", "--qemu-args", machine]).output().unwrap();
     let [stdout, stderr] = [output.stdout, output.stderr].map(|it| String::from_utf8(it).unwrap());
-    if stdout.is_empty() && stderr.contains("QEMU failed") && stderr.contains("kernel_irqchip") {
+    if stdout.is_empty() && stderr.contains("QEMU failed") && stderr.contains("irqchip") {
         return println!("skipped: QEMU emulates x2APIC from version 9.0");
     }
     assert!(output.status.success(), "{stdout}{stderr}");
