@@ -80,7 +80,7 @@ fn with_no_tables_and_no_timers_one_cpu_runs_the_shell() {
 
 #[test]
 fn a_cpu_with_no_apic_is_refused_with_the_reason() {
-    fails(xtask("run --cpus 1 --exec cpus --qemu-args").arg("-cpu max,apic=off"))
+    fails(xtask("run --cpus 1 --exec cpus").args(["--qemu-args", "-cpu max,apic=off"]))
         .has(&["the CPU has no local APIC"]);
 }
 
