@@ -4,14 +4,16 @@
 
 mod common;
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
+use std::process::Command;
 use std::sync::LazyLock;
 use std::time::Duration;
 use std::{fs, thread};
 
 use common::{Printed, fails, succeeds, xtask};
 use serde_json::Value;
+use tempfile::NamedTempFile;
 
 /// A table's signature, an offset in it, and the bytes to put there.
 type Patch<'a> = (&'a [u8; 4], u8, &'a [u8]);
@@ -29,20 +31,30 @@ static ODD_KERNEL: LazyLock<String> = LazyLock::new(|| {
 });
 
 fn boot(patches: &[Patch], qemu_args: &str, commands: &str) -> Printed {
-    let ramdisk = tempfile::NamedTempFile::new().unwrap();
+    let ramdisk = NamedTempFile::new().unwrap();
+    succeeds(patched(patches, &ramdisk).args(["--exec", commands, "--qemu-args", qemu_args]))
+}
+
+fn patched(patches: &[Patch], ramdisk: &NamedTempFile) -> Command {
     let encode = |(name, at, bytes): &Patch| [&name[..], &[*at, bytes.len() as u8], bytes].concat();
-    fs::write(&ramdisk, Vec::from_iter(patches.iter().flat_map(encode))).unwrap();
+    fs::write(ramdisk, Vec::from_iter(patches.iter().flat_map(encode))).unwrap();
     let mut run = xtask("run --timeout 120 --kernel");
     run.arg(&*ODD_KERNEL).arg("--ramdisk").arg(ramdisk.path());
-    succeeds(run.args(["--qemu-args", qemu_args, "--exec", commands]))
+    run
+}
+
+fn cpu(id: u8) -> [u8; 8] {
+    [0, 8, id, id, 1, 0, 0, 0]
+}
+
+fn x2apic_cpu(id: u8) -> [u8; 16] {
+    [9, 16, 0, 0, id, 0, 0, 0, 1, 0, 0, 0, id, 0, 0, 0]
 }
 
 #[test]
 fn dead_duplicate_and_broadcast_cpus_are_left_out() {
-    let cpu = |id| [0, 8, id, id, 1, 0, 0, 0];
-    let as_x2apic = [9, 16, 0, 0, 3, 0, 0, 0, 1, 0, 0, 0, 3, 0, 0, 0];
     // It takes the place of QEMU's eight entries. There is no CPU 6.
-    let cpus = [[0, 6, 0xff, 1, 1, 2].map(cpu).as_flattened(), &as_x2apic].concat();
+    let cpus = [[0, 6, 0xff, 1, 1, 2].map(cpu).as_flattened(), &x2apic_cpu(3)].concat();
     let patches = [(b"APIC", 44, &cpus[..]), DEAD_TIMER, (b"FACP", 9, &[0])];
     // With this CPU, only the tables tell the kernel that it is in QEMU.
     let machine = "-smp 4,maxcpus=8 -cpu max,tcg-cpuid=off";
@@ -55,6 +67,14 @@ fn dead_duplicate_and_broadcast_cpus_are_left_out() {
         "  cpu3 ",
         "CPUs: 4",
     ]);
+}
+
+/// Where there is x2APIC, this makes the kernel change to it while the other CPUs have not.
+#[test]
+fn a_dead_cpu_with_x2apic_id_0xff_resets_no_other() {
+    let cpus = [&x2apic_cpu(0xff)[..], &cpu(1), &cpu(2)].concat();
+    boot(&[(b"APIC", 44, &cpus)], "-smp 3,maxcpus=4", "stress 2000")
+        .has(&["CPU id 0xff", "CPUs: 3"]);
 }
 
 #[test]
@@ -99,26 +119,51 @@ fn x2apic_mode_reaches_a_cpu_with_a_wide_id() {
     Printed { stdout, stderr }.has(&["x2APIC mode", "CPUs: 3"]);
 }
 
-#[test]
-fn with_no_serial_port_the_keyboard_runs_commands() {
+/// Boots with no serial port where the kernel looks for one, and keeps giving QEMU's monitor what
+/// `next_order` says until the guest has ended. The runner hears nothing, so it always fails.
+fn boot_without_serial(mut run: Command, mut next_order: impl FnMut() -> String) -> Printed {
     let dir = tempfile::tempdir().unwrap();
     let socket = dir.path().join("monitor");
-    let machine = format!(
-        "-global isa-serial.iobase=0x2f8 -monitor 'unix:{},server=on,wait=off'",
-        socket.display()
-    );
-    let mut run = xtask("run --cpus 2 --timeout 120 --exec cpus --qemu-args");
+    let monitor = format!("-monitor 'unix:{},server=on,wait=off'", socket.display());
+    run.args(["--cpus", "2", "--exec", "cpus", "--qemu-args", &monitor]);
+    run.args(["--qemu-args", "-global isa-serial.iobase=0x2f8"]);
     thread::scope(|scope| {
-        let guest = scope.spawn(|| fails(run.arg(machine)));
-        // Nothing tells when the shell is ready, so the command is typed until it has worked.
-        let mut monitor = None;
-        for key in "ret p o w e r o f f".split(' ').cycle().take_while(|_| !guest.is_finished()) {
+        let (guest, mut monitor) = (scope.spawn(|| fails(&mut run)), None);
+        while !guest.is_finished() {
             monitor = monitor.or_else(|| UnixStream::connect(&socket).ok());
             if let Some(monitor) = &mut monitor {
-                let _ = writeln!(monitor, "sendkey {key} 10");
+                // An error means that QEMU has ended. The replies only need to be out of its way.
+                let _ = writeln!(monitor, "{}", next_order());
+                let _ = monitor.read(&mut [0; 1 << 16]);
             }
             thread::sleep(Duration::from_millis(50));
         }
-        guest.join().unwrap().has(&["the guest powered off before `cpus`"]);
+        guest.join().unwrap()
+    })
+}
+
+#[test]
+fn with_no_serial_port_the_keyboard_runs_commands() {
+    // Nothing tells when the shell is ready, so the command is typed until it has worked.
+    let mut keys = "ret p o w e r o f f".split(' ').cycle();
+    let press = || format!("sendkey {} 10", keys.next().unwrap());
+    boot_without_serial(xtask("run --timeout 120"), press).has(&["powered off before `cpus`"]);
+}
+
+/// Nothing says that this is QEMU. Had the kernel used QEMU's ports even so, it would have learnt
+/// that nobody is watching the screen, and ended QEMU in place of halting.
+#[test]
+fn on_another_machine_a_failed_boot_stays_on_the_screen() {
+    let [ramdisk, picture] = [(); 2].map(|()| NamedTempFile::new().unwrap());
+    let mut run = patched(&[(b"FACP", 0, b"GONE")], &ramdisk);
+    run.args(["--qemu-args", "-cpu max,tcg-cpuid=off,apic=off"]);
+    let mut has_report = false;
+    boot_without_serial(run, || {
+        // The firmware's text is grey, the bootloader's yellow, and only the kernel's white.
+        let bytes = fs::read(&picture).unwrap();
+        has_report |=
+            bytes.windows(3).filter(|pixel| pixel.iter().all(|&it| it > 200)).count() > 3000;
+        if has_report { "quit".into() } else { format!("screendump {}", picture.path().display()) }
     });
+    assert!(has_report);
 }

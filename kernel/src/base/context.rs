@@ -17,12 +17,10 @@ impl Context {
         // What `switch` pops: six registers, then where to go. The zeroes in `rbp` and in
         // `entry`'s own return address end a backtrace.
         let words = [0, 0, 0, 0, 0, 0, entry as usize, 0];
+        let start = stack_top.cast::<[usize; 8]>().wrapping_sub(1);
         // SAFETY: the caller gave us the stack.
-        unsafe {
-            let start = stack_top.cast::<[usize; 8]>().sub(1);
-            start.write(words);
-            Self(start.addr())
-        }
+        unsafe { start.write(words) };
+        Self(start.addr())
     }
 }
 

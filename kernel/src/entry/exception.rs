@@ -40,8 +40,8 @@ pub(crate) struct Frame {
 }
 
 impl Frame {
-    /// The page below a stack also guards the end of the area before it. Where the stack pointer
-    /// stood tells which of the two ran into it.
+    /// A fault in the unmapped page below a stack may also be a write past the end of the area
+    /// before it. It is a stack overflow only if the stack pointer is close by.
     fn overflowed_stack(&self, address: usize) -> bool {
         task::is_stack_guard(address) && self.rsp.abs_diff(address) < 2 * PAGE_BYTES
     }
@@ -90,8 +90,8 @@ pub(crate) fn handle(frame: &mut Frame) {
 }
 
 extern "C" fn end_task() -> ! {
-    // SAFETY: no timer hook was set. Otherwise a task lends out its stack only while it waits in
-    // `parallel` or a cross-CPU call, and neither touches a guarded object meanwhile.
+    // SAFETY: nobody is borrowing from this stack. `handle` checked that no timer hook is. The
+    // other borrowers, `parallel` and cross-CPU calls, keep their task waiting meanwhile.
     unsafe { task::exit() }
 }
 

@@ -1,4 +1,4 @@
-//! The last words of the kernel.
+//! Reporting a failure that the kernel cannot survive.
 //!
 //! The first CPU to fail stops the others with a non-maskable interrupt, which reaches them
 //! even inside a lock. It then breaks the console's locks, and prints without allocating.

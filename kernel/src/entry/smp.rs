@@ -32,8 +32,8 @@ const LONG_MODE: usize = 0x80;
 const PARAMETERS: usize = 0x100;
 /// The scheduler's stack also carries the handlers that interrupt an idle CPU.
 const SCHEDULER_STACK_BYTES: usize = 32 * 1024;
-/// The roll call ends after this many ticks with no new answer, which is a second. Ticks are counted
-/// rather than time, because they stop when a busy host stops the whole machine.
+/// The roll call ends after this many ticks with no new answer, which is a second. It counts
+/// ticks, not time, because they stop when a busy host stops the whole machine.
 const SILENT_TICKS: usize = 100;
 
 /// What the trampoline reads.
@@ -160,14 +160,16 @@ fn call_roll(page: u64) -> Result<(), StartError> {
         silent_ticks = if ROLL.load(SeqCst) == before { silent_ticks + 1 } else { 0 };
     }
     let answers = (ROLL.fetch_or(CLOSED, SeqCst) | CLOSED).count_ones() as usize;
+    for tick in (0..).take_while(|_| cpu::count() < answers) {
+        assert!(tick < 30 * SILENT_TICKS, "a CPU answered, and then hung as it started");
+        sched::sleep(Duration::from_millis(1));
+    }
+    // Only now, when the others are in the right mode: one still in xAPIC mode would take an
+    // x2APIC id of 0xff to mean every CPU, and be reset too.
     for id in missing() {
         // A latecomer would find the page unmapped and reset the machine.
         apic::send_init(id);
         log::warn!("CPU id {:#x} is listed, but does not start", id.0);
-    }
-    for tick in (0..).take_while(|_| cpu::count() < answers) {
-        assert!(tick < 30 * SILENT_TICKS, "a CPU answered, and then hung as it started");
-        sched::sleep(Duration::from_millis(1));
     }
     if answers == cpu::present() { Ok(()) } else { Err(StartError::TimedOut) }
 }
@@ -201,12 +203,11 @@ fn install_trampoline(page: u64) -> Result<(), StartError> {
         entry: cpu_entry,
     };
     let (code, code_end) = (&raw const trampoline_start, &raw const trampoline_end);
+    let start = direct_map(page).as_ptr();
     // SAFETY: the page was kept from the allocator, and the code ends before `PARAMETERS`.
-    unsafe {
-        let page = direct_map(page).as_ptr();
-        page.copy_from_nonoverlapping(code, code_end.addr() - code.addr());
-        page.add(PARAMETERS).cast::<Parameters>().write(parameters);
-    }
+    unsafe { start.copy_from_nonoverlapping(code, code_end.addr() - code.addr()) };
+    // SAFETY: as above, and a packed structure needs no alignment.
+    unsafe { start.add(PARAMETERS).cast::<Parameters>().write(parameters) };
     Ok(())
 }
 

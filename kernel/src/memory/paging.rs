@@ -30,7 +30,7 @@ const DATA: Flags = Flags::PRESENT.union(Flags::WRITABLE).union(Flags::NO_EXECUT
 
 type Table = [PageTableEntry; ENTRIES];
 
-/// The right to read and change the tables.
+/// Whoever holds this, through its lock, may read and change the tables.
 struct Root {
     /// How many callers have unlinked tables that some CPU may still remember. Until they are done
     /// no table is added: that CPU would look for its pages in the old one, and fault.
@@ -101,7 +101,7 @@ unsafe fn map_with_tables(
     let mut root = ROOT.lock();
     while root.unflushed > 0 {
         drop(root);
-        // Tables are freed when memory has run out, so a caller that cannot wait may be told that.
+        // Tables are freed only when memory has run out, so this error is close to the truth.
         if flags.contains(AllocFlags::ATOMIC) || !sched::can_wait() {
             return Err(AllocError::OutOfMemory);
         }

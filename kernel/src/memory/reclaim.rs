@@ -7,7 +7,7 @@ use crate::base::time::{Duration, Instant};
 use crate::machine::cmdline;
 use crate::sched::{self, Signal};
 
-/// With no shortage it still runs this often: the depots' working sets are measured between runs.
+/// With no shortage it still runs this often, to free the magazines that have gone unused.
 const ROUTINE_PERIOD: Duration = Duration::from_secs(1);
 
 static REQUESTED: AtomicBool = AtomicBool::new(false);

@@ -31,7 +31,7 @@ type Watcher<'a> = &'a (dyn Fn(&Step) + Sync);
 /// Held while they are called, so they run one at a time and none is removed in mid-call.
 static WATCHERS: IrqLock<ArrayVec<Watcher, 4>> = IrqLock::new(ArrayVec::new_const());
 
-/// The task for which each CPU is running a cross-CPU call, or zero.
+/// The task on whose behalf each CPU is running a cross-CPU call, or zero.
 static CALLERS: [AtomicU64; cpu::MAX] = [const { AtomicU64::new(0) }; cpu::MAX];
 
 /// Runs `body`, showing `watcher` every step that any CPU takes meanwhile. The watcher runs with

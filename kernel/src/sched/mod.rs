@@ -15,12 +15,12 @@ use core::fmt;
 use core::sync::atomic::Ordering;
 
 pub use self::scheduler::{can_wait, suspend};
-pub use self::signal::{Gate, Signal};
+pub use self::signal::Signal;
 pub use self::thread::{Event, Name, Request, State, Thread, with_current};
 use crate::base::cpu::{self, CpuId};
 use crate::base::time::{Duration, Instant};
 
-/// The calling task's number. It is zero in start-up code, and in a handler whatever it interrupted.
+/// The calling task's number: zero in start-up code, and in any handler.
 pub fn current_number() -> u64 {
     with_current(|task| task.number.get()).filter(|_| !cpu::in_handler()).unwrap_or(0)
 }
@@ -36,6 +36,13 @@ pub fn sleep(duration: Duration) {
     let deadline = Instant::now() + duration;
     while Instant::now() < deadline {
         suspend(Request::Wait(&never_set, deadline));
+    }
+}
+
+/// Sleeps until `event` is set.
+pub fn wait_for(event: &Event) {
+    while !event.is_set.load(Ordering::SeqCst) {
+        suspend(Request::Wait(event, Instant::NEVER));
     }
 }
 

@@ -51,6 +51,7 @@ static WANTED_CPUS: AtomicU64 = AtomicU64::new(0);
 /// No sleeper has an earlier deadline, apart from those that a sweep has yet to reach.
 static NEXT_DEADLINE_NS: AtomicU64 = AtomicU64::new(u64::MAX);
 
+/// The saved registers of one CPU's scheduling loop.
 struct Home(UnsafeCell<Context>);
 
 // SAFETY: each is used by one CPU, with interrupts masked.
@@ -216,7 +217,7 @@ fn leave(request: Request) {
     let _masked = irq::Masked::new();
     with_current(|task| {
         task.request.set(request);
-        // SAFETY: a task is running, so this CPU's loop is suspended in its home.
+        // SAFETY: a task is running, so this CPU's loop is suspended.
         unsafe { context::switch(task.context.get(), HOMES[cpu::id().index()].0.get()) };
     });
 }

@@ -1,6 +1,6 @@
 //! Waking a task from anywhere.
 
-use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use core::sync::atomic::Ordering::SeqCst;
 
 use super::scheduler;
 use super::thread::{Event, Request};
@@ -38,32 +38,5 @@ impl Signal {
         while !self.0.is_set.swap(false, SeqCst) && Instant::now() < deadline {
             scheduler::suspend(Request::Wait(&self.0, deadline));
         }
-    }
-}
-
-/// Holds back any number of tasks until it is known whether they should go ahead.
-#[derive(Default)]
-pub struct Gate {
-    decided: Signal,
-    refused: AtomicBool,
-}
-
-impl Gate {
-    pub fn open(&self) {
-        self.decided.0.is_set.store(true, SeqCst);
-        while scheduler::wake_one(&self.decided.0) {}
-    }
-
-    pub fn turn_away(&self) {
-        self.refused.store(true, SeqCst);
-        self.open();
-    }
-
-    /// Sleeps until the decision, and returns whether to go ahead.
-    pub fn pass(&self) -> bool {
-        while !self.decided.0.is_set.load(SeqCst) {
-            scheduler::suspend(Request::Wait(&self.decided.0, Instant::NEVER));
-        }
-        !self.refused.load(SeqCst)
     }
 }

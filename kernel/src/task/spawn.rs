@@ -1,13 +1,13 @@
 //! Starting tasks and waiting for them.
 //!
 //! A task's closure, and later its result, live at the top of its own stack. Whoever joins the
-//! task takes the result and frees the rest, so a task never has to free the stack it stands on.
+//! task takes the result and frees the rest, so a task never has to free its own stack.
 
 use alloc::vec::Vec;
 use core::convert::Infallible;
 use core::fmt;
 use core::marker::PhantomData;
-use core::sync::atomic::Ordering;
+use core::sync::atomic::{AtomicBool, Ordering};
 
 use quarry_mm::AllocFlags;
 use quarry_mm::arena::Arena;
@@ -18,11 +18,10 @@ use super::info::TaskId;
 use super::structure::{TASKS, Task};
 use crate::base::context::Context;
 use crate::base::cpu::CpuId;
-use crate::base::time::Instant;
 use crate::base::{irq, text};
 use crate::memory::{HEAP, Kernel};
 use crate::sched::table::{self, MAX_TASKS};
-use crate::sched::{self, Gate, Name, Request, Thread, scheduler};
+use crate::sched::{self, Event, Request, Thread, scheduler};
 
 /// The most that a closure and its result may take from the stack.
 const MAX_PACKET_BYTES: usize = 4096;
@@ -50,9 +49,7 @@ impl core::error::Error for SpawnError {}
 
 /// The settings of a task that is yet to start.
 pub struct Builder {
-    name: Name,
-    has_joiner: bool,
-    allowed_cpus: u64,
+    thread: Thread,
     arena_quota_bytes: Option<usize>,
 }
 
@@ -94,20 +91,16 @@ impl<F: FnOnce() -> T, T> Packet<F, T> {
 impl Builder {
     /// A task called `name` that may run on any CPU.
     pub fn new(name: impl fmt::Display) -> Self {
-        Self {
-            name: text::truncated(name),
-            has_joiner: true,
-            allowed_cpus: u64::MAX,
-            arena_quota_bytes: None,
-        }
+        Self { thread: Thread::new(text::truncated(name)), arena_quota_bytes: None }
     }
 
     /// Keeps the task on `cpu`.
     ///
     /// # Panics
     /// If `cpu` is not running.
-    pub fn pin(self, cpu: CpuId) -> Self {
-        Self { allowed_cpus: sched::pinned_to(cpu), ..self }
+    pub fn pin(mut self, cpu: CpuId) -> Self {
+        self.thread.allowed_cpus = sched::pinned_to(cpu).into();
+        self
     }
 
     /// Limits the task's arena to `bytes`. Beyond that its allocations fail, and nobody else's do.
@@ -126,11 +119,12 @@ impl Builder {
     }
 
     /// Starts a task that never ends, and so needs no handle.
-    pub fn spawn_daemon<F>(self, body: F) -> Result<(), SpawnError>
+    pub fn spawn_daemon<F>(mut self, body: F) -> Result<(), SpawnError>
     where
         F: FnOnce() -> Infallible + Send + 'static,
     {
-        Self { has_joiner: false, ..self }.spawn(body).map(core::mem::forget)
+        self.thread.has_joiner = false;
+        self.spawn(body).map(core::mem::forget)
     }
 
     /// # Safety
@@ -141,9 +135,7 @@ impl Builder {
         T: Send,
     {
         let mut task = TASKS.alloc(AllocFlags::KERNEL).map_err(|_| SpawnError::OutOfMemory)?;
-        task.thread = Thread::new(self.name);
-        task.thread.has_joiner = self.has_joiner;
-        task.thread.allowed_cpus = self.allowed_cpus.into();
+        task.thread = self.thread;
         task.arena.set_quota(self.arena_quota_bytes);
         let address = core::ptr::from_ref::<Task>(&task).expose_provenance();
         // SAFETY: the handle keeps the task until it has left the scheduler and the table.
@@ -151,11 +143,11 @@ impl Builder {
         table::insert(shared).ok_or(SpawnError::TooManyTasks)?;
         let packet = Packet::<F, T>::of(shared);
         // SAFETY: the stack is unused, and the packet is aligned within it.
-        let result = unsafe {
-            packet.write(Packet { body: Some(body), result: None });
-            shared.context.get().write(Context::new(packet.cast(), Packet::<F, T>::run));
-            &raw mut (*packet).result
-        };
+        unsafe { packet.write(Packet { body: Some(body), result: None }) };
+        // SAFETY: the rest of the stack lies below the packet, and the task has not started.
+        unsafe { shared.context.get().write(Context::new(packet.cast(), Packet::<F, T>::run)) };
+        // SAFETY: the packet has just been written.
+        let result = unsafe { &raw mut (*packet).result };
         scheduler::start(shared);
         Ok(JoinHandle { task, result, _owns: PhantomData })
     }
@@ -178,9 +170,7 @@ impl<T> JoinHandle<T> {
     }
 
     fn wait(&mut self) -> Option<T> {
-        while !self.is_finished() {
-            sched::suspend(Request::Wait(&self.task.thread.exited, Instant::NEVER));
-        }
+        sched::wait_for(&self.task.thread.exited);
         // SAFETY: the task has exited, and its stack is ours until the handle is dropped.
         unsafe { (*self.result).take() }
     }
@@ -220,19 +210,22 @@ pub fn parallel(name: &str, count: usize, body: impl Fn(usize) + Sync) -> Result
     if count > MAX_TASKS {
         return Err(SpawnError::TooManyTasks);
     }
-    let gate = Gate::default();
-    let (gate, body) = (&gate, &body);
+    // The tasks are held back until it is known whether all of them could be started.
+    let (decided, all_started) = (Event::new(), AtomicBool::new(false));
+    let run = &|index| {
+        sched::wait_for(&decided);
+        all_started.load(Ordering::SeqCst).then(|| body(index))
+    };
     let mut handles = Vec::new();
     handles.try_reserve_exact(count).map_err(|_| SpawnError::OutOfMemory)?;
     let outcome = (0..count).try_for_each(|index| {
         let builder = Builder::new(format_args!("{name}/{index}"));
         // SAFETY: `handles` is dropped first, which joins every task.
-        handles.push(unsafe { builder.spawn_borrowing(move || gate.pass().then(|| body(index))) }?);
+        handles.push(unsafe { builder.spawn_borrowing(move || run(index)) }?);
         Ok(())
     });
-    match outcome {
-        Ok(()) => gate.open(),
-        Err(_) => gate.turn_away(),
-    }
+    all_started.store(outcome.is_ok(), Ordering::SeqCst);
+    decided.is_set.store(true, Ordering::SeqCst);
+    while scheduler::wake_one(&decided) {}
     outcome
 }

@@ -1,6 +1,6 @@
 //! The task structure, and the cache that keeps it constructed.
 //!
-//! The costly part of a task is its stack: a range of addresses, sixteen frames and their page-table
+//! The costly part of a task is its stack: a range of addresses, sixteen frames, their page-table
 //! entries, and in time a TLB shootdown. So the stack is built by the cache's constructor, and
 //! stays with the structure while that is free. Most spawns find both in a magazine.
 

@@ -23,8 +23,8 @@ pub struct Victim {
 }
 
 impl Victim {
-    /// kmalloc's own size class, if the command line gave it the `needed` checks. They cannot be
-    /// added later, since they change the layout of its slabs; a scratch cache stands in instead.
+    /// kmalloc's own size class, if the command line gave it the `needed` checks, or else a scratch
+    /// cache. Checks change the layout of a cache's slabs, so they cannot be added later.
     pub fn with_checks(needed: DebugFlags) -> Result<Self, Error> {
         let guarded = |flags: DebugFlags| flags.contains(DebugFlags::GUARD_PAGES);
         let suits = |class: &CacheStats| {
@@ -60,12 +60,11 @@ impl Victim {
     /// `object` is the caller's to free, or else this cache's checks are sure to refuse it.
     #[track_caller]
     pub unsafe fn free(&self, object: NonNull<u8>) {
-        // SAFETY: by the contract.
-        unsafe {
-            match &self.scratch {
-                Some(cache) => cache.free(object),
-                None => HEAP.free(object),
-            }
+        match &self.scratch {
+            // SAFETY: by the contract.
+            Some(cache) => unsafe { cache.free(object) },
+            // SAFETY: as above.
+            None => unsafe { HEAP.free(object) },
         }
     }
 

@@ -127,15 +127,15 @@ impl Item {
         tally.frees += 1;
         tally.remote_frees += usize::from(self.cpu != cpu::id());
         let start = self.memory.start;
-        // SAFETY: the memory goes back where it came from, and the item is consumed.
-        unsafe {
-            match self.owner {
-                Owner::Pages(pages) => drop(pages),
-                Owner::Area(area) => drop(area),
-                Owner::Cache(index) => sources.0[index].free(start),
-                Owner::Kmalloc => HEAP.free(start),
-                Owner::Global(layout) => global::dealloc(start.as_ptr(), layout),
-            }
+        match self.owner {
+            Owner::Pages(pages) => drop(pages),
+            Owner::Area(area) => drop(area),
+            // SAFETY: the memory goes back where it came from, and the item is consumed.
+            Owner::Cache(index) => unsafe { sources.0[index].free(start) },
+            // SAFETY: as above.
+            Owner::Kmalloc => unsafe { HEAP.free(start) },
+            // SAFETY: as above.
+            Owner::Global(layout) => unsafe { global::dealloc(start.as_ptr(), layout) },
         }
     }
 }

@@ -24,7 +24,7 @@ impl Patterned {
 
     /// Whether `visit` holds for each word, and each byte at the end, that the pattern covers. It
     /// is given their address, their length and what belongs there.
-    #[inline(always)]
+    #[inline]
     fn all(&self, visit: impl Fn(*mut u8, usize, u64) -> bool) -> bool {
         let tail = self.bytes.saturating_sub(WORD) / WORD * WORD;
         let at = |offset: usize, len| {
