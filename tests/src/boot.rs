@@ -1,5 +1,6 @@
 //! The machine as the kernel finds it and sets it up.
 
+use alloc::collections::BTreeSet;
 use core::arch::asm;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use core::time::Duration;
@@ -10,6 +11,7 @@ use quarry_kernel::arch::{cpu, irq, probe, timer};
 use quarry_kernel::backtrace::Backtrace;
 use quarry_kernel::cmdline::CommandLine;
 use quarry_kernel::console::input;
+use quarry_kernel::sync::IrqLock;
 use quarry_kernel::{memory, task, text};
 
 use crate::support::{on_all_cpus, wait_until};
@@ -30,14 +32,12 @@ cases![
 
 fn all_cpus_start() {
     assert_eq!(cpu::count(), cpu::present());
-    let apic_ids_seen = [const { AtomicU64::new(0) }; 4];
+    let apic_ids = IrqLock::new(BTreeSet::new());
     on_all_cpus(|expected| {
         assert_eq!(cpu::id(), expected);
-        let apic_id = core::arch::x86_64::__cpuid(1).ebx >> 24;
-        apic_ids_seen[apic_id as usize / 64].fetch_or(1 << (apic_id % 64), SeqCst);
+        // Leaf 1 has only eight bits of the id, which QEMU spoils in a socket of over 255 cores.
+        assert!(apic_ids.lock().insert(core::arch::x86_64::__cpuid(0xb).edx));
     });
-    let distinct: u32 = apic_ids_seen.iter().map(|ids| ids.load(SeqCst).count_ones()).sum();
-    assert_eq!(distinct as usize, cpu::count());
 }
 
 /// `iretq` reloads SS, and faults if that still holds the bootloader's selector.
