@@ -19,10 +19,8 @@ mod verbs;
 use std::io;
 use std::process::ExitCode;
 
-use clap::Parser;
-
 fn main() -> ExitCode {
-    let Err(error) = verbs::Verb::parse().execute() else {
+    let Err(error) = verbs::execute(std::env::args_os().collect()) else {
         return ExitCode::SUCCESS;
     };
     // A reader such as `head` that has seen enough is not worth a message.

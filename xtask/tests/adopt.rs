@@ -85,6 +85,43 @@ fn the_example_and_the_runner_work_from_a_git_url() {
         .has(&["test boot ... FAILED", "assertion `left == right` failed"]);
 }
 
+#[test]
+fn a_kernel_on_the_harness_is_tested_on_every_kind_of_cpu() {
+    let dir = tempfile::tempdir().unwrap();
+    let manifest = format!(
+        "[package]\nname = 'portable'\nedition = '2024'\n[[bin]]\nname = 'portable'\npath = {:?}\n\
+         [dependencies]\nquarry-harness.path = {:?}\n\
+         [target.x86_64-unknown-none.dependencies]\nbootloader_api = '=0.11.15'",
+        checkout().join("xtask/tests/guests/portable.rs"),
+        checkout().join("kernel/harness"),
+    );
+    fs::write(dir.path().join("Cargo.toml"), manifest).unwrap();
+    // One RISC-V kernel runs above the firmware, and the other in its place.
+    for (target, start) in [
+        ("x86_64-unknown-none", None),
+        ("riscv64gc-unknown-none-elf", Some("0x80200000")),
+        ("riscv32imac-unknown-none-elf", Some("0x80000000")),
+        ("aarch64-unknown-none", Some("0x40200000")),
+    ] {
+        let mut build = xtask(&format!("cargo rustc --target {target}"));
+        if let Some(start) = start {
+            let sections = ".text : { *(.start .text*) } .bss : { *(.bss* .sbss*) . += 64K; }";
+            let script = format!("SECTIONS {{ . = {start}; {sections} stack_top = ALIGN(16); }}");
+            fs::write(dir.path().join("link.ld"), script).unwrap();
+            build.arg("--").arg(format!("-Clink-arg=-T{}", dir.path().join("link.ld").display()));
+        }
+        succeeds(build.current_dir(&dir).env("CARGO_TARGET_DIR", kept("kernels")));
+        let elf = kept("kernels").join(target).join("debug/portable");
+        fails(xtask("test --cpus 1 --kernel").arg(&elf)).has(&[
+            "---- hangs: timed out",
+            "---- panics: panicked",
+            "test skips ... ignored, another case has run",
+            "3 passed, 2 failed, 1 skipped",
+        ]);
+        succeeds(xtask("test passes --cpus 1 --kernel").arg(&elf)).has(&["1 passed, 0 failed"]);
+    }
+}
+
 /// A copy of `examples/minimal`, outside the checkout.
 struct Example {
     dir: TempDir,

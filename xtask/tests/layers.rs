@@ -23,6 +23,7 @@ const CRATES: &[(&str, &[&str])] = &[
     ),
     ("kernel/src/lib.rs", &[]),
     ("kernel/firmware/src/lib.rs", &[]),
+    ("kernel/harness/src/lib.rs", &[]),
     ("xtask/src/main.rs", &[]),
     ("xtask/lab/src/lib.rs", &[]),
     ("xtask/lab/bench/src/main.rs", &[]),

@@ -16,36 +16,37 @@ struct System {
 }
 
 impl System {
-    /// A system with this version of Rust and none of its components, and with no apt.
+    /// A system whose `rustc` is this version, with none of its components, and with no apt.
     fn with_rust(version: &str) -> Self {
         let system = Self { dir: tempfile::tempdir().unwrap() };
-        // A link, because a script that was just written can be busy in another test's fork.
-        let stand_in = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stand-in.sh");
-        fs::create_dir_all(system.dir.path().join("rust/bin")).unwrap();
-        symlink(&stand_in, system.dir.path().join("rustc")).unwrap();
-        symlink(&stand_in, system.dir.path().join("rust/bin/cargo")).unwrap();
         fs::write(system.dir.path().join("version"), version).unwrap();
+        system.add_folder("rust/bin").add_folder("rust/lib/rustlib");
+        system.add_program("rustc").add_program("rust/bin/cargo");
         system
     }
 
-    fn add(&self, file: &str) -> &Self {
-        let file = self.dir.path().join(file);
-        fs::create_dir_all(file.parent().unwrap()).unwrap();
-        fs::write(file, "").unwrap();
+    fn add_folder(&self, folder: &str) -> &Self {
+        fs::create_dir_all(self.dir.path().join(folder)).unwrap();
+        self
+    }
+
+    fn add_program(&self, program: &str) -> &Self {
+        // A link, because a script that was just written can be busy in another test's fork.
+        let stand_in = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stand-in.sh");
+        symlink(stand_in, self.dir.path().join(program)).unwrap();
         self
     }
 
     fn add_components(&self) -> &Self {
-        self.add("rust/lib/rustlib/src/rust/library/core/Cargo.toml");
-        self.add("rust/host/bin/llvm-objcopy")
-            .add("rust/host/bin/llvm-objdump")
-            .add("rust/host/bin/rust-lld")
+        self.add_folder("rust/lib/rustlib/src/rust/library/core");
+        self.add_folder("rust/lib/rustlib/x86_64-unknown-none/lib")
     }
 
     fn xtask(&self, words: &str) -> Command {
         let mut command = xtask(words);
         command.env_clear().env("PATH", self.dir.path()).env("SYSTEM", self.dir.path());
         command.env("QUARRY_CACHE", self.dir.path().join("cache"));
+        command.env("CARGO_HOME", self.dir.path().join("cargo"));
         command
     }
 }
@@ -54,7 +55,7 @@ impl System {
 fn everything_that_is_missing_is_named_at_once() {
     fails(&mut System::with_rust("1.95.0").xtask("run")).has(&[
         "Rust 1.95.0 lacks the rust-src component",
-        "rustup toolchain install 1.95.0 --component rust-src,llvm-tools",
+        "rustup component add --toolchain 1.95.0 rust-src",
         "QEMU was not found",
         "Install it with:",
     ]);
@@ -63,23 +64,74 @@ fn everything_that_is_missing_is_named_at_once() {
 #[test]
 fn a_compiler_that_the_bootloader_cannot_use_is_refused_before_any_build() {
     let system = System::with_rust("1.85.0");
-    system.add_components().add("qemu-system-x86_64");
+    system.add_components().add_program("qemu-system-x86_64");
     let printed = fails(&mut system.xtask("test"));
-    printed.has(&["needs Rust 1.95 to 1.97, not 1.85.0", "rustup toolchain install"]);
+    printed.has(&["rustc is 1.85.0", "rustup toolchain install 1.95.0"]);
     assert!(!printed.stderr.contains("QEMU"), "{}", printed.stderr);
 }
 
 #[test]
-fn a_complete_toolchain_is_used_and_nothing_is_fetched() {
-    let system = System::with_rust("1.95.0");
-    system.add_components();
-    succeeds(&mut system.xtask("cargo check -q")).has(&["cargo check -q for x86_64-unknown-none"]);
-    assert!(!system.dir.path().join("cache").exists());
+fn the_pinned_toolchain_is_used_whatever_is_active_and_nothing_is_fetched() {
+    let system = System::with_rust("1.99.0-nightly");
+    system.add_components().add_program("rustup");
+    let printed = succeeds(&mut system.xtask("cargo check -q"));
+    assert_eq!(printed.has(&["cargo check -q for x86_64-unknown-none"]).stderr, "");
 }
 
 #[test]
 fn a_chosen_qemu_that_is_absent_is_not_replaced() {
     let system = System::with_rust("1.95.0");
-    system.add_components().add("qemu-system-x86_64");
+    system.add_components().add_program("qemu-system-x86_64");
     fails(system.xtask("run").env("QUARRY_QEMU", "my-qemu")).has(&["QUARRY_QEMU names my-qemu"]);
+}
+
+#[test]
+fn a_qemu_that_is_too_old_is_named_before_it_is_started() {
+    let system = System::with_rust("1.95.0");
+    system.add_program("qemu-system-x86_64");
+    let disk = system.dir.path().join("disk");
+    fs::write(&disk, [0x55, 0xaa].repeat(256)).unwrap();
+    for (version, complaint) in [("4.2.1", "needs QEMU 6.1"), ("6.2.0", "needs QEMU 7.1")] {
+        let mut run = system.xtask("run --exec help --screenshot screen.png --image");
+        fails(run.arg(&disk).env("QEMU_VERSION", version)).has(&[complaint, &version[..3]]);
+    }
+}
+
+/// This one uses the real tools. The loader is built through the same door.
+#[test]
+fn no_setting_from_outside_the_project_reaches_the_compiler() {
+    let outside = tempfile::tempdir().unwrap();
+    let project = outside.path().join("project");
+    let home = Path::new(env!("CARGO_TARGET_TMPDIR")).join("cargo-home");
+    let write = |file: std::path::PathBuf, text: &str| {
+        fs::create_dir_all(file.parent().unwrap()).unwrap();
+        fs::write(file, text).unwrap();
+    };
+    write(project.join("Cargo.toml"), "[package]\nname = 'os'\nedition = '2024'");
+    write(project.join(".cargo/config.toml"), "profile.dev.opt-level = 1");
+    write(home.join("config.toml"), "");
+    let command_line = |variables: &[(&str, &str)]| {
+        write(project.join("src/lib.rs"), "#![no_std]");
+        let mut build = xtask("cargo build --verbose");
+        build.current_dir(&project).env("CARGO_HOME", &home).envs(variables.iter().copied());
+        let printed = succeeds(build.env_remove("CARGO_TARGET_DIR")).stderr;
+        printed.lines().find(|line| line.contains("Running")).expect(&printed).to_owned()
+    };
+    let clean = command_line(&[]);
+    assert!(clean.contains("opt-level=1"), "{clean}");
+
+    let meddling = "[build]\nrustflags = ['-Ctarget-cpu=native']\nrustc-wrapper = 'absent'\n\
+                    target = 'absent'\nbuild-dir = '/absent'\n\
+                    [target.'cfg(all())']\nrustflags = ['-Copt-level=z']\nlinker = 'absent'\n\
+                    [profile.dev.package.os]\ncodegen-units = 3\n[unstable]\nbuild-std = ['std']";
+    write(home.join("config.toml"), meddling);
+    write(outside.path().join(".cargo/config.toml"), meddling);
+    let variables = [
+        ("RUSTFLAGS", "-Ctarget-cpu=native"),
+        ("RUSTC_WRAPPER", "absent"),
+        ("CARGO_INCREMENTAL", "0"),
+        ("CARGO_PROFILE_DEV_LTO", "fat"),
+        ("CARGO_TARGET_X86_64_UNKNOWN_NONE_RUSTFLAGS", "-Ctarget-cpu=native"),
+    ];
+    assert_eq!(command_line(&variables), clean);
 }

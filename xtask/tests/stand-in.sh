@@ -1,8 +1,11 @@
 #!/bin/sh
-# Plays rustc and cargo on the make-believe systems of setup.rs.
+# Plays rustup, rustc, cargo and QEMU on the make-believe systems of setup.rs.
 read -r version <"$SYSTEM/version"
-case "${0##*/} $1" in
+case "${0##*/} $*" in
 "rustc --version") echo "rustc $version (stand-in)" ;;
-rustc*) printf '%s\n' "$SYSTEM/rust" "$SYSTEM/rust/host/lib" ;;
+rustc* | "rustup run 1.95.0 rustc"*) printf '%s\n' "$SYSTEM/rust" "$SYSTEM/rust/host/lib" ;;
+"cargo config"*) ;;
 cargo*) echo "cargo $* for $CARGO_BUILD_TARGET" ;;
+qemu*) echo "QEMU emulator version $QEMU_VERSION (stand-in)" ;;
+*) exit 1 ;;
 esac

@@ -6,7 +6,33 @@ use std::time::Duration;
 
 use clap::{ValueEnum, value_parser};
 
-use crate::setup::Firmware;
+use crate::base::status;
+use crate::kernel::{Boot, Kernel};
+use crate::setup::{Arch, Firmware};
+
+/// One of QEMU's general-purpose machines.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Board {
+    /// A PC of 2007.
+    Q35,
+    /// A PC of 1996, which is what QEMU gives by default.
+    Pc,
+    Virt(Arch),
+}
+
+impl Board {
+    pub fn arch(self) -> Arch {
+        if let Self::Virt(arch) = self { arch } else { Arch::X86_64 }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Q35 => "q35",
+            Self::Pc => "pc",
+            Self::Virt(_) => "virt",
+        }
+    }
+}
 
 /// What runs the guest's instructions. KVM is never chosen unasked: on some nested hosts
 /// QEMU accepts it and the guest then hangs.
@@ -72,6 +98,7 @@ impl fmt::Display for Memory {
 /// An emulated machine, and the command line that its kernel finds there.
 #[derive(Clone, Debug)]
 pub struct Machine {
+    pub board: Board,
     pub firmware: Firmware,
     pub cpus: u16,
     pub memory: Memory,
@@ -81,6 +108,8 @@ pub struct Machine {
     pub gdb: bool,
     /// The user's own arguments for QEMU. They come last, so they can override ours.
     pub qemu_args: Vec<String>,
+    /// The exit status of QEMU's that means success, if it is not the usual one.
+    pub success_status: Option<u8>,
 }
 
 impl Machine {
@@ -93,7 +122,54 @@ impl Machine {
             accel: Accel::Tcg,
             gdb: false,
             qemu_args: Vec::new(),
+            board: Board::Q35,
+            success_status: None,
         }
+    }
+
+    /// What `kernel` gets unless it asks for more. One that was not made for our loader has so far
+    /// been run on QEMU's defaults, so it gets that board and one CPU.
+    pub fn usual_for(kernel: &Kernel) -> Self {
+        let board = match kernel.boot {
+            Boot::Loader => return Self::default(),
+            Boot::Image(_) | Boot::Direct { arch: Arch::X86_64, .. } => Board::Pc,
+            Boot::Direct { arch, .. } => Board::Virt(arch),
+        };
+        Self { board, cpus: 1, ..Self::default() }
+    }
+
+    /// What follows each `-option` among the user's arguments for QEMU.
+    pub(super) fn given(&self, option: &str) -> impl Iterator<Item = &str> {
+        let is_it = move |name: &str| name == option || (name, option) == ("M", "machine");
+        let args = self.qemu_args.iter().enumerate();
+        args.filter(move |(_, arg)| arg.starts_with('-') && is_it(arg.trim_start_matches('-')))
+            .map(|(at, _)| self.qemu_args.get(at + 1).map_or("", String::as_str))
+    }
+
+    /// `-smp maxcpus=N` only makes room for more.
+    pub(super) fn sets_cpus(&self) -> bool {
+        self.given("smp").any(|value| !value.starts_with("maxcpus"))
+    }
+
+    pub(super) fn sets_memory(&self) -> bool {
+        self.given("m").count() > 0
+    }
+
+    /// False if the user has chosen the model of a particular board, such as `raspi3b`.
+    pub(super) fn has_generic_board(&self) -> bool {
+        let boards = self.given("machine").flat_map(|value| value.split(',').next());
+        let mut boards = boards
+            .map(|first| first.trim_start_matches("type="))
+            .filter(|first| !first.contains('='));
+        boards.all(|board| {
+            ["q35", "pc", "virt", "microvm"].iter().any(|known| board.starts_with(known))
+        })
+    }
+
+    /// Adds `args` to QEMU's.
+    pub fn with_qemu_args(mut self, args: &[&str]) -> Self {
+        self.qemu_args.extend(args.iter().map(|&arg| arg.to_owned()));
+        self
     }
 
     /// Adds `words` to the command line.
@@ -112,7 +188,18 @@ impl Default for Machine {
 impl fmt::Display for Machine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let plural = if self.cpus == 1 { "" } else { "s" };
-        write!(f, "{}, {} CPU{plural}, {}", self.firmware, self.cpus, self.memory)
+        match self.board {
+            Board::Virt(arch) => write!(f, "{arch}")?,
+            _ => write!(f, "{}", self.firmware)?,
+        }
+        match self.given("smp").last().filter(|_| self.sets_cpus()) {
+            Some(theirs) => write!(f, ", -smp {theirs}")?,
+            None => write!(f, ", {} CPU{plural}", self.cpus)?,
+        }
+        match self.given("m").last() {
+            Some(theirs) => write!(f, ", -m {theirs}"),
+            None => write!(f, ", {}", self.memory),
+        }
     }
 }
 
@@ -123,7 +210,7 @@ pub struct GuestArgs {
     /// The firmware to boot with [default: bios]
     #[arg(long, value_enum)]
     pub firmware: Option<Firmware>,
-    /// How many CPUs; Quarry starts up to 64 [default: 4]
+    /// How many CPUs; Quarry starts up to 64 [default: 4, or 1 without bootloader_api]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=255))]
     pub cpus: Option<u16>,
     /// How much memory, such as 32M, 5G or 1T; only what is touched costs any [default: 256M]
@@ -144,6 +231,10 @@ pub struct GuestArgs {
     /// More arguments for QEMU, split as a shell would; may be given several times
     #[arg(long, value_name = "ARGS", allow_hyphen_values = true, value_parser = parse_words)]
     pub qemu_args: Vec<Words>,
+    /// The exit status of QEMU's that means success; writing N to a PC's exit port gives 2N+1
+    /// [default: 33, or a power-off]
+    #[arg(long, value_name = "STATUS")]
+    pub success_exit_code: Option<u8>,
 }
 
 type Words = Vec<String>;
@@ -155,16 +246,22 @@ fn parse_words(text: &str) -> Result<Words, &'static str> {
 impl GuestArgs {
     /// `base`, changed as the options ask.
     pub fn apply(&self, base: Machine) -> Machine {
-        Machine {
+        let machine = Machine {
             firmware: self.firmware.unwrap_or(base.firmware),
             cpus: self.cpus.unwrap_or(base.cpus),
             memory: self.memory.unwrap_or(base.memory),
             accel: self.accel.unwrap_or(base.accel),
             gdb: self.gdb,
-            qemu_args: self.qemu_args.concat(),
+            qemu_args: [base.qemu_args, self.qemu_args.concat()].concat(),
+            success_status: self.success_exit_code,
             ..base
+        };
+        if self.cpus.is_some() && machine.sets_cpus()
+            || self.memory.is_some() && machine.sets_memory()
+        {
+            status("Note", "QEMU's own -smp and -m take the place of --cpus and --memory");
         }
-        .with_cmdline(self.cmdline.as_deref().unwrap_or_default())
+        machine.with_cmdline(self.cmdline.as_deref().unwrap_or_default())
     }
 }
 

@@ -7,8 +7,8 @@
 mod deadline;
 mod exit;
 mod gdb;
+mod hardware;
 mod launch;
-mod leash;
 mod machine;
 mod monitor;
 mod protocol;
@@ -27,15 +27,15 @@ use tempfile::TempDir;
 
 pub use deadline::Deadline;
 pub use exit::Exit;
-pub use launch::{Launch, add_hardware};
-pub use machine::{Accel, GuestArgs, Machine, Memory};
-pub use monitor::Monitor;
+pub use launch::Launch;
+pub use machine::{Accel, Board, GuestArgs, Machine, Memory};
 pub use protocol::{Case, Control};
 pub use shell::{Reply, Shell, split_commands};
 
+use crate::base::leash::Leashed;
 use crate::base::text::printable;
 use crate::kernel::symbols::Symbols;
-use leash::Leashed;
+use monitor::Monitor;
 
 /// Longer lines are broken here, so that a guest that never ends one cannot fill our memory.
 const LONGEST_LINE_BYTES: usize = 1 << 20;
@@ -57,6 +57,8 @@ pub enum Event {
 /// A running QEMU.
 pub struct Guest {
     qemu: Leashed,
+    pub monitor: Monitor,
+    success_status: Option<u8>,
     /// QEMU's own complaints.
     stderr: File,
     /// The disk image, deleted once QEMU has opened it so that no way of dying leaves it.
@@ -71,10 +73,15 @@ pub struct Guest {
 }
 
 impl Guest {
-    /// Runs `qemu`, whose serial port is its standard input and output.
-    pub fn spawn(mut qemu: Command, scratch: TempDir, elf: &Path) -> Result<Self> {
+    /// Runs `qemu` as `machine`, whose serial port is its standard input and output.
+    pub fn spawn(
+        mut qemu: Command,
+        machine: &Machine,
+        scratch: TempDir,
+        elf: &Path,
+    ) -> Result<Self> {
         let stderr = tempfile::tempfile()?;
-        qemu.args(["-trace", exit::POWER_OFF_TRACE]);
+        let monitor = Monitor::attach(qemu.args(machine.arguments()?))?;
         qemu.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(stderr.try_clone()?);
         let mut qemu = Leashed::spawn(&mut qemu)
             .with_context(|| format!("cannot start {}", qemu.get_program().display()))?;
@@ -91,6 +98,8 @@ impl Guest {
         });
         Ok(Self {
             qemu,
+            monitor,
+            success_status: machine.success_status,
             stderr,
             scratch: Some(scratch),
             output,
@@ -127,11 +136,10 @@ impl Guest {
                 Ok(line) => printable(&String::from_utf8_lossy(&line)),
                 Err(end) => return Ok(end),
             };
-            if line.starts_with("BdsDxe: loading") || line.starts_with("BdsDxe: starting") {
-                continue;
-            }
             if is_last_word_of_loader(&line) {
                 self.given_up = Deadline::after(PANIC_GRACE);
+            } else if line.starts_with("BdsDxe: loading") || line.starts_with("BdsDxe: starting") {
+                continue;
             }
             let Some((text, control)) = line.split_once(protocol::PREFIX) else {
                 return Ok(Event::Line(self.symbols.rewrite(&line)));
@@ -215,7 +223,8 @@ impl Guest {
         let mut stderr = Vec::new();
         self.stderr.rewind()?;
         self.stderr.read_to_end(&mut stderr)?;
-        Ok(Exit::new(status, &String::from_utf8_lossy(&stderr)))
+        let (reason, stderr) = (self.monitor.shutdown_reason(), String::from_utf8_lossy(&stderr));
+        Ok(Exit::new(status, reason.as_deref(), &stderr, self.success_status))
     }
 }
 
@@ -223,4 +232,5 @@ impl Guest {
 fn is_last_word_of_loader(line: &str) -> bool {
     line.contains("panicked at") && line.contains("/bootloader-x86_64-")
         || line.starts_with("BdsDxe: No bootable option")
+        || line.starts_with("BdsDxe: starting") && line.contains("Internal Shell")
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 
-use super::{Control, Deadline, Event, Guest, GuestArgs, Machine};
+use super::{Control, Deadline, Event, Exit, Guest, GuestArgs, Machine};
 
 /// How long a boot or a command may take when the user set no limit.
 const STEP_LIMIT: Duration = Duration::from_secs(600);
@@ -73,7 +73,7 @@ impl Shell {
                 Event::Control(Control::Panic) => bail!("the kernel panicked"),
                 Event::Control(Control::Bench(name, value)) => self.figures.push((name, value)),
                 Event::Control(_) => {}
-                Event::Exited(exit) if exit.is_clean() => return Ok(Reply::PoweredOff),
+                Event::Exited(Exit::Success) => return Ok(Reply::PoweredOff),
                 Event::Exited(exit) => bail!("{exit}"),
                 Event::TimedOut => {
                     self.guest.unfinished_line().map_or(Ok(()), |line| output(&line))?;

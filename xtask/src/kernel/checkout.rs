@@ -2,14 +2,13 @@
 
 use std::env;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use serde_json::Value;
 
-use crate::base::progress::forget_own_package;
-use crate::setup::Toolchain;
+use crate::setup::{KERNEL_TARGET, Toolchain};
 
 /// How a kernel is compiled.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
@@ -59,7 +58,7 @@ impl Checkout {
         let root = here
             .ancestors()
             .find(|dir| dir.join("kernel/mm").is_dir() && dir.join("xtask").is_dir())
-            .context("not inside a Quarry checkout; to boot another kernel, pass --kernel ELF")?;
+            .context("not inside a Quarry checkout; to boot another kernel, pass --kernel ELF or --image FILE")?;
         Ok(Self { root: root.to_owned() })
     }
 
@@ -74,31 +73,15 @@ impl Checkout {
         self.root.join(target).join(name)
     }
 
-    /// The cargo that started us, for what runs on the host.
-    pub fn host_cargo(&self) -> Command {
-        let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
-        forget_own_package(&mut cargo);
-        cargo
-    }
-
-    /// Cargo set up for the bare-metal target.
-    pub fn kernel_cargo(&self, toolchain: &Toolchain) -> Command {
-        let mut cargo = toolchain.bare_metal_cargo();
-        cargo.env("CARGO_TARGET_DIR", self.target_dir("kernel"));
-        cargo
-    }
-
     /// Builds a kernel and returns its ELF file.
-    pub fn build(
-        &self,
-        toolchain: &Toolchain,
-        program: Program,
-        profile: Profile,
-    ) -> Result<PathBuf> {
+    pub fn build(&self, program: Program, profile: Profile) -> Result<PathBuf> {
         let (package, binary) = program.package_and_binary();
-        let mut cargo = self.kernel_cargo(toolchain);
+        let toolchain = Toolchain::get()?;
+        toolchain.add_target(KERNEL_TARGET)?;
+        let mut cargo = toolchain.cargo(&self.root)?;
+        cargo.env("CARGO_TARGET_DIR", self.target_dir("kernel"));
         cargo.current_dir(&self.root).stderr(Stdio::inherit());
-        cargo.args(["build", "--package", package, "--bin", binary]);
+        cargo.args(["build", "--package", package, "--bin", binary, "--target", KERNEL_TARGET]);
         cargo.arg("--message-format=json-render-diagnostics");
         if let Program::QuarryMasking = program {
             cargo.arg("--features=meter");

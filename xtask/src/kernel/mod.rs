@@ -1,27 +1,33 @@
-//! A kernel to boot: one of the checkout's, or anybody's ELF file.
+//! A kernel to boot: one of the checkout's, or anybody's ELF file or disk image.
 
 pub mod checkout;
+mod format;
+pub mod project;
 pub mod symbols;
 
-use std::fs::{self, File};
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use quarry_boot::{Contents, Log};
 
-use crate::base::progress::capture;
-use crate::setup::{Firmware, ImageTool, LoaderLog, Toolchain};
+use crate::base::process::capture;
+use crate::setup::{self, Arch, Firmware, Loader, Toolchain};
 use checkout::{Checkout, Profile, Program};
+pub use format::{Image, Medium, check_elf};
+use project::Project;
 
 /// The options that choose a kernel.
 #[derive(Clone, Default, clap::Args)]
 #[command(next_help_heading = "Kernel")]
 pub struct KernelArgs {
-    /// Boot this ELF file, built with bootloader_api 0.11.15, in place of Quarry
+    /// Boot this ELF file in place of Quarry: x86_64, RISC-V or aarch64
     #[arg(long, value_name = "ELF", value_parser = |path: &str| checked(path, check_elf))]
     pub kernel: Option<PathBuf>,
+    /// Boot this disk or ISO image, which is left unchanged; --kernel then only names addresses
+    #[arg(long, value_name = "FILE", conflicts_with = "ramdisk")]
+    pub image: Option<PathBuf>,
     /// How to build Quarry
-    #[arg(long, value_enum, default_value_t, conflicts_with = "kernel")]
+    #[arg(long, value_enum, default_value_t, conflicts_with_all = ["kernel", "image"])]
     pub profile: Profile,
     /// Have the bootloader load this file as the ramdisk
     #[arg(long, value_name = "FILE", value_parser = |path: &str| checked(path, check_ramdisk))]
@@ -29,68 +35,91 @@ pub struct KernelArgs {
 }
 
 impl KernelArgs {
-    /// The kernel that was named, or else `program`, freshly built.
-    pub fn resolve(&self, toolchain: &Toolchain, program: Program) -> Result<Kernel> {
-        let elf = match &self.kernel {
-            Some(elf) => elf.clone(),
-            None => Kernel::build(toolchain, program, self.profile)?.elf,
+    /// The file to boot, unless the kernel is the checkout's.
+    pub fn foreign(&self) -> Option<&Path> {
+        self.kernel.as_deref().or(self.image.as_deref())
+    }
+
+    /// The kernel that was named, or else `program`, freshly built. What is needed to boot it
+    /// with `firmware` is set up meanwhile.
+    pub fn resolve(&self, program: Program, firmware: Option<Firmware>) -> Result<Kernel> {
+        let (chosen, firmware) = (firmware, firmware.unwrap_or_default());
+        let mut elf = self.kernel.clone();
+        let boot = match (&self.image, &self.kernel) {
+            (Some(image), _) => Boot::Image(Image::inspect(image, firmware)?),
+            (None, Some(elf)) => match format::inspect_elf(elf)? {
+                Some(boot) => boot,
+                None => Boot::Image(Image::inspect(&Project::bootimage(elf)?, firmware)?),
+            },
+            (None, None) => {
+                let checkout = Checkout::find()?;
+                elf = Some(setup::alongside(firmware, || checkout.build(program, self.profile))?);
+                Boot::Loader
+            }
         };
-        Ok(Kernel { elf, ramdisk: self.ramdisk.clone() })
+        match boot {
+            Boot::Loader if self.kernel.is_some() => setup::alongside(firmware, || Ok(()))?,
+            Boot::Image(_) if self.ramdisk.is_some() => {
+                bail!("this kernel's loader takes no --ramdisk")
+            }
+            Boot::Direct { .. } if chosen.is_some() => {
+                bail!("QEMU loads this kernel itself, so --firmware does not apply")
+            }
+            _ => {}
+        }
+        Ok(Kernel { boot, elf, ramdisk: self.ramdisk.clone() })
     }
 }
 
-/// What goes on the boot disk.
+/// How a kernel gets into memory.
+#[derive(Clone)]
+pub enum Boot {
+    /// It uses `bootloader_api`, and we put it on a disk with that loader.
+    Loader,
+    /// It is on a disk already, with a loader of its own.
+    Image(Image),
+    /// QEMU loads it. On RISC-V it may take the place of the firmware.
+    Direct { arch: Arch, replaces_firmware: bool },
+}
+
 #[derive(Clone)]
 pub struct Kernel {
-    pub elf: PathBuf,
+    pub boot: Boot,
+    /// Only an image can come without one.
+    pub elf: Option<PathBuf>,
     pub ramdisk: Option<PathBuf>,
 }
 
 impl Kernel {
-    /// Builds one of the checkout's kernels.
-    pub fn build(toolchain: &Toolchain, program: Program, profile: Profile) -> Result<Self> {
-        Ok(Self { elf: Checkout::find()?.build(toolchain, program, profile)?, ramdisk: None })
+    /// The file that the kernel is known by.
+    pub fn file(&self) -> &Path {
+        match (&self.elf, &self.boot) {
+            (Some(elf), _) => elf,
+            (None, Boot::Image(image)) => &image.file,
+            (None, _) => unreachable!("a kernel that is not an image is an ELF file"),
+        }
     }
 
     /// Writes a disk image. The kernel in it is stripped: the loader reads the whole file
     /// into guest memory, and the debug information is many times the size of the code.
-    pub fn write_image(
-        &self,
-        toolchain: &Toolchain,
-        tool: &ImageTool,
-        firmware: Firmware,
-        log: LoaderLog,
-        image: &Path,
-    ) -> Result<()> {
-        // The BIOS loader dies of this before it can say so.
-        let bytes = fs::read(&self.elf)?;
+    pub fn write_image(&self, firmware: Firmware, log: Log, image: &Path) -> Result<()> {
         ensure!(
-            bytes.rsplit(|&byte| byte == 0).any(|name| name == b".bootloader-config"),
+            matches!(format::inspect_elf(self.file())?, Some(Boot::Loader)),
             "{} has no .bootloader-config section; it needs bootloader_api's `entry_point!`",
-            self.elf.display(),
+            self.file().display(),
         );
         let scratch = tempfile::tempdir()?;
-        let stripped = scratch.path().join("kernel");
-        let mut objcopy = toolchain.llvm_tool("llvm-objcopy");
-        capture(objcopy.args(["--strip-all", "--"]).arg(&self.elf).arg(&stripped))?;
-        tool.write(firmware, log, &stripped, self.ramdisk.as_deref(), image)
+        let kernel = &scratch.path().join("kernel");
+        capture(
+            Toolchain::get()?.objcopy().args(["--strip-all", "--"]).arg(self.file()).arg(kernel),
+        )?;
+        let contents = Contents { kernel, ramdisk: self.ramdisk.as_deref(), log };
+        Loader::ensure(firmware)?.write(&contents, image)
     }
 }
 
 fn checked(path: &str, check: fn(&Path) -> Result<()>) -> Result<PathBuf, String> {
     check(Path::new(path)).map(|()| path.into()).map_err(|error| format!("{error:#}"))
-}
-
-/// Refuses anything but an x86_64 ELF file.
-pub fn check_elf(path: &Path) -> Result<()> {
-    let mut header = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(20).read_to_end(&mut header))
-        .with_context(|| format!("cannot read {}", path.display()))?;
-    ensure!(header.starts_with(b"\x7fELF"), "{} is not an ELF file", path.display());
-    const MACHINE_X86_64: [u8; 2] = 62u16.to_le_bytes();
-    ensure!(header.get(18..) == Some(&MACHINE_X86_64), "{} is not for x86_64", path.display());
-    Ok(())
 }
 
 fn check_ramdisk(path: &Path) -> Result<()> {

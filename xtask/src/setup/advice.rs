@@ -37,17 +37,38 @@ impl System {
             .unwrap_or(Self::Other)
     }
 
-    /// How to get QEMU and its UEFI firmware.
-    pub fn install_qemu(self) -> &'static str {
-        match self {
-            Self::Debian => "sudo apt-get install qemu-system-x86 ovmf",
-            Self::Fedora => "sudo dnf install qemu-system-x86 edk2-ovmf",
-            Self::Arch => "sudo pacman -S qemu-system-x86 edk2-ovmf",
-            Self::Suse => "sudo zypper install qemu-x86 qemu-ovmf-x86_64",
-            Self::Alpine => "doas apk add qemu-system-x86_64 ovmf",
-            Self::MacOs => "brew install qemu",
-            Self::Other => "your system's packages of qemu-system-x86_64 (7.2 or later) and OVMF",
-        }
+    /// How to get the QEMU of a `family` (x86, riscv or arm), with OVMF for the first.
+    pub fn install_qemu(self, family: &str) -> String {
+        let packages = |x86, riscv, arm| match family {
+            "x86" => x86,
+            "riscv" => riscv,
+            _ => arm,
+        };
+        let (command, packages) = match self {
+            Self::Debian => (
+                "sudo apt-get install",
+                packages("qemu-system-x86 ovmf", "qemu-system-riscv64", "qemu-system-arm"),
+            ),
+            Self::Fedora => (
+                "sudo dnf install",
+                packages("qemu-system-x86 edk2-ovmf", "qemu-system-riscv", "qemu-system-aarch64"),
+            ),
+            Self::Arch => (
+                "sudo pacman -S",
+                packages("qemu-system-x86 edk2-ovmf", "qemu-system-riscv", "qemu-system-aarch64"),
+            ),
+            Self::Suse => (
+                "sudo zypper install",
+                packages("qemu-x86 qemu-ovmf-x86_64", "qemu-extra", "qemu-arm"),
+            ),
+            Self::Alpine => (
+                "doas apk add",
+                packages("qemu-system-x86_64 ovmf", "qemu-system-riscv64", "qemu-system-aarch64"),
+            ),
+            Self::MacOs => ("brew install", "qemu"),
+            Self::Other => ("your system's packages of", packages("QEMU and OVMF", "QEMU", "QEMU")),
+        };
+        format!("{command} {packages}")
     }
 }
 

@@ -1,12 +1,15 @@
 //! The folder that holds everything set-up fetches or builds.
+//!
+//! Each item is made under a temporary name and renamed when whole, under a lock of its own. So
+//! an item that exists is complete, a warm run takes no lock, different items are made at the
+//! same time, and a run that was interrupted leaves only work that the next one picks up.
 
 use std::env;
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{self, Path, PathBuf};
 
 use anyhow::{Context, Result};
-
-use crate::base::progress::status;
 
 /// The set-up cache. It is shared by all checkouts and can be deleted at any time.
 pub struct Cache {
@@ -28,14 +31,21 @@ impl Cache {
         &self.root
     }
 
+    /// A name for an item that changes whenever `recipe` does.
+    pub fn name(stem: &str, recipe: impl Hash) -> String {
+        let mut hasher = DefaultHasher::new();
+        recipe.hash(&mut hasher);
+        format!("{stem}-{:016x}", hasher.finish())
+    }
+
     /// Returns the item called `name`, first calling `make` if there is none.
     ///
     /// `make` is given the path to fill. Whatever an interrupted call left there is still
-    /// there. It runs under the cache's lock, so it must not ask for another item.
+    /// there.
     pub fn item(&self, name: &str, make: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
         let item = self.root.join(name);
         if !item.exists() {
-            let _lock = self.lock()?;
+            let _lock = self.lock(name)?;
             if !item.exists() {
                 let partial = self.root.join(format!("{name}.partial"));
                 make(&partial)?;
@@ -45,23 +55,16 @@ impl Cache {
         Ok(item)
     }
 
-    /// The operating system drops the lock with the process, so it is never stale.
-    fn lock(&self) -> Result<File> {
-        let file = fs::create_dir_all(&self.root)
-            .and_then(|()| File::create(self.root.join("lock")))
+    /// Waits for the sole use of `name`. The lock goes with the process, so it is never stale.
+    pub fn lock(&self, name: &str) -> Result<File> {
+        let locks = self.root.join("locks");
+        fs::create_dir_all(&locks)
+            .and_then(|()| File::create(locks.join(name.replace('/', "-"))))
+            .and_then(|file| file.lock().map(|()| file))
             .with_context(|| {
                 let root = self.root.display();
                 format!("cannot write to {root}; set QUARRY_CACHE to another folder")
-            })?;
-        match file.try_lock() {
-            Ok(()) => {}
-            Err(TryLockError::WouldBlock) => {
-                status("Waiting", format_args!("for another set-up in {}", self.root.display()));
-                file.lock()?;
-            }
-            Err(TryLockError::Error(error)) => return Err(error).context("cannot lock the cache"),
-        }
-        Ok(file)
+            })
     }
 }
 

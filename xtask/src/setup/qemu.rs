@@ -1,21 +1,51 @@
 //! Finding QEMU and its UEFI firmware.
 
 use std::env;
+use std::fmt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use clap::ValueEnum;
 
 use super::Cache;
 use super::advice::System;
 use super::debian::{self, Apt};
-use crate::base::progress::{capture, status};
+use crate::base::process::{capture, on_path};
 
-const PROGRAM: &str = "qemu-system-x86_64";
+/// The first QEMU that can give a guest memory without reserving it.
+const OLDEST: Version = (6, 1);
 
-/// Named one by one so that they land in our tree even if the system has some of them.
-const PACKAGES: [&str; 4] =
-    ["qemu-system-x86", "qemu-system-common", "qemu-system-data", "seabios"];
+/// A major and a minor number.
+type Version = (u32, u32);
+
+/// A kind of CPU.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Arch {
+    #[value(name = "x86_64")]
+    X86_64,
+    Riscv64,
+    Riscv32,
+    Aarch64,
+}
+
+impl Arch {
+    /// Its name in QEMU's programs, and that of its family in Debian's packages.
+    fn names(self) -> (&'static str, &'static str) {
+        match self {
+            Self::X86_64 => ("x86_64", "x86"),
+            Self::Riscv64 => ("riscv64", "riscv"),
+            Self::Riscv32 => ("riscv32", "riscv"),
+            Self::Aarch64 => ("aarch64", "arm"),
+        }
+    }
+}
+
+impl fmt::Display for Arch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.names().0)
+    }
+}
 
 /// Where systems keep OVMF's code and variable store, relative to `share`.
 const UEFI_FILES: [(&str, &str); 7] = [
@@ -34,40 +64,72 @@ pub struct UefiFirmware {
     pub variables: PathBuf,
 }
 
-/// An x86_64 system emulator.
+/// A system emulator.
 #[derive(Clone)]
 pub struct Qemu {
+    arch: Arch,
     program: PathBuf,
     /// The tree of Debian packages that it lives in, if it is ours.
     private_tree: Option<PathBuf>,
 }
 
 impl Qemu {
-    /// `$QUARRY_QEMU`, or the QEMU on the path, or Debian's.
-    pub fn ensure(cache: &Cache) -> Result<Self> {
-        if let Some(chosen) = env::var_os("QUARRY_QEMU") {
-            let program = on_path(Path::new(&chosen)).with_context(|| {
-                format!("QUARRY_QEMU names {}, which does not exist", chosen.display())
-            })?;
-            return Ok(Self { program, private_tree: None });
-        }
-        match on_path(Path::new(PROGRAM)) {
-            Some(program) => Ok(Self { program, private_tree: None }),
-            None => Ok(Self::private(fetch(cache, "qemu", "QEMU", &PACKAGES)?)),
-        }
+    /// The QEMU that the user chose, or the one on the path, or Debian's.
+    pub fn ensure(arch: Arch) -> Result<Self> {
+        let variable = match arch {
+            Arch::X86_64 => "QUARRY_QEMU".to_owned(),
+            _ => format!("QUARRY_QEMU_{arch}").to_uppercase(),
+        };
+        let program = match env::var_os(&variable) {
+            Some(chosen) => Some(on_path(Path::new(&chosen)).with_context(|| {
+                format!("{variable} names {}, which does not exist", chosen.display())
+            })?),
+            None => on_path(Path::new(&format!("qemu-system-{arch}"))),
+        };
+        let Some(program) = program else { return Self::debians(arch, None) };
+        let qemu = Self { arch, program, private_tree: None };
+        qemu.require(OLDEST, "Quarry").map(|()| qemu)
     }
 
-    fn private(tree: PathBuf) -> Self {
-        Self { program: tree.join("usr/bin").join(PROGRAM), private_tree: Some(tree) }
+    /// Debian's QEMU, with an `extra` part such as `gui`.
+    fn debians(arch: Arch, extra: Option<&str>) -> Result<Self> {
+        let family = arch.names().1;
+        let item = ["qemu"].into_iter().chain(Some(family).filter(|_| arch != Arch::X86_64));
+        let tree = fetch(&Vec::from_iter(item.chain(extra)).join("-"), "QEMU", arch, |apt| {
+            // Until Debian 13, RISC-V had no package of its own.
+            let has_own = apt.field(&format!("qemu-system-{family}"), "Version").is_ok();
+            // Each is named, so that it lands in our tree even if the system has it.
+            let parts = [if has_own { family } else { "misc" }, "common", "data"];
+            let packages = parts.into_iter().chain(extra).map(|part| format!("qemu-system-{part}"));
+            packages.chain((arch == Arch::X86_64).then(|| "seabios".to_owned())).collect()
+        })?;
+        let program = tree.join(format!("usr/bin/qemu-system-{arch}"));
+        Ok(Self { arch, program, private_tree: Some(tree) })
+    }
+
+    /// Refuses a QEMU that is too old for `purpose`.
+    pub fn require(&self, oldest: Version, purpose: &str) -> Result<()> {
+        let banner = capture(self.command().arg("--version"))?;
+        let mut numbers = banner.split_once("version ").unwrap_or_default().1.split(['.', ' ']);
+        // A program that gives no version may be the user's wrapper, and is trusted.
+        let mut number = || numbers.next()?.trim().parse().ok();
+        let (major, minor) = number().zip(number()).unwrap_or(oldest);
+        ensure!(
+            (major, minor) >= oldest,
+            "{purpose} needs QEMU {}.{} or later, and {} is {major}.{minor}",
+            oldest.0,
+            oldest.1,
+            self.program.display(),
+        );
+        Ok(())
     }
 
     /// A QEMU that can open a window, and the name of its display for that.
-    pub fn with_window(&self, cache: &Cache) -> Result<(Self, &'static str)> {
+    pub fn with_window(&self) -> Result<(Self, &'static str)> {
         if let Some(display) = self.window_display() {
             return Ok((self.clone(), display));
         }
-        let packages = [&PACKAGES[..], &["qemu-system-gui"]].concat();
-        let qemu = Self::private(fetch(cache, "qemu-gui", "QEMU with a window", &packages)?);
+        let qemu = Self::debians(self.arch, Some("gui"))?;
         let display = qemu.window_display().context("this QEMU cannot open a window")?;
         Ok((qemu, display))
     }
@@ -94,7 +156,7 @@ impl Qemu {
     }
 
     /// `$QUARRY_OVMF_CODE` and `$QUARRY_OVMF_VARS`, or the system's OVMF, or Debian's.
-    pub fn uefi_firmware(&self, cache: &Cache) -> Result<UefiFirmware> {
+    pub fn uefi_firmware(&self) -> Result<UefiFirmware> {
         match ["QUARRY_OVMF_CODE", "QUARRY_OVMF_VARS"]
             .map(|name| env::var_os(name).map(PathBuf::from))
         {
@@ -108,18 +170,23 @@ impl Qemu {
         if let Some(firmware) = shares.find_map(|share| uefi_in(&share)) {
             return Ok(firmware);
         }
-        let tree = fetch(cache, "ovmf", "UEFI firmware", &["ovmf"])?;
+        let tree = fetch("ovmf", "UEFI firmware", self.arch, |_| vec!["ovmf".to_owned()])?;
         uefi_in(&tree.join("usr/share")).context("Debian's ovmf package holds no firmware we know")
     }
 }
 
-fn fetch(cache: &Cache, item: &str, what: &str, packages: &[&str]) -> Result<PathBuf> {
+fn fetch(
+    item: &str,
+    what: &str,
+    arch: Arch,
+    packages: impl Fn(&Apt) -> Vec<String>,
+) -> Result<PathBuf> {
     let unpack = |tree: &Path| {
-        status("Setting up", format_args!("{what} in {}", cache.root().display()));
-        Apt::update(cache)?.unpack(packages, tree)
+        let apt = Apt::of_system()?;
+        apt.unpack(&Vec::from_iter(packages(&apt).iter().map(String::as_str)), tree)
     };
-    cache.item(item, unpack).map_err(|error| {
-        let advice = System::detect().install_qemu();
+    Cache::locate()?.item(item, unpack).map_err(|error| {
+        let advice = System::detect().install_qemu(arch.names().1);
         anyhow!("{what} was not found and could not be set up: {error:#}\nInstall it with:\n    {advice}")
     })
 }
@@ -132,12 +199,4 @@ fn uefi_in(share: &Path) -> Option<UefiFirmware> {
             variables: share.join(variables),
         })
         .find(|firmware| firmware.code.is_file() && firmware.variables.is_file())
-}
-
-/// Finds a program as a shell would.
-fn on_path(program: &Path) -> Option<PathBuf> {
-    if program.components().count() > 1 {
-        return program.is_file().then(|| program.to_owned());
-    }
-    env::split_paths(&env::var_os("PATH")?).map(|dir| dir.join(program)).find(|file| file.is_file())
 }

@@ -1,197 +1,249 @@
-//! The Rust toolchain that builds the kernel and the bootloader.
+//! The Rust toolchain that builds kernels and the loader.
 //!
-//! The bootloader compiles `core` for targets of its own, so it needs the library's source,
-//! LLVM's tools and cargo's unstable `build-std`. Kernels are built the same way, which also
-//! gives `core` the frame pointers that backtraces follow.
+//! It is always the one in `rust-toolchain.toml`, whichever is active, since the loader builds
+//! with few others. We never change it. The cache holds a *sysroot* of our own, the folder in
+//! which rustc looks for libraries, with links to all that the toolchain has and room for what
+//! it lacks:
+//!
+//! ```text
+//! bin/rustc, bin/rustdoc    scripts that run the real ones on this sysroot
+//! lib/rustlib/src/rust      the library's source: the toolchain's, or Debian's
+//! lib/rustlib/TARGET        `core` for a target: the toolchain's, or built once from the source
+//! ```
 
 use std::env;
-use std::fs;
-use std::ops::RangeInclusive;
-use std::os::unix::fs::symlink;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::LazyLock;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use serde_json::Value;
 
-use super::Cache;
-use super::debian::{self, Apt};
-use crate::base::progress::{capture, forget_own_package, status};
+use super::debian::Apt;
+use super::{Cache, seal};
+use crate::base::process::{capture, on_path, step};
+use crate::base::status;
 
-/// The Rust 1.x releases that can build the pinned bootloader. Older cargos lack a flag that
-/// it passes; newer compilers changed unstable traits that its locked dependencies implement.
-const USABLE_MINORS: RangeInclusive<u32> = 95..=97;
+/// The channel of `rust-toolchain.toml`.
+pub const VERSION: &str = "1.95.0";
 
-const ADVICE: &str = "rustup toolchain install 1.95.0 --component rust-src,llvm-tools,clippy";
+pub const KERNEL_TARGET: &str = "x86_64-unknown-none";
 
-/// Tools that the bootloader's build looks for, and their names in LLVM.
-const LLVM_TOOLS: [(&str, &str); 3] =
-    [("llvm-objcopy", "llvm-objcopy"), ("llvm-objdump", "llvm-objdump"), ("rust-lld", "lld")];
+/// The Debian suite that has the source of each recent Rust.
+const SOURCE_SUITE: &str = "trixie-backports";
 
-/// Settings meant for host builds or for the cargo that started us.
-const HOST_SETTINGS: [&str; 11] = [
-    "CARGO",
-    "CARGO_BUILD_RUSTFLAGS",
-    "CARGO_BUILD_TARGET",
-    "CARGO_ENCODED_RUSTFLAGS",
-    "CARGO_UNSTABLE_BUILD_STD",
-    "CARGO_UNSTABLE_BUILD_STD_FEATURES",
-    "LD_LIBRARY_PATH",
-    "RUSTC",
-    "RUSTC_WORKSPACE_WRAPPER",
-    "RUSTDOC",
-    "RUSTFLAGS",
-];
+/// A project that builds the library's crates. `SOURCE` stands for their folder.
+const LIBRARY_PROJECT: &str = r#"
+cargo-features = ["profile-rustflags"]
 
-/// A toolchain that has been checked to have all that the bootloader needs.
+[package]
+name = "library"
+edition = "2024"
+
+[lib]
+path = "none.rs"
+
+[dependencies]
+alloc = { path = "SOURCE/alloc", features = ["compiler-builtins-mem"] }
+
+[workspace]
+resolver = "1"
+
+[profile.release]
+debug = "line-tables-only"
+rustflags = ["--cap-lints=allow", "-Zforce-unstable-if-unmarked", "-Cembed-bitcode", "-Cforce-frame-pointers"]
+
+# For the loader's 16- and 32-bit stages, which call very little of it.
+[profile.loader]
+inherits = "release"
+debug = false
+opt-level = "s"
+hint-mostly-unused = true
+rustflags = ["--cap-lints=allow", "-Zforce-unstable-if-unmarked", "-Cembed-bitcode"]
+"#;
+
+/// The pinned compiler, and our sysroot for it.
 pub struct Toolchain {
+    /// Where the compiler is installed.
+    installed: PathBuf,
+    /// The folder of its linker and LLVM's tools.
+    tools: PathBuf,
+    /// The name of our sysroot in the cache.
+    name: String,
     sysroot: PathBuf,
-    llvm_bin: PathBuf,
-    /// The tree of Debian packages that it lives in, if it is ours.
-    private_tree: Option<PathBuf>,
 }
 
 impl Toolchain {
-    /// The user's own toolchain if it will do, and otherwise Debian's.
-    pub fn ensure(cache: &Cache) -> Result<Self> {
-        let lack = match Self::inspect(None) {
-            Ok(toolchain) => {
-                // As cargo's runner we may find our own compiler on the path.
-                let tree = cache.root().join("rust").canonicalize().ok();
-                let private_tree = tree.filter(|tree| toolchain.sysroot.starts_with(tree));
-                return Ok(Self { private_tree, ..toolchain });
-            }
-            Err(lack) => lack,
+    /// Finds it the first time, and makes the sysroot if there is none.
+    pub fn get() -> Result<&'static Self> {
+        static FOUND: LazyLock<Result<Toolchain>> = LazyLock::new(Toolchain::find);
+        FOUND.as_ref().map_err(|error| anyhow!("{error:#}"))
+    }
+
+    fn find() -> Result<Self> {
+        let places = ask_pinned_rustc(&["--print=sysroot", "--print=target-libdir"]).map_err(|error| {
+            anyhow!("Rust {VERSION} is needed: {error:#}\nInstall it with:\n    rustup toolchain install {VERSION} --component rust-src")
+        })?;
+        let (installed, libraries) =
+            places.trim().split_once('\n').context("rustc has no sysroot")?;
+        let (installed, tools) =
+            (PathBuf::from(installed), Path::new(libraries).with_file_name("bin"));
+
+        let rustlib = fs::read_dir(installed.join("lib/rustlib"))?;
+        let mut parts = Vec::from_iter(rustlib.filter_map(|entry| Some(entry.ok()?.path())));
+        parts.retain(|part| part.join("lib").is_dir() || part.join("rust/library/core").is_dir());
+        parts.sort();
+
+        let cache = Cache::locate()?;
+        let name = Cache::name("rust", (VERSION, &parts, LIBRARY_PROJECT));
+        let sysroot = cache.root().join(&name);
+        let toolchain = Self { installed, tools, name, sysroot };
+        cache.item(&toolchain.name, |partial| toolchain.make_sysroot(partial, &parts))?;
+        Ok(toolchain)
+    }
+
+    fn make_sysroot(&self, dir: &Path, parts: &[PathBuf]) -> Result<()> {
+        if dir.exists() {
+            fs::remove_dir_all(dir)?;
+        }
+        let rustlib = dir.join("lib/rustlib");
+        fs::create_dir_all(&rustlib)?;
+        for part in parts {
+            symlink(part, rustlib.join(part.file_name().unwrap_or_default()))?;
+        }
+        if !rustlib.join("src").exists() {
+            let source = Cache::locate()?.item(&format!("rust-src-{VERSION}"), unpack_source);
+            let source = source.map_err(|error| {
+                anyhow!("Rust {VERSION} lacks the rust-src component, and it could not be fetched: {error:#}\nInstall it with:\n    rustup component add --toolchain {VERSION} rust-src")
+            })?;
+            symlink(source, rustlib.join("src"))?;
+        }
+
+        fs::create_dir(dir.join("bin"))?;
+        let quoted =
+            |path: &Path| anyhow::Ok(shlex::try_quote(&path.to_string_lossy())?.into_owned());
+        for name in ["rustc", "rustdoc"] {
+            let (real, sysroot) =
+                (quoted(&self.installed.join("bin").join(name))?, quoted(&self.sysroot)?);
+            // Cargo rebuilds when the answer to -vV changes, as it must for another `core`.
+            let script = format!(
+                "#!/bin/sh\n[ \"$1\" = -vV ] && {real} -vV && exec echo sysroot: {sysroot}\n\
+                 exec {real} --sysroot {sysroot} \"$@\"\n"
+            );
+            fs::write(dir.join("bin").join(name), script)?;
+            fs::set_permissions(dir.join("bin").join(name), Permissions::from_mode(0o755))?;
+        }
+        Ok(())
+    }
+
+    pub fn installed(&self) -> &Path {
+        &self.installed
+    }
+
+    /// Builds `core` for a target that has none yet. A target in a JSON file is one of the
+    /// loader's; any other also gets `alloc`, and the frame pointers that backtraces follow.
+    pub fn add_target(&self, target: &str) -> Result<()> {
+        let own = target.strip_suffix(".json").and_then(|path| path.rsplit('/').next());
+        let name = own.unwrap_or(target);
+        let (package, profile) = match own {
+            Some(_) => ("compiler_builtins", "loader"),
+            None => ("alloc", "release"),
         };
-        cache
-            .item("rust", |tree| {
-                status("Setting up", format_args!("Rust in {}: {lack:#}", cache.root().display()));
-                unpack(cache, tree)
-            })
-            .and_then(|tree| Self::inspect(Some(tree)))
-            .map_err(|error| {
-                anyhow!("{lack:#}, and no other could be set up: {error:#}\nInstall one with:\n    {ADVICE}")
-            })
-    }
+        let build = |dir: &Path| {
+            let mut known = Command::new(self.sysroot.join("bin/rustc"));
+            known.args(["--print=cfg", "-Zunstable-options", "--target", target]);
+            capture(known.env("RUSTC_BOOTSTRAP", "1"))?;
 
-    fn inspect(private_tree: Option<PathBuf>) -> Result<Self> {
-        let rustc = |args: &[&str]| {
-            let mut rustc = Command::new("rustc");
-            if let Some(tree) = &private_tree {
-                rustc = Command::new(tree.join("usr/bin/rustc"));
-                debian::use_libraries(&mut rustc, tree);
-            }
-            capture(rustc.args(args))
+            let what = format!("Rust's library for {name}");
+            status("Building", &what);
+            let project = dir.join("project");
+            fs::create_dir_all(&project)?;
+            let source = self.sysroot.join("lib/rustlib/src/rust/library").canonicalize()?;
+            let source = Value::from(source.to_string_lossy()).to_string();
+            fs::write(
+                project.join("Cargo.toml"),
+                LIBRARY_PROJECT.replace("\"SOURCE", &source[..source.len() - 1]),
+            )?;
+            let mut cargo = self.build(&project, package, target, profile)?;
+            step(&what, cargo.arg("--offline"))?;
+            fs::rename(project.join(format!("target/{name}/{profile}/deps")), dir.join("lib"))?;
+            Ok(fs::remove_dir_all(project)?)
         };
-        let version = rustc(&["--version"])?;
-        let version = version.split(' ').nth(1).unwrap_or_default().trim();
-        check_version(version)?;
-
-        let places = rustc(&["--print=sysroot", "--print=target-libdir"])?;
-        let (sysroot, libdir) = places.trim().split_once('\n').context("rustc has no sysroot")?;
-        let (sysroot, llvm_bin) = (PathBuf::from(sysroot), Path::new(libdir).with_file_name("bin"));
-        let has_source = sysroot.join("lib/rustlib/src/rust/library/core").is_dir();
-        ensure!(has_source, "Rust {version} lacks the rust-src component");
-        let has_tools = LLVM_TOOLS.iter().all(|(tool, _)| llvm_bin.join(tool).exists());
-        ensure!(has_tools, "Rust {version} lacks the llvm-tools component");
-        Ok(Self { sysroot, llvm_bin, private_tree })
+        Cache::locate()?.item(&format!("{}/lib/rustlib/{name}", self.name), build).map(drop)
     }
 
-    pub fn sysroot(&self) -> &Path {
-        &self.sysroot
+    /// Builds a package of one of set-up's own projects, in that project's `target` folder.
+    pub(super) fn build(
+        &self,
+        project: &Path,
+        package: &str,
+        target: &str,
+        profile: &str,
+    ) -> Result<Command> {
+        let mut cargo = self.cargo(project)?;
+        cargo.current_dir(project).args(["build", "--package", package, "--target", target]);
+        cargo.args(["--profile", profile, "--target-dir", "target"]);
+        cargo.args(["-Zjson-target-spec", "-Zprofile-hint-mostly-unused"]);
+        Ok(cargo)
     }
 
-    /// This toolchain's cargo, building for the host, with unstable flags allowed.
-    pub fn cargo(&self) -> Command {
-        let bin = self.sysroot.join("bin");
-        let mut cargo = self.command(&bin.join("cargo"));
-        let mut path = bin.into_os_string();
-        path.push(":");
-        path.push(env::var_os("PATH").unwrap_or_default());
-        // Unless its home is on the path, cargo looks there first and finds rustup's clippy.
-        if let Some(home) = env::var_os("CARGO_HOME") {
-            path.push(":");
-            path.push(Path::new(&home).join("bin"));
+    /// This toolchain's cargo. It may use unstable flags, and of the configuration outside
+    /// `project` it sees only what cannot change a build.
+    pub fn cargo(&self, project: &Path) -> Result<Command> {
+        let bin = self.installed.join("bin");
+        let mut cargo = seal::cargo(&bin.join("cargo"), project)?;
+        // Clippy is looked for on the path, and is told its sysroot in a variable.
+        let path = env::var_os("PATH").unwrap_or_default();
+        cargo.env("PATH", env::join_paths([bin].into_iter().chain(env::split_paths(&path)))?);
+        cargo.env("SYSROOT", &self.sysroot);
+        cargo.env("RUSTC", self.sysroot.join("bin/rustc"));
+        cargo.env("RUSTDOC", self.sysroot.join("bin/rustdoc"));
+        Ok(cargo)
+    }
+
+    /// LLVM's objcopy, which comes with every rustc.
+    pub fn objcopy(&self) -> Command {
+        let mut objcopy = Command::new(self.tools.join("rust-objcopy"));
+        for variable in ["LD_LIBRARY_PATH", "DYLD_FALLBACK_LIBRARY_PATH"] {
+            objcopy.env(variable, self.installed.join("lib"));
         }
-        cargo.env("PATH", path).env("RUSTC_BOOTSTRAP", "1");
-        if self.private_tree.is_some() {
-            // Debian's cargo cannot fetch with the old libgit2 that it is linked to.
-            cargo.env("CARGO_NET_GIT_FETCH_WITH_CLI", "true");
-        }
-        forget_own_package(&mut cargo);
-        cargo
+        objcopy
     }
 
-    /// This toolchain's cargo, building for `x86_64-unknown-none`.
-    pub fn bare_metal_cargo(&self) -> Command {
-        let mut cargo = self.cargo();
-        cargo.env("CARGO_BUILD_TARGET", "x86_64-unknown-none");
-        cargo.env("CARGO_UNSTABLE_BUILD_STD", "core,alloc");
-        cargo.env("CARGO_UNSTABLE_BUILD_STD_FEATURES", "compiler-builtins-mem");
-        cargo
-    }
-
-    /// `llvm-objcopy` or `llvm-objdump`.
-    pub fn llvm_tool(&self, name: &str) -> Command {
-        self.command(&self.llvm_bin.join(name))
-    }
-
-    fn command(&self, program: &Path) -> Command {
-        let mut command = Command::new(program);
-        for name in HOST_SETTINGS {
-            command.env_remove(name);
-        }
-        if let Some(tree) = &self.private_tree {
-            debian::use_libraries(&mut command, tree);
-        }
-        command
+    /// The `llvm-tools` component's objdump, or else the system's.
+    pub fn objdump(&self) -> Command {
+        Command::new(on_path(&self.tools.join("llvm-objdump")).unwrap_or("objdump".into()))
     }
 }
 
-fn check_version(version: &str) -> Result<()> {
-    let minor = version.strip_prefix("1.").and_then(|rest| rest.split('.').next()?.parse().ok());
-    ensure!(
-        minor.is_some_and(|minor| USABLE_MINORS.contains(&minor)),
-        "the bootloader needs Rust 1.{} to 1.{}, not {version}",
-        USABLE_MINORS.start(),
-        USABLE_MINORS.end(),
-    );
-    Ok(())
+/// Asks rustup for our version by name. Without rustup, the `rustc` on the path must be it.
+fn ask_pinned_rustc(args: &[&str]) -> Result<String> {
+    if on_path(Path::new("rustup")).is_some() {
+        return capture(Command::new("rustup").args(["run", VERSION, "rustc"]).args(args));
+    }
+    let version = capture(Command::new("rustc").arg("--version"))?;
+    let version = version.split(' ').nth(1).unwrap_or_default().trim();
+    ensure!(version == VERSION, "there is no rustup, and rustc is {version}");
+    capture(Command::new("rustc").args(args))
 }
 
-/// Unpacks the recent Rust that Debian keeps for building web browsers.
-fn unpack(cache: &Cache, tree: &Path) -> Result<()> {
-    let apt = Apt::update(cache)?;
-    check_version(&apt.field("rustc-web", "Version")?).context("Debian's rustc-web will not do")?;
-    let libstd = apt.dependency("libstd-rust-web-dev", "libstd-rust-web-1")?;
-    let libllvm = apt.dependency(&libstd, "libllvm")?;
-    let llvm = libllvm.replace("libllvm", "llvm-");
-    let lld = libllvm.replace("libllvm", "lld-");
-    let rust = ["rustc-web", "cargo-web", "rust-web-src", "rust-web-clippy", "libstd-rust-web-dev"];
-    apt.unpack(&[&rust[..], &[&libstd, &libllvm, &llvm, &lld]].concat(), tree)?;
-
-    let bin = tree.join(format!("usr/lib/rustlib/{}-unknown-linux-gnu/bin", env::consts::ARCH));
-    fs::create_dir_all(&bin)?;
-    for (name, llvm_name) in LLVM_TOOLS {
-        let link = bin.join(name);
-        if !link.is_symlink() {
-            symlink(format!("../../../{llvm}/bin/{llvm_name}"), link)?;
-        }
-    }
-    Ok(())
+/// Lays out Debian's copy of the library's source as the `rust-src` component does.
+fn unpack_source(dir: &Path) -> Result<()> {
+    let apt = Apt::of_suites(&[SOURCE_SUITE])?;
+    let package = format!("rust-src={}", apt.version("rust-src", VERSION)?);
+    let library = format!("usr/src/rustc-{VERSION}/library");
+    apt.unpack_part(&package, &library, dir)?;
+    fs::create_dir_all(dir.join("rust"))?;
+    Ok(fs::rename(dir.join(library), dir.join("rust/library"))?)
 }
 
 #[cfg(test)]
 mod tests {
-    use super::*;
-
     #[test]
-    fn only_compilers_that_can_build_the_bootloader_pass() {
-        for usable in ["1.95.0", "1.96.0+dfsg1-1~deb12u2", "1.97.0-nightly"] {
-            check_version(usable).unwrap();
-        }
-        for unusable in ["1.85.0", "1.9.5", "1.100.0-nightly", "2.95.0", ""] {
-            let error = check_version(unusable).unwrap_err().to_string();
-            assert!(error.contains("1.95 to 1.97"), "{error}");
-        }
+    fn the_version_is_the_pinned_one() {
+        let channel = format!("channel = \"{}\"", super::VERSION);
+        assert!(include_str!("../../../rust-toolchain.toml").contains(&channel));
     }
 }

@@ -1,13 +1,16 @@
 //! Commands that hand their arguments to another program.
 
+use std::env;
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use crate::base::process::{capture, users_cargo};
 use crate::kernel::checkout::Checkout;
-use crate::setup::{Cache, Toolchain};
+use crate::kernel::project::Project;
+use crate::setup::{KERNEL_TARGET, Toolchain};
 
 /// Arguments that are passed on unread, `--help` among them.
 #[derive(clap::Args)]
@@ -17,13 +20,50 @@ pub struct Args {
     pub args: Vec<OsString>,
 }
 
-/// Runs cargo with the kernel's toolchain and target.
+/// Runs cargo with the kernel's toolchain, for the target that the arguments or the project's
+/// configuration name, or else for the kernel's.
 pub fn cargo(args: &Args) -> Result<()> {
-    let toolchain = Toolchain::ensure(&Cache::locate()?)?;
-    let mut cargo = match Checkout::find() {
-        Ok(checkout) => checkout.kernel_cargo(&toolchain),
-        Err(_) => toolchain.bare_metal_cargo(),
+    let toolchain = Toolchain::get()?;
+    let checkout = Checkout::find().ok();
+    let root = match (&checkout, Project::of(None)) {
+        (Some(checkout), _) => checkout.root().to_owned(),
+        (None, Some(project)) => project.root().to_owned(),
+        (None, None) => env::current_dir()?,
     };
+    let mut cargo = toolchain.cargo(&root)?;
+    if let Some(checkout) = checkout {
+        cargo.env("CARGO_TARGET_DIR", checkout.target_dir("kernel"));
+    }
+
+    let words = Vec::from_iter(
+        args.args.iter().filter_map(|arg| arg.to_str()).take_while(|&arg| arg != "--"),
+    );
+    let mut targets =
+        Vec::from_iter(words.windows(2).filter(|pair| pair[0] == "--target").map(|pair| pair[1]));
+    targets.extend(words.iter().filter_map(|word| word.strip_prefix("--target=")));
+    let configured = capture(toolchain.cargo(&root)?.args([
+        "config",
+        "get",
+        "-Zunstable-options",
+        "build.target",
+    ]));
+    if targets.is_empty() {
+        // The answer is `build.target = "NAME"`, or a list.
+        targets.extend(configured.as_deref().unwrap_or_default().split('"').skip(1).step_by(2));
+    }
+    if targets.is_empty() {
+        targets.push(KERNEL_TARGET);
+        cargo.env("CARGO_BUILD_TARGET", KERNEL_TARGET);
+    }
+    for target in targets.into_iter().filter(|&target| target != "host-tuple") {
+        if target.ends_with(".json") {
+            cargo.env("CARGO_UNSTABLE_JSON_TARGET_SPEC", "true");
+            cargo.env("CARGO_UNSTABLE_BUILD_STD", "core,alloc");
+            cargo.env("CARGO_UNSTABLE_BUILD_STD_FEATURES", "compiler-builtins-mem");
+        } else {
+            toolchain.add_target(target)?;
+        }
+    }
     replace_with(cargo.args(&args.args))
 }
 
@@ -39,7 +79,8 @@ pub fn host_bench(args: &Args) -> Result<()> {
 }
 
 fn optimised(package: &str) -> Result<Command> {
-    let mut cargo = Checkout::find()?.host_cargo();
+    Checkout::find()?;
+    let mut cargo = users_cargo();
     cargo.args(["run", "--release", "--package", package, "--"]);
     Ok(cargo)
 }

@@ -3,11 +3,12 @@
 use std::fs;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use quarry_boot::Log;
 
-use crate::kernel::KernelArgs;
 use crate::kernel::checkout::{Checkout, Program};
-use crate::setup::{Cache, Firmware, ImageTool, LoaderLog, Toolchain};
+use crate::kernel::{Boot, Kernel, KernelArgs};
+use crate::setup::Firmware;
 
 /// Write raw disk images for a USB stick or another emulator.
 #[derive(clap::Args)]
@@ -23,19 +24,24 @@ pub struct Args {
 }
 
 pub fn command(args: Args) -> Result<()> {
-    let cache = Cache::locate()?;
-    let toolchain = Toolchain::ensure(&cache)?;
-    let tool = ImageTool::ensure(&cache, &toolchain)?;
-    let kernel = args.kernel.resolve(&toolchain, Program::Quarry)?;
+    ensure!(
+        args.kernel.image.is_none(),
+        "--image is a disk already; this command makes one from an ELF file"
+    );
+    let elf = match args.kernel.kernel {
+        Some(elf) => elf,
+        None => Checkout::find()?.build(Program::Quarry, args.kernel.profile)?,
+    };
+    let kernel = Kernel { boot: Boot::Loader, elf: Some(elf), ramdisk: args.kernel.ramdisk };
 
     let dir = args.out.unwrap_or_else(|| {
         Checkout::find().map_or("target/images".into(), |checkout| checkout.target_dir("images"))
     });
     fs::create_dir_all(&dir).with_context(|| format!("cannot create {}", dir.display()))?;
-    let name = kernel.elf.file_stem().unwrap_or_default().display();
+    let name = kernel.file().file_stem().unwrap_or_default().display();
     for firmware in args.firmware.map_or(vec![Firmware::Bios, Firmware::Uefi], |one| vec![one]) {
         let image = dir.join(format!("{name}-{firmware}.img"));
-        kernel.write_image(&toolchain, &tool, firmware, LoaderLog::Quiet, &image)?;
+        kernel.write_image(firmware, Log::Quiet, &image)?;
         println!("{}", image.display());
     }
     Ok(())

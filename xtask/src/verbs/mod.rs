@@ -5,19 +5,24 @@ mod forward;
 mod image;
 mod run;
 mod runner;
+mod settings;
+mod setup;
 mod symbolize;
 mod test;
 mod view;
 
-use anyhow::Result;
+use std::ffi::OsString;
+
+use anyhow::{Result, bail};
 use clap::Parser;
 
-use crate::setup;
+use crate::kernel::checkout::Checkout;
+use crate::kernel::project::Project;
 
 /// Builds, boots, tests and measures Quarry. Tools that are missing are set up on first use.
 #[derive(Parser)]
 #[command(name = "quarry-xtask", bin_name = "cargo xtask", version, args_override_self = true)]
-pub enum Verb {
+enum Verb {
     Run(run::Args),
     Test(test::Args),
     #[command(subcommand)]
@@ -32,26 +37,47 @@ pub enum Verb {
     /// Run cargo with the kernel's toolchain and target:
     /// `cargo xtask cargo clippy -p quarry-kernel`
     Cargo(forward::Args),
-    /// Serve as the `runner` of any kernel in its .cargo/config.toml
-    Runner(forward::Args),
-    /// Fetch and build the tools now, and say which are used
-    Setup,
+    Runner(runner::Args),
+    Setup(setup::Args),
 }
 
-impl Verb {
-    pub fn execute(self) -> Result<()> {
-        match self {
-            Self::Run(args) => run::command(args),
-            Self::Test(args) => test::command(args),
-            Self::Bench(target) => bench::command(target),
-            Self::Memmap(args) => forward::lab("memmap", &args),
-            Self::Replay(args) => forward::lab("replay", &args),
-            Self::View(args) => view::command(args),
-            Self::Image(args) => image::command(args),
-            Self::Symbolize(args) => symbolize::command(args),
-            Self::Cargo(args) => forward::cargo(&args),
-            Self::Runner(args) => Self::parse_from(runner::translate(&args.args)?).execute(),
-            Self::Setup => setup::command(),
-        }
+/// Carries out a command line.
+pub fn execute(words: Vec<OsString>) -> Result<()> {
+    match with_settings(&words)? {
+        Verb::Run(args) => run::command(args),
+        Verb::Test(args) => test::command(args),
+        Verb::Bench(target) => bench::command(target),
+        Verb::Memmap(args) => forward::lab("memmap", &args),
+        Verb::Replay(args) => forward::lab("replay", &args),
+        Verb::View(args) => view::command(args),
+        Verb::Image(args) => image::command(args),
+        Verb::Symbolize(args) => symbolize::command(args),
+        Verb::Cargo(args) => forward::cargo(&args),
+        Verb::Runner(args) => execute(runner::translate(&args)?),
+        Verb::Setup(args) => setup::command(&args),
     }
+}
+
+/// Parses `words`, with the options that somebody else's kernel has in its `Cargo.toml`.
+fn with_settings(words: &[OsString]) -> Result<Verb> {
+    let verb = Verb::parse_from(words);
+    let (name, file) = match &verb {
+        Verb::Run(args) => ("run", args.kernel.foreign()),
+        Verb::Test(args) => ("test", args.kernel.foreign()),
+        _ => return Ok(verb),
+    };
+    let Some(project) = Project::of(file).filter(|_| file.is_some() || Checkout::find().is_err())
+    else {
+        return Ok(verb);
+    };
+    let mut all = words[..2].to_vec();
+    for (metadata, dir) in project.metadata()? {
+        all.extend(settings::options(&metadata, name, &dir)?.into_iter().map(OsString::from));
+    }
+    if let Err(error) = Verb::try_parse_from(&all) {
+        let error = error.to_string();
+        let cause = error.lines().next().unwrap_or_default().trim_start_matches("error: ");
+        bail!("the metadata in {} does not suit `{name}`: {cause}", project.manifest.display());
+    }
+    Ok(Verb::parse_from(all.iter().chain(&words[2..])))
 }

@@ -7,10 +7,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 
 use crate::base::text;
-use crate::kernel::checkout::{Profile, Program};
+use crate::kernel;
+use crate::kernel::checkout::{Checkout, Profile, Program};
 use crate::kernel::symbols::Symbols;
-use crate::kernel::{self, Kernel};
-use crate::setup::{Cache, Toolchain};
 
 /// Name the code addresses in a saved log.
 #[derive(clap::Args)]
@@ -42,7 +41,7 @@ pub fn command(args: Args) -> Result<()> {
             kernel::check_elf(&elf)?;
             elf
         }
-        None => Kernel::build(&Toolchain::ensure(&Cache::locate()?)?, args.bin, args.profile)?.elf,
+        None => Checkout::find()?.build(args.bin, args.profile)?,
     };
     let symbols = Symbols::new(&elf);
     for line in text::lines(log).context("cannot read the log")? {

@@ -7,11 +7,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use quarry_view::{Chapter, Dump, Reader};
 
-use crate::base::progress::status;
+use crate::base::status;
 use crate::guest::{GuestArgs, Launch, Machine, Reply, Shell, split_commands};
 use crate::kernel::KernelArgs;
 use crate::kernel::checkout::Program;
-use crate::setup::Tools;
 
 /// The commands that run when none are given, each with what to look for.
 const TOUR: &[(&str, &str)] = &[
@@ -47,13 +46,12 @@ pub fn command(args: Args) -> Result<()> {
         None => TOUR.iter().map(|&(command, caption)| (command.to_owned(), caption)).collect(),
     };
     check_destination(&args.out)?;
-    let tools = Tools::ensure()?;
-    let kernel = args.kernel.resolve(&tools.toolchain, Program::Quarry)?;
-    let machine = Shell::machine(args.guest.apply(Machine::default()));
+    let kernel = args.kernel.resolve(Program::Quarry, args.guest.firmware)?;
+    let machine = Shell::machine(args.guest.apply(Machine::usual_for(&kernel)));
     // However slow the host, each command then starts where the one before it ended.
     let machine = machine.with_cmdline("no_background_reclaim");
     status("Booting", &machine);
-    let mut shell = Shell::new(Launch::new(&tools, &kernel, &machine).start()?, &args.guest);
+    let mut shell = Shell::new(Launch::new(&kernel, &machine)?.start()?, &args.guest);
     shell.wait(|line| writeln!(io::stderr(), "{line}")).context("the boot failed")?;
 
     let (boot, _) = record(&mut shell, "").context("the guest did not describe its memory")?;

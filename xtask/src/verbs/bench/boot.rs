@@ -7,11 +7,10 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use super::{Args, json_object};
-use crate::base::progress::status;
-use crate::guest::{Accel, GuestArgs, Launch, Machine, Memory, Monitor, Shell};
-use crate::kernel::Kernel;
-use crate::kernel::checkout::{Profile, Program};
-use crate::setup::Tools;
+use crate::base::status;
+use crate::guest::{Accel, GuestArgs, Launch, Machine, Memory, Shell};
+use crate::kernel::checkout::Program;
+use crate::kernel::{Kernel, KernelArgs};
 
 /// The JSON key and the heading of each figure that [`measure`] returns.
 const COLUMNS: [(&str, &str); 3] = [
@@ -25,10 +24,9 @@ pub fn command(args: &Args) -> Result<()> {
         Shell::machine(args.guest.apply(Machine { memory: Memory::gib(1024), ..super::machine() }));
     ensure!(large.accel == Accel::Tcg, "only --accel tcg can count instructions");
     let small = Machine { memory: super::machine().memory, ..large.clone() };
-    let tools = Tools::ensure()?;
-    let kernel = Kernel::build(&tools.toolchain, Program::Quarry, Profile::Release)?;
-    let less = measure(&tools, &kernel, &small, &args.guest)?;
-    let more = measure(&tools, &kernel, &large, &args.guest)?;
+    let kernel = KernelArgs::default().resolve(Program::Quarry, args.guest.firmware)?;
+    let less = measure(&kernel, &small, &args.guest)?;
+    let more = measure(&kernel, &large, &args.guest)?;
 
     let mut out = io::stdout().lock();
     let sizes = [small.memory.to_string(), large.memory.to_string()];
@@ -46,18 +44,12 @@ pub fn command(args: &Args) -> Result<()> {
     Ok(())
 }
 
-fn measure(
-    tools: &Tools,
-    kernel: &Kernel,
-    machine: &Machine,
-    args: &GuestArgs,
-) -> Result<[u64; 3]> {
+fn measure(kernel: &Kernel, machine: &Machine, args: &GuestArgs) -> Result<[u64; 3]> {
     status("Measuring", machine);
-    let monitor = Monitor::new()?;
     // Here halts take real time. Were they skipped, the idle guest would run millions of
     // timer interrupts between reaching the shell and our asking for the count.
-    let launch = Launch::new(tools, kernel, machine).args(&["-icount", "shift=0"]);
-    let mut shell = Shell::new(launch.args(&monitor.qemu_args()).start()?, args);
+    let machine = machine.clone().with_qemu_args(&["-icount", "shift=0"]);
+    let mut shell = Shell::new(Launch::new(kernel, &machine)?.start()?, args);
     let mut log = String::new();
     let boot = shell.wait(|line| {
         log.extend(["\n", line]);
@@ -65,7 +57,7 @@ fn measure(
     });
     boot.with_context(|| format!("the boot failed:{log}\n"))?;
 
-    let total = monitor.execute("query-replay", json!({}))?["icount"].as_u64();
+    let total = shell.guest().monitor.execute("query-replay", json!({}))?["icount"].as_u64();
     let in_kernel = shell.figures().iter().find(|(name, _)| name == "boot-kernel");
     Ok([
         total.context("QEMU gave no instruction count")?,

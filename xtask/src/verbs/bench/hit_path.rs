@@ -9,7 +9,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::base::progress::{capture, status};
+use crate::base::process::capture;
+use crate::base::status;
 use crate::setup::Toolchain;
 
 const PROBES: [&str; 2] = ["quarry_probe_cache_alloc", "quarry_probe_cache_free"];
@@ -20,12 +21,15 @@ struct Instruction<'a> {
     operands: &'a str,
 }
 
-pub fn check(toolchain: &Toolchain, elf: &Path) -> Result<()> {
+pub fn check(elf: &Path) -> Result<()> {
+    // GNU's objdump and LLVM's share these options, but none for choosing a function.
+    let all = capture(
+        Toolchain::get()?.objdump().args(["-d", "--no-show-raw-insn", "-Mintel"]).arg(elf),
+    )?;
     for probe in PROBES {
-        let mut objdump = toolchain.llvm_tool("llvm-objdump");
-        objdump.arg(format!("--disassemble-symbols={probe}"));
-        let listing = capture(objdump.args(["--no-show-raw-insn", "-Mintel"]).arg(elf))?;
-        let count = check_listing(&listing).with_context(|| format!("{probe}:{listing}"))?;
+        let listing = all.split("\n\n").find(|function| function.contains(&format!("<{probe}>:")));
+        let listing = listing.unwrap_or_default();
+        let count = check_listing(listing).with_context(|| format!("{probe}:\n{listing}"))?;
         status("Checked", format_args!("{probe}: {count} instructions, none of them atomic"));
     }
     Ok(())
@@ -65,7 +69,7 @@ fn returns_without_calling(code: &[Instruction]) -> bool {
             return true;
         }
         if mnemonic.starts_with('j') {
-            let target = operands.split(' ').next().and_then(|word| word.strip_prefix("0x"));
+            let target = operands.split(' ').next().map(|word| word.trim_start_matches("0x"));
             let target = target.and_then(|digits| u64::from_str_radix(digits, 16).ok());
             pending.extend(code.iter().position(|other| Some(other.address) == target));
         }

@@ -7,23 +7,21 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use super::{Args, COUNT_INSTRUCTIONS, hit_path, json_object};
-use crate::base::progress::status;
+use crate::base::status;
 use crate::guest::{Accel, Launch, Reply, Shell};
-use crate::kernel::Kernel;
-use crate::kernel::checkout::{Checkout, Profile, Program};
-use crate::setup::Tools;
+use crate::kernel::KernelArgs;
+use crate::kernel::checkout::{Checkout, Program};
 
 /// What `bench linux --json` last printed.
 const LINUX_FIGURES: &str = "xtask/linux/figures.json";
 
 pub fn command(args: &Args) -> Result<()> {
-    let machine = args.guest.apply(super::machine());
+    let machine = args.guest.apply(super::machine().with_qemu_args(&COUNT_INSTRUCTIONS));
     ensure!(machine.accel == Accel::Tcg, "only --accel tcg can count instructions");
-    let tools = Tools::ensure()?;
-    let kernel = Kernel::build(&tools.toolchain, Program::QuarryBench, Profile::Release)?;
+    let kernel = KernelArgs::default().resolve(Program::QuarryBench, args.guest.firmware)?;
 
     status("Measuring", &machine);
-    let guest = Launch::new(&tools, &kernel, &machine).args(&COUNT_INSTRUCTIONS).start()?;
+    let guest = Launch::new(&kernel, &machine)?.start()?;
     let mut shell = Shell::new(guest, &args.guest);
     let reply =
         shell.wait(|line| writeln!(io::stderr(), "{line}")).context("the benchmark failed")?;
@@ -39,7 +37,7 @@ pub fn command(args: &Args) -> Result<()> {
         })?;
         write!(io::stdout(), "{}", table(shell.figures(), &linux))?;
     }
-    hit_path::check(&tools.toolchain, &kernel.elf)
+    hit_path::check(kernel.file())
 }
 
 fn table(figures: &[(String, f64)], linux: &Value) -> String {

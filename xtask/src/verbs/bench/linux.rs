@@ -14,11 +14,12 @@ use anyhow::{Context, Result, bail};
 use serde_json::Value;
 
 use super::{COUNT_INSTRUCTIONS, json_object};
-use crate::base::progress::{status, step};
-use crate::guest::{Control, Deadline, Event, Guest, add_hardware};
+use crate::base::process::step;
+use crate::base::status;
+use crate::guest::{Control, Deadline, Event, Guest};
 use crate::kernel::checkout::Checkout;
 use crate::setup::debian::Apt;
-use crate::setup::{Cache, Qemu};
+use crate::setup::{Arch, Cache, Qemu};
 
 /// The Debian release whose backports carry the newest kernel.
 const RELEASE: &str = "trixie";
@@ -42,25 +43,24 @@ pub struct Args {
 
 pub fn command(args: &Args) -> Result<()> {
     let source = Checkout::find()?.root().join("xtask/linux");
-    let cache = Cache::locate()?;
-    let qemu = Qemu::ensure(&cache)?;
-    let root = cache.item("linux", |root| unpack(&cache, root))?;
+    let qemu = Qemu::ensure(Arch::X86_64)?;
+    let root = Cache::locate()?.item("linux", unpack)?;
 
     status("Building", "the benchmark module");
     let scratch = tempfile::tempdir()?;
     let mut build = Command::new("unshare");
     build.args(["--map-root-user", "--mount", "sh"]).arg(source.join("build.sh"));
     build.arg(&root).arg(scratch.path());
-    step(build).context("cannot build the module in a user namespace")?;
+    step("the benchmark module", &mut build)
+        .context("cannot build the module in a user namespace")?;
     let version = fs::read_to_string(scratch.path().join("version"))?.trim().to_owned();
 
     status("Measuring", format_args!("Linux {version} on {}", super::machine()));
     let image = scratch.path().join("vmlinuz");
     let mut qemu = qemu.command();
-    add_hardware(&mut qemu, &super::machine())?;
     qemu.args(COUNT_INSTRUCTIONS).args(["-display", "none", "-append", CMDLINE]);
     qemu.arg("-kernel").arg(&image).arg("-initrd").arg(scratch.path().join("initrd"));
-    let figures = collect(Guest::spawn(qemu, scratch, &image)?)?;
+    let figures = collect(Guest::spawn(qemu, &super::machine(), scratch, &image)?)?;
 
     let mut out = io::stdout().lock();
     if args.json {
@@ -89,30 +89,8 @@ fn collect(mut guest: Guest) -> Result<Vec<(String, f64)>> {
     }
 }
 
-fn unpack(cache: &Cache, root: &Path) -> Result<()> {
-    status("Setting up", format_args!("Linux and its compiler in {}", cache.root().display()));
-    let mirror = Apt::update(cache)?.debian_mirror()?;
-    let dir = cache.root().join("linux-apt");
-    fs::create_dir_all(dir.join("none"))?;
-    let source = |suite: &str| {
-        format!(
-            "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] {mirror} {suite} main\n"
-        )
-    };
-    fs::write(
-        dir.join("sources.list"),
-        source(RELEASE) + &source(&format!("{RELEASE}-backports")),
-    )?;
-    // An empty list of installed packages makes apt bring every dependency.
-    fs::write(dir.join("status"), "")?;
-    let settings = [
-        format!("Dir::Etc::SourceList={}", dir.join("sources.list").display()),
-        format!("Dir::Etc::SourceParts={}", dir.join("none").display()),
-        format!("Dir::Etc::PreferencesParts={}", dir.join("none").display()),
-        format!("Dir::State::status={}", dir.join("status").display()),
-        format!("APT::Default-Release={RELEASE}-backports"),
-    ];
-    let apt = Apt::update_in(&dir, &settings)?;
+fn unpack(root: &Path) -> Result<()> {
+    let apt = Apt::of_suites(&[RELEASE, &format!("{RELEASE}-backports")])?;
     let image =
         apt.dependency(HEADERS, "linux-headers-")?.replace("linux-headers-", "linux-binary-");
     let packages: Vec<&str> = USERLAND.split(' ').chain([HEADERS, &image]).collect();

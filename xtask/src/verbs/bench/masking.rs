@@ -7,11 +7,10 @@ use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
 use super::{Args, COUNT_INSTRUCTIONS, json_object};
-use crate::base::progress::status;
+use crate::base::status;
 use crate::guest::{Accel, GuestArgs, Launch, Machine, Memory, Reply, Shell};
-use crate::kernel::Kernel;
-use crate::kernel::checkout::{Profile, Program};
-use crate::setup::Tools;
+use crate::kernel::checkout::Program;
+use crate::kernel::{Kernel, KernelArgs};
 
 const USUAL_MIB: u64 = 256;
 const SCALE: u64 = 10;
@@ -36,14 +35,13 @@ struct Longest {
 }
 
 pub fn command(args: &Args) -> Result<()> {
-    let machine = args.guest.apply(super::machine());
+    let machine = args.guest.apply(super::machine().with_qemu_args(&COUNT_INSTRUCTIONS));
     ensure!(machine.accel == Accel::Tcg, "only --accel tcg can count instructions");
     ensure!(machine.cpus == 1, "QEMU counts all CPUs' instructions together, so there must be one");
     ensure!(args.guest.memory.is_none(), "the memory is part of what is varied; drop --memory");
-    let tools = Tools::ensure()?;
-    let kernel = Kernel::build(&tools.toolchain, Program::QuarryMasking, Profile::Release)?;
-    let usual = measure(&tools, &kernel, &machine, 1, &args.guest)?;
-    let large = measure(&tools, &kernel, &machine, SCALE, &args.guest)?;
+    let kernel = KernelArgs::default().resolve(Program::QuarryMasking, args.guest.firmware)?;
+    let usual = measure(&kernel, &machine, 1, &args.guest)?;
+    let large = measure(&kernel, &machine, SCALE, &args.guest)?;
 
     let (mut out, rows) = (io::stdout().lock(), usual.iter().zip(&large));
     if args.json {
@@ -65,7 +63,6 @@ pub fn command(args: &Args) -> Result<()> {
 }
 
 fn measure(
-    tools: &Tools,
     kernel: &Kernel,
     machine: &Machine,
     scale: u64,
@@ -74,7 +71,8 @@ fn measure(
     let machine = Machine { memory: Memory::mib(USUAL_MIB * scale), ..machine.clone() }
         .with_cmdline(&format!("quarry.scale={scale}"));
     status("Measuring", &machine);
-    let launch = Launch::new(tools, kernel, &machine).with_screen().args(&COUNT_INSTRUCTIONS);
+    let mut launch = Launch::new(kernel, &machine)?;
+    launch.has_viewer = true;
     let (mut shell, mut lines) = (Shell::new(launch.start()?, args), Vec::new());
     let reply = shell.wait(|text| {
         lines.extend(text.lines().map(str::to_owned));

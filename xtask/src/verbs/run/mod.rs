@@ -10,12 +10,11 @@ use std::path::{self, Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
 
-use crate::base::progress::status;
+use crate::base::status;
 use crate::base::text;
-use crate::guest::{GuestArgs, Launch, Machine, Monitor, Reply, Shell, split_commands};
-use crate::kernel::KernelArgs;
+use crate::guest::{Guest, GuestArgs, Launch, Machine, Reply, Shell, split_commands};
 use crate::kernel::checkout::Program;
-use crate::setup::Tools;
+use crate::kernel::{Boot, KernelArgs};
 
 const FIRST_VNC_PORT: u16 = 5900;
 
@@ -34,33 +33,32 @@ pub struct Args {
     #[command(flatten)]
     guest: GuestArgs,
     #[command(flatten)]
-    kernel: KernelArgs,
+    pub kernel: KernelArgs,
 }
 
 pub fn command(args: Args) -> Result<()> {
     let commands = args.exec.as_deref().map(split_commands).transpose()?;
     let interactive = commands.is_none() && io::stdin().is_terminal();
-    let tools = Tools::ensure()?;
-    let kernel = args.kernel.resolve(&tools.toolchain, Program::Quarry)?;
+    let kernel = args.kernel.resolve(Program::Quarry, args.guest.firmware)?;
 
-    let machine = args.guest.apply(Machine::default());
+    let machine = args.guest.apply(Machine::usual_for(&kernel));
     let machine = if interactive { machine } else { Shell::machine(machine) };
-    let mut launch = Launch::new(&tools, &kernel, &machine);
+    let mut launch = Launch::new(&kernel, &machine)?;
     if args.display {
-        launch = show_screen(launch, &tools)?;
+        show_screen(&mut launch)?;
+    } else if matches!(kernel.boot, Boot::Image(_)) {
+        status("Note", "this is the serial port; --display shows the screen");
     }
+    launch.has_viewer = args.display || args.screenshot.is_some();
+    launch.has_typist = interactive;
     if interactive {
         status("Booting", format_args!("{machine}; Ctrl-C quits"));
-        return terminal::attach(launch.for_a_person().start()?, &args.guest);
+        return terminal::attach(launch.start()?, &args.guest);
     }
 
     status("Booting", &machine);
-    let screenshot = match &args.screenshot {
-        Some(file) => Some((file, Monitor::new()?)),
-        None => None,
-    };
-    if let Some((_, monitor)) = &screenshot {
-        launch = launch.with_screen().args(&monitor.qemu_args());
+    if args.screenshot.as_deref().is_some_and(is_png) {
+        launch.qemu.require((7, 1), "a screenshot that is not a .ppm file")?;
     }
     let shell = Shell::new(launch.start()?, &args.guest);
     let mut session = Session { shell, failed: Vec::new(), powered_off: false };
@@ -74,14 +72,14 @@ pub fn command(args: Args) -> Result<()> {
         }
         None => {
             session.boot(io::stdout())?;
-            if args.kernel.kernel.is_none() {
+            if args.kernel.foreign().is_none() {
                 session.run("tour")?;
             }
             session.run_stdin()?;
         }
     }
-    if let Some((file, monitor)) = &screenshot {
-        save_screen(monitor, file)?;
+    if let Some(file) = &args.screenshot {
+        save_screen(session.shell.guest(), file)?;
     }
     ensure!(session.failed.is_empty(), "failed: {}", session.failed.join("; "));
     Ok(())
@@ -130,11 +128,14 @@ impl Session {
     }
 }
 
-fn show_screen<'a>(launch: Launch<'a>, tools: &Tools) -> Result<Launch<'a>> {
+fn show_screen(launch: &mut Launch) -> Result<()> {
     let is_set = |name| env::var_os(name).is_some_and(|value| !value.is_empty());
     if cfg!(target_os = "macos") || is_set("DISPLAY") || is_set("WAYLAND_DISPLAY") {
-        match tools.qemu.with_window(&tools.cache) {
-            Ok((qemu, display)) => return Ok(launch.display(qemu, display)),
+        match launch.qemu.with_window() {
+            Ok((qemu, display)) => {
+                (launch.qemu, launch.display) = (qemu, display.to_owned());
+                return Ok(());
+            }
             Err(error) => status("Warning", format_args!("no window: {error:#}")),
         }
     }
@@ -142,13 +143,21 @@ fn show_screen<'a>(launch: Launch<'a>, tools: &Tools) -> Result<Launch<'a>> {
         |screen: &u16| TcpListener::bind((Ipv4Addr::LOCALHOST, FIRST_VNC_PORT + screen)).is_ok();
     let Some(screen) = (0..100).find(is_free) else { bail!("no VNC port is free") };
     status("Showing", format_args!("the screen at vnc://127.0.0.1:{}", FIRST_VNC_PORT + screen));
-    Ok(launch.display(tools.qemu.clone(), &format!("vnc=127.0.0.1:{screen}")))
+    launch.display = format!("vnc=127.0.0.1:{screen}");
+    Ok(())
 }
 
-fn save_screen(monitor: &Monitor, file: &Path) -> Result<()> {
-    let format = if file.extension().is_some_and(|ending| ending == "ppm") { "ppm" } else { "png" };
-    let filename = path::absolute(file)?.display().to_string();
-    monitor.execute("screendump", json!({ "filename": filename, "format": format }))?;
+fn is_png(screenshot: &Path) -> bool {
+    screenshot.extension().is_none_or(|ending| ending != "ppm")
+}
+
+fn save_screen(guest: &Guest, file: &Path) -> Result<()> {
+    let mut request = json!({ "filename": path::absolute(file)?.display().to_string() });
+    // A QEMU that knows only PPM refuses to be told so.
+    if is_png(file) {
+        request["format"] = "png".into();
+    }
+    guest.monitor.execute("screendump", request)?;
     status("Saved", file.display());
     Ok(())
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use rustix::termios::{self, LocalModes, OptionalActions, SpecialCodeIndex, Termios};
 
-use crate::guest::{Deadline, Event, Guest, GuestArgs};
+use crate::guest::{Deadline, Event, Exit, Guest, GuestArgs};
 
 const CTRL_C: u8 = 3;
 
@@ -59,7 +59,7 @@ pub fn attach(mut guest: Guest, args: &GuestArgs) -> Result<()> {
 
 fn finish(event: Event) -> Result<()> {
     match event {
-        Event::Exited(exit) if exit.is_clean() => Ok(()),
+        Event::Exited(Exit::Success) => Ok(()),
         Event::Exited(exit) => bail!("{exit}"),
         Event::TimedOut => bail!("timed out"),
         other => bail!("the guest sent {other:?} with no runner listening"),

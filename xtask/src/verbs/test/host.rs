@@ -1,58 +1,83 @@
-//! The suites that `cargo test` runs on the host. Its output is passed on, and read for results.
+//! The suites that run on the host.
+//!
+//! Cargo builds the test programs, and we run them. That way a program with no selected test
+//! prints nothing, and a test that aborts its program is found and the others still count.
 
 use std::io::{self, BufRead, BufReader, Write};
-use std::process::{Command, Stdio};
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitStatus, Stdio};
 use std::time::Instant;
 
 use anyhow::{Context, Result};
+use serde_json::Value;
 
-use super::Selection;
-use super::report::{CaseResult, Counts, Outcome, Suite};
-use crate::base::progress::status;
+use super::formats::Transcript;
+use super::report::{CaseResult, Outcome, Suite};
+use super::selection::Selection;
+use super::sources::Index;
+use crate::base::process::{capture, users_cargo};
+use crate::base::status;
 use crate::kernel::checkout::Checkout;
+use crate::kernel::project::{Project, items, text};
+use crate::setup::{self, Firmware};
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum HostSuite {
     Plain,
     Loom,
     Sanitize,
+    Lto,
     Adopt,
 }
 
 impl HostSuite {
     pub fn run(self, checkout: &Checkout, selection: &Selection) -> Result<Suite> {
         let started = Instant::now();
-        let (name, mut cargo) = self.command(checkout);
+        let (name, _) = self.command(checkout);
         status("Testing", name);
-        cargo.arg("--").args(&selection.filters);
-        cargo.args(selection.skip.iter().flat_map(|filter| ["--skip", filter]));
-        let flags = [
-            ("--exact", selection.exact),
-            ("--list", selection.list),
-            ("--show-output", selection.nocapture),
-        ];
-        cargo.args(flags.iter().filter(|(_, given)| *given).map(|(flag, _)| flag));
+        let cargo = || self.command(checkout).1;
+        let plan = match self {
+            Self::Plain => Plan::for_workspace(checkout, selection)?,
+            _ => Plan { programs: vec![Vec::new()], examples: Vec::new() },
+        };
 
-        let mut child = cargo.stdout(Stdio::piped()).spawn().context("cannot start cargo")?;
-        let mut output = String::new();
-        for line in BufReader::new(child.stdout.take().expect("stdout is piped")).split(b'\n') {
-            let line = String::from_utf8_lossy(&line?).into_owned() + "\n";
-            io::stdout().write_all(line.as_bytes())?;
-            output += &line;
+        let mut cases = Vec::new();
+        for choice in plan.programs {
+            match build(cargo().args(choice))? {
+                Ok(programs) => {
+                    for program in programs {
+                        cases.extend(program.run(selection)?);
+                    }
+                }
+                Err(exit) => {
+                    cases.push(CaseResult::new("build", Outcome::Failed(format!("cargo: {exit}"))))
+                }
+            }
         }
-        let exit = child.wait()?;
-
-        let mut cases = read_results(&output);
-        // A build error or a crash leaves no line for the test at fault.
-        if !exit.success() && Counts::of(&cases).failed == 0 {
-            cases.push(CaseResult::new("cargo test", Outcome::Failed(exit.to_string())));
+        if !plan.examples.is_empty() {
+            let mut cargo = cargo();
+            cargo
+                .args(["--doc", "--no-fail-fast"])
+                .args(plan.examples)
+                .arg("--")
+                .args(&selection.filters);
+            cargo.args(selection.skip.iter().flat_map(|filter| ["--skip", filter]));
+            cargo
+                .args(selection.exact.then_some("--exact"))
+                .args(selection.list.then_some("--list"));
+            let (transcript, exit) = follow(&mut cargo, selection)?;
+            if !(selection.list && exit.success()) {
+                cases.extend(
+                    transcript.finish((!exit.success()).then(|| exit.to_string()).as_deref()),
+                );
+            }
         }
         Ok(Suite { name: name.to_owned(), cases, time: started.elapsed() })
     }
 
     fn command(self, checkout: &Checkout) -> (&'static str, Command) {
-        let mut cargo = checkout.host_cargo();
-        cargo.current_dir(checkout.root()).args(["test", "--no-fail-fast"]);
+        let mut cargo = users_cargo();
+        cargo.current_dir(checkout.root()).arg("test");
         let mut with_flags = |dir: &str, flags: &str| {
             cargo.args(["--package", "quarry-mm", "--target-dir"]).arg(checkout.target_dir(dir));
             cargo.env_remove("CARGO_ENCODED_RUSTFLAGS").env("RUSTFLAGS", flags);
@@ -70,6 +95,14 @@ impl HostSuite {
                 cargo.args(["--tests", "--target", "host-tuple"]).env("RUSTC_BOOTSTRAP", "1");
                 "AddressSanitizer"
             }
+            Self::Lto => {
+                with_flags("lto", "");
+                cargo.args(["--release", "--test", "host"]);
+                for setting in ["lto='fat'", "opt-level=3", "codegen-units=1", "debug=false"] {
+                    cargo.args(["--config", &format!("profile.release.{setting}")]);
+                }
+                "link-time optimisation"
+            }
             Self::Adopt => {
                 cargo.args(["--package", "xtask", "--test", "adopt"]);
                 "adoption"
@@ -79,54 +112,177 @@ impl HostSuite {
     }
 }
 
-/// Reads libtest's `test NAME ... RESULT` lines, and the logs that follow for failures.
-fn read_results(output: &str) -> Vec<CaseResult> {
-    let mut cases = Vec::new();
-    // A test's own output may quote a test run, so results count only in a live list.
-    let (mut in_list, mut in_logs) = (false, false);
-    for line in output.lines() {
-        match line {
-            "failures:" | "successes:" => (in_list, in_logs) = (false, true),
-            _ if line.starts_with("test result: ") => (in_list, in_logs) = (false, false),
-            _ if line.starts_with("running ") && !in_logs => in_list = true,
-            _ if in_list => cases.extend(read_result(line, output)),
-            _ => {}
-        }
-    }
-    cases
+/// The runs of cargo that a selection needs, each as the options that choose its targets.
+struct Plan {
+    programs: Vec<Vec<String>>,
+    /// One run, for the examples in documentation.
+    examples: Vec<String>,
 }
 
-fn read_result(line: &str, output: &str) -> Option<CaseResult> {
-    let (name, result) = line.strip_prefix("test ")?.split_once(" ... ")?;
-    let name = name.trim_end_matches(" - should panic");
-    Some(match result {
-        "ok" => CaseResult::new(name, Outcome::Passed),
-        "FAILED" => {
-            let log =
-                output.split_once(&format!("---- {name} stdout ----\n")).unwrap_or_default().1;
-            let end = ["\n---- ", "\nfailures:\n"].iter().filter_map(|next| log.find(next)).min();
-            let log = log[..end.unwrap_or(log.len())].trim().to_owned();
-            CaseResult { log, ..CaseResult::new(name, Outcome::Failed("failed".into())) }
+impl Plan {
+    fn for_workspace(checkout: &Checkout, selection: &Selection) -> Result<Self> {
+        let all =
+            Project { manifest: checkout.root().join("Cargo.toml") }.describe(&["--no-deps"])?;
+        let is_default = |package: &&Value| {
+            items(&all["workspace_default_members"]).any(|id| *id == package["id"])
+        };
+        let mut plan = Self { programs: Vec::new(), examples: Vec::new() };
+        for package in items(&all["packages"]).filter(is_default) {
+            let choice = vec![format!("--package={}", text(&package["name"]))];
+            let mut targets = Vec::new();
+            for target in items(&package["targets"]) {
+                let wanted = Wanted::new(package, target, selection);
+                if target["test"] == true && wanted.may_be_any() {
+                    targets.push(match text(&target["kind"][0]) {
+                        "lib" => "--lib".to_owned(),
+                        kind => format!("--{kind}={}", text(&target["name"])),
+                    });
+                }
+                if target["doctest"] == true && wanted.index.may_have_example(&selection.filters) {
+                    plan.examples.extend(choice.clone());
+                }
+            }
+            if !targets.is_empty() {
+                plan.programs.push([choice, targets].concat());
+            }
         }
-        _ => CaseResult::new(name, Outcome::Skipped(result.strip_prefix("ignored")?.to_owned())),
-    })
+        if selection.filters.is_empty() {
+            // One build keeps more cores busy.
+            plan.programs = vec![Vec::new()];
+        }
+        Ok(plan)
+    }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+/// The tests that a selection means in one target: those that it matches, those in files about
+/// a filter, and all of them if a filter names the target or the folder of its package.
+struct Wanted<'a> {
+    selection: &'a Selection,
+    index: Index,
+    about: Vec<String>,
+    is_whole: bool,
+}
 
-    #[test]
-    fn results_and_logs_are_read_and_quoted_results_are_not() {
-        let cases = read_results(
-            "running 3 tests\ntest a - should panic ... ok\ntest b ... FAILED\ntest c ... ignored\n\n\
-             failures:\n\n---- b stdout ----\nrunning 1 test\ntest quoted ... ok\n\nfailures:\n    b\n\n\
-             test result: FAILED.\n\nrunning 1 test\ntest src/lib.rs - d (line 3) ... ok\n",
-        );
-        let names: Vec<&str> = cases.iter().map(|case| case.name.as_str()).collect();
-        assert_eq!(names, ["a", "b", "c", "src/lib.rs - d (line 3)"]);
-        assert_eq!(cases[1].log, "running 1 test\ntest quoted ... ok");
-        let Counts { passed, failed, skipped } = Counts::of(&cases);
-        assert_eq!((passed, failed, skipped), (2, 1, 1));
+impl<'a> Wanted<'a> {
+    /// `package` is anything of cargo's that has the `manifest_path`.
+    fn new(package: &Value, target: &Value, selection: &'a Selection) -> Self {
+        let index = Index::read(Path::new(text(&target["src_path"])));
+        let filters = if selection.exact { &[][..] } else { &selection.filters };
+        let folder = text(&package["manifest_path"]).rsplit('/').nth(1);
+        let is_whole = filters.iter().any(|filter| {
+            filter.replace('-', "_") == text(&target["name"]).replace('-', "_")
+                || Some(&**filter) == folder
+        });
+        Self { selection, about: index.about(filters), index, is_whole }
     }
+
+    fn may_be_any(&self) -> bool {
+        self.is_whole || !self.about.is_empty() || self.index.may_have_test(self.selection)
+    }
+
+    fn includes(&self, name: &String) -> bool {
+        self.selection.includes(name)
+            || (self.is_whole || self.about.contains(name)) && !self.selection.skips(name)
+    }
+}
+
+/// A built test program, as cargo describes it.
+struct Program(Value);
+
+/// The inner error is cargo's status if the build failed.
+fn build(cargo: &mut Command) -> Result<Result<Vec<Program>, ExitStatus>> {
+    cargo.args(["--no-run", "--message-format=json-render-diagnostics"]).stderr(Stdio::inherit());
+    let output = cargo.output().context("cannot start cargo")?;
+    let messages =
+        output.stdout.split(|&byte| byte == b'\n').flat_map(serde_json::from_slice::<Value>);
+    let programs = messages
+        .filter(|message| message["profile"]["test"] == true && message["executable"].is_string());
+    let mut programs = Vec::from_iter(programs.map(Program));
+    programs.sort_by_key(|Program(message)| text(&message["target"]["src_path"]).to_owned());
+    Ok(if output.status.success() { Ok(programs) } else { Err(output.status) })
+}
+
+impl Program {
+    fn command(&self) -> Command {
+        let package = PathBuf::from(text(&self.0["manifest_path"])).with_file_name("");
+        let mut command = Command::new(text(&self.0["executable"]));
+        command.current_dir(&package).env("CARGO_MANIFEST_DIR", &package);
+        command
+    }
+
+    fn run(&self, selection: &Selection) -> Result<Vec<CaseResult>> {
+        let target = &self.0["target"];
+        let wanted = Wanted::new(&self.0, target, selection);
+        let listing = capture(self.command().args(["--list", "--format=terse"]))?;
+        let names =
+            listing.lines().filter_map(|line| Some(line.strip_suffix(": test")?.to_owned()));
+        let names = Vec::from_iter(names.filter(|name| wanted.includes(name)));
+        if names.is_empty() || selection.list {
+            names.iter().try_for_each(|name| writeln!(io::stdout(), "{name}: test"))?;
+            return Ok(Vec::new());
+        }
+        let file = text(&target["src_path"]);
+        if file.contains("/xtask/tests/") && !file.ends_with("/layers.rs") {
+            // These boot guests, and would hide the progress of a first set-up.
+            setup::alongside(Firmware::Bios, || Ok(()))?;
+        }
+        status("Running", file);
+        let (transcript, exit) = follow(self.command().arg("--exact").args(&names), selection)?;
+
+        // Taken by name, because a test's output may quote a test run.
+        let mut read = transcript.finish(None);
+        let (mut cases, mut unfinished) = (Vec::new(), Vec::new());
+        for name in &names {
+            let at = read.iter().position(|case| case.name == *name);
+            match at
+                .map(|at| read.remove(at))
+                .filter(|case| exit.code().is_some() || case.failure().is_none())
+            {
+                Some(case) => cases.push(case),
+                None => unfinished.push(name),
+            }
+        }
+        if !unfinished.is_empty() {
+            status("Warning", format_args!("it ended early ({exit}); running the rest one by one"));
+        }
+        for name in unfinished {
+            cases.push(self.run_alone(name)?);
+        }
+        if !exit.success() && cases.iter().all(|case| case.failure().is_none()) {
+            let reason = format!("{exit}, though no test fails on its own");
+            cases.push(CaseResult::new(text(&target["name"]), Outcome::Failed(reason)));
+        }
+        Ok(cases)
+    }
+
+    fn run_alone(&self, name: &str) -> Result<CaseResult> {
+        let ended = self.command().args(["--exact", name, "--nocapture"]).output()?;
+        let printed = String::from_utf8_lossy(&[ended.stdout, ended.stderr].concat()).into_owned();
+        let outcome = match ended.status.code() {
+            Some(0) if printed.contains("ok. 1 passed") => Outcome::Passed,
+            Some(0) if printed.contains("; 1 ignored") => Outcome::Skipped(String::new()),
+            Some(101) => Outcome::Failed("failed".into()),
+            _ => Outcome::Failed(format!("aborted, {}", ended.status)),
+        };
+        let mut case = CaseResult::new(name, outcome);
+        case.log.push(&printed);
+        let shown = if case.failure().is_some() { &printed } else { "" };
+        write!(io::stdout(), "test {name} ... {}\n{shown}", case.outcome)?;
+        Ok(case)
+    }
+}
+
+/// Runs libtest, and passes on what it prints.
+fn follow(command: &mut Command, selection: &Selection) -> Result<(Transcript, ExitStatus)> {
+    command.args(selection.nocapture.then_some("--show-output"));
+    command.args(selection.include_ignored.then_some("--include-ignored"));
+    command.args(selection.test_threads.map(|count| format!("--test-threads={count}")));
+    let mut child = command.stdout(Stdio::piped()).spawn().context("cannot start the tests")?;
+    let mut transcript = Transcript::default();
+    for line in BufReader::new(child.stdout.take().expect("stdout is piped")).split(b'\n') {
+        let line = String::from_utf8_lossy(&line?).into_owned();
+        writeln!(io::stdout(), "{line}")?;
+        transcript.read(&line);
+    }
+    Ok((transcript, child.wait()?))
 }

@@ -35,8 +35,9 @@ fn render_case(case: &CaseResult, class: &str) -> String {
     let body = match &case.outcome {
         Outcome::Passed => String::new(),
         Outcome::Skipped(reason) => format!("<skipped message=\"{}\"/>", escape(reason)),
+        Outcome::NeverReached => format!("<skipped message=\"{}\"/>", case.outcome),
         Outcome::Failed(reason) => {
-            format!("<failure message=\"{}\">{}</failure>", escape(reason), escape(&case.log))
+            format!("<failure message=\"{}\">{}</failure>", escape(reason), escape(case.log.text()))
         }
     };
     let (name, seconds) = (escape(&case.name), case.time.as_secs_f64());
@@ -70,13 +71,13 @@ mod tests {
     #[test]
     fn a_guests_text_stays_text() {
         let mut failed = CaseResult::new("Cache<T>", Outcome::Failed("said \"no\"".into()));
-        failed.log = "</failure> & \0".into();
+        failed.log.push("</failure> & \0");
         let cases = vec![failed, CaseResult::new("b", Outcome::Skipped("one CPU".into()))];
         let xml = render(&Report { suites: vec![Suite { cases, ..Suite::default() }] });
         for part in [
             r#"<testsuites tests="2" failures="1" errors="0" skipped="1">"#,
             r#"name="Cache&lt;T&gt;""#,
-            "<failure message=\"said &quot;no&quot;\">&lt;/failure&gt; &amp; \u{fffd}</failure>",
+            "<failure message=\"said &quot;no&quot;\">&lt;/failure&gt; &amp; \u{fffd}\n</failure>",
             r#"<skipped message="one CPU"/>"#,
         ] {
             assert!(xml.contains(part), "{part} is not in {xml}");

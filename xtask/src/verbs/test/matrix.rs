@@ -48,15 +48,17 @@ pub fn run(base: &QemuSuite, args: &Args, report: &mut Report) -> Result<()> {
         suite.machine =
             args.guest.apply(Machine::new(firmware, cpus, memory).with_cmdline(cmdline));
         // Somebody else's kernel comes ready built, and has other names for its cases.
-        if args.kernel.kernel.is_none() {
+        if base.is_own {
             let build = KernelArgs { profile, ..KernelArgs::default() };
-            suite.kernel.elf = build.resolve(&base.tools.toolchain, Program::QuarryTests)?.elf;
+            suite.kernel.elf = build.resolve(Program::QuarryTests, Some(firmware))?.elf;
             suite.profile = profile;
             suite.scope = scope;
         }
         let results = suite.run()?;
-        let unfiltered = args.selection.filters.is_empty() && args.selection.skip.is_empty();
-        ensure!(!unfiltered || !results.cases.is_empty(), "no case matches {scope:?}");
+        ensure!(
+            !args.selection.is_everything() || !results.cases.is_empty(),
+            "no case matches {scope:?}"
+        );
         report.add(results);
     }
     Ok(())

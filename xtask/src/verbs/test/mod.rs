@@ -1,23 +1,29 @@
 //! `cargo xtask test`: the host tests, then the kernel's cases in QEMU.
 
+mod formats;
 mod host;
 mod junit;
 mod matrix;
 mod qemu;
 mod report;
+mod selection;
+mod sources;
+mod unchanged;
 
 use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::base::status;
 use crate::guest::{GuestArgs, Machine};
 use crate::kernel::checkout::{Checkout, Program};
-use crate::kernel::{Kernel, KernelArgs};
-use crate::setup::Tools;
+use crate::kernel::project::Project;
+use crate::kernel::{Boot, Kernel, KernelArgs};
 use host::HostSuite;
 use qemu::QemuSuite;
 use report::Report;
+use selection::Selection;
 
 /// Odd, so that the ramdisk ends in the middle of a frame.
 const RAMDISK_BYTES: usize = 70_001;
@@ -38,94 +44,66 @@ pub struct Args {
     #[command(flatten)]
     guest: GuestArgs,
     #[command(flatten)]
-    kernel: KernelArgs,
-}
-
-/// Which tests to run and how to show them, in the words of `cargo test`.
-#[derive(Clone, clap::Args)]
-struct Selection {
-    /// Run only tests whose names contain one of these
-    #[arg(value_name = "FILTER")]
-    filters: Vec<String>,
-    /// Leave out tests whose names contain this
-    #[arg(long, value_name = "FILTER")]
-    skip: Vec<String>,
-    /// Match whole names
-    #[arg(long)]
-    exact: bool,
-    /// List the tests without running them
-    #[arg(long)]
-    list: bool,
-    /// Show what each test prints, as it runs
-    #[arg(long, aliases = ["no-capture", "show-output"])]
-    nocapture: bool,
-    /// `cargo test --quiet` passes this to a runner.
-    #[arg(long = "quiet", short = 'q', hide = true)]
-    _quiet: bool,
-}
-
-impl Selection {
-    fn includes(&self, name: &str) -> bool {
-        let matches = |filter: &String| {
-            if self.exact { name == filter } else { name.contains(filter) }
-        };
-        (self.filters.is_empty() || self.filters.iter().any(matches))
-            && !self.skip.iter().any(matches)
-    }
+    pub kernel: KernelArgs,
+    /// Cargo is running each of a project's test programs with these same filters.
+    #[arg(long, hide = true)]
+    one_of_many: bool,
 }
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Suites (default: --host --qemu)")]
 struct Suites {
     /// The tests that run on the host, the runner's own among them
-    #[arg(long, conflicts_with = "kernel")]
+    #[arg(long, conflicts_with_all = ["kernel", "image"])]
     host: bool,
     /// The kernel's cases
     #[arg(long)]
     qemu: bool,
     /// quarry-mm's concurrency models, under loom
-    #[arg(long, conflicts_with = "kernel")]
+    #[arg(long, conflicts_with_all = ["kernel", "image"])]
     loom: bool,
     /// quarry-mm's tests under AddressSanitizer
-    #[arg(long, conflicts_with = "kernel")]
+    #[arg(long, conflicts_with_all = ["kernel", "image"])]
     sanitize: bool,
+    /// quarry-mm's tests, fully optimised and with link-time optimisation
+    #[arg(long, conflicts_with_all = ["kernel", "image"])]
+    lto: bool,
     /// The example kernel and the runner, built and used outside the checkout
-    #[arg(long, conflicts_with = "kernel")]
+    #[arg(long, conflicts_with_all = ["kernel", "image"])]
     adopt: bool,
 }
 
 pub fn command(args: Args) -> Result<()> {
-    let Suites { host, qemu, loom, sanitize, adopt } = args.suites;
-    let default = !(host || qemu || loom || sanitize || adopt);
-    let host = host || default && args.kernel.kernel.is_none() && !args.guest.gdb;
-    let qemu = qemu || default || args.matrix;
+    let Suites { host, qemu, loom, sanitize, lto, adopt } = args.suites;
+    let default = !(host || qemu || loom || sanitize || lto || adopt);
+    let (is_own, filters) = (args.kernel.foreign().is_none(), &args.selection.filters);
+    let host = host || default && is_own && !args.guest.gdb;
+    // A filter that no kernel case can match is not worth a build and a boot.
+    let may_match = || {
+        Checkout::find().map(|checkout| sources::mention(&checkout.root().join("tests"), filters))
+    };
+    let qemu = qemu || args.matrix || default && (!is_own || may_match()?);
 
     let mut report = Report::default();
     if let Some(file) = &args.junit {
         // Found out now, not after a quarter of an hour.
         junit::write(file, &report)?;
     }
-    // Some host tests boot a guest. Setting up here shows the progress that they would hide.
-    let tools = if host || qemu || adopt { Some(Tools::ensure()?) } else { None };
 
     let host_suites = [
         (host, HostSuite::Plain),
         (loom, HostSuite::Loom),
         (sanitize, HostSuite::Sanitize),
+        (lto, HostSuite::Lto),
         (adopt, HostSuite::Adopt),
     ];
     // Built before anything runs, so that a kernel that does not compile is reported at once.
-    let tools = tools.filter(|_| qemu);
     let kernel =
-        tools.as_ref().map(|tools| args.kernel.resolve(&tools.toolchain, Program::QuarryTests));
-    let kernel = kernel.transpose()?;
+        qemu.then(|| args.kernel.resolve(Program::QuarryTests, args.guest.firmware)).transpose()?;
     for (_, suite) in host_suites.into_iter().filter(|(chosen, _)| *chosen) {
         report.add(suite.run(&Checkout::find()?, &args.selection)?);
     }
-    let outcome = match (tools, kernel) {
-        (Some(tools), Some(kernel)) => run_in_qemu(&args, &tools, kernel, &mut report),
-        _ => Ok(()),
-    };
+    let outcome = kernel.map_or(Ok(()), |kernel| run_in_qemu(&args, kernel, &mut report));
 
     if let Some(file) = &args.junit {
         junit::write(file, &report)?;
@@ -135,31 +113,42 @@ pub fn command(args: Args) -> Result<()> {
         return report.check_listing();
     }
     report.conclude()?;
-    // Cargo gives one filter to each of another kernel's test files, and most will not match.
-    let filters = args.selection.filters.join(" ");
-    ensure!(
-        report.counts().total() > 0 || args.kernel.kernel.is_some(),
-        "no test matches `{filters}`"
-    );
+    if report.counts().total() > 0 || filters.is_empty() && !is_own {
+        return Ok(());
+    }
+    // Failing would keep cargo from reaching the program that does have such a case.
+    let is_elsewhere = |project: Project| sources::mention(project.root(), filters);
+    let (is_elsewhere, filters) =
+        (args.one_of_many && Project::of(None).is_some_and(is_elsewhere), filters.join(" "));
+    ensure!(is_elsewhere, "no test matches `{filters}`");
+    status("Note", format_args!("no case of this program matches `{filters}`"));
     Ok(())
 }
 
-fn run_in_qemu(args: &Args, tools: &Tools, mut kernel: Kernel, report: &mut Report) -> Result<()> {
+fn run_in_qemu(args: &Args, mut kernel: Kernel, report: &mut Report) -> Result<()> {
     let pattern = tempfile::NamedTempFile::new()?;
-    if kernel.ramdisk.is_none() {
+    if kernel.ramdisk.is_none() && matches!(kernel.boot, Boot::Loader) {
         let bytes: Vec<u8> = (0..=250).cycle().take(RAMDISK_BYTES).collect();
         fs::write(&pattern, bytes).context("cannot write the ramdisk")?;
         kernel.ramdisk = Some(pattern.path().to_owned());
     }
     let suite = QemuSuite {
-        tools,
-        kernel,
+        is_own: args.kernel.foreign().is_none(),
         profile: args.kernel.profile,
-        machine: args.guest.apply(Machine::default()),
+        machine: args.guest.apply(Machine::usual_for(&kernel)),
+        kernel,
         selection: args.selection.clone(),
         scope: qemu::Scope::All,
         timeout: args.guest.timeout,
     };
+    let has_loader = matches!(suite.kernel.boot, Boot::Loader);
+    ensure!(
+        !args.matrix || has_loader,
+        "--matrix tries both firmwares, so it needs a bootloader_api kernel"
+    );
+    if args.selection.test_threads.is_some_and(|count| count.get() > 1) {
+        status("Note", "a kernel's cases run one at a time, whatever --test-threads says");
+    }
     report.add(suite.run()?);
     if args.matrix && !args.selection.list {
         matrix::run(&suite, args, report)?;

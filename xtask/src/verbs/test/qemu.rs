@@ -9,22 +9,24 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::Selection;
-use super::report::{CaseResult, Outcome, Suite};
-use crate::base::progress::status;
-use crate::guest::{Case, Control, Deadline, Event, Guest, Launch, Machine};
+use super::report::{CaseResult, Log, Outcome, Suite};
+use super::selection::Selection;
+use super::unchanged::Follower;
+use crate::base::status;
+use crate::guest::{Case, Control, Deadline, Event, Exit, Guest, Launch, Machine};
 use crate::kernel::Kernel;
 use crate::kernel::checkout::Profile;
-use crate::setup::Tools;
+use crate::setup::Firmware;
 
 /// For a case that names no limit of its own.
 const CASE_LIMIT: Duration = Duration::from_secs(60);
 const BOOT_LIMIT: Duration = Duration::from_secs(120);
-/// A short `--timeout` is meant for the cases, and should not stop the firmware.
+/// A short `--timeout` is meant for the cases, and should not stop a boot that is known to work.
 const LEAST_BOOT_LIMIT: Duration = Duration::from_secs(20);
 
-/// A log is cut in the middle when it grows past this.
-const LOG_BYTES: usize = 1 << 18;
+/// What the firmware and the loader are allowed on top of the limit, before a kernel's first words.
+const BIOS_TIME: Duration = Duration::from_secs(3);
+const UEFI_TIME: Duration = Duration::from_secs(15);
 
 /// Which of the selected cases a shape runs.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -47,9 +49,10 @@ impl Scope {
 
 /// One kernel's cases on one machine.
 #[derive(Clone)]
-pub struct QemuSuite<'a> {
-    pub tools: &'a Tools,
+pub struct QemuSuite {
     pub kernel: Kernel,
+    /// Whether it is the checkout's.
+    pub is_own: bool,
     pub profile: Profile,
     pub machine: Machine,
     pub selection: Selection,
@@ -61,7 +64,7 @@ pub struct QemuSuite<'a> {
 /// What a guest said up to the moment that it wanted input, or died.
 #[derive(Default)]
 struct Turn {
-    log: String,
+    log: Log,
     cases: Vec<Case>,
     verdict: Option<Outcome>,
     /// Set if the guest will say no more.
@@ -78,30 +81,27 @@ impl Death {
     fn reason(&self) -> String {
         match self {
             Self::Panic => "panicked".to_owned(),
-            Self::CleanExit => "the guest exited early".to_owned(),
+            Self::CleanExit => Exit::Success.to_string(),
             Self::Other(reason) => reason.clone(),
         }
     }
 }
 
-impl QemuSuite<'_> {
+impl QemuSuite {
     pub fn run(&self) -> Result<Suite> {
         let started = Instant::now();
         let mut suite = Suite { name: self.name(), ..Suite::default() };
         status("Testing", &suite.name);
-        let (guest, boot) = self.boot()?;
+        let mut follower = Follower::new(&self.selection);
+        let (guest, boot) = self.boot(Some(&mut follower))?;
         let mut cases = boot.cases.clone();
         cases.retain(|case| self.selection.includes(&case.name) && self.scope.includes(case));
-        let filtered_out = boot.cases.len() - cases.len();
+        let mut filtered_out = boot.cases.len() - cases.len();
 
         if let Some(death) = &boot.death {
-            // A kernel that knows nothing of the protocol is one case, judged by its exit.
-            let outcome = match death {
-                Death::CleanExit if boot.cases.is_empty() => Outcome::Passed,
-                _ => Outcome::Failed(death.reason()),
-            };
-            writeln!(io::stdout(), "\nrunning 1 test\ntest boot ... {}", verdict(&outcome))?;
-            suite.cases.push(CaseResult { log: boot.log, ..CaseResult::new("boot", outcome) });
+            let is_clean = matches!(death, Death::CleanExit) && boot.cases.is_empty();
+            (suite.cases, filtered_out) =
+                follower.finish((!is_clean).then(|| death.reason()).as_deref())?;
         } else if self.selection.list {
             for case in &cases {
                 writeln!(io::stdout(), "{}: test", case.name)?;
@@ -133,23 +133,24 @@ impl QemuSuite<'_> {
             out.flush()?;
             if boot.death.is_none() && (spent || case.alone && index > 0) {
                 drop(guest);
-                (guest, boot) = self.boot()?;
+                (guest, boot) = self.boot(None)?;
             }
 
             let started = Instant::now();
             let (outcome, log) = if let Some(death) = &boot.death {
-                (Outcome::Failed(format!("the reboot failed: {}", death.reason())), String::new())
+                (Outcome::Failed(format!("the reboot failed: {}", death.reason())), Log::default())
             } else {
                 guest.send(&format!("run {}", case.name));
                 let limit = self.timeout.unwrap_or(self.slowed(case.timeout.unwrap_or(CASE_LIMIT)));
-                let turn = self.listen(&mut guest, limit)?;
+                let turn = self.listen(&mut guest, limit, None)?;
                 let outcome = judge(case, &turn);
                 // After a failure the kernel's state is in doubt, and must not taint the next case.
                 spent = turn.death.is_some() || case.alone || matches!(outcome, Outcome::Failed(_));
                 (outcome, turn.log)
             };
-            writeln!(out, "{}", verdict(&outcome))?;
-            let log = format!("{}(case starts)\n{log}", boot.log);
+            writeln!(out, "{}", outcome)?;
+            let (printed, mut log) = (log, boot.log.clone());
+            log.push(&format!("(case starts)\n{}", printed.text()));
             results.push(CaseResult {
                 name: case.name.clone(),
                 outcome,
@@ -160,7 +161,7 @@ impl QemuSuite<'_> {
 
         if !spent && boot.death.is_none() {
             guest.send("exit");
-            let turn = self.listen(&mut guest, self.slowed(CASE_LIMIT))?;
+            let turn = self.listen(&mut guest, self.slowed(CASE_LIMIT), None)?;
             if !matches!(turn.death, Some(Death::CleanExit)) {
                 let reason =
                     turn.death.map_or("the guest did not exit".into(), |death| death.reason());
@@ -173,25 +174,36 @@ impl QemuSuite<'_> {
         Ok(results)
     }
 
-    fn boot(&self) -> Result<(Guest, Turn)> {
-        let mut guest = Launch::new(self.tools, &self.kernel, &self.machine).start()?;
-        let limit =
-            self.timeout.map_or(self.slowed(BOOT_LIMIT), |limit| limit.max(LEAST_BOOT_LIMIT));
-        let turn = self.listen(&mut guest, limit)?;
+    /// The first boot has a `follower`, in case the kernel never asks for orders.
+    fn boot(&self, follower: Option<&mut Follower>) -> Result<(Guest, Turn)> {
+        let mut guest = Launch::new(&self.kernel, &self.machine)?.start()?;
+        let limit = match self.timeout {
+            Some(limit) if follower.is_some() && !self.is_own => limit,
+            Some(limit) => limit.max(LEAST_BOOT_LIMIT),
+            None => self.slowed(BOOT_LIMIT),
+        };
+        let turn = self.listen(&mut guest, limit, follower)?;
         Ok((guest, turn))
     }
 
-    fn listen(&self, guest: &mut Guest, limit: Duration) -> Result<Turn> {
-        let started = Instant::now();
-        let deadline = if self.machine.gdb { Deadline::NEVER } else { Deadline::after(limit) };
+    fn listen(
+        &self,
+        guest: &mut Guest,
+        limit: Duration,
+        mut follower: Option<&mut Follower>,
+    ) -> Result<Turn> {
+        let firmware = if self.machine.firmware == Firmware::Uefi { UEFI_TIME } else { BIOS_TIME };
+        let mut allowed = if follower.is_some() { limit + firmware } else { limit };
+        let mut started = Instant::now();
         let mut turn = Turn::default();
         let death = loop {
-            match guest.next(deadline) {
+            let left = allowed.saturating_sub(started.elapsed());
+            match guest.next(if self.machine.gdb { Deadline::NEVER } else { Deadline::after(left) })
+            {
                 Ok(Event::Line(line)) => {
-                    if self.selection.nocapture {
-                        writeln!(io::stdout(), "{line}")?;
+                    if self.hear(&line, &mut turn, &mut follower)? {
+                        (started, allowed) = (Instant::now(), limit);
                     }
-                    append(&mut turn.log, &line);
                 }
                 Ok(Event::Control(Control::Ready)) => return Ok(turn),
                 Ok(Event::Control(Control::Case(case))) => turn.cases.push(case),
@@ -206,16 +218,33 @@ impl QemuSuite<'_> {
                 }
                 Ok(Event::Control(Control::Bench(..))) => {}
                 Ok(Event::Control(Control::Panic)) => break Death::Panic,
-                Ok(Event::Exited(exit)) if exit.is_clean() => break Death::CleanExit,
+                Ok(Event::Exited(Exit::Success)) => break Death::CleanExit,
                 Ok(Event::Exited(exit)) => break Death::Other(exit.to_string()),
                 Ok(Event::TimedOut) => {
-                    turn.log.extend(guest.unfinished_line());
-                    break Death::Other(format!("timed out after {:.0?}", started.elapsed()));
+                    let reason = format!("timed out after {:.0?}", started.elapsed());
+                    if let Some(line) = guest.unfinished_line() {
+                        self.hear(&line, &mut turn, &mut follower)?;
+                    }
+                    break Death::Other(reason);
                 }
                 Err(error) => break Death::Other(format!("{error:#}")),
             }
         };
         Ok(Turn { death: Some(death), ..turn })
+    }
+
+    /// Returns whether the time limit starts again.
+    fn hear(
+        &self,
+        line: &str,
+        turn: &mut Turn,
+        follower: &mut Option<&mut Follower>,
+    ) -> Result<bool> {
+        if self.selection.nocapture {
+            writeln!(io::stdout(), "{line}")?;
+        }
+        turn.log.push(line);
+        follower.as_mut().map_or(Ok(false), |follower| follower.hear(line))
     }
 
     /// Limits are written for a release build on a few CPUs.
@@ -225,7 +254,7 @@ impl QemuSuite<'_> {
     }
 
     fn name(&self) -> String {
-        let file = self.kernel.elf.file_name().unwrap_or_default().display();
+        let file = self.kernel.file().file_name().unwrap_or_default().display();
         let profile = if self.profile == Profile::Debug { " (debug)" } else { "" };
         let name = format!("{file}{profile} on {}, {}", self.machine, self.machine.cmdline);
         name.trim_end_matches([',', ' ']).to_owned()
@@ -235,7 +264,7 @@ impl QemuSuite<'_> {
 fn judge(case: &Case, turn: &Turn) -> Outcome {
     let failed = |reason: &str| Outcome::Failed(reason.to_owned());
     match (&turn.death, &turn.verdict, &case.should_panic) {
-        (Some(Death::Panic), None, Some(text)) if turn.log.contains(text) => Outcome::Passed,
+        (Some(Death::Panic), None, Some(text)) if turn.log.text().contains(text) => Outcome::Passed,
         (Some(Death::Panic), None, Some(text)) => {
             failed(&format!("panicked, but without `{text}`"))
         }
@@ -243,23 +272,6 @@ fn judge(case: &Case, turn: &Turn) -> Outcome {
         (None, Some(Outcome::Passed), Some(_)) => failed("did not panic"),
         (None, Some(verdict), _) => verdict.clone(),
         (None, None, _) => failed("the guest gave no verdict"),
-    }
-}
-
-fn verdict(outcome: &Outcome) -> String {
-    match outcome {
-        Outcome::Passed => "ok".to_owned(),
-        Outcome::Skipped(reason) => format!("ignored, {reason}"),
-        Outcome::Failed(_) => "FAILED".to_owned(),
-    }
-}
-
-fn append(log: &mut String, line: &str) {
-    log.extend([line, "\n"]);
-    if log.len() > LOG_BYTES {
-        let middle = log.floor_char_boundary(LOG_BYTES / 4)
-            ..log.floor_char_boundary(log.len() - LOG_BYTES / 4);
-        log.replace_range(middle, "\n(output cut)\n");
     }
 }
 
@@ -271,7 +283,9 @@ mod tests {
     fn an_expected_panic_must_be_a_panic_and_say_the_right_thing() {
         let case = Case { should_panic: Some("double free".into()), ..Case::default() };
         let ending = |log: &str, verdict, death| {
-            judge(&case, &Turn { log: log.into(), verdict, death, ..Turn::default() })
+            let mut turn = Turn { verdict, death, ..Turn::default() };
+            turn.log.push(log);
+            judge(&case, &turn)
         };
         assert_eq!(ending("a double free", None, Some(Death::Panic)), Outcome::Passed);
         for wrong in [
@@ -283,16 +297,5 @@ mod tests {
         ] {
             assert!(matches!(wrong, Outcome::Failed(_)), "{wrong:?}");
         }
-    }
-
-    #[test]
-    fn a_flood_keeps_its_first_and_last_lines() {
-        let mut log = String::new();
-        (0..100_000).for_each(|line| append(&mut log, &format!("línea {line}")));
-        assert!(
-            log.len() <= LOG_BYTES
-                && log.starts_with("línea 0\n")
-                && log.ends_with("línea 99999\n")
-        );
     }
 }

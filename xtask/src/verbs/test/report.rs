@@ -1,5 +1,6 @@
 //! Test results, and printing them as `cargo test` does.
 
+use std::fmt;
 use std::io::{self, Write};
 use std::time::Duration;
 
@@ -12,22 +13,57 @@ pub enum Outcome {
     Skipped(String),
     /// With the reason.
     Failed(String),
+    /// The kernel announced it, and ended before its turn.
+    NeverReached,
+}
+
+impl fmt::Display for Outcome {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Passed => write!(f, "ok"),
+            Self::Skipped(reason) if reason.is_empty() => write!(f, "ignored"),
+            Self::Skipped(reason) => write!(f, "ignored, {reason}"),
+            Self::Failed(_) => write!(f, "FAILED"),
+            Self::NeverReached => write!(f, "never reached"),
+        }
+    }
+}
+
+/// What a case printed. It is cut in the middle if it grows too long.
+#[derive(Clone, Default)]
+pub struct Log(String);
+
+impl Log {
+    const MOST_BYTES: usize = 1 << 18;
+
+    pub fn push(&mut self, line: &str) {
+        let Self(log) = self;
+        log.extend([line, "\n"]);
+        if log.len() > Self::MOST_BYTES {
+            let kept = Self::MOST_BYTES / 4;
+            let middle = log.floor_char_boundary(kept)..log.floor_char_boundary(log.len() - kept);
+            log.replace_range(middle, "\n(output cut)\n");
+        }
+    }
+
+    pub fn text(&self) -> &str {
+        &self.0
+    }
 }
 
 pub struct CaseResult {
     pub name: String,
     pub outcome: Outcome,
-    /// What it printed.
-    pub log: String,
+    pub log: Log,
     pub time: Duration,
 }
 
 impl CaseResult {
     pub fn new(name: &str, outcome: Outcome) -> Self {
-        Self { name: name.to_owned(), outcome, log: String::new(), time: Duration::ZERO }
+        Self { name: name.to_owned(), outcome, log: Log::default(), time: Duration::ZERO }
     }
 
-    fn failure(&self) -> Option<&str> {
+    pub fn failure(&self) -> Option<&str> {
         match &self.outcome {
             Outcome::Failed(reason) => Some(reason),
             _ => None,
@@ -50,7 +86,7 @@ impl Counts {
             match case.outcome {
                 Outcome::Passed => counts.passed += 1,
                 Outcome::Failed(_) => counts.failed += 1,
-                Outcome::Skipped(_) => counts.skipped += 1,
+                Outcome::Skipped(_) | Outcome::NeverReached => counts.skipped += 1,
             }
         }
         counts
@@ -79,7 +115,12 @@ impl Suite {
         }
         for case in &self.cases {
             if let Some(reason) = case.failure() {
-                writeln!(out, "\n---- {}: {reason} ----\n{}", case.name, case.log.trim_end())?;
+                writeln!(
+                    out,
+                    "\n---- {}: {reason} ----\n{}",
+                    case.name,
+                    case.log.text().trim_end()
+                )?;
             }
         }
         writeln!(
@@ -122,6 +163,10 @@ impl Report {
                     writeln!(out, "FAILED {} [{}]: {reason}", case.name, suite.name)?;
                 }
             }
+            let unreached = suite.cases.iter().filter(|case| case.outcome == Outcome::NeverReached);
+            if let count @ 1.. = unreached.count() {
+                writeln!(out, "{count} never reached [{}], counted as skipped", suite.name)?;
+            }
         }
         let counts = self.counts();
         writeln!(
@@ -131,5 +176,19 @@ impl Report {
         )?;
         ensure!(counts.failed == 0, "{} of {} tests failed", counts.failed, counts.total());
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_keeps_its_first_and_last_lines() {
+        let mut log = Log::default();
+        (0..100_000).for_each(|line| log.push(&format!("línea {line}")));
+        let text = log.text();
+        assert!(text.len() <= Log::MOST_BYTES);
+        assert!(text.starts_with("línea 0\n") && text.ends_with("línea 99999\n"));
     }
 }

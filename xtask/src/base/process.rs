@@ -1,0 +1,101 @@
+//! Running other programs.
+
+use std::env;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::status;
+
+/// How much of a failed step's output its error repeats.
+const EXCERPT_LINES: usize = 30;
+
+/// How often a step shows that it is still at work.
+const SIGN_OF_LIFE: Duration = Duration::from_secs(20);
+
+/// Runs a long command, which works on `what`, without showing its output unless it fails.
+pub fn step(what: &str, command: &mut Command) -> Result<()> {
+    let name = command.get_program().display().to_string();
+    let log = tempfile::Builder::new().prefix("quarry-").suffix(".log").tempfile()?;
+    let output = log.as_file();
+    command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output.try_clone()?);
+    let mut child = command.spawn().with_context(|| format!("cannot start {name}"))?;
+
+    let (started, mut next_sign) = (Instant::now(), SIGN_OF_LIFE);
+    let exit = loop {
+        if let Some(exit) = child.try_wait()? {
+            break exit;
+        } else if started.elapsed() > next_sign {
+            status("Still at", format_args!("{what} ({} s)", next_sign.as_secs()));
+            next_sign += SIGN_OF_LIFE;
+        }
+        thread::sleep(Duration::from_millis(50));
+    };
+    if !exit.success() {
+        let (_, log) = log.keep()?;
+        let cause = excerpt(&String::from_utf8_lossy(&fs::read(&log)?));
+        bail!("{name} failed ({exit}):\n{cause}\nAll of its output is in {}", log.display());
+    }
+    Ok(())
+}
+
+/// The lines from the first error on, since later ones follow from it. Failing that, the last.
+fn excerpt(log: &str) -> String {
+    let lines = Vec::from_iter(log.lines());
+    let is_error = |line: &&str| ["error", "E: ", "Err:"].iter().any(|mark| line.starts_with(mark));
+    let first =
+        lines.iter().position(is_error).unwrap_or(lines.len().saturating_sub(EXCERPT_LINES));
+    lines[first..lines.len().min(first + EXCERPT_LINES)].join("\n")
+}
+
+/// Runs a quick command and returns what it printed.
+pub fn capture(command: &mut Command) -> Result<String> {
+    let name = command.get_program().display().to_string();
+    let output = command.output().with_context(|| format!("cannot start {name}"))?;
+    let errors = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "{name} failed ({}): {}", output.status, errors.trim());
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+/// The cargo that started us, as the user has configured it.
+pub fn users_cargo() -> Command {
+    let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
+    // `cargo run` set these for our own package. Build scripts that watch them would rerun
+    // whenever cargo is called through xtask and then directly.
+    remove_variables(&mut cargo, |name| {
+        name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")
+    });
+    cargo
+}
+
+/// Keeps `command` from inheriting the environment variables that are `unwanted`.
+pub fn remove_variables(command: &mut Command, unwanted: impl Fn(&str) -> bool) {
+    for (name, _) in env::vars_os().filter(|(name, _)| unwanted(&name.to_string_lossy())) {
+        command.env_remove(name);
+    }
+}
+
+/// Finds a program as a shell would.
+pub fn on_path(program: &Path) -> Option<PathBuf> {
+    if program.components().count() > 1 {
+        return program.is_file().then(|| program.to_owned());
+    }
+    env::split_paths(&env::var_os("PATH")?).map(|dir| dir.join(program)).find(|file| file.is_file())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failure_shows_its_first_error_however_much_follows() {
+        let chatter = "   Compiling something\n".repeat(100);
+        let shown = excerpt(&format!("{chatter}error: no linker\n{chatter}error: gave up\n"));
+        assert!(shown.starts_with("error: no linker\n"), "{shown}");
+        assert!(excerpt(&format!("{chatter}out of space\n")).ends_with("\nout of space"));
+    }
+}

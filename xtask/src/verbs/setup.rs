@@ -1,0 +1,25 @@
+//! `cargo xtask setup`: making every tool now, instead of when it is first needed.
+
+use anyhow::Result;
+
+use crate::setup::{self, Arch, Cache, Firmware, KERNEL_TARGET, Qemu, Toolchain};
+
+/// Fetch and build the tools now, and say which are used
+#[derive(clap::Args)]
+pub struct Args {
+    /// Also get the QEMU for this kind of CPU
+    #[arg(long, value_enum)]
+    arch: Vec<Arch>,
+}
+
+pub fn command(args: &Args) -> Result<()> {
+    setup::alongside(Firmware::Bios, || setup::alongside(Firmware::Uefi, || Ok(())))?;
+    Toolchain::get()?.add_target(KERNEL_TARGET)?;
+    println!("cache  {}", Cache::locate()?.root().display());
+    println!("rust   {}", Toolchain::get()?.installed().display());
+    println!("uefi   {}", Qemu::ensure(Arch::X86_64)?.uefi_firmware()?.code.display());
+    for &arch in [Arch::X86_64].iter().chain(&args.arch) {
+        println!("qemu   {}", Qemu::ensure(arch)?.program().display());
+    }
+    Ok(())
+}
