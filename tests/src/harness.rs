@@ -1,119 +1,81 @@
-//! The guest's half of the test protocol: list the cases, then run those the runner asks for.
+//! Quarry's side of `quarry-harness`: each case gets a task, and a check for leaks.
 //!
-//! A case is a plain function that fails by panicking. After each, the allocators are audited
-//! and must hold exactly what they held before it. A memory bug that they reported fails it too,
-//! unless the case has claimed that with `faults::take_count`.
+//! After a case the allocators are audited, and must hold exactly what they held before it. A
+//! memory bug that they reported fails it too, unless the case has claimed that with
+//! `faults::take_count`.
 
+use alloc::vec::Vec;
 use core::fmt;
 
-use quarry_kernel::memory::{Holdings, faults};
-use quarry_kernel::power::Status;
-use quarry_kernel::shell::editor;
-use quarry_kernel::sync::IrqLock;
-use quarry_kernel::{print, println, runner, task};
+use quarry_harness::{Case, Machine, Verdict};
+use quarry_kernel::memory::{Holdings, caches, faults};
+use quarry_kernel::power::{self, Status};
+use quarry_kernel::{console, print, println, task};
+use quarry_mm::cache::CacheId;
+use quarry_mm::cache::debug::{Leak, LeakMark};
 
-/// Declares a module's `CASES`: function names, each with any [`Case`] options after it.
-macro_rules! cases {
-    ($($function:ident $(.$option:ident($($argument:expr)?))*),* $(,)?) => {
-        pub const CASES: &[$crate::harness::Case] = &[$(
-            $crate::harness::Case::new(
-                concat!(module_path!(), "::", stringify!($function)),
-                $function,
-            )$(.$option($($argument)?))*
-        ),*];
-    };
-}
+/// How many call sites a report of a leak shows.
+const SITES: usize = 8;
 
-/// Ends the case as skipped unless `$condition` holds on this machine.
-macro_rules! require {
-    ($condition:expr, $reason:literal) => {
-        if !$condition {
-            return $crate::harness::skip($reason);
-        }
-    };
-}
+pub struct Quarry;
 
-static SKIP_REASON: IrqLock<Option<&str>> = IrqLock::new(None);
-
-pub fn skip(reason: &'static str) {
-    *SKIP_REASON.lock() = Some(reason);
-}
-
-pub struct Case {
-    path: &'static str,
-    function: fn(),
-    expected_panic: Option<&'static str>,
-    timeout_seconds: Option<u32>,
-}
-
-impl Case {
-    pub const fn new(path: &'static str, function: fn()) -> Self {
-        Self { path, function, expected_panic: None, timeout_seconds: None }
+impl Machine for Quarry {
+    fn print_line(&self, line: fmt::Arguments) {
+        console::finish_line();
+        println!("{line}");
     }
 
-    /// The case passes only if the kernel panics with `text` in its report.
-    pub const fn should_panic(self, text: &'static str) -> Self {
-        Self { expected_panic: Some(text), ..self }
+    fn read_byte(&self) -> u8 {
+        console::input::read_byte()
     }
 
-    /// Replaces the runner's time limit.
-    pub const fn timeout(self, seconds: u32) -> Self {
-        Self { timeout_seconds: Some(seconds), ..self }
+    fn exit(&self, verdict: Verdict) -> ! {
+        power::off(if verdict == Verdict::Passed { Status::Success } else { Status::Failure })
     }
 
-    fn name(&self) -> &'static str {
-        self.path.trim_start_matches("quarry_tests::")
-    }
+    fn run(&self, case: Case) -> Verdict {
+        // Allocated first, so that it is part of what is held both before and after.
+        let mut live = Vec::with_capacity(caches().stats().count() + 1);
+        let before = Holdings::measure().expect("a clean audit before the case");
+        live.extend(caches().stats().map(|cache| (cache.id, cache.live)));
+        let mark = caches().leak_mark();
 
-    /// Runs the case in a task of its own, and tells the runner how it went.
-    fn run(&self, before: Holdings) {
-        let short_name = self.path.rsplit("::").next().unwrap_or_default();
-        task::spawn(short_name, self.function).expect("memory for the case's task").join();
-        let after = Holdings::measure();
-        let (bugs, skip_reason) = (faults::take_count(), SKIP_REASON.lock().take());
-        match (after, skip_reason) {
+        let short_name = case.name().rsplit("::").next().unwrap_or_default();
+        task::spawn(short_name, move || case.call()).expect("memory for the case's task").join();
+
+        match (Holdings::measure(), faults::take_count()) {
             (Err(error), _) => println!("the audit after the case failed: {error}"),
             (Ok(after), _) if after != before => {
                 print!("the case leaked memory:\n{}", after.changes_since(before));
+                name_leaks(&live, mark);
             }
-            _ if bugs > 0 => println!("the allocators reported {bugs} unexpected memory bugs"),
-            (_, Some(reason)) => return runner::send(format_args!("skipped {reason}")),
-            (_, None) => return runner::send("ok"),
+            (_, bugs @ 1..) => println!("the allocators reported {bugs} unexpected memory bugs"),
+            (_, 0) => return Verdict::Passed,
         }
-        runner::send("failed");
+        Verdict::Failed
     }
 }
 
-impl fmt::Display for Case {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "case {}", self.name())?;
-        if let Some(seconds) = self.timeout_seconds {
-            write!(f, " timeout={seconds}")?;
-        }
-
-        self.expected_panic.map_or(Ok(()), |text| write!(f, " should-panic={text}"))
-    }
-}
-
-pub fn serve(cases: impl Iterator<Item = &'static Case> + Clone) -> Status {
-    if !runner::is_present() {
-        println!("This kernel takes its orders from a test runner: use `cargo xtask test`.");
-        return Status::Failure;
-    }
-    cases.clone().for_each(runner::send);
-    loop {
-        runner::send("ready");
-        let line = editor::read_unechoed().unwrap_or_default();
-        if line.trim() == "exit" {
-            return Status::Success;
-        }
-        let name = line.trim().strip_prefix("run ");
-        match cases.clone().find(|case| Some(case.name()) == name) {
-            Some(case) => case.run(Holdings::measure().expect("a clean audit before the case")),
-            None => {
-                println!("expected `exit` or `run` and the name of a case, not `{line}`");
-                runner::send("failed");
+/// Names each cache that has more or fewer objects in use than `before`, and where those that
+/// are new since `mark` were allocated.
+fn name_leaks(before: &[(CacheId, usize)], mark: LeakMark) {
+    let mut has_grown = false;
+    for cache in caches().stats().filter(|cache| !cache.internal) {
+        match before.iter().find(|(id, _)| *id == cache.id) {
+            None => println!("  cache {} is new, with {} in use", cache.name, cache.live),
+            Some(&(_, live)) if live != cache.live => {
+                println!("  {:+} in cache {}", cache.live as isize - live as isize, cache.name);
+                has_grown |= cache.live > live;
             }
+            Some(_) => {}
         }
+    }
+    let mut sites = [None; SITES];
+    let summary = caches().leaks(mark, &mut sites).expect("a task can wait");
+    for Leak { cache, site, objects, .. } in sites.iter().flatten() {
+        println!("{objects} of {cache} allocated {site}");
+    }
+    if has_grown && summary.objects == 0 {
+        println!("to see where they were allocated, add --cmdline slab_debug");
     }
 }

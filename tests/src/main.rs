@@ -4,8 +4,9 @@
 #![no_main]
 
 extern crate alloc;
-
 #[macro_use]
+extern crate quarry_harness;
+
 mod harness;
 mod support;
 
@@ -28,11 +29,12 @@ mod stress;
 mod tasks;
 mod vmalloc;
 
-use quarry_kernel::cmdline;
+use quarry_harness::Case;
 use quarry_kernel::power::Status;
+use quarry_kernel::{cmdline, println, runner};
 
 /// The cases that end in a panic come last, since each costs a reboot.
-const GROUPS: &[&[harness::Case]] = &[
+const GROUPS: &[&[Case]] = &[
     boot::CASES,
     cross_call::CASES,
     tasks::CASES,
@@ -54,8 +56,12 @@ const GROUPS: &[&[harness::Case]] = &[
 ];
 
 fn main() -> Status {
+    if !runner::is_present() {
+        println!("This kernel takes its orders from a test runner: use `cargo xtask test`.");
+        return Status::Failure;
+    }
     let sabotage = cmdline::get().is_on("quarry.sabotage").then_some(&sabotage::CASES);
-    harness::serve(GROUPS.iter().chain(sabotage).copied().flatten())
+    quarry_harness::serve(&harness::Quarry, GROUPS.iter().chain(sabotage).copied().flatten())
 }
 
 quarry_kernel::entry!(main);

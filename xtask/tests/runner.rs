@@ -21,6 +21,7 @@ fn every_kind_of_failure_is_named_and_the_rest_still_run() {
         "---- sabotage::leak_frame: failed ----",
         "---- sabotage::leak_object: failed ----",
         "---- sabotage::no_panic: did not panic ----",
+        "+1 in cache kmalloc-112\nto see where",
         "test sabotage::passes ... ok",
         "1 passed, 7 failed",
     ]);
@@ -28,6 +29,13 @@ fn every_kind_of_failure_is_named_and_the_rest_still_run() {
     printed.has(&[" at tests/src/"]);
     assert!(!printed.stdout.contains("@quarry"), "{}", printed.stdout);
     assert_eq!(fs::read_to_string(junit).unwrap().matches("<failure ").count(), 7);
+}
+
+#[test]
+fn a_leak_under_slab_debug_names_its_call_site() {
+    let mut run = xtask("test --qemu leak_object --cpus 1 --cmdline");
+    fails(run.arg("quarry.sabotage slab_debug"))
+        .has(&["1 of kmalloc-112 allocated", " at tests/src/sabotage.rs:"]);
 }
 
 #[test]
@@ -86,11 +94,43 @@ fn bad_options_are_refused_with_their_cause() {
         ("test --junit Cargo.toml/results.xml", "cannot write"),
         ("bench kernel --accel kvm", "only --accel tcg"),
         ("symbolize absent.log", "cannot read absent.log"),
-        ("runner", "no x86_64 ELF file"),
+        ("runner", "no ELF file"),
+        ("run --image Cargo.toml", "not a raw disk"),
+        ("run --qemu-args '", "not closed"),
     ] {
         fails(&mut xtask(words)).has(&[cause]);
     }
+    succeeds(&mut xtask("runner --help")).has(&["[package.metadata.quarry]"]);
     fails(xtask("image --kernel").arg(common::XTASK)).has(&["needs bootloader_api"]);
+}
+
+/// A checkout in which one package aborts and the other does not compile.
+#[test]
+fn a_host_filter_builds_only_what_it_needs_and_an_abort_is_named() {
+    let dir = tempfile::tempdir().unwrap();
+    for (file, text) in [
+        ("Cargo.toml", "[workspace]\nresolver = '3'\nmembers = ['kernel/mm', 'xtask']"),
+        ("xtask/Cargo.toml", "[package]\nname = 'rival'\nedition = '2024'"),
+        ("xtask/src/lib.rs", "mod buddy {\n}\n#[test]\nfn other() { nonsense }"),
+        ("kernel/mm/Cargo.toml", "[package]\nname = 'mm'\nedition = '2024'"),
+        (
+            "kernel/mm/src/lib.rs",
+            "#[test]\nfn buddy_a() {}\n#[test]\nfn other() { panic!() }\nmod page;",
+        ),
+        (
+            "kernel/mm/src/page.rs",
+            "//! The buddy.\n#[test]\nfn dies() { std::process::abort() }\n#[test]\nfn z() {}",
+        ),
+    ] {
+        fs::create_dir_all(dir.path().join(file).parent().unwrap()).unwrap();
+        fs::write(dir.path().join(file), text).unwrap();
+    }
+    for threads in [1, 2] {
+        let mut test = xtask(&format!("test buddy --test-threads {threads}"));
+        let printed = fails(test.current_dir(&dir).env_remove("CARGO_TARGET_DIR"));
+        printed.has(&["FAILED page::dies [host]: aborted", "\n2 passed, 1 failed"]);
+        assert!(!printed.stderr.contains("rival") && !printed.stdout.contains("running 0"));
+    }
 }
 
 #[cfg(target_os = "linux")]
