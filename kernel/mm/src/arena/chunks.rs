@@ -9,7 +9,6 @@ use super::{Arena, Mark, NOWHERE};
 use crate::base::fault::POISON_FREE;
 use crate::base::list::{Linked, Links, List};
 use crate::base::sync::SpinLock;
-use crate::base::watch::Observer;
 use crate::page::{InitError, PageAllocator, Pressure, Shrinker};
 use crate::{
     AllocError, AllocFlags, AuditError, Event, FailPoint, Order, PAGE_BYTES, Platform, Usage,
@@ -110,14 +109,11 @@ impl<P: Platform> Arenas<P> {
     ///
     /// The chunk is the caller's and is not used again; nor is `home`, if it is that chunk.
     unsafe fn free_chunk(&self, home: NonNull<Home>, chunk: NonNull<Chunk>) {
-        // SAFETY: by the contract.
-        unsafe {
-            home.as_ref().frames.fetch_sub(chunk.as_ref().frames, Relaxed);
-            let table = self.pages.table;
-            table
-                .lookup(table.frame_at(chunk.addr().get()))
-                .into_iter()
-                .for_each(|first| self.pages.release(first));
+        // SAFETY: by the contract, both are still there.
+        unsafe { home.as_ref().frames.fetch_sub(chunk.as_ref().frames, Relaxed) };
+        if let Some(first) = self.pages.frame_holding(chunk.addr().get()) {
+            // SAFETY: by the contract.
+            unsafe { self.pages.release(first) };
         }
     }
 
@@ -163,7 +159,7 @@ impl<P: Platform> Arena<P> {
         if needed > Order::MAX.frames() {
             return Err(AllocError::BadSize);
         }
-        self.source.pages.watch.inject(FailPoint::Arena)?;
+        self.source.pages.inject(FailPoint::Arena)?;
         let Some(home) = NonNull::new(self.home.load(Relaxed)) else {
             // SAFETY: the caller holds the claim, and the arena is released only if it is empty.
             return unsafe {
@@ -275,7 +271,7 @@ impl<P: Platform> Arena<P> {
                 (self.chunk.load(Relaxed), self.used_bytes(), self.top());
             (*chunk).frames * PAGE_BYTES
         };
-        self.source.pages.watch.emit(|| Event::ArenaGrew { bytes });
+        self.source.pages.trace(|| Event::ArenaGrew { bytes });
         self.chunk_bytes.store(self.chunk_bytes.load(Relaxed) + bytes, Relaxed);
         self.place_cursor(
             chunk,

@@ -1,26 +1,12 @@
 //! The switches for tracing, poisoning and failure injection.
 //!
-//! They share one word, so a hot path tests it once and then runs a copy of itself compiled with
-//! [`Silent`], in which every event has vanished.
+//! They share one word, so that while all are off one test is all that they cost.
 
 use core::marker::PhantomData;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize};
 
 use crate::{AllocError, Event, Platform};
-
-/// Somewhere to send events.
-pub(crate) trait Observer: Copy {
-    fn emit(self, event: impl FnOnce() -> Event);
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Silent;
-
-impl Observer for Silent {
-    #[inline(always)]
-    fn emit(self, _: impl FnOnce() -> Event) {}
-}
 
 bitflags::bitflags! {
     #[derive(Clone, Copy)]
@@ -82,10 +68,12 @@ impl<P: Platform> Watch<P> {
         self.fail_point.store(point as u8, Relaxed);
         self.fail_task.store(P::task(), Relaxed);
         self.fail_countdown.store(nth, Relaxed);
+        self.switch_on(Switches::INJECT);
     }
 
     /// Cancels the failure, and says whether it had already happened.
     pub(crate) fn disarm(&self) -> bool {
+        self.switch_off(Switches::INJECT);
         self.fail_countdown.swap(0, Relaxed) == 0
     }
 
@@ -99,12 +87,12 @@ impl<P: Platform> Watch<P> {
                 == Ok(1);
         if chosen { Err(AllocError::OutOfMemory) } else { Ok(()) }
     }
-}
 
-impl<P: Platform> Observer for &Watch<P> {
+    /// Passes an event to the platform, if tracing is on.
     #[inline]
-    fn emit(self, event: impl FnOnce() -> Event) {
+    pub(crate) fn trace(&self, event: impl FnOnce() -> Event) {
         if self.any(Switches::TRACE) {
+            core::hint::cold_path();
             P::trace(&event());
         }
     }

@@ -3,9 +3,9 @@
 use super::Buddy;
 use crate::base::error::{ensure, ensure_equal};
 use crate::frame::Tag;
-use crate::{AuditError, Mobility, Order, Zone};
+use crate::{AuditError, Mobility, Order, Platform, Zone};
 
-impl Buddy {
+impl<P: Platform> Buddy<P> {
     pub(crate) fn offline_frames(&self) -> usize {
         self.offline_sections * Order::MAX.frames()
     }

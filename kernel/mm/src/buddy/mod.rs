@@ -20,16 +20,18 @@
 mod audit;
 mod online;
 mod steal;
+mod trace;
 
 use core::ops::Range;
 
 use crate::base::list::List;
-use crate::base::watch::Observer;
+use crate::base::watch::{Switches, Watch};
 use crate::frame::{Descriptor, FrameRef, FrameTable, Tag};
-use crate::{Event, Frame, Mobility, Order, Usage};
+use crate::{Event, Frame, Mobility, Order, Platform, Usage};
 
-pub(crate) struct Buddy {
+pub(crate) struct Buddy<P: Platform> {
     table: &'static FrameTable,
+    watch: &'static Watch<P>,
     lists: [[List<Descriptor>; Order::COUNT]; Mobility::COUNT],
     /// For each mobility, a bit for each order whose list is not empty.
     stocked: [u32; Mobility::COUNT],
@@ -40,7 +42,7 @@ pub(crate) struct Buddy {
     unexplored: Range<Frame>,
 }
 
-impl Buddy {
+impl<P: Platform> Buddy<P> {
     pub(crate) fn free_frames(&self) -> usize {
         self.free_frames
     }
@@ -57,13 +59,8 @@ impl Buddy {
 
     /// Takes a block, which leaves tagged [`Usage::CpuList`]: owned, but not yet in use.
     #[inline]
-    pub(crate) fn alloc(
-        &mut self,
-        order: Order,
-        mobility: Mobility,
-        observer: impl Observer,
-    ) -> Option<FrameRef> {
-        self.alloc_between(order, order, mobility, observer).map(|(block, _)| block)
+    pub(crate) fn alloc(&mut self, order: Order, mobility: Mobility) -> Option<FrameRef> {
+        self.alloc_between(order, order, mobility).map(|(block, _)| block)
     }
 
     /// Takes the block that [`alloc`](Self::alloc) would split for `least`, but splits it only as
@@ -74,16 +71,13 @@ impl Buddy {
         least: Order,
         most: Order,
         mobility: Mobility,
-        observer: impl Observer,
     ) -> Option<(FrameRef, Order)> {
-        let (block, mut have, list) = match self.smallest(least, mobility) {
+        let (block, found, list) = match self.smallest(least, mobility) {
             Some((block, have)) => (block, have, mobility),
-            None => self.steal(least, mobility, observer)?,
+            None => self.steal(least, mobility)?,
         };
-        self.unlist(block, have, list);
-        if have > most {
-            observer.emit(|| Event::Split { frame: block.frame, from: have, to: most });
-        }
+        self.unlist(block, found, list);
+        let mut have = found;
         while have > most {
             have = have.half();
             if let Some(upper) = block.sibling(block.frame.buddy(have)) {
@@ -92,7 +86,9 @@ impl Buddy {
         }
         block.set_tag(Tag::new(Usage::CpuList, have.frames()));
         self.free_frames -= have.frames();
-        observer.emit(|| Event::BuddyTake { frame: block.frame, order: have });
+        if self.watch.any(Switches::TRACE) {
+            self.trace_take(block.frame, found, have);
+        }
         Some((block, have))
     }
 
@@ -103,13 +99,8 @@ impl Buddy {
     /// The block is in this zone, aligned, and the caller's: it is on no list and nobody uses it.
     /// Only its first frame may have a tag.
     #[inline]
-    pub(crate) unsafe fn free(
-        &mut self,
-        mut block: FrameRef,
-        mut order: Order,
-        observer: impl Observer,
-    ) {
-        observer.emit(|| Event::BuddyGive { frame: block.frame, order });
+    pub(crate) unsafe fn free(&mut self, mut block: FrameRef, mut order: Order) {
+        let given = (block.frame, order);
         self.free_frames += order.frames();
         block.set_tag(Tag::INTERIOR);
         let mobility = self.table.mobility(block);
@@ -117,7 +108,6 @@ impl Buddy {
             && let Some(buddy) = block.sibling(block.frame.buddy(order))
             && buddy.tag() == Tag::free(order)
         {
-            observer.emit(|| Event::Merge { frame: block.frame, order });
             if order < Order::PAGEBLOCK {
                 self.unlist(buddy, order, mobility);
             } else {
@@ -131,6 +121,9 @@ impl Buddy {
             order = next;
         }
         self.list(block, order, mobility);
+        if self.watch.any(Switches::TRACE) {
+            self.trace_give(given.0, given.1, order);
+        }
     }
 
     /// Frees any run of frames, as the fewest aligned blocks.
@@ -138,7 +131,7 @@ impl Buddy {
     /// # Safety
     ///
     /// As for [`free`](Self::free), alignment apart. The frames are online.
-    pub(crate) unsafe fn free_span(&mut self, mut span: Range<Frame>, observer: impl Observer) {
+    pub(crate) unsafe fn free_span(&mut self, mut span: Range<Frame>) {
         while !span.is_empty()
             && let Some(block) = self.table.lookup(span.start)
         {
@@ -150,14 +143,14 @@ impl Buddy {
                 self.table.set_mobility(upper, self.table.mobility(block));
             }
             // SAFETY: the block is part of the caller's span.
-            unsafe { self.free(block, order, observer) };
+            unsafe { self.free(block, order) };
             span.start = span.start + order.frames();
         }
     }
 
     /// Takes exactly the frames of `span`, which is in this zone, if every one is free. They leave
     /// with no tag: the caller makes them an extent, or part of one, before it unlocks the zone.
-    pub(crate) fn alloc_span(&mut self, span: Range<Frame>, observer: impl Observer) -> Option<()> {
+    pub(crate) fn alloc_span(&mut self, span: Range<Frame>) -> Option<()> {
         let mut covered = span.start..span.start;
         while covered.end < span.end {
             let (block, order) = self.free_block_holding(covered.end)?;
@@ -169,13 +162,13 @@ impl Buddy {
             self.unlist(block, order, self.table.mobility(block));
             block.set_tag(Tag::INTERIOR);
             self.free_frames -= order.frames();
-            observer.emit(|| Event::BuddyTake { frame: block.frame, order });
+            self.watch.trace(|| Event::BuddyTake { frame: block.frame, order });
             next = next + order.frames();
         }
         // SAFETY: both ends are parts of blocks just taken, and the caller does not get them.
         unsafe {
-            self.free_span(covered.start..span.start, observer);
-            self.free_span(span.end..covered.end, observer);
+            self.free_span(covered.start..span.start);
+            self.free_span(span.end..covered.end);
         }
         Some(())
     }

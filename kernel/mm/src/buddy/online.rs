@@ -4,19 +4,24 @@ use core::ops::Range;
 
 use super::Buddy;
 use crate::base::list::List;
-use crate::base::watch::{Observer, Silent};
+use crate::base::watch::Watch;
 use crate::frame::FrameTable;
-use crate::{Event, Frame, Mobility, Order, Zone};
+use crate::{Event, Frame, Mobility, Order, Platform, Zone};
 
-impl Buddy {
+impl<P: Platform> Buddy<P> {
     /// A buddy in which all of `zone` is free.
     ///
     /// # Safety
     ///
     /// The zone's sections are all offline, and it gets no other buddy.
-    pub(crate) unsafe fn new(table: &'static FrameTable, zone: Zone) -> Self {
+    pub(crate) unsafe fn new(
+        table: &'static FrameTable,
+        watch: &'static Watch<P>,
+        zone: Zone,
+    ) -> Self {
         let mut buddy = Self {
             table,
+            watch,
             lists: [const { [const { List::new() }; Order::COUNT] }; Mobility::COUNT],
             stocked: [0; Mobility::COUNT],
             free_frames: 0,
@@ -37,7 +42,7 @@ impl Buddy {
                     if table.lookup(edge.start).is_none() {
                         table.bring_online(edge.start);
                     }
-                    buddy.free_span(edge, Silent);
+                    buddy.free_span(edge);
                 }
             }
         }
@@ -45,14 +50,14 @@ impl Buddy {
     }
 
     /// Brings the lowest offline section online, if there is one.
-    pub(super) fn online_next(&mut self, observer: impl Observer) -> Option<()> {
+    pub(super) fn online_next(&mut self) -> Option<()> {
         while self.offline_sections > 0 {
             let mut runs = self.table.runs_in(self.unexplored.clone());
             let section = runs
                 .find_map(|run| Some(whole_sections(&run)).filter(|whole| !whole.is_empty()))?
                 .start;
             self.unexplored.start = section + Order::MAX.frames();
-            if self.ensure_online(section, observer).is_some() {
+            if self.ensure_online(section).is_some() {
                 return Some(());
             }
         }
@@ -61,13 +66,13 @@ impl Buddy {
 
     /// Brings the section of `frame`, which is in this zone, online. Returns `None` if that
     /// changed nothing: it was online already, or it is a hole.
-    pub(crate) fn ensure_online(&mut self, frame: Frame, observer: impl Observer) -> Option<()> {
+    pub(crate) fn ensure_online(&mut self, frame: Frame) -> Option<()> {
         if self.table.lookup(frame).is_some() {
             return None;
         }
         self.table.runs_in(frame..frame + 1).next()?;
         let section = frame.align_down(Order::MAX);
-        observer.emit(|| Event::SectionOnline { frame: section });
+        self.watch.trace(|| Event::SectionOnline { frame: section });
         // SAFETY: a managed frame with no descriptor is in an offline section, and `&mut self`
         // shuts out everyone else who could bring it online.
         unsafe { self.table.bring_online(section) };

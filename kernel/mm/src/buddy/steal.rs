@@ -6,9 +6,8 @@
 //! one stranger into each of many pageblocks.
 
 use super::Buddy;
-use crate::base::watch::Observer;
 use crate::frame::FrameRef;
-use crate::{Event, Mobility, Order};
+use crate::{Event, Mobility, Order, Platform};
 
 /// Whom each mobility robs, in order. Movable pageblocks come last for the lasting kinds, since
 /// they are the ones that can become whole again.
@@ -18,19 +17,18 @@ const VICTIMS: [[Mobility; 2]; Mobility::COUNT] = [
     [Mobility::Unmovable, Mobility::Movable],
 ];
 
-impl Buddy {
+impl<P: Platform> Buddy<P> {
     /// Finds a free block of at least `order` for `thief`, and says which list it is now on.
     #[cold]
     pub(super) fn steal(
         &mut self,
         order: Order,
         thief: Mobility,
-        observer: impl Observer,
     ) -> Option<(FrameRef, Order, Mobility)> {
         // An untouched section is better than part of a pageblock, but worse than a whole one,
         // which already has its descriptors.
         if self.largest_foreign(order.max(Order::PAGEBLOCK), thief).is_none()
-            && self.online_next(observer).is_some()
+            && self.online_next().is_some()
             && let Some((block, have)) = self.smallest(order, thief)
         {
             return Some((block, have, thief));
@@ -42,7 +40,12 @@ impl Buddy {
         if thief == Mobility::Movable && free < Order::PAGEBLOCK.frames() / 2 {
             return Some((block, have, victim));
         }
-        observer.emit(|| Event::Steal { frame: block.frame, order: have, from: victim, to: thief });
+        self.watch.trace(|| Event::Steal {
+            frame: block.frame,
+            order: have,
+            from: victim,
+            to: thief,
+        });
         for (block, order) in self.free_blocks_beside(block) {
             self.unlist(block, order, victim);
             self.list(block, order, thief);
@@ -69,7 +72,7 @@ impl Buddy {
     fn free_blocks_beside(
         &self,
         block: FrameRef,
-    ) -> impl Iterator<Item = (FrameRef, Order)> + use<> {
+    ) -> impl Iterator<Item = (FrameRef, Order)> + use<P> {
         let start = block.frame.align_down(Order::PAGEBLOCK);
         let extents = self.table.extents_in(start..start + Order::PAGEBLOCK.frames());
         extents.filter_map(|(at, tag)| Some((at, tag.free_order()?)))

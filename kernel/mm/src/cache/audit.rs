@@ -5,8 +5,9 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::{CacheRef, Caches};
 use crate::base::error::{ensure, ensure_equal};
-use crate::base::sync::{SpinLock, TaskLocked};
+use crate::base::sync::SpinLock;
 use crate::magazine::Magazine;
+use crate::page::Walk;
 use crate::{AuditError, Platform, Usage};
 
 /// What the objects of all caches are doing.
@@ -31,13 +32,13 @@ impl<P: Platform> Caches<P> {
     /// Audits the pages, then checks every slab, magazine and depot and accounts for each object.
     /// As with [the page audit](crate::page::PageAllocator::audit), the machine should be quiet.
     pub fn audit(&self) -> Result<ObjectCensus, AuditError> {
-        let walk = self.pages.walk_lock.lock::<P>()?;
+        let walk = self.pages.begin_walk()?;
         self.audit_locked(&walk, self.pages.audit_locked(&walk)?.frames(Usage::Slab))
     }
 
     pub(crate) fn audit_locked(
         &self,
-        walk: &TaskLocked<'_>,
+        walk: &Walk<'_>,
         slab_frames: usize,
     ) -> Result<ObjectCensus, AuditError> {
         self.list.lock().audit()?;
@@ -81,9 +82,9 @@ impl<P: Platform> Caches<P> {
     }
 
     /// Checks every magazine, and returns how many there are and how many objects they hold.
-    fn audit_magazines(&self, walk: &TaskLocked<'_>) -> Result<(usize, usize), AuditError> {
+    fn audit_magazines(&self, walk: &Walk<'_>) -> Result<(usize, usize), AuditError> {
         let tally = SpinLock::<Result<_, AuditError>, P>::new(Ok((0, 0)));
-        let count = |cache: CacheRef<P>, magazine: &Magazine| {
+        let count = |cache: CacheRef<'_, P>, magazine: &Magazine| {
             let checked =
                 cache.audit_magazine(magazine).map_err(|error| error.in_cache(*cache.name()));
             let mut tally = tally.lock();
@@ -101,7 +102,7 @@ impl<P: Platform> Caches<P> {
     }
 }
 
-impl<P: Platform> CacheRef<P> {
+impl<P: Platform> CacheRef<'_, P> {
     fn audit_magazine(self, magazine: &Magazine) -> Result<(), AuditError> {
         let rounds = magazine.rounds();
         rounds.iter().enumerate().try_for_each(|(index, round)| {

@@ -118,7 +118,7 @@ impl<T: Send + 'static, P: Platform> ConstructedCache<T, P> {
 /// The use of a `T` from a [`ConstructedCache`]. Leave it fit for the next user.
 pub struct Constructed<'c, T, P: Platform> {
     object: NonNull<T>,
-    cache: CacheRef<P>,
+    cache: CacheRef<'c, P>,
     /// Invariant in `T`, like `&mut T`: whatever is stored through it goes back to the cache.
     owns: PhantomData<&'c mut T>,
 }

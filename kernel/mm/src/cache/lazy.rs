@@ -21,18 +21,16 @@ impl<P: Platform> LazyCache<P> {
         Self { state: AtomicPtr::new(ptr::null_mut()), caches, spec }
     }
 
-    /// The cache, which lives as long as `self`.
     #[inline(always)]
-    pub(super) fn get(&self, flags: AllocFlags) -> Result<CacheRef<P>, AllocError> {
-        match NonNull::new(self.state.load(Acquire)) {
-            // SAFETY: `create_in` stored it, and it is destroyed only on drop.
-            Some(state) => Ok(unsafe { CacheRef::new(state) }),
-            None => self.create(flags),
-        }
+    pub(super) fn get(&self, flags: AllocFlags) -> Result<CacheRef<'_, P>, AllocError> {
+        let state =
+            NonNull::new(self.state.load(Acquire)).map_or_else(|| self.create(flags), Ok)?;
+        // SAFETY: `create_in` stored it, and it is destroyed only on drop.
+        Ok(unsafe { CacheRef::new(state) })
     }
 
     #[cold]
-    fn create(&self, flags: AllocFlags) -> Result<CacheRef<P>, AllocError> {
+    fn create(&self, flags: AllocFlags) -> Result<NonNull<CacheState<P>>, AllocError> {
         Ok((self.caches)().create_in(&self.state, self.spec, Role::Cache, flags)?)
     }
 
@@ -49,8 +47,7 @@ impl<P: Platform> Drop for LazyCache<P> {
     /// stays in place.
     fn drop(&mut self) {
         if let Some(state) = NonNull::new(self.state.load(Relaxed)) {
-            // SAFETY: the cache is this value's, and has not been destroyed.
-            let _ = RawCache { cache: unsafe { CacheRef::new(state) } }.destroy();
+            let _ = RawCache(state).destroy();
         }
     }
 }

@@ -49,6 +49,7 @@
 //! own magazines, so each still knows exactly how many objects it has out.
 
 mod audit;
+mod care;
 mod constructed;
 pub mod debug;
 mod lazy;

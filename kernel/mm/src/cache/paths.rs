@@ -1,4 +1,5 @@
-//! What happens when the loaded magazine cannot help, or the gate is closed.
+//! The ordinary way on from a miss: the magazine layer, then the slabs. Requests that are debugged,
+//! traced or zeroed take a detour through [`care`](super::care) first.
 
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
@@ -6,12 +7,11 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::{CacheRef, Request};
 use crate::base::fault::Caller;
-use crate::base::watch::{Observer, Silent};
 use crate::magazine::{Gate, Magazine, Spill};
 use crate::page::Pressure;
-use crate::{AllocError, AllocFlags, CacheStep, Event, FailPoint, Platform};
+use crate::{AllocError, AllocFlags, CacheStep, Platform};
 
-impl<P: Platform> CacheRef<P> {
+impl<P: Platform> CacheRef<'_, P> {
     #[inline(never)]
     pub(super) fn alloc_missed(
         self,
@@ -21,48 +21,26 @@ impl<P: Platform> CacheRef<P> {
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
         if self.gate() == Gate::Open && !flags.intersects(AllocFlags::ZERO | AllocFlags::ZONES) {
-            return self.pop(Silent).map_or_else(|| self.take_new(flags), Ok);
+            return self.alloc_plain(flags);
         }
         self.alloc_with_care(flags, Request { bytes, align, caller })
     }
 
-    #[inline(never)]
-    fn alloc_with_care(
-        self,
-        flags: AllocFlags,
-        request: Request,
-    ) -> Result<NonNull<u8>, AllocError> {
-        let zeroes_constructed = flags.contains(AllocFlags::ZERO) && self.lifecycle.is_some();
-        if zeroes_constructed || flags.highest_zone() < self.own_pool.memory.highest_zone() {
-            return Err(AllocError::BadFlags);
-        }
-        let watch = &self.own_pool.pages.watch;
-        watch.inject(FailPoint::Slab)?;
-        let object = match self.padding {
-            Some(padding) => self.alloc_padded(padding, flags, request),
-            None if !self.is_in_slabs() => self.alloc_guarded(flags, request),
-            None => self.pop(watch).map_or_else(|| self.take_new(flags), Ok),
-        }?;
-        if flags.contains(AllocFlags::ZERO) {
-            // SAFETY: the object is new, and that much of it is the caller's.
-            unsafe {
-                object
-                    .write_bytes(0, if self.debug.is_empty() { self.bytes } else { request.bytes })
-            };
-        }
-        Ok(object)
+    #[inline]
+    pub(super) fn alloc_plain(self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
+        self.pop().map_or_else(|| self.take_new(flags), Ok)
     }
 
     /// Tries the magazine layer. Objects that need constructing are not fetched in batches: that
     /// would run constructors with interrupts masked, for objects that may never be wanted.
     #[inline]
-    pub(super) fn pop(self, observer: impl Observer) -> Option<NonNull<u8>> {
+    pub(super) fn pop(self) -> Option<NonNull<u8>> {
         let refill = |out: &mut [MaybeUninit<NonNull<u8>>]| {
-            let objects = self.pool().take(out, observer);
+            let objects = self.pool().take(out);
             self.count_taken(objects);
             objects
         };
-        self.magazines().pop(|| self.gate(), self.lifecycle.is_none().then_some(refill), observer)
+        self.magazines().pop(|| self.gate(), self.lifecycle.is_none().then_some(refill))
     }
 
     /// Takes one object straight from the slabs, and constructs it.
@@ -115,27 +93,11 @@ impl<P: Platform> CacheRef<P> {
     /// As for [`free`](Self::free).
     #[inline(never)]
     pub(super) unsafe fn free_missed(self, object: NonNull<u8>, caller: Caller) {
-        // SAFETY: the same contract.
-        unsafe {
-            match self.gate() {
-                Gate::Open => self.push(object, Silent),
-                Gate::Closed => self.free_with_care(object, caller),
-            }
-        }
-    }
-
-    /// # Safety
-    ///
-    /// As for [`free`](Self::free).
-    #[inline(never)]
-    unsafe fn free_with_care(self, object: NonNull<u8>, caller: Caller) {
-        // SAFETY: the same contract.
-        unsafe {
-            match self.padding {
-                Some(padding) if !self.check_free(padding, object, caller) => {}
-                None if !self.is_in_slabs() => self.free_guarded(object, caller),
-                _ => self.push(object, &self.own_pool.pages.watch),
-            }
+        match self.debugger {
+            // SAFETY: the same contract.
+            None => unsafe { self.push(object) },
+            // SAFETY: the same contract.
+            Some(debugger) => unsafe { debugger.free(self, object, caller) },
         }
     }
 
@@ -143,10 +105,10 @@ impl<P: Platform> CacheRef<P> {
     ///
     /// `object` is this cache's, constructed, and the caller's to give.
     #[inline]
-    unsafe fn push(self, object: NonNull<u8>, observer: impl Observer) {
+    pub(super) unsafe fn push(self, object: NonNull<u8>) {
         // SAFETY: what spills is free objects of this cache, which nobody else now holds.
         unsafe {
-            match self.magazines().push(|| self.gate(), object, observer) {
+            match self.magazines().push(|| self.gate(), object) {
                 Spill::Nothing => {}
                 Spill::Object(object) => self.flush(&[object]),
                 Spill::Magazine(mut magazine) => {
@@ -171,16 +133,20 @@ impl<P: Platform> CacheRef<P> {
     /// They are this cache's, constructed, and the caller's to give.
     #[inline(never)]
     unsafe fn flush(self, objects: &[NonNull<u8>]) {
-        // SAFETY: by the contract.
-        unsafe {
-            match (self.lifecycle, self.padding) {
-                (Some(_), Some(padding)) => {
-                    return objects.iter().for_each(|&object| self.flush_padded(padding, object));
-                }
-                (Some(_), None) => objects.iter().for_each(|&object| self.destruct(object)),
-                (None, _) => {}
+        if self.lifecycle.is_none() {
+            // SAFETY: by the contract.
+            return unsafe { self.return_raw(objects) };
+        }
+        for &object in objects {
+            match self.debugger {
+                // SAFETY: by the contract.
+                Some(debugger) => unsafe { debugger.retire(self, object) },
+                // SAFETY: by the contract.
+                None => unsafe {
+                    self.destruct(object);
+                    self.return_raw(&[object]);
+                },
             }
-            self.return_raw(objects);
         }
     }
 
@@ -189,7 +155,7 @@ impl<P: Platform> CacheRef<P> {
     /// They are this cache's, not constructed, and the caller's to give.
     pub(super) unsafe fn return_raw(self, objects: &[NonNull<u8>]) {
         // SAFETY: by the contract.
-        let accepted = unsafe { self.pool().put(objects, &self.own_pool.pages.watch) };
+        let accepted = unsafe { self.pool().put(objects) };
         self.taken.fetch_sub(accepted, Relaxed);
     }
 
@@ -199,8 +165,7 @@ impl<P: Platform> CacheRef<P> {
         let mut flushed = false;
         self.depot.trim(pressure, |magazine| {
             flushed = true;
-            let step = CacheStep::DepotTrim { rounds: magazine.rounds().len() };
-            self.own_pool.pages.watch.emit(|| Event::Cache { cache: *self.name(), step });
+            self.magazines().trace(CacheStep::DepotTrim { rounds: magazine.rounds().len() });
             self.flush_magazine(magazine);
         });
         self.pool().shrink();
@@ -209,7 +174,7 @@ impl<P: Platform> CacheRef<P> {
 
     /// Returns every free object to the slabs. Other CPUs' are reached only if the caller can wait.
     pub(super) fn drain(self) {
-        let unload = || self.magazines().unload_this_cpu(&self.own_pool.pages.watch);
+        let unload = || self.magazines().unload_this_cpu();
         if P::can_wait() {
             P::on_each_cpu(&unload)
         } else {

@@ -5,6 +5,7 @@ use core::mem::MaybeUninit;
 use core::panic::Location;
 use core::ptr::NonNull;
 
+use super::state::CacheState;
 use super::{CacheRef, CacheStats, Request};
 use crate::base::sync::Masked;
 use crate::magazine::{CpuSlot, Magazine};
@@ -13,9 +14,12 @@ use crate::{AllocError, AllocFlags, CannotWait, Name, Platform};
 /// A cache of untyped objects, from [`Caches::create`](super::Caches::create). Dropping it leaves
 /// the cache in place for ever; [`destroy`](Self::destroy) removes it.
 #[repr(transparent)]
-pub struct RawCache<P: Platform> {
-    pub(super) cache: CacheRef<P>,
-}
+pub struct RawCache<P: Platform>(pub(super) NonNull<CacheState<P>>);
+
+// SAFETY: it stands for a `CacheRef`, which is both.
+unsafe impl<P: Platform> Send for RawCache<P> {}
+// SAFETY: as above.
+unsafe impl<P: Platform> Sync for RawCache<P> {}
 
 /// A cache that could not be destroyed, and is still usable.
 #[non_exhaustive]
@@ -27,13 +31,19 @@ pub struct DestroyError<P: Platform> {
 }
 
 impl<P: Platform> RawCache<P> {
+    #[inline]
+    pub(super) fn get(&self) -> CacheRef<'_, P> {
+        // SAFETY: only `destroy` ends the cache, and that takes `self`.
+        unsafe { CacheRef::new(self.0) }
+    }
+
     /// Allocates an object. It is constructed if the cache has a constructor, zeroed if `flags`
     /// say so, and otherwise uninitialised.
     #[inline(always)]
     #[track_caller]
     pub fn alloc(&self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
         let caller = Location::caller();
-        self.cache.alloc(flags, || self.cache.whole(Some(caller)))
+        self.get().alloc(flags, || self.get().whole(Some(caller)))
     }
 
     /// Allocates an object of which only the first `bytes` will be used, as kmalloc does from a
@@ -42,11 +52,11 @@ impl<P: Platform> RawCache<P> {
     #[inline]
     #[track_caller]
     pub fn alloc_part(&self, bytes: usize, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
-        if !(1..=self.cache.bytes).contains(&bytes) || self.cache.lifecycle.is_some() {
+        if !(1..=self.get().bytes).contains(&bytes) || self.get().lifecycle.is_some() {
             return Err(AllocError::BadSize);
         }
         let caller = Location::caller();
-        self.cache.alloc(flags, || Request { bytes, ..self.cache.whole(Some(caller)) })
+        self.get().alloc(flags, || Request { bytes, ..self.get().whole(Some(caller)) })
     }
 
     /// Frees an object, from any CPU and any context.
@@ -59,7 +69,7 @@ impl<P: Platform> RawCache<P> {
     #[track_caller]
     pub unsafe fn free(&self, object: NonNull<u8>) {
         // SAFETY: the same contract.
-        unsafe { self.cache.free(object, Some(Location::caller())) }
+        unsafe { self.get().free(object, Some(Location::caller())) }
     }
 
     /// Fills all of `out` with new objects or, on error, allocates none. Interrupts are masked once
@@ -80,7 +90,7 @@ impl<P: Platform> RawCache<P> {
             let masked = Masked::<P>::new();
             // SAFETY: they are this cache's slots.
             let loaded = core::iter::from_fn(|| unsafe {
-                CpuSlot::try_pop(self.cache.slot_array(), &masked)
+                CpuSlot::try_pop(self.get().slot_array(), &masked)
             });
             filled += out[filled..]
                 .iter_mut()
@@ -116,7 +126,7 @@ impl<P: Platform> RawCache<P> {
             loop {
                 let masked = Masked::<P>::new();
                 let hits = objects.iter().take_while(|&&object| {
-                    CpuSlot::try_push(self.cache.slot_array(), &masked, object)
+                    CpuSlot::try_push(self.get().slot_array(), &masked, object)
                 });
                 let hits = hits.count();
                 drop(masked);
@@ -130,19 +140,19 @@ impl<P: Platform> RawCache<P> {
     /// Returns every free object to the slabs, and every empty slab to the page allocator. Other
     /// CPUs' magazines are reached only if the caller can wait.
     pub fn shrink(&self) {
-        self.cache.drain();
+        self.get().drain();
     }
 
     /// Removes the cache and frees its memory, unless some of its objects are in use or the caller
     /// cannot wait.
     pub fn destroy(self) -> Result<(), DestroyError<P>> {
-        let registry = self.cache.registry;
+        let registry = self.get().registry;
         // With the walk lock held, no reclaim is halfway through a magazine, so the count is exact.
-        match (registry.pages.walk_lock.lock::<P>(), self.cache.live()) {
+        match (registry.pages.begin_walk(), self.get().live()) {
             (Ok(walk), 0) => {
-                self.cache.drain();
+                self.get().drain();
                 // SAFETY: the only handle is consumed, and no object is live.
-                unsafe { registry.remove(&walk, self.cache) };
+                unsafe { registry.remove(&walk, self.get()) };
                 Ok(())
             }
             (_, live) => Err(DestroyError { cache: self, live }),
@@ -151,18 +161,18 @@ impl<P: Platform> RawCache<P> {
 
     /// The cache's name.
     pub fn name(&self) -> Name {
-        *self.cache.name()
+        *self.get().name()
     }
 
     /// The cache's statistics.
     pub fn stats(&self) -> CacheStats {
-        self.cache.registry.stats_of(self.cache)
+        self.get().registry.stats_of(self.get())
     }
 }
 
 impl<P: Platform> fmt::Debug for RawCache<P> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("RawCache").field(self.cache.name()).finish()
+        f.debug_tuple("RawCache").field(self.get().name()).finish()
     }
 }
 

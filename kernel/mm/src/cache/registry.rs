@@ -5,12 +5,14 @@ use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
 
-use super::debug::{DebugFlags, DebugRules, Guards, Padding};
+use super::care::Debugger;
+use super::debug::{BetweenGuards, DebugFlags, DebugRules, Guards, Padded, Padding};
 use super::state::CacheState;
 use super::{CacheId, CacheRef, CacheSpec, MAX_ALIGN, MAX_OBJECT_BYTES, RawCache};
 use crate::base::list::{Links, List};
-use crate::base::sync::{SpinLock, TaskLocked};
+use crate::base::sync::SpinLock;
 use crate::magazine::{CpuSlot, Depot, MagazinePools, Sizing};
+use crate::page::Walk;
 use crate::page::{InitError, PageAllocator, Pressure, Shrinker};
 use crate::slab::{Geometry, Pool, Role};
 use crate::vmem::Vmem;
@@ -118,21 +120,20 @@ impl<P: Platform> Caches<P> {
 
     /// Makes a cache: `kmem_cache_create`.
     pub fn create(&'static self, spec: CacheSpec<'_>) -> Result<RawCache<P>, CreateError> {
-        let cache = self.create_in(
-            &AtomicPtr::new(ptr::null_mut()),
-            spec,
-            Role::Cache,
-            AllocFlags::KERNEL,
-        )?;
-        Ok(RawCache { cache })
+        let cache = self.create_in(&AtomicPtr::default(), spec, Role::Cache, AllocFlags::KERNEL)?;
+        Ok(RawCache(cache))
     }
 
-    /// Makes a cache that the heap's `kfree` may reach through its slabs.
-    pub(crate) fn create_size_class(
+    /// Makes a cache that is never destroyed and has slabs of its own, so that any of its objects
+    /// [leads back to it](CacheRef::permanent_owner).
+    pub(crate) fn create_permanent(
         &'static self,
         spec: CacheSpec<'_>,
-    ) -> Result<CacheRef<P>, CreateError> {
-        self.create_in(&AtomicPtr::new(ptr::null_mut()), spec, Role::SizeClass, AllocFlags::KERNEL)
+    ) -> Result<CacheRef<'static, P>, CreateError> {
+        let state =
+            self.create_in(&AtomicPtr::default(), spec, Role::Permanent, AllocFlags::KERNEL)?;
+        // SAFETY: nobody has the means to destroy it.
+        Ok(unsafe { CacheRef::new(state) })
     }
 
     /// Makes a cache and stores it in `home`, unless a racing caller stores one there first.
@@ -143,34 +144,31 @@ impl<P: Platform> Caches<P> {
         spec: CacheSpec<'_>,
         role: Role,
         flags: AllocFlags,
-    ) -> Result<CacheRef<P>, CreateError> {
+    ) -> Result<NonNull<CacheState<P>>, CreateError> {
         let mut state = self.plan(spec, role)?;
         let place =
             self.states.alloc(flags).map_err(|_| CreateError::OutOfMemory)?.cast::<CacheState<P>>();
         let mut list = self.list.lock();
-        // SAFETY: `place` is new and has room for the state and its slots. The lock keeps listed
-        // caches alive, and `home`'s owner keeps the winner alive.
+        state.id = CacheId(self.next_id.fetch_add(1, Relaxed));
+        let hosts = listed(&list).filter(|host| role == Role::Cache && host.can_host(&state));
+        state.merged_into = hosts.last().map(|host| host.0);
+        // SAFETY: `place` is new, and has room for the state and then its slots.
         unsafe {
-            state.id = CacheId(self.next_id.fetch_add(1, Relaxed));
-            // A size class must own its slabs: `kfree` takes their owner for the object's cache.
-            let hosts = list.nodes().map(|node| CacheRef::new(node));
-            state.merged_into =
-                hosts.filter(|host| role == Role::Cache && host.can_host(&state)).last();
             place.write(state);
-            let cache = CacheRef::new(place);
-            (0..self.pages.cpu_count())
-                .for_each(|cpu| cache.slot_array().add(cpu).write(CpuSlot::new()));
-            // The lock does not settle this race: a rival may be making its cache in another set.
-            if let Err(winner) =
-                home.compare_exchange(ptr::null_mut(), place.as_ptr(), AcqRel, Acquire)
-            {
-                drop(list);
-                self.states.free(place.cast());
-                return Ok(CacheRef::new(NonNull::new_unchecked(winner)));
-            }
-            list.push(place);
-            Ok(cache)
+            let slots = place.add(1).cast::<CpuSlot>();
+            (0..self.pages.cpu_count()).for_each(|cpu| slots.add(cpu).write(CpuSlot::new()));
         }
+        // The lock does not settle this race: a rival may be making its cache in another set.
+        let raced = home.compare_exchange(ptr::null_mut(), place.as_ptr(), AcqRel, Acquire);
+        if let Some(winner) = raced.err().and_then(NonNull::new) {
+            drop(list);
+            // SAFETY: nobody has seen it.
+            unsafe { self.states.free(place.cast()) };
+            return Ok(winner);
+        }
+        // SAFETY: it is new, and stays until `remove` has unlisted it.
+        unsafe { list.push(place) };
+        Ok(place)
     }
 
     /// Checks `spec`, and works out the cache that it describes.
@@ -216,6 +214,10 @@ impl<P: Platform> Caches<P> {
             may_merge: spec.may_merge && spec.lifecycle.is_none() && debug.is_empty(),
             lifecycle: spec.lifecycle,
             debug,
+            debugger: match padding {
+                Some(_) => Some(&Padded as &dyn Debugger<P>),
+                None => (!debug.is_empty()).then_some(&BetweenGuards as _),
+            },
             padding,
             destroyed: AtomicBool::new(false),
             depot: Depot::new(&self.magazines, sizing),
@@ -230,7 +232,7 @@ impl<P: Platform> Caches<P> {
     /// # Safety
     ///
     /// The cache has no live object, and is not used again.
-    pub(super) unsafe fn remove(&self, _: &TaskLocked<'_>, cache: CacheRef<P>) {
+    pub(super) unsafe fn remove(&self, _: &Walk<'_>, cache: CacheRef<'_, P>) {
         let owner = cache.pool_owner();
         let mut list = self.list.lock();
         cache.destroyed.store(true, Relaxed);
@@ -250,10 +252,7 @@ impl<P: Platform> Caches<P> {
     }
 
     /// Every cache. The walk lock keeps each alive while the list is unlocked.
-    pub(super) fn walk<'a>(
-        &'a self,
-        _: &'a TaskLocked<'_>,
-    ) -> impl Iterator<Item = CacheRef<P>> + 'a {
+    pub(super) fn walk<'a>(&'a self, _: &'a Walk<'_>) -> impl Iterator<Item = CacheRef<'a, P>> {
         // SAFETY: the walk lock is held.
         unsafe { self.walk_unchecked() }
     }
@@ -261,7 +260,7 @@ impl<P: Platform> Caches<P> {
     /// # Safety
     ///
     /// Some task holds the walk lock until the iterator is dropped.
-    unsafe fn walk_unchecked(&self) -> impl Iterator<Item = CacheRef<P>> + '_ {
+    unsafe fn walk_unchecked(&self) -> impl Iterator<Item = CacheRef<'_, P>> + '_ {
         let newest = self.list.lock().first();
         // SAFETY: no cache can leave the list.
         let nodes = core::iter::successors(newest, |&node| unsafe { self.list.lock().after(node) });
@@ -270,10 +269,21 @@ impl<P: Platform> Caches<P> {
     }
 
     pub(super) fn internal_pools(&self) -> impl Iterator<Item = &Pool<P>> + Clone {
-        let others =
-            [Some(&self.states), Some(&self.guards.records), self.vmem.map(|vmem| &vmem.nodes)];
+        let others = [
+            Some(&self.states),
+            Some(&self.guards.records),
+            self.vmem.map(|vmem| vmem.node_pool()),
+        ];
         self.magazines.pools().iter().chain(others.into_iter().flatten())
     }
+}
+
+/// The caches on the locked `list`, newest first.
+pub(super) fn listed<P: Platform>(
+    list: &List<CacheState<P>>,
+) -> impl Iterator<Item = CacheRef<'_, P>> {
+    // SAFETY: a cache lives for as long as it is listed, and the borrow keeps it so.
+    list.nodes().map(|node| unsafe { CacheRef::new(node) })
 }
 
 impl<P: Platform> CacheState<P> {
@@ -297,10 +307,7 @@ impl<P: Platform> Shrinker for CacheShrinker<P> {
         let all = || unsafe { caches.walk_unchecked() };
         for _ in 0..DRAIN_ROUNDS {
             if pressure == Pressure::Critical {
-                let watch = &caches.pages.watch;
-                P::on_each_cpu(&|| {
-                    all().for_each(|cache| cache.magazines().unload_this_cpu(watch))
-                });
+                P::on_each_cpu(&|| all().for_each(|cache| cache.magazines().unload_this_cpu()));
             }
             let destructed = all().filter(|cache| cache.trim(pressure)).count();
             if destructed == 0 || pressure != Pressure::Critical {

@@ -6,12 +6,13 @@ use core::ptr::NonNull;
 use core::slice;
 use core::sync::atomic::{AtomicBool, AtomicUsize};
 
+use super::care::Debugger;
 use super::debug::{DebugFlags, Padding};
 use super::{CacheId, Caches, Lifecycle};
 use crate::base::fault::Caller;
 use crate::base::list::{Linked, Links};
 use crate::base::sync::Masked;
-use crate::base::watch::Switches;
+use crate::frame::{Descriptor, OwnerKind};
 use crate::magazine::{CpuSlot, Depot, Gate, Magazines};
 use crate::slab::{Pool, Role};
 use crate::{AllocError, AllocFlags, Name, Platform};
@@ -22,8 +23,8 @@ pub(crate) struct CacheState<P: Platform> {
     /// First, so that a descriptor's pointer to the pool also points at the cache. It stays empty
     /// if this cache was merged into another.
     pub(super) own_pool: Pool<P>,
-    /// The cache whose pool this one uses, if not its own.
-    pub(super) merged_into: Option<CacheRef<P>>,
+    /// The cache whose pool this one uses, if not its own. That one outlives this one.
+    pub(super) merged_into: Option<NonNull<Self>>,
     pub(super) registry: &'static Caches<P>,
     pub(super) links: Links<Self>,
     pub(super) id: CacheId,
@@ -32,6 +33,8 @@ pub(crate) struct CacheState<P: Platform> {
     pub(super) may_merge: bool,
     pub(super) lifecycle: Option<Lifecycle>,
     pub(super) debug: DebugFlags,
+    /// What carries out the checks that `debug` names.
+    pub(super) debugger: Option<&'static dyn Debugger<P>>,
     /// Where the debugging data is, if objects are debugged in their slabs.
     pub(super) padding: Option<Padding>,
     /// A destroyed cache lingers while others use its pool.
@@ -58,48 +61,46 @@ pub(crate) struct Request {
     pub(crate) caller: Caller,
 }
 
-/// A pointer to a cache.
+/// A cache that lives for `'a`. It is a `&'a CacheState` that also reaches the slots which follow.
 ///
-/// # Invariants
-///
-/// It is used only while the cache lives. Whoever holds it sees to that: by owning the cache,
-/// borrowing its owner, or holding the registry's lock or the walk lock.
-#[repr(transparent)]
-pub(crate) struct CacheRef<P: Platform>(pub(super) NonNull<CacheState<P>>, PhantomData<fn() -> P>);
+/// The lifetime is borrowed from whatever stops the cache being destroyed: its
+/// [`RawCache`](super::RawCache), the registry's lock, or a [`Walk`](crate::page::Walk). For a
+/// permanent cache it is `'static`.
+pub(crate) struct CacheRef<'a, P: Platform>(pub(super) NonNull<CacheState<P>>, PhantomData<&'a P>);
 
-impl<P: Platform> Clone for CacheRef<P> {
+impl<P: Platform> Clone for CacheRef<'_, P> {
     fn clone(&self) -> Self {
         *self
     }
 }
 
-impl<P: Platform> Copy for CacheRef<P> {}
+impl<P: Platform> Copy for CacheRef<'_, P> {}
 
-impl<P: Platform> PartialEq for CacheRef<P> {
+impl<P: Platform> PartialEq for CacheRef<'_, P> {
     fn eq(&self, other: &Self) -> bool {
         self.0 == other.0
     }
 }
 
 // SAFETY: a cache's state is immutable, atomic, locked, or private to one CPU.
-unsafe impl<P: Platform> Send for CacheRef<P> {}
+unsafe impl<P: Platform> Send for CacheRef<'_, P> {}
 // SAFETY: as above.
-unsafe impl<P: Platform> Sync for CacheRef<P> {}
+unsafe impl<P: Platform> Sync for CacheRef<'_, P> {}
 
-impl<P: Platform> Deref for CacheRef<P> {
+impl<P: Platform> Deref for CacheRef<'_, P> {
     type Target = CacheState<P>;
 
     #[inline(always)]
     fn deref(&self) -> &CacheState<P> {
-        // SAFETY: by the invariant.
+        // SAFETY: the cache lives for as long as `self` does.
         unsafe { self.0.as_ref() }
     }
 }
 
-impl<P: Platform> CacheRef<P> {
+impl<'a, P: Platform> CacheRef<'a, P> {
     /// # Safety
     ///
-    /// `state` is a cache, and the caller upholds the invariant.
+    /// `state` is a cache that lives for `'a`.
     #[inline(always)]
     pub(crate) unsafe fn new(state: NonNull<CacheState<P>>) -> Self {
         Self(state, PhantomData)
@@ -109,10 +110,17 @@ impl<P: Platform> CacheRef<P> {
     ///
     /// # Safety
     ///
-    /// The pool is live, and the caller upholds the invariant.
+    /// The pool lives for `'a`.
     pub(crate) unsafe fn owning(pool: NonNull<Pool<P>>) -> Option<Self> {
         // SAFETY: every other pool is the first field of a cache.
         unsafe { (pool.as_ref().role != Role::Internal).then(|| Self::new(pool.cast())) }
+    }
+
+    /// The permanent cache that has a slab in `frame`, if one does.
+    #[inline]
+    pub(crate) fn permanent_owner(frame: &Descriptor) -> Option<Self> {
+        // SAFETY: such a pool is the first field of a cache that is never destroyed.
+        frame.owner().get(OwnerKind::PermanentPool).map(|state| unsafe { Self::new(state) })
     }
 
     /// Allocates an object. `request` is only looked at on a miss.
@@ -169,12 +177,12 @@ impl<P: Platform> CacheRef<P> {
         let slots = unsafe {
             slice::from_raw_parts(self.slot_array().as_ptr(), self.own_pool.pages.cpu_count())
         };
-        Magazines { name: self.name(), slots, depot: &self.depot }
+        Magazines { pages: self.own_pool.pages, name: self.name(), slots, depot: &self.depot }
     }
 
     /// The cache whose pool this one uses.
     pub(super) fn pool_owner(self) -> Self {
-        self.merged_into.unwrap_or(self)
+        Self(self.merged_into.unwrap_or(self.0), PhantomData)
     }
 }
 
@@ -185,7 +193,8 @@ impl<P: Platform> CacheState<P> {
 
     #[inline]
     pub(super) fn pool(&self) -> &Pool<P> {
-        self.merged_into.as_ref().map_or(&self.own_pool, |owner| &owner.own_pool)
+        // SAFETY: the owner outlives this cache.
+        self.merged_into.map_or(&self.own_pool, |owner| unsafe { &owner.as_ref().own_pool })
     }
 
     /// Whether objects come from slabs, and not from pages between guards.
@@ -196,8 +205,7 @@ impl<P: Platform> CacheState<P> {
 
     #[inline]
     pub(super) fn gate(&self) -> Gate {
-        let watched = !self.debug.is_empty()
-            || self.own_pool.pages.watch.any(Switches::TRACE.union(Switches::INJECT));
+        let watched = !self.debug.is_empty() || self.own_pool.pages.is_watched();
         if watched { Gate::Closed } else { Gate::Open }
     }
 }

@@ -7,8 +7,9 @@ use super::debug::DebugFlags;
 use super::state::CacheState;
 use super::{CacheRef, Caches, CpuStats, DepotStats, SlabInfo, SlabStats};
 use crate::base::list::List;
-use crate::base::sync::{Masked, SpinLock, TaskLocked};
+use crate::base::sync::{Masked, SpinLock};
 use crate::magazine::Magazine;
+use crate::page::Walk;
 use crate::slab::{self, Pool};
 use crate::{CannotWait, CpuId, Frame, Name, PAGE_BYTES, Platform, Site};
 
@@ -115,7 +116,7 @@ pub struct ObjectInfo {
     pub allocated: Option<Site>,
 }
 
-impl<P: Platform> CacheRef<P> {
+impl<P: Platform> CacheRef<'_, P> {
     fn cpu_totals(self) -> CpuStats {
         self.magazines().slots.iter().map(|slot| slot.stats()).sum()
     }
@@ -130,14 +131,11 @@ impl<P: Platform> CacheRef<P> {
 }
 
 /// The caches that have not been destroyed, newest first.
-fn living<P: Platform>(list: &List<CacheState<P>>) -> impl Iterator<Item = CacheRef<P>> + '_ {
-    // SAFETY: the borrowed list is locked, which keeps them alive.
-    list.nodes()
-        .map(|node| unsafe { CacheRef::new(node) })
-        .filter(|cache| !cache.destroyed.load(Relaxed))
+fn living<P: Platform>(list: &List<CacheState<P>>) -> impl Iterator<Item = CacheRef<'_, P>> + '_ {
+    super::registry::listed(list).filter(|cache| !cache.destroyed.load(Relaxed))
 }
 
-fn describe<P: Platform>(list: &List<CacheState<P>>, cache: CacheRef<P>) -> CacheStats {
+fn describe<P: Platform>(list: &List<CacheState<P>>, cache: CacheRef<'_, P>) -> CacheStats {
     let sharers = || living(list).filter(|other| ptr::eq(other.pool(), cache.pool()));
     CacheStats {
         name: *cache.name(),
@@ -179,7 +177,7 @@ fn describe_pool<P: Platform>(id: CacheId, pool: &Pool<P>) -> CacheStats {
 }
 
 impl<P: Platform> Caches<P> {
-    pub(super) fn stats_of(&self, cache: CacheRef<P>) -> CacheStats {
+    pub(super) fn stats_of(&self, cache: CacheRef<'_, P>) -> CacheStats {
         describe(&self.list.lock(), cache)
     }
 
@@ -211,7 +209,7 @@ impl<P: Platform> Caches<P> {
     }
 
     /// The pool whose slab holds `address`.
-    fn pool_at<'a>(&'a self, walk: &'a TaskLocked<'_>, address: usize) -> Option<&'a Pool<P>> {
+    fn pool_at<'a>(&'a self, walk: &'a Walk<'_>, address: usize) -> Option<&'a Pool<P>> {
         let found = slab::locate(self.pages, address)?;
         let is_found = |pool: &Pool<P>| ptr::eq(pool, found.as_ptr());
         let known = self.walk(walk).any(|cache| is_found(&cache.own_pool))
@@ -222,14 +220,14 @@ impl<P: Platform> Caches<P> {
 
     /// The slab that holds `frame`, if one does.
     pub fn slab_at(&self, frame: Frame) -> Result<Option<SlabInfo>, CannotWait> {
-        let walk = self.pages.walk_lock.lock::<P>()?;
+        let walk = self.pages.begin_walk()?;
         let pool = self.pool_at(&walk, self.pages.address_of(frame).addr());
         Ok(pool.and_then(|pool| pool.describe_slab(frame)))
     }
 
     /// The object whose slot holds `address`, if it is in a slab. This asks every CPU.
     pub fn object_at(&self, address: usize) -> Result<Option<ObjectInfo>, CannotWait> {
-        let walk = self.pages.walk_lock.lock::<P>()?;
+        let walk = self.pages.begin_walk()?;
         let Some(pool) = self.pool_at(&walk, address) else { return Ok(None) };
         let Some(place) = pool.place_of(address) else { return Ok(None) };
         let sharers = || self.walk(&walk).filter(|cache| ptr::eq(cache.pool(), pool));
@@ -245,7 +243,7 @@ impl<P: Platform> Caches<P> {
         };
 
         let (object, found) = (place.object.addr(), SpinLock::<_, P>::new((pool.name, state)));
-        let search = |cache: CacheRef<P>, magazine: &Magazine, state| {
+        let search = |cache: CacheRef<'_, P>, magazine: &Magazine, state| {
             if magazine.rounds().iter().any(|round| round.addr() == object) {
                 *found.lock() = (*cache.name(), state);
             }

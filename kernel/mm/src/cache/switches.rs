@@ -1,18 +1,18 @@
 //! Turning tracing and failure injection on and off, for every layer at once.
 
 use super::Caches;
-use crate::base::watch::Switches;
+
 use crate::{CannotWait, FailPoint, Platform};
 
 impl<P: Platform> Caches<P> {
     /// From now on, passes each step of every layer to [`Platform::trace`].
     pub fn start_tracing(&self) -> Result<(), CannotWait> {
-        self.rewire(|| self.pages.watch.switch_on(Switches::TRACE))
+        self.rewire(|| self.pages.start_tracing())
     }
 
     /// Undoes [`start_tracing`](Self::start_tracing).
     pub fn stop_tracing(&self) -> Result<(), CannotWait> {
-        self.rewire(|| self.pages.watch.switch_off(Switches::TRACE))
+        self.rewire(|| self.pages.stop_tracing())
     }
 
     /// Runs `work`, failing the `nth` request that this task makes at `point`, counting from one.
@@ -23,18 +23,16 @@ impl<P: Platform> Caches<P> {
         nth: usize,
         work: impl FnOnce() -> R,
     ) -> Result<(R, bool), CannotWait> {
-        let watch = &self.pages.watch;
-        self.rewire(|| watch.switch_on(Switches::INJECT))?;
-        watch.arm(point, nth);
+        self.rewire(|| self.pages.start_failing(point, nth))?;
         let result = work();
-        let failed = watch.disarm() && nth > 0;
-        self.rewire(|| watch.switch_off(Switches::INJECT))?;
+        let failed = self.pages.stop_failing() && nth > 0;
+        self.rewire(|| ())?;
         Ok((result, failed))
     }
 
     /// Throws a switch, and has every CPU set its gates to match.
     fn rewire(&self, throw: impl FnOnce()) -> Result<(), CannotWait> {
-        let walk = self.pages.walk_lock.lock::<P>()?;
+        let walk = self.pages.begin_walk()?;
         throw();
         P::on_each_cpu(&|| {
             self.walk(&walk)

@@ -59,7 +59,7 @@ impl<T, P: Platform> Cache<T, P> {
 /// A `T` in a [`Cache`]. Like a `Box`, it drops the value and frees the object.
 pub struct Object<'c, T, P: Platform> {
     object: NonNull<T>,
-    cache: CacheRef<P>,
+    cache: CacheRef<'c, P>,
     owns: PhantomData<(T, &'c ())>,
 }
 

@@ -1,8 +1,8 @@
 //! What is known about one frame.
 
-use core::ptr;
+use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicPtr, AtomicU16};
+use core::sync::atomic::{AtomicU16, AtomicUsize};
 
 use crate::base::list::{Linked, Links};
 use crate::{Order, Usage};
@@ -45,14 +45,54 @@ impl Tag {
     }
 }
 
+/// What kind of thing an [`Owner`] points at.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OwnerKind {
+    /// The record of a vmalloc area.
+    Area = 0,
+    /// A pool of slabs that is never destroyed. It has a bit to itself, so one test finds it.
+    PermanentPool = 1,
+    /// Any other pool of slabs.
+    Pool = 2,
+}
+
+/// A pointer from a frame to whatever manages it. The kind is kept in the pointer's low bits, so
+/// that one load gives both, even while the frame is changing hands.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Owner(usize);
+
+impl Owner {
+    pub(crate) const NOBODY: Self = Self(0);
+    const KIND_BITS: usize = 3;
+
+    /// `target` is in the direct map, like all the allocators' data.
+    #[inline]
+    pub(crate) fn new<T>(kind: OwnerKind, target: *const T) -> Self {
+        const { assert!(align_of::<T>() > Self::KIND_BITS) };
+        Self(target.addr() | kind as usize)
+    }
+
+    /// The pointer, if it is of `kind`.
+    #[inline]
+    pub(crate) fn get<T>(self, kind: OwnerKind) -> Option<NonNull<T>> {
+        let matches = match kind {
+            OwnerKind::Area => self != Self::NOBODY && self.0 & Self::KIND_BITS == 0,
+            _ => self.0 & kind as usize != 0,
+        };
+        let target = ptr::with_exposed_provenance_mut(self.0.wrapping_sub(kind as usize));
+        // SAFETY: `new` was given the address of a value.
+        matches.then(|| unsafe { NonNull::new_unchecked(target) })
+    }
+}
+
 /// Linux's `struct page`, in half the space. The fields belong to whoever holds the frame; they
 /// are atomic only so that others may look.
 #[repr(C, align(32))]
 pub(crate) struct Descriptor {
     /// A free list, a CPU's list or a list of slabs.
     links: Links<Self>,
-    /// On each frame of a slab, its pool. On the first of a vmalloc area, the area. Else null.
-    owner: AtomicPtr<()>,
+    /// An [`Owner`].
+    owner: AtomicUsize,
     tag: AtomicU16,
     /// The run that this descriptor is in, which leads back to the frame's number.
     pub(super) run: u16,
@@ -68,7 +108,7 @@ impl Descriptor {
     pub(super) const fn new(run: u16) -> Self {
         Self {
             links: Links::new(),
-            owner: AtomicPtr::new(ptr::null_mut()),
+            owner: AtomicUsize::new(Owner::NOBODY.0),
             tag: AtomicU16::new(Tag::INTERIOR.0),
             run,
             free_list: AtomicU16::new(0),
@@ -93,13 +133,13 @@ impl Descriptor {
     }
 
     #[inline(always)]
-    pub(crate) fn owner(&self) -> *mut () {
-        self.owner.load(Relaxed)
+    pub(crate) fn owner(&self) -> Owner {
+        Owner(self.owner.load(Relaxed))
     }
 
     #[inline]
-    pub(crate) fn set_owner(&self, owner: *mut ()) {
-        self.owner.store(owner, Relaxed);
+    pub(crate) fn set_owner(&self, owner: Owner) {
+        self.owner.store(owner.0, Relaxed);
     }
 }
 

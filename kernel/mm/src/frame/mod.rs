@@ -20,6 +20,6 @@ mod descriptor;
 mod run;
 mod table;
 
-pub(crate) use descriptor::{Descriptor, Tag};
+pub(crate) use descriptor::{Descriptor, Owner, OwnerKind, Tag};
 pub(crate) use run::Carver;
 pub(crate) use table::{AddressIndex, FrameRef, FrameTable};

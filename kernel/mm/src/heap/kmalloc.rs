@@ -7,8 +7,8 @@ use core::ptr::NonNull;
 use super::{Heap, Layers, MIN_ALIGN, classes};
 use crate::base::fault::Caller;
 use crate::cache::{CacheRef, Request};
-use crate::frame::{Descriptor, FrameRef};
-use crate::slab::SIZE_CLASS_BIT;
+use crate::frame::FrameRef;
+
 use crate::vmem::{Area, Span};
 use crate::{AllocError, AllocFlags, Order, PAGE_BYTES, Platform, Usage};
 
@@ -17,9 +17,9 @@ const PURPOSE: &str = "heap";
 /// What kind of heap allocation a pointer is.
 pub(super) enum Found<P: Platform> {
     /// In a size class's slab.
-    Object(CacheRef<P>),
+    Object(CacheRef<'static, P>),
     /// Of a size class in guard-page mode, and of this many bytes.
-    Guarded(CacheRef<P>, usize),
+    Guarded(CacheRef<'static, P>, usize),
     Pages(FrameRef),
     Area(Span<Area>, usize),
 }
@@ -64,7 +64,7 @@ impl<P: Platform> Heap<P> {
 
     /// The class for `bytes`, if the table covers it.
     #[inline(always)]
-    pub(super) fn tabled_class(&self, bytes: usize) -> Option<CacheRef<P>> {
+    pub(super) fn tabled_class(&self, bytes: usize) -> Option<CacheRef<'static, P>> {
         let (state, last_byte) = (self.state(), bytes.wrapping_sub(1));
         // SAFETY: by the invariant, the table is full up to `table_bytes`.
         (last_byte < state.table_bytes).then(|| unsafe {
@@ -155,17 +155,8 @@ impl<P: Platform> Heap<P> {
 
     /// The size class whose slab `pointer` is in, if one look at the frame table shows it.
     #[inline(always)]
-    pub(super) fn quick_class(&self, pointer: NonNull<u8>) -> Option<CacheRef<P>> {
-        Self::class_owning(self.state().index.quick_lookup(pointer.addr().get())?)
-    }
-
-    #[inline(always)]
-    fn class_owning(frame: &Descriptor) -> Option<CacheRef<P>> {
-        let owner = frame.owner();
-        // SAFETY: the bit marks a pointer to a size class, and those are never destroyed.
-        (owner.addr() & SIZE_CLASS_BIT != 0).then(|| unsafe {
-            CacheRef::new(NonNull::new_unchecked(owner.byte_sub(SIZE_CLASS_BIT).cast()))
-        })
+    pub(super) fn quick_class(&self, pointer: NonNull<u8>) -> Option<CacheRef<'static, P>> {
+        CacheRef::permanent_owner(self.state().index.quick_lookup(pointer.addr().get())?)
     }
 
     pub(super) fn find(&self, pointer: NonNull<u8>) -> Option<Found<P>> {
@@ -176,15 +167,17 @@ impl<P: Platform> Heap<P> {
                 (span, area) if area.purpose == PURPOSE && area.addresses.start == address => {
                     Some(Found::Area(span, area.addresses.len()))
                 }
-                _ => caches
-                    .guarded_size_class(address)
-                    .map(|(class, bytes)| Found::Guarded(class, bytes)),
+                _ => {
+                    caches.guarded_owner(address).map(|(class, bytes)| Found::Guarded(class, bytes))
+                }
             };
         }
-        let at = pages.table.lookup(pages.table.frame_at(address))?;
+        let at = pages.frame_holding(address)?;
         let starts_pages =
             at.tag().usage() == Some(Usage::Heap) && address.is_multiple_of(PAGE_BYTES);
-        Self::class_owning(&at).map(Found::Object).or(starts_pages.then_some(Found::Pages(at)))
+        CacheRef::permanent_owner(&at)
+            .map(Found::Object)
+            .or(starts_pages.then_some(Found::Pages(at)))
     }
 
     /// # Safety
@@ -194,17 +187,17 @@ impl<P: Platform> Heap<P> {
     #[inline(never)]
     pub(super) unsafe fn free_found(&self, pointer: NonNull<u8>, caller: Caller) {
         let Some(layers) = &self.state().layers else { return };
-        // SAFETY: by the contract, the allocation is the caller's to give.
-        unsafe {
-            match (self.find(pointer), layers.vmem) {
-                (Some(Found::Object(class) | Found::Guarded(class, _)), _) => {
-                    class.free(pointer, caller)
-                }
-                (Some(Found::Area(span, _)), Some(vmem)) => vmem.free_area(span),
-                (Some(Found::Pages(first)), _) if layers.pages.give_back_as(first, Usage::Heap) => {
-                }
-                _ => layers.refuse(pointer.addr().get(), caller),
-            }
+        match (self.find(pointer), layers.vmem) {
+            // SAFETY: by the contract, the allocation is the caller's to give.
+            (Some(Found::Object(class) | Found::Guarded(class, _)), _) => unsafe {
+                class.free(pointer, caller)
+            },
+            // SAFETY: as above.
+            (Some(Found::Area(span, _)), Some(vmem)) => unsafe { vmem.free_area(span) },
+            // SAFETY: as above.
+            (Some(Found::Pages(first)), _)
+                if unsafe { layers.pages.give_back_as(first, Usage::Heap) } => {}
+            _ => layers.refuse(pointer.addr().get(), caller),
         }
     }
 }
@@ -226,7 +219,7 @@ impl<P: Platform> Layers<P> {
 
     #[cold]
     fn refuse(&self, address: usize, caller: Caller) {
-        match self.pages.extent_at(self.pages.table.frame_at(address)) {
+        match self.pages.frame_of(address as _).and_then(|frame| self.pages.extent_at(frame)) {
             Some(extent) if extent.usage != Usage::Slab => {
                 self.pages.refuse(address, &[Usage::Heap], caller);
             }

@@ -95,8 +95,8 @@ struct State<P: Platform> {
     table_bytes: usize,
     index: AddressIndex,
     /// The class for each `(size - 1) / MIN_ALIGN`.
-    by_size: [Option<CacheRef<P>>; classes::TABLE_BYTES / MIN_ALIGN],
-    classes: [Option<CacheRef<P>>; classes::COUNT],
+    by_size: [Option<CacheRef<'static, P>>; classes::TABLE_BYTES / MIN_ALIGN],
+    classes: [Option<CacheRef<'static, P>>; classes::COUNT],
     layers: Option<Layers<P>>,
 }
 
@@ -156,7 +156,7 @@ impl<P: Platform> Heap<P> {
         for (class, bytes) in classes.iter_mut().zip(classes::SIZES) {
             let name = Name::format(format_args!("kmalloc-{bytes}"));
             let spec = CacheSpec::new(name.as_str(), bytes, 1 << bytes.trailing_zeros());
-            *class = Some(caches.create_size_class(spec).map_err(AllocError::from)?);
+            *class = Some(caches.create_permanent(spec).map_err(AllocError::from)?);
         }
         // SAFETY: by the contract, nobody else is looking.
         let state = unsafe { &mut *self.state.get() };
@@ -166,7 +166,7 @@ impl<P: Platform> Heap<P> {
         // INVARIANT: both tables are full.
         (state.classes, state.table_bytes) = (classes, classes::TABLE_BYTES);
         (state.index, state.layers) =
-            (pages.table.address_index(), Some(Layers { pages, vmem, caches, arenas }));
+            (pages.address_index(), Some(Layers { pages, vmem, caches, arenas }));
         Ok(())
     }
 
@@ -207,7 +207,7 @@ impl<P: Platform> Heap<P> {
     /// [the page audit](PageAllocator::audit), the machine should be quiet.
     pub fn audit(&self) -> Result<Audit, AuditError> {
         let Layers { pages, vmem, caches, arenas } = self.layers();
-        let walk = pages.walk_lock.lock::<P>()?;
+        let walk = pages.begin_walk()?;
         let frames = pages.audit_locked(&walk)?;
         let objects = caches.audit_locked(&walk, frames.frames(Usage::Slab))?;
         let mapped = vmem.map_or(Ok(0), Vmem::audit)?;

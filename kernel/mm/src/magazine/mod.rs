@@ -38,7 +38,7 @@ pub use depot::{DepotStats, MAX_MAGAZINE_BYTES};
 pub(crate) use rounds::{Magazine, MagazinePools};
 
 use crate::base::sync::Masked;
-use crate::base::watch::Observer;
+use crate::page::PageAllocator;
 use crate::{CacheStep, Event, Name, Platform};
 
 /// Fills part of a buffer with objects from the slabs, and says how much.
@@ -55,6 +55,7 @@ pub(crate) enum Spill {
 
 /// One cache's magazine layer, as the paths behind the hit see it.
 pub(crate) struct Magazines<'a, P: Platform> {
+    pub(crate) pages: &'a PageAllocator<P>,
     pub(crate) name: &'a Name,
     pub(crate) slots: &'a [CpuSlot],
     pub(crate) depot: &'a Depot<P>,
@@ -69,36 +70,37 @@ impl<P: Platform> Magazines<'_, P> {
         &self,
         gate: impl FnOnce() -> Gate,
         refill: Option<impl Refill>,
-        observer: impl Observer,
     ) -> Option<NonNull<u8>> {
-        let step = |step| observer.emit(|| Event::Cache { cache: *self.name, step });
         let masked = Masked::<P>::new();
         let slot = &self.slots[masked.cpu().index()];
         let work = |pair: &mut cpu::Pair| {
             if pair.loaded_rounds() > 0 {
                 slot.count_hit();
             } else {
-                step(CacheStep::MagazineEmpty);
+                self.trace(CacheStep::MagazineEmpty);
                 if pair.previous_rounds() > 0 {
                     pair.swap();
-                    step(CacheStep::Swap);
+                    self.trace(CacheStep::Swap);
                     pair.swapped_at = slot.hits();
                     slot.from_previous.add(1);
                 } else if let Some(full) = self.depot.trade_for_full(&mut pair.previous) {
-                    step(CacheStep::DepotTake { rounds: full.rounds().len() });
+                    self.trace(CacheStep::DepotTake { rounds: full.rounds().len() });
                     pair.previous = pair.loaded.replace(full);
                     slot.from_depot.add(1);
                 } else {
-                    step(CacheStep::DepotEmpty);
+                    self.trace(CacheStep::DepotEmpty);
                     let refill = refill?;
-                    pair.loaded = self.depot.fit(pair.loaded.take(), step);
+                    pair.loaded = self.depot.fit(pair.loaded.take(), |step| self.trace(step));
                     let loaded = pair.loaded.as_mut()?;
                     loaded.fill(self.depot.refill_rounds(loaded.capacity()), refill)?;
                     slot.from_slab.add(1);
                 }
             }
             let object = pair.loaded.as_mut()?.pop()?;
-            step(CacheStep::Pop { object: object.addr().get(), rounds: pair.loaded_rounds() });
+            self.trace(CacheStep::Pop {
+                object: object.addr().get(),
+                rounds: pair.loaded_rounds(),
+            });
             Some(object)
         };
         // SAFETY: the slot is this CPU's, and nothing below this layer comes back to it.
@@ -107,32 +109,26 @@ impl<P: Platform> Magazines<'_, P> {
 
     /// Finds room for an object in this CPU's magazines, with the depot's help.
     #[inline]
-    pub(crate) fn push(
-        &self,
-        gate: impl FnOnce() -> Gate,
-        object: NonNull<u8>,
-        observer: impl Observer,
-    ) -> Spill {
-        let step = |step| observer.emit(|| Event::Cache { cache: *self.name, step });
+    pub(crate) fn push(&self, gate: impl FnOnce() -> Gate, object: NonNull<u8>) -> Spill {
         let masked = Masked::<P>::new();
         let slot = &self.slots[masked.cpu().index()];
         let work = |pair: &mut cpu::Pair| {
             let mut spill = Spill::Nothing;
             if !pair.loaded.as_ref().is_some_and(Magazine::has_room) {
-                step(CacheStep::MagazineFull);
+                self.trace(CacheStep::MagazineFull);
                 if pair.previous.as_ref().is_some_and(Magazine::has_room) {
                     pair.swap();
-                    step(CacheStep::Swap);
+                    self.trace(CacheStep::Swap);
                     if let Some(rounds) = pair.share_if_wavering(slot.hits()) {
-                        step(CacheStep::Share { rounds });
+                        self.trace(CacheStep::Share { rounds });
                     }
                 } else {
                     let rounds = pair.previous_rounds();
                     let empty = self.depot.trade_for_empty(&mut pair.previous);
                     if rounds > 0 && pair.previous.is_none() {
-                        step(CacheStep::DepotGive { rounds });
+                        self.trace(CacheStep::DepotGive { rounds });
                     }
-                    let Some(empty) = self.depot.fit(empty, step) else {
+                    let Some(empty) = self.depot.fit(empty, |step| self.trace(step)) else {
                         return Spill::Object(object);
                     };
                     // The previous magazine is still here only if the depot has no room for it.
@@ -141,11 +137,19 @@ impl<P: Platform> Magazines<'_, P> {
                 }
             }
             pair.loaded.as_mut().expect("a magazine with room is loaded").push(object);
-            step(CacheStep::Push { object: object.addr().get(), rounds: pair.loaded_rounds() });
+            self.trace(CacheStep::Push {
+                object: object.addr().get(),
+                rounds: pair.loaded_rounds(),
+            });
             spill
         };
         // SAFETY: as in `pop`.
         unsafe { slot.open(&masked, gate, work) }
+    }
+
+    #[inline]
+    pub(crate) fn trace(&self, step: CacheStep) {
+        self.pages.trace(|| Event::Cache { cache: *self.name, step });
     }
 
     /// Runs `work` on this CPU's two magazines.
@@ -156,13 +160,12 @@ impl<P: Platform> Magazines<'_, P> {
     }
 
     /// Hands this CPU's magazines to the depot, however full they are.
-    pub(crate) fn unload_this_cpu(&self, observer: impl Observer) {
+    pub(crate) fn unload_this_cpu(&self) {
         // With nothing loaded there can be no hit, so either gate will do.
         self.with_pair(Gate::Closed, |pair| {
             for magazine in [pair.loaded.take(), pair.previous.take()].into_iter().flatten() {
                 if let rounds @ 1.. = magazine.rounds().len() {
-                    let step = CacheStep::Unload { rounds };
-                    observer.emit(|| Event::Cache { cache: *self.name, step });
+                    self.trace(CacheStep::Unload { rounds });
                 }
                 self.depot.deposit(magazine);
             }

@@ -4,7 +4,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::zone::Depth;
 use super::{PageAllocator, Pages, Pressure};
-use crate::base::watch::{Observer, Silent, Switches};
+use crate::base::watch::Switches;
 use crate::frame::{FrameRef, Tag};
 use crate::{AllocError, AllocFlags, Event, FailPoint, Order, PAGE_BYTES, Platform, Usage, Zone};
 
@@ -57,9 +57,9 @@ impl<P: Platform> PageAllocator<P> {
             return Err(AllocError::BadSize);
         }
         let found = if self.watch.any(Switches::all()) {
-            self.find_watched(frames, flags, usage)
+            self.watch_finding(frames, usage, || self.find(frames, flags))
         } else {
-            self.find(frames, flags, Silent)
+            self.find(frames, flags)
         };
         let first = found.ok_or(AllocError::OutOfMemory)?;
         first.set_tag(Tag::new(usage, frames));
@@ -70,12 +70,8 @@ impl<P: Platform> PageAllocator<P> {
         Ok(first)
     }
 
-    #[cold]
-    fn find_watched(&self, frames: usize, flags: AllocFlags, usage: Usage) -> Option<FrameRef> {
-        self.watch_finding(frames, usage, || self.find(frames, flags, &self.watch))
-    }
-
     /// Adds failure injection, the poison check and the closing event to `find`.
+    #[cold]
     pub(super) fn watch_finding(
         &self,
         frames: usize,
@@ -86,7 +82,7 @@ impl<P: Platform> PageAllocator<P> {
         loop {
             let first = find()?;
             if self.poison_is_intact(first.frame..first.frame + frames) {
-                self.watch.emit(|| Event::PagesAllocated { frame: first.frame, frames, usage });
+                self.trace(|| Event::PagesAllocated { frame: first.frame, frames, usage });
                 return Some(first);
             }
             first.set_tag(Tag::new(Usage::SetAside, frames));
@@ -94,23 +90,18 @@ impl<P: Platform> PageAllocator<P> {
     }
 
     #[inline(always)]
-    fn find(&self, frames: usize, flags: AllocFlags, observer: impl Observer) -> Option<FrameRef> {
-        // Only the request's best zone is served from the lists: they know nothing of protection.
+    fn find(&self, frames: usize, flags: AllocFlags) -> Option<FrameRef> {
+        // A list does not check how much its zone has left, so only the best zone's is used.
         let zone = flags.highest_zone().min(self.top_zone);
         let listed = self.listed_order(zone, frames);
         listed
-            .and_then(|order| self.pop_listed(zone, order, flags.mobility(), observer))
-            .or_else(|| self.find_in_zones(frames, flags, observer))
+            .and_then(|order| self.pop_listed(zone, order, flags.mobility()))
+            .or_else(|| self.find_in_zones(frames, flags))
     }
 
     #[inline(never)]
-    pub(super) fn find_in_zones(
-        &self,
-        frames: usize,
-        flags: AllocFlags,
-        observer: impl Observer,
-    ) -> Option<FrameRef> {
-        self.try_zones(frames, flags, Depth::Low, observer)
+    pub(super) fn find_in_zones(&self, frames: usize, flags: AllocFlags) -> Option<FrameRef> {
+        self.try_zones(frames, flags, Depth::Low)
             .or_else(|| self.find_under_pressure(frames, flags))
     }
 
@@ -119,7 +110,7 @@ impl<P: Platform> PageAllocator<P> {
         self.low.store(true, Relaxed);
         P::memory_low();
         let depth = Self::deepest(flags);
-        let attempt = || self.try_zones(frames, flags, depth, &self.watch);
+        let attempt = || self.try_zones(frames, flags, depth);
         if let found @ Some(_) = attempt() {
             return found;
         }
@@ -127,7 +118,7 @@ impl<P: Platform> PageAllocator<P> {
             return None;
         }
         if let Depth::Min = depth
-            && let Ok(walk) = self.walk_lock.lock::<P>()
+            && let Ok(walk) = self.begin_walk()
         {
             for _ in 0..RECLAIM_ROUNDS {
                 // The first attempt gains from whoever held the lock before.
@@ -157,27 +148,18 @@ impl<P: Platform> PageAllocator<P> {
     }
 
     #[inline]
-    fn try_zones(
-        &self,
-        frames: usize,
-        flags: AllocFlags,
-        depth: Depth,
-        observer: impl Observer,
-    ) -> Option<FrameRef> {
+    fn try_zones(&self, frames: usize, flags: AllocFlags, depth: Depth) -> Option<FrameRef> {
         let (order, top) = (Order::holding(frames)?, flags.highest_zone().min(self.top_zone));
         self.zones[..=top as usize].iter().rev().find_map(|zone| {
             zone.with_buddy(|buddy| {
                 if buddy.free_frames() < zone.floor(depth, top) + frames {
                     return None;
                 }
-                let block = buddy.alloc(order, flags.mobility(), observer)?;
+                let block = buddy.alloc(order, flags.mobility())?;
                 if frames < order.frames() {
                     block.set_tag(Tag::new(Usage::CpuList, frames));
                     // SAFETY: the tail of the block is nobody's.
-                    unsafe {
-                        buddy
-                            .free_span(block.frame + frames..block.frame + order.frames(), observer)
-                    };
+                    unsafe { buddy.free_span(block.frame + frames..block.frame + order.frames()) };
                 }
                 Some(block)
             })

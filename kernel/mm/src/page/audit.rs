@@ -1,8 +1,8 @@
 //! Accounting for every frame.
 
-use super::PageAllocator;
+use super::{PageAllocator, Walk};
 use crate::base::error::{ensure, ensure_equal};
-use crate::base::sync::{SpinLock, TaskLocked};
+use crate::base::sync::SpinLock;
 use crate::frame::Tag;
 use crate::{AuditError, Order, Platform, Usage, Zone};
 
@@ -46,10 +46,10 @@ impl<P: Platform> PageAllocator<P> {
     /// It is safe at any time, but a frame that another CPU is just then moving from one list to
     /// another is on neither, and shows as an error. Audit when the machine is quiet.
     pub fn audit(&self) -> Result<FrameCensus, AuditError> {
-        self.audit_locked(&self.walk_lock.lock::<P>()?)
+        self.audit_locked(&self.begin_walk()?)
     }
 
-    pub(crate) fn audit_locked(&self, _: &TaskLocked<'_>) -> Result<FrameCensus, AuditError> {
+    pub(crate) fn audit_locked(&self, _: &Walk<'_>) -> Result<FrameCensus, AuditError> {
         let mut listed = 0;
         for zone in Zone::ALL {
             let buddy = self.zone(zone).buddy.lock();

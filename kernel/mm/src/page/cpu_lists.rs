@@ -7,7 +7,7 @@ use super::PageAllocator;
 use super::zone::Depth;
 use crate::base::list::List;
 use crate::base::sync::{Counter, CpuCell, Masked};
-use crate::base::watch::{Observer, Switches};
+use crate::base::watch::Switches;
 use crate::frame::{Descriptor, FrameRef, Tag};
 use crate::{AllocFlags, Event, Frame, Mobility, Order, Platform, Usage, Zone};
 
@@ -68,12 +68,11 @@ impl<P: Platform> PageAllocator<P> {
         zone: Zone,
         order: Order,
         mobility: Mobility,
-        observer: impl Observer,
     ) -> Option<FrameRef> {
         let node = self.with_cpu_lists(zone, |lists, frames| {
             let list = &mut lists[mobility as usize][order.index()];
             if list.is_empty() {
-                frames.add(self.refill(list, zone, order, mobility, observer) as u64);
+                frames.add(self.refill(list, zone, order, mobility) as u64);
             }
             let node = list.pop()?;
             frames.subtract(order.frames() as u64);
@@ -81,7 +80,7 @@ impl<P: Platform> PageAllocator<P> {
         })?;
         // SAFETY: only this table's descriptors are listed.
         let block = unsafe { self.table.resolve(node) };
-        observer.emit(|| Event::CpuListTake { frame: block.frame, order });
+        self.trace(|| Event::CpuListTake { frame: block.frame, order });
         Some(block)
     }
 
@@ -119,7 +118,6 @@ impl<P: Platform> PageAllocator<P> {
         zone: Zone,
         order: Order,
         mobility: Mobility,
-        observer: impl Observer,
     ) -> usize {
         let state = self.zone(zone);
         state.with_buddy(|buddy| {
@@ -127,7 +125,7 @@ impl<P: Platform> PageAllocator<P> {
             let mut wanted = state.batch_frames.min(spare);
             while wanted >= order.frames()
                 && let Some(most) = Order::new(wanted.ilog2() as usize)
-                && let Some((block, got)) = buddy.alloc_between(order, most, mobility, observer)
+                && let Some((block, got)) = buddy.alloc_between(order, most, mobility)
             {
                 // Highest first, so that they are handed out in ascending order.
                 let pieces = (0..got.frames() >> order.index()).rev();
@@ -142,7 +140,7 @@ impl<P: Platform> PageAllocator<P> {
             }
         });
         if !list.is_empty() {
-            observer.emit(|| Event::CpuListRefill { order, blocks: list.len() });
+            self.trace(|| Event::CpuListRefill { order, blocks: list.len() });
         }
         list.len() << order.index()
     }
@@ -151,47 +149,29 @@ impl<P: Platform> PageAllocator<P> {
     ///
     /// `block` is an aligned block of `order` in `zone`, unused, on no list and tagged `CpuList`.
     #[inline(always)]
-    pub(super) unsafe fn push_listed(
-        &self,
-        zone: Zone,
-        block: FrameRef,
-        order: Order,
-        observer: impl Observer,
-    ) {
+    pub(super) unsafe fn push_listed(&self, zone: Zone, block: FrameRef, order: Order) {
         let (mobility, batch_frames) = (self.table.mobility(block), self.zone(zone).batch_frames);
         self.with_cpu_lists(zone, |lists, frames| {
             let list = &mut lists[mobility as usize][order.index()];
             if list.len() << order.index() >= HIGH_BATCHES * batch_frames {
-                frames.subtract(self.drain(
-                    list,
-                    zone,
-                    order,
-                    batch_frames >> order.index(),
-                    observer,
-                ) as u64);
+                frames
+                    .subtract(self.drain(list, zone, order, batch_frames >> order.index()) as u64);
             }
             // SAFETY: by the contract.
             unsafe { list.push(block.node()) };
             frames.add(order.frames() as u64);
         });
-        observer.emit(|| Event::CpuListGive { frame: block.frame, order });
+        self.trace(|| Event::CpuListGive { frame: block.frame, order });
     }
 
     /// Gives `blocks` of `list` to the buddy, and returns their frames.
     #[inline(never)]
-    fn drain(
-        &self,
-        list: &mut List<Descriptor>,
-        zone: Zone,
-        order: Order,
-        blocks: usize,
-        observer: impl Observer,
-    ) -> usize {
-        observer.emit(|| Event::CpuListDrain { order, blocks });
+    fn drain(&self, list: &mut List<Descriptor>, zone: Zone, order: Order, blocks: usize) -> usize {
+        self.trace(|| Event::CpuListDrain { order, blocks });
         self.zone(zone).with_buddy(|buddy| {
             for node in core::iter::from_fn(|| list.pop()).take(blocks) {
                 // SAFETY: the list held free blocks of this zone and order.
-                unsafe { buddy.free(self.table.resolve(node), order, observer) };
+                unsafe { buddy.free(self.table.resolve(node), order) };
             }
         });
         blocks << order.index()
@@ -201,9 +181,11 @@ impl<P: Platform> PageAllocator<P> {
     pub(super) fn drain_this_cpu(&self) {
         for zone in Zone::ALL {
             self.with_cpu_lists(zone, |lists, frames| {
-                for (list, order) in lists.iter_mut().flat_map(|lists| lists.iter_mut().zip(Order::all())) {
+                for (list, order) in
+                    lists.iter_mut().flat_map(|lists| lists.iter_mut().zip(Order::all()))
+                {
                     if !list.is_empty() {
-                        frames.subtract(self.drain(list, zone, order, list.len(), &self.watch) as u64);
+                        frames.subtract(self.drain(list, zone, order, list.len()) as u64);
                     }
                 }
             });

@@ -20,7 +20,7 @@ impl<P: Platform> PageAllocator<P> {
         }
         let usage = public_usage(flags);
         let first = self
-            .watch_finding(frames, usage, || self.find_in_zones(frames, flags, &self.watch))
+            .watch_finding(frames, usage, || self.find_in_zones(frames, flags))
             .ok_or(AllocError::OutOfMemory)?;
         first.set_tag(Tag::new(usage, frames));
         // SAFETY: the extent is new.
@@ -45,7 +45,7 @@ impl<P: Platform> PageAllocator<P> {
             // SAFETY: the extent was given up, and the exchange made it ours.
             unsafe {
                 self.watch_freeing(first, tag);
-                self.store_in_zone(pages.into_raw(), frames, &self.watch);
+                self.store_in_zone(pages.into_raw(), frames);
             }
         }
     }

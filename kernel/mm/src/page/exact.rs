@@ -4,7 +4,6 @@ use core::ops::Range;
 
 use super::alloc::public_usage;
 use super::{PageAllocator, Pages};
-use crate::base::watch::Observer;
 use crate::frame::{FrameRef, Tag};
 use crate::{
     AllocError, AllocFlags, Event, FailPoint, Frame, Order, PAGE_BYTES, Platform, Usage, Zone,
@@ -45,17 +44,13 @@ impl<P: Platform> PageAllocator<P> {
         }
         if frames < old {
             let tail = first.frame + frames..first.frame + old;
-            self.watch.emit(|| Event::PagesFreed {
-                frame: tail.start,
-                frames: old - frames,
-                usage,
-            });
+            self.trace(|| Event::PagesFreed { frame: tail.start, frames: old - frames, usage });
             // SAFETY: the caller has given up the tail.
             unsafe { self.poison(tail.clone()) };
             self.zone(Zone::of(first.frame)).with_buddy(|buddy| {
                 first.set_tag(Tag::new(usage, frames));
                 // SAFETY: as above.
-                unsafe { buddy.free_span(tail, &self.watch) };
+                unsafe { buddy.free_span(tail) };
             });
         }
         Ok(())
@@ -78,9 +73,9 @@ impl<P: Platform> PageAllocator<P> {
                 return None;
             }
             // The span is no longer than a section, so its ends are in all that it touches.
-            buddy.ensure_online(span.start, &self.watch);
-            buddy.ensure_online(span.start + (frames - 1), &self.watch);
-            buddy.alloc_span(span.clone(), &self.watch)?;
+            buddy.ensure_online(span.start);
+            buddy.ensure_online(span.start + (frames - 1));
+            buddy.alloc_span(span.clone())?;
             let first = self.table.lookup(first)?;
             first.set_tag(Tag::new(usage, span.end - first.frame));
             Some(first)
@@ -95,7 +90,7 @@ impl<P: Platform> PageAllocator<P> {
             });
             return Err(AllocError::OutOfMemory);
         }
-        self.watch.emit(|| Event::PagesAllocated { frame: span.start, frames, usage });
+        self.trace(|| Event::PagesAllocated { frame: span.start, frames, usage });
         if flags.contains(AllocFlags::ZERO) {
             // SAFETY: the frames are ours.
             unsafe { self.address_of(span.start).write_bytes(0, frames * PAGE_BYTES) };

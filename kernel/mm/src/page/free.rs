@@ -5,7 +5,7 @@ use core::ptr::NonNull;
 
 use super::PageAllocator;
 use crate::base::fault::Caller;
-use crate::base::watch::{Observer, Silent, Switches};
+use crate::base::watch::Switches;
 use crate::frame::{Descriptor, FrameRef, Tag};
 use crate::{Event, Fault, FaultKind, Frame, Order, PAGE_BYTES, Platform, Usage, Zone};
 
@@ -99,7 +99,7 @@ impl<P: Platform> PageAllocator<P> {
             if self.watch.any(Switches::all()) {
                 self.store_watched(first.node(), tag);
             } else {
-                self.store(first, tag.frames(), Silent);
+                self.store(first, tag.frames());
             }
         }
         true
@@ -115,7 +115,7 @@ impl<P: Platform> PageAllocator<P> {
         // SAFETY: by the contract.
         unsafe {
             self.watch_freeing(first, tag);
-            self.store(first, tag.frames(), &self.watch);
+            self.store(first, tag.frames());
         }
     }
 
@@ -126,7 +126,7 @@ impl<P: Platform> PageAllocator<P> {
     /// As for [`store`](Self::store).
     pub(super) unsafe fn watch_freeing(&self, first: FrameRef, tag: Tag) {
         let (frame, frames) = (first.frame, tag.frames());
-        self.watch.emit(|| Event::PagesFreed {
+        self.trace(|| Event::PagesFreed {
             frame,
             frames,
             usage: tag.usage().unwrap_or(Usage::Pages),
@@ -139,7 +139,7 @@ impl<P: Platform> PageAllocator<P> {
     ///
     /// The extent is unused, on no list and tagged `CpuList`.
     #[inline(always)]
-    unsafe fn store(&self, first: FrameRef, frames: usize, observer: impl Observer) {
+    unsafe fn store(&self, first: FrameRef, frames: usize) {
         let zone = Zone::of(first.frame);
         match self.listed_order(zone, frames) {
             // A run that has grown in place can have a block's length without its alignment.
@@ -147,10 +147,10 @@ impl<P: Platform> PageAllocator<P> {
                 if first.frame == first.frame.align_down(order) && !self.zone(zone).is_short() =>
             {
                 // SAFETY: by the contract.
-                unsafe { self.push_listed(zone, first, order, observer) }
+                unsafe { self.push_listed(zone, first, order) }
             }
             // SAFETY: by the contract.
-            _ => unsafe { self.store_in_zone(first.frame, frames, observer) },
+            _ => unsafe { self.store_in_zone(first.frame, frames) },
         }
     }
 
@@ -158,15 +158,10 @@ impl<P: Platform> PageAllocator<P> {
     ///
     /// As for [`store`](Self::store).
     #[inline(never)]
-    pub(super) unsafe fn store_in_zone(
-        &self,
-        first: Frame,
-        frames: usize,
-        observer: impl Observer,
-    ) {
+    pub(super) unsafe fn store_in_zone(&self, first: Frame, frames: usize) {
         // SAFETY: by the contract.
         self.zone(Zone::of(first))
-            .with_buddy(|buddy| unsafe { buddy.free_span(first..first + frames, observer) });
+            .with_buddy(|buddy| unsafe { buddy.free_span(first..first + frames) });
     }
 
     /// Works out why `address` cannot be freed by a layer that gives out `usages`, and reports it.

@@ -89,19 +89,22 @@ impl<P: Platform> PageAllocator<P> {
         // SAFETY: by the contract.
         let mut carver = unsafe { Carver::new(map, direct_map) }?;
         let (this, table) = (carver.array::<Self>(1)?, carver.array::<FrameTable>(1)?);
+        let watch = carver.array::<Watch<P>>(1)?;
         let cpus = carver.array::<CpuLists>(cpu_count)?;
         // SAFETY: each place was carved for the value written to it and lives for ever. The table
         // is new, and each of its zones is started once.
         unsafe {
             table.write(FrameTable::new(carver)?);
-            let table = table.as_ref();
+            watch.write(Watch::new());
+            let (table, watch) = (table.as_ref(), watch.as_ref());
             (0..cpu_count).for_each(|cpu| cpus.add(cpu).write(CpuLists::new()));
             let managed = Zone::ALL
                 .map(|zone| table.runs_in(zone.span()).map(|run| run.end - run.start).sum());
             this.write(Self {
                 table,
-                watch: Watch::new(),
-                zones: Zone::ALL.map(|zone| ZoneState::new(table, zone, &managed, cpu_count)),
+                watch,
+                zones: Zone::ALL
+                    .map(|zone| ZoneState::new(table, watch, zone, &managed, cpu_count)),
                 top_zone: Zone::ALL.into_iter().rfind(|&zone| managed[zone as usize] > 0)?,
                 cpus: slice::from_raw_parts(cpus.as_ptr(), cpu_count),
                 shrinkers: SpinLock::new([None; MAX_SHRINKERS]),

@@ -40,6 +40,7 @@ mod direct;
 mod exact;
 mod free;
 mod init;
+mod layers;
 mod owned;
 mod poison;
 mod reclaim;
@@ -47,11 +48,11 @@ mod shortage;
 mod stats;
 mod zone;
 
-use core::ptr::NonNull;
 use core::sync::atomic::{AtomicBool, AtomicUsize};
 
 pub use audit::FrameCensus;
 pub use init::InitError;
+pub(crate) use layers::Walk;
 pub use owned::Pages;
 pub use reclaim::{MAX_SHRINKERS, Pressure, Shrinker, ShrinkerId, TooManyShrinkers};
 pub use stats::{Extent, PageStats, ZoneStats};
@@ -66,8 +67,8 @@ use crate::{Frame, Platform, Zone};
 
 /// Hands out physical frames.
 pub struct PageAllocator<P: Platform> {
-    pub(crate) table: &'static FrameTable,
-    pub(crate) watch: Watch<P>,
+    table: &'static FrameTable,
+    watch: &'static Watch<P>,
     zones: [zone::ZoneState<P>; Zone::COUNT],
     /// The highest zone that has memory.
     top_zone: Zone,
@@ -75,7 +76,7 @@ pub struct PageAllocator<P: Platform> {
     shrinkers: SpinLock<reclaim::Shrinkers, P>,
     /// Held through reclaim, audits and the destruction of caches, which all walk the same lists
     /// with interrupts on.
-    pub(crate) walk_lock: TaskLock,
+    walk_lock: TaskLock,
     /// A request found every zone under its low watermark, and none has reached high since.
     low: AtomicBool,
     poison_epoch: AtomicUsize,
@@ -108,11 +109,9 @@ impl<P: Platform> PageAllocator<P> {
         self.zones.iter().map(|zone| zone.managed_frames).sum()
     }
 
-    #[inline]
-    pub(crate) fn pointer_to(&self, frame: Frame) -> NonNull<u8> {
-        // Frame 0 is never managed, so a managed frame's address is not null even where the
-        // direct map starts at zero.
-        NonNull::new(self.address_of(frame)).unwrap_or(NonNull::dangling())
+    #[cfg(test)]
+    pub(crate) fn table(&self) -> &FrameTable {
+        self.table
     }
 
     #[inline]

@@ -7,9 +7,7 @@
 use core::fmt;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::PageAllocator;
-use crate::base::sync::TaskLocked;
-use crate::base::watch::Observer;
+use super::{PageAllocator, Walk};
 use crate::{CannotWait, Event, Platform};
 
 /// How many shrinkers can be registered at once. A full [`Heap`](crate::heap::Heap) uses three.
@@ -83,7 +81,7 @@ impl<P: Platform> PageAllocator<P> {
     /// Calls every shrinker, and at [`Pressure::Critical`] drains every CPU's lists as well.
     /// Returns how many frames the buddy gained meanwhile.
     pub fn reclaim(&self, pressure: Pressure) -> Result<usize, CannotWait> {
-        Ok(self.reclaim_locked(&self.walk_lock.lock::<P>()?, pressure))
+        Ok(self.reclaim_locked(&self.begin_walk()?, pressure))
     }
 
     /// Whether `task` is in the middle of reclaim or an audit. It then holds the one lock that
@@ -103,13 +101,13 @@ impl<P: Platform> PageAllocator<P> {
         gained
     }
 
-    pub(super) fn reclaim_locked(&self, _: &TaskLocked<'_>, pressure: Pressure) -> usize {
+    pub(super) fn reclaim_locked(&self, _: &Walk<'_>, pressure: Pressure) -> usize {
         let in_buddies =
             || self.zones.iter().map(|zone| zone.buddy.lock().free_frames()).sum::<usize>();
         let before = in_buddies();
         if pressure == Pressure::Critical {
             self.reclaims.fetch_add(1, Relaxed);
-            self.watch.emit(|| Event::Reclaim);
+            self.trace(|| Event::Reclaim);
         }
         let shrinkers = *self.shrinkers.lock();
         for (_, shrinker) in shrinkers.into_iter().rev().flatten() {

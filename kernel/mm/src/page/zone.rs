@@ -4,6 +4,7 @@ use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
 use crate::base::sync::SpinLock;
+use crate::base::watch::Watch;
 use crate::buddy::Buddy;
 use crate::frame::FrameTable;
 use crate::{Platform, Zone};
@@ -36,8 +37,8 @@ const PROTECTION_RATIO: usize = 256;
 /// the lock's cost vanish, and few enough that interrupts are not masked for long.
 const MAX_BATCH_FRAMES: usize = 64;
 
-pub(super) struct ZoneState<P> {
-    pub(super) buddy: SpinLock<Buddy, P>,
+pub(super) struct ZoneState<P: Platform> {
+    pub(super) buddy: SpinLock<Buddy<P>, P>,
     pub(super) managed_frames: usize,
     pub(super) marks: Watermarks,
     /// The frames held back from a request, by the highest zone it may use.
@@ -54,6 +55,7 @@ impl<P: Platform> ZoneState<P> {
     /// As for [`Buddy::new`].
     pub(super) unsafe fn new(
         table: &'static FrameTable,
+        watch: &'static Watch<P>,
         zone: Zone,
         managed: &[usize; Zone::COUNT],
         cpus: usize,
@@ -68,7 +70,7 @@ impl<P: Platform> ZoneState<P> {
         };
         Self {
             // SAFETY: by the contract.
-            buddy: SpinLock::new(unsafe { Buddy::new(table, zone) }),
+            buddy: SpinLock::new(unsafe { Buddy::new(table, watch, zone) }),
             managed_frames: own,
             marks: Watermarks { min, low: min + min / 4, high: min + min / 2 },
             protection: Zone::ALL.map(|top| above(top) / PROTECTION_RATIO),
@@ -96,7 +98,7 @@ impl<P: Platform> ZoneState<P> {
 
     /// Runs `work` on the locked buddy, then notes where that left the zone.
     #[inline]
-    pub(super) fn with_buddy<R>(&self, work: impl FnOnce(&mut Buddy) -> R) -> R {
+    pub(super) fn with_buddy<R>(&self, work: impl FnOnce(&mut Buddy<P>) -> R) -> R {
         let mut buddy = self.buddy.lock();
         let result = work(&mut buddy);
         let mark = if self.is_short() { self.marks.high } else { self.marks.low };

@@ -2,9 +2,10 @@
 
 use core::ptr::NonNull;
 
+use super::Pool;
 use super::shelves::Shelf;
-use super::{Pool, SIZE_CLASS_BIT};
 use crate::base::error::{ensure, ensure_equal};
+use crate::frame::OwnerKind;
 use crate::page::PageAllocator;
 use crate::{AuditError, Frame, Name, Platform, Usage};
 
@@ -62,9 +63,8 @@ pub(crate) fn locate<P: Platform>(
     pages: &PageAllocator<P>,
     address: usize,
 ) -> Option<NonNull<Pool<P>>> {
-    let first = pages.table.extent_holding(pages.table.frame_at(address))?;
-    let owner = first.owner().map_addr(|owner| owner & !SIZE_CLASS_BIT);
-    NonNull::new(owner.cast()).filter(|_| first.tag().usage() == Some(Usage::Slab))
+    let owner = pages.frame_holding(address)?.owner();
+    owner.get(OwnerKind::Pool).or(owner.get(OwnerKind::PermanentPool))
 }
 
 impl<P: Platform> Pool<P> {
@@ -87,12 +87,8 @@ impl<P: Platform> Pool<P> {
     /// The slab that holds `frame`, if it is this pool's.
     pub(crate) fn describe_slab(&self, frame: Frame) -> Option<SlabInfo> {
         let _shelves = self.shelves.lock();
-        let first = self.pages.table.extent_holding(frame)?;
-        (first.owner() == self.owner_word()).then(|| {
-            // SAFETY: a slab that names this pool is on its shelves, which are locked.
-            let slab = unsafe { self.slab_at(first.node()) };
-            SlabInfo { cache: self.name, objects: slab.shape.objects, taken: slab.in_use }
-        })
+        let slab = self.slab_around(self.pages.lookup(frame)?)?;
+        Some(SlabInfo { cache: self.name, objects: slab.shape.objects, taken: slab.in_use })
     }
 
     /// Which of this pool's slots holds `address`. It takes no lock.
@@ -139,16 +135,13 @@ impl<P: Platform> Pool<P> {
             for node in list.nodes() {
                 // SAFETY: it is on our shelves, which are locked.
                 let slab = unsafe { self.slab_at(node) };
-                let mut own = self
-                    .pages
-                    .table
-                    .frames_in(slab.first.frame..slab.first.frame + slab.shape.frames);
+                let mut own = self.pages.frames_of(slab.first);
                 ensure(
                     slab.first.tag().usage() == Some(Usage::Slab),
                     "a shelved slab is tagged as one",
                 )?;
                 ensure(
-                    own.all(|at| at.owner() == self.owner_word()),
+                    own.all(|at| at.owner() == self.owner()),
                     "each frame of a slab names its pool",
                 )?;
                 ensure(Shelf::of(&slab) == shelf, "a slab is shelved by how full it is")?;

@@ -14,7 +14,7 @@ mod inspect;
 mod shelves;
 
 use core::mem::MaybeUninit;
-use core::ptr::{self, NonNull};
+use core::ptr::NonNull;
 use core::slice;
 
 use freelist::{Corrupt, Slab};
@@ -25,16 +25,11 @@ use shelves::{Shelf, Shelves};
 
 use crate::base::list::List;
 use crate::base::sync::SpinLock;
-use crate::base::watch::Observer;
-use crate::frame::{Descriptor, FrameRef, Tag};
+use crate::frame::{Descriptor, FrameRef, Owner, OwnerKind, Tag};
 use crate::page::PageAllocator;
 use crate::{
     AllocError, AllocFlags, CacheStep, Event, FailPoint, Fault, FaultKind, Name, Platform, Usage,
 };
-
-/// Set in the descriptors' owner pointers of a size class's slabs, so that one test tells `kfree`
-/// that an address is the heap's.
-pub(crate) const SIZE_CLASS_BIT: usize = 1;
 
 /// One empty slab of up to this size is kept, so that a count of objects that wavers around a
 /// multiple of the slab does not make and break one each time.
@@ -46,7 +41,8 @@ pub(crate) enum Role {
     /// The allocators' own, with no cache above it.
     Internal,
     Cache,
-    SizeClass,
+    /// That of a cache which is never destroyed.
+    Permanent,
 }
 
 /// How the debugging layer, which is above this one, follows objects that it cannot see.
@@ -101,12 +97,12 @@ impl<P: Platform> Pool<P> {
     /// Takes one object, making a slab if need be.
     pub(crate) fn alloc(&self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
         if self.role == Role::Internal {
-            self.pages.watch.inject(FailPoint::Slab)?;
+            self.pages.inject(FailPoint::Slab)?;
         }
         let take_one = || {
             let mut one = [MaybeUninit::uninit()];
             // SAFETY: `take` filled the place.
-            (self.take(&mut one, &self.pages.watch) == 1).then(|| unsafe { one[0].assume_init() })
+            (self.take(&mut one) == 1).then(|| unsafe { one[0].assume_init() })
         };
         // Reclaim may fail to free a page and yet flush objects into this pool's slabs.
         take_one().map_or_else(|| self.grow(flags).or_else(|error| take_one().ok_or(error)), Ok)
@@ -117,15 +113,11 @@ impl<P: Platform> Pool<P> {
     /// As for [`put`](Self::put).
     pub(crate) unsafe fn free(&self, object: NonNull<u8>) {
         // SAFETY: the same contract.
-        unsafe { self.put(&[object], &self.pages.watch) };
+        unsafe { self.put(&[object]) };
     }
 
     /// Fills as much of `out` as the existing slabs can, and returns how much that is.
-    pub(crate) fn take(
-        &self,
-        out: &mut [MaybeUninit<NonNull<u8>>],
-        observer: impl Observer,
-    ) -> usize {
+    pub(crate) fn take(&self, out: &mut [MaybeUninit<NonNull<u8>>]) -> usize {
         let mut shelves = self.shelves.lock();
         let mut filled = 0;
         while filled < out.len()
@@ -153,12 +145,7 @@ impl<P: Platform> Pool<P> {
             }
             // SAFETY: that is where it was found.
             unsafe { shelves.reshelve(&slab, was) };
-            observer.emit(|| {
-                self.event(CacheStep::SlabTake {
-                    frame: slab.first.frame,
-                    objects: filled - before,
-                })
-            });
+            self.trace(CacheStep::SlabTake { frame: slab.first.frame, objects: filled - before });
         }
         shelves.in_use += filled;
         filled
@@ -170,7 +157,7 @@ impl<P: Platform> Pool<P> {
     /// # Safety
     ///
     /// Each is an object of this pool that the caller owns and does not use again.
-    pub(crate) unsafe fn put(&self, mut objects: &[NonNull<u8>], observer: impl Observer) -> usize {
+    pub(crate) unsafe fn put(&self, mut objects: &[NonNull<u8>]) -> usize {
         let (mut accepted, mut emptied) = (0, List::new());
         let mut shelves = self.shelves.lock();
         while let [object, rest @ ..] = objects {
@@ -196,11 +183,9 @@ impl<P: Platform> Pool<P> {
             }
             debug_assert!(objects.len() < left);
             accepted += before - slab.in_use;
-            observer.emit(|| {
-                self.event(CacheStep::SlabGive {
-                    frame: slab.first.frame,
-                    objects: before - slab.in_use,
-                })
+            self.trace(CacheStep::SlabGive {
+                frame: slab.first.frame,
+                objects: before - slab.in_use,
             });
             // SAFETY: the slab was on `was`, and once removed it is on no list.
             unsafe {
@@ -247,9 +232,8 @@ impl<P: Platform> Pool<P> {
 
     /// Makes a slab, and takes its first object before anyone else can.
     fn grow(&self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
-        let (geometry, flags, watch) =
-            (&self.geometry, flags.context() | self.memory, &self.pages.watch);
-        watch.emit(|| self.event(CacheStep::SlabsFull));
+        let (geometry, flags) = (&self.geometry, flags.context() | self.memory);
+        self.trace(CacheStep::SlabsFull);
         let take = |frames, flags| self.pages.take(frames, flags, Usage::Slab);
         let first = match geometry.smallest.frames {
             frames if frames == geometry.preferred.frames => take(frames, flags),
@@ -264,11 +248,11 @@ impl<P: Platform> Pool<P> {
             slab.objects().for_each(|object| unsafe { (hooks.prepare)(self, object) });
         }
         let (frames, objects) = (slab.shape.frames, slab.shape.objects);
-        watch.emit(|| self.event(CacheStep::NewSlab { frame: first.frame, frames, objects }));
-        watch.emit(|| self.event(CacheStep::SlabTake { frame: first.frame, objects: 1 }));
+        self.trace(CacheStep::NewSlab { frame: first.frame, frames, objects });
+        self.trace(CacheStep::SlabTake { frame: first.frame, objects: 1 });
         let object = slab.pop().map_err(|_| AllocError::OutOfMemory);
         let mut shelves = self.shelves.lock();
-        self.set_owner(first, self.owner_word());
+        self.set_owner(first, self.owner());
         // SAFETY: it is new.
         unsafe { shelves.add(&slab) };
         object
@@ -286,7 +270,7 @@ impl<P: Platform> Pool<P> {
         slab: &Slab<'_>,
         doomed: &mut List<Descriptor>,
     ) {
-        self.set_owner(slab.first, ptr::null_mut());
+        self.set_owner(slab.first, Owner::NOBODY);
         // SAFETY: by the contract; after which it is on no list.
         unsafe {
             shelves.remove(slab);
@@ -302,7 +286,7 @@ impl<P: Platform> Pool<P> {
             unsafe {
                 let slab = self.slab_at(node);
                 let (frame, frames) = (slab.first.frame, slab.shape.frames);
-                self.pages.watch.emit(|| self.event(CacheStep::SlabReleased { frame, frames }));
+                self.trace(CacheStep::SlabReleased { frame, frames });
                 match &self.hooks {
                     Some(hooks)
                         if !slab.objects().all(|object| (hooks.is_intact)(self, object)) =>
@@ -315,16 +299,14 @@ impl<P: Platform> Pool<P> {
         }
     }
 
-    fn set_owner(&self, first: FrameRef, owner: *mut ()) {
-        self.pages
-            .table
-            .frames_in(first.frame..first.frame + first.tag().frames())
-            .for_each(|at| at.set_owner(owner));
+    fn set_owner(&self, first: FrameRef, owner: Owner) {
+        self.pages.frames_of(first).for_each(|at| at.set_owner(owner));
     }
 
-    fn owner_word(&self) -> *mut () {
-        let bit = if self.role == Role::SizeClass { SIZE_CLASS_BIT } else { 0 };
-        ptr::from_ref(self).cast_mut().cast::<()>().map_addr(|address| address | bit)
+    /// What the frames of this pool's slabs give as their owner.
+    fn owner(&self) -> Owner {
+        let permanent = self.role == Role::Permanent;
+        Owner::new(if permanent { OwnerKind::PermanentPool } else { OwnerKind::Pool }, self)
     }
 
     /// # Safety
@@ -334,7 +316,7 @@ impl<P: Platform> Pool<P> {
     unsafe fn slab_at(&self, node: NonNull<Descriptor>) -> Slab<'_> {
         // SAFETY: by the contract.
         unsafe {
-            let first = self.pages.table.resolve(node);
+            let first = self.pages.resolve(node);
             Slab::load(first, self.pages.pointer_to(first.frame), &self.geometry, self.secret)
         }
     }
@@ -342,9 +324,16 @@ impl<P: Platform> Pool<P> {
     /// The slab of this pool in which `address` is in some object's slot.
     #[inline]
     fn slab_holding(&self, address: usize) -> Option<Slab<'_>> {
-        let table = self.pages.table;
-        let at =
-            table.lookup(table.frame_at(address)).filter(|at| at.owner() == self.owner_word())?;
+        let slab = self.slab_around(self.pages.frame_holding(address)?);
+        slab.filter(|slab| slab.index_of(address).is_some())
+    }
+
+    /// The slab of this pool that the frame `at` is part of.
+    #[inline]
+    fn slab_around(&self, at: FrameRef) -> Option<Slab<'_>> {
+        if at.owner() != self.owner() {
+            return None;
+        }
         let start = |order| {
             at.sibling(at.frame.align_down(order))
                 .filter(|first| first.tag().usage() == Some(Usage::Slab))
@@ -352,11 +341,12 @@ impl<P: Platform> Pool<P> {
         let first =
             start(self.geometry.smallest.order).or_else(|| start(self.geometry.preferred.order))?;
         // SAFETY: the frame names this pool, and its slab starts on one of those two boundaries.
-        Some(unsafe { self.slab_at(first.node()) }).filter(|slab| slab.index_of(address).is_some())
+        Some(unsafe { self.slab_at(first.node()) })
     }
 
-    fn event(&self, step: CacheStep) -> Event {
-        Event::Cache { cache: self.name, step }
+    #[inline]
+    fn trace(&self, step: CacheStep) {
+        self.pages.trace(|| Event::Cache { cache: self.name, step });
     }
 
     #[cold]

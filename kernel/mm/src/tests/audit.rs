@@ -1,10 +1,9 @@
 //! The audit is what the other tests trust, so it is shown to fail on each kind of damage.
 
-use core::ptr;
 use core::sync::atomic::Ordering::Relaxed;
 
 use crate::base::list::List;
-use crate::frame::{FrameRef, Tag};
+use crate::frame::{FrameRef, Owner, Tag};
 use crate::heap::Heap;
 use crate::hosted::{Hosted, Machine};
 use crate::{AllocFlags, Mobility, Order, Usage};
@@ -29,7 +28,7 @@ fn breaks(rule: &str, damage: impl FnOnce(&Heap<Hosted>)) {
 fn extent(heap: &Heap<Hosted>, usage: Usage, frames: usize) -> FrameRef {
     let pages = heap.pages();
     let mut fitting = pages.extents().filter(|at| at.usage == usage && at.frames >= frames);
-    fitting.find_map(|extent| pages.table.lookup(extent.first)).unwrap()
+    fitting.find_map(|extent| pages.lookup(extent.first)).unwrap()
 }
 
 fn take(heap: &Heap<Hosted>, frames: usize, usage: Usage) -> FrameRef {
@@ -42,10 +41,10 @@ fn damaged_free_lists() {
         extent(heap, Usage::Free, 2).set_tag(Tag::free(Order::MIN));
     });
     breaks("a free block has its pageblocks' mobility", |heap| {
-        heap.pages().table.set_mobility(extent(heap, Usage::Free, 1), Mobility::Reclaimable);
+        heap.pages().table().set_mobility(extent(heap, Usage::Free, 1), Mobility::Reclaimable);
     });
     breaks("free buddies have merged", |heap| {
-        let (table, order) = (heap.pages().table, Order::new(5).unwrap());
+        let (table, order) = (heap.pages(), Order::new(5).unwrap());
         let block = heap.pages().alloc_exact(64, AllocFlags::KERNEL).unwrap();
         let mut block = core::mem::ManuallyDrop::new(block);
         block.resize(32, AllocFlags::KERNEL).unwrap();
@@ -87,9 +86,9 @@ fn lost_and_overlapping_frames() {
 fn damaged_slabs() {
     let slab = |heap: &Heap<Hosted>| {
         let object = heap.alloc(8, AllocFlags::KERNEL).unwrap();
-        heap.pages().table.lookup(heap.pages().frame_of(object.as_ptr()).unwrap()).unwrap()
+        heap.pages().lookup(heap.pages().frame_of(object.as_ptr()).unwrap()).unwrap()
     };
-    breaks("each frame of a slab names its pool", |heap| slab(heap).set_owner(ptr::null_mut()));
+    breaks("each frame of a slab names its pool", |heap| slab(heap).set_owner(Owner::NOBODY));
     breaks("a shelved slab is tagged as one", |heap| slab(heap).set_tag(Tag::new(Usage::Pages, 1)));
     breaks("a slab is shelved by how full it is", |heap| slab(heap).in_use.store(0, Relaxed));
     breaks("each object of a slab is free or out", |heap| slab(heap).in_use.store(2, Relaxed));
@@ -104,6 +103,6 @@ fn lost_objects() {
         unsafe { pool.as_ref() }.alloc(AllocFlags::KERNEL).unwrap();
     });
     breaks("every range node is in use or spare", |heap| {
-        heap.vmem().unwrap().nodes.alloc(AllocFlags::KERNEL).unwrap();
+        heap.vmem().unwrap().node_pool().alloc(AllocFlags::KERNEL).unwrap();
     });
 }

@@ -1,10 +1,10 @@
 //! Looking at vmalloc's areas.
 
 use core::ops::Range;
-use core::ptr::NonNull;
 
 use super::{Area, Span, Vmem};
 use crate::base::error::{ensure, ensure_equal};
+use crate::frame::OwnerKind;
 use crate::{AuditError, Frame, PAGE_BYTES, Platform, Usage};
 
 /// Where an area is in its life.
@@ -108,14 +108,11 @@ impl<P: Platform> Vmem<P> {
         // node is freed only after it has lost them all. So, with the lock held, a frame that is
         // still mapped leads to a live node.
         let mut state = self.state.lock();
-        let page = self.pages.table.lookup(self.translate(address)?)?;
-        let owner = page.owner();
-        if page.tag().usage() != Some(Usage::Vmalloc)
-            || self.mapper.translate(address) != Some(page.frame)
-        {
+        let page = self.pages.lookup(self.translate(address)?)?;
+        let span = Span(page.owner().get(OwnerKind::Area)?);
+        if self.mapper.translate(address) != Some(page.frame) {
             return None;
         }
-        let span = Span(NonNull::new(owner.cast())?);
         // SAFETY: see above.
         let (pages, area) = unsafe { state.ranges.get(span) };
         (area.state == AreaState::Mapped).then(|| (span, AreaInfo::new(&pages, area)))
@@ -135,7 +132,7 @@ impl<P: Platform> Vmem<P> {
             let first = pages.start + area.guard_pages;
             ensure(frame_at(first - 1).is_none(), "a guard page is not mapped")?;
             if area.state == AreaState::Mapped {
-                let usage_at = |page| self.pages.table.lookup(frame_at(page)?)?.tag().usage();
+                let usage_at = |page| self.pages.lookup(frame_at(page)?)?.tag().usage();
                 ensure(
                     (first..pages.end).all(|page| usage_at(page) == Some(Usage::Vmalloc)),
                     "an area has its frames",

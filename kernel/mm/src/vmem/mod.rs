@@ -24,8 +24,7 @@ pub use inspect::{AreaInfo, AreaState, VmemStats};
 pub use ranges::{Node, RangeAllocator, RangeError, Span};
 
 use crate::base::sync::SpinLock;
-use crate::base::watch::Observer;
-use crate::frame::{FrameRef, Tag};
+use crate::frame::{FrameRef, Owner, OwnerKind, Tag};
 use crate::page::{InitError, PageAllocator, Pressure, Shrinker};
 use crate::slab::Pool;
 use crate::{AllocError, AllocFlags, CannotWait, Event, Frame, Name, PAGE_BYTES, Platform, Usage};
@@ -101,7 +100,7 @@ pub struct Vmem<P: Platform> {
     pages: &'static PageAllocator<P>,
     mapper: &'static dyn Mapper,
     window: Range<usize>,
-    pub(crate) nodes: Pool<P>,
+    nodes: Pool<P>,
     state: SpinLock<State, P>,
 }
 
@@ -170,7 +169,7 @@ impl<P: Platform> Vmem<P> {
         drop(state);
         if areas > 0 {
             self.shoot_down();
-            self.pages.watch.emit(|| Event::Shootdown { areas });
+            self.pages.trace(|| Event::Shootdown { areas });
         }
         while let Some(span) = next {
             let mut state = self.state.lock();
@@ -181,6 +180,11 @@ impl<P: Platform> Vmem<P> {
             }
         }
         Ok(())
+    }
+
+    /// Where the records of ranges come from.
+    pub(crate) fn node_pool(&self) -> &Pool<P> {
+        &self.nodes
     }
 
     /// Flushes every CPU's TLB. The caller can wait.
@@ -222,7 +226,7 @@ impl<P: Platform> Vmem<P> {
             }
             mapped += count;
         }
-        self.pages.watch.emit(|| Event::AreaMapped { address: start, pages });
+        self.pages.trace(|| Event::AreaMapped { address: start, pages });
         let start = NonNull::new(ptr::with_exposed_provenance_mut::<u8>(start))
             .ok_or(AllocError::BadSize)?;
         if flags.contains(AllocFlags::ZERO) {
@@ -245,7 +249,7 @@ impl<P: Platform> Vmem<P> {
         let (address, pages) =
             ((range.start + area.guard_pages) * PAGE_BYTES, range.len() - area.guard_pages);
         drop(state);
-        self.pages.watch.emit(|| Event::AreaUnmapped { address, pages });
+        self.pages.trace(|| Event::AreaUnmapped { address, pages });
         // SAFETY: by the contract.
         unsafe { self.unmap_pages(address, pages) };
     }
@@ -324,7 +328,7 @@ impl<P: Platform> Vmem<P> {
     ) -> Result<(), AllocError> {
         let claim = |page: FrameRef| {
             page.set_tag(Tag::new(Usage::Vmalloc, 1));
-            page.set_owner(span.0.as_ptr().cast());
+            page.set_owner(Owner::new(OwnerKind::Area, span.0.as_ptr()));
         };
         let mut frames = [Frame::new(0); BATCH_FRAMES];
         let (mut taken, mut result) =
@@ -367,8 +371,8 @@ impl<P: Platform> Vmem<P> {
     ///
     /// The frames came from [`map_batch`](Self::map_batch), and are not mapped.
     unsafe fn release(&self, frames: &[Frame]) {
-        for page in frames.iter().filter_map(|&frame| self.pages.table.lookup(frame)) {
-            page.set_owner(ptr::null_mut());
+        for page in frames.iter().filter_map(|&frame| self.pages.lookup(frame)) {
+            page.set_owner(Owner::NOBODY);
             // SAFETY: by the contract.
             unsafe { self.pages.give_back(page, Tag::new(Usage::Vmalloc, 1)) };
         }

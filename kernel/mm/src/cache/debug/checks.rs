@@ -3,79 +3,97 @@
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::Relaxed;
 
+use super::DebugFlags;
 use super::padding::{Damage, History, Padding, Slot, State};
 use crate::base::fault::Caller;
+use crate::cache::care::Debugger;
 use crate::cache::{CacheRef, Caches, Request};
 use crate::slab::{self, Hooks, Pool};
 use crate::{AllocError, AllocFlags, Fault, FaultKind, Platform, Site};
 
-impl<P: Platform> CacheRef<P> {
-    pub(in crate::cache) fn alloc_padded(
-        self,
-        padding: Padding,
+/// Debugs a cache by checking the padding around its objects.
+pub(in crate::cache) struct Padded;
+
+impl<P: Platform> Debugger<P> for Padded {
+    fn alloc(
+        &self,
+        cache: CacheRef<'_, P>,
         flags: AllocFlags,
         request: Request,
     ) -> Result<NonNull<u8>, AllocError> {
         let slot = loop {
-            let object =
-                self.pop(&self.own_pool.pages.watch).map_or_else(|| self.take_raw(flags), Ok)?;
+            let object = cache.pop().map_or_else(|| cache.take_raw(flags), Ok)?;
             // SAFETY: it is this cache's object, and ours.
-            let slot = unsafe { Slot::new(padding, object) };
+            let slot = unsafe { cache.slot(object) };
             match slot.check_untouched() {
                 Ok(()) => break slot,
-                Err(damage) => self.put_aside(slot, damage, request.caller),
+                Err(damage) => cache.put_aside(slot, damage, request.caller),
             }
         };
         if slot.state() == Some(State::Free) {
             slot.unpoison();
-            // SAFETY: the object is ours and not constructed; if it is refused, it still is not.
-            unsafe {
-                self.construct(slot.object, flags).inspect_err(|_| {
-                    slot.mark_free();
-                    self.return_raw(&[slot.object]);
-                })?
-            };
+            // SAFETY: the object is ours and not constructed.
+            unsafe { cache.construct(slot.object, flags) }.inspect_err(|_| cache.unmake(slot))?;
         }
         slot.set_requested(request.bytes);
-        if padding.tracks() {
-            slot.set_history(self.registry.new_history(request.caller));
+        if cache.debug.contains(DebugFlags::TRACK) {
+            slot.set_history(cache.registry.new_history(request.caller));
         }
         slot.set_state(State::Live);
         Ok(slot.object)
     }
 
-    /// Returns whether `object` may go into a magazine. If not, the reason has been reported.
-    ///
-    /// # Safety
-    ///
-    /// If it is a live object of this cache, it is the caller's to free.
-    pub(in crate::cache) unsafe fn check_free(
-        self,
-        padding: Padding,
-        object: NonNull<u8>,
-        caller: Caller,
-    ) -> bool {
-        let Some(slot) = self.claim(padding, object, caller) else { return false };
+    unsafe fn free(&self, cache: CacheRef<'_, P>, object: NonNull<u8>, caller: Caller) {
+        let Some(slot) = cache.claim(object, caller) else { return };
         if let Some(history) = slot.history() {
             slot.set_history(History { freed: Some(Site::here::<P>(caller)), ..history });
         }
-        if self.lifecycle.is_some() {
+        if cache.lifecycle.is_some() {
             slot.mark_parked()
         } else {
             slot.mark_free()
         }
-        true
+        // SAFETY: the object was live, and the claim made it ours.
+        unsafe { cache.push(object) }
+    }
+
+    unsafe fn retire(&self, cache: CacheRef<'_, P>, object: NonNull<u8>) {
+        // SAFETY: by the contract.
+        let slot = unsafe { cache.slot(object) };
+        if let Err(damage) = slot.check_untouched() {
+            return cache.put_aside(slot, damage, None);
+        }
+        // SAFETY: by the contract, and it is still as it was left.
+        unsafe { cache.destruct(object) };
+        cache.unmake(slot);
+    }
+}
+
+impl<P: Platform> CacheRef<'_, P> {
+    /// # Safety
+    ///
+    /// This cache is padded, and `object` starts one of its slots, in a slab that stays.
+    pub(super) unsafe fn slot(self, object: NonNull<u8>) -> Slot {
+        // SAFETY: by the contract.
+        unsafe { Slot::new(self.padding.unwrap_unchecked(), object) }
+    }
+
+    /// Returns an object that the caller holds, and that is not constructed, to its slab.
+    fn unmake(self, slot: Slot) {
+        slot.mark_free();
+        // SAFETY: it is this cache's, and the caller's.
+        unsafe { self.return_raw(&[slot.object]) };
     }
 
     /// Makes a live, undamaged object busy. Anything else is reported.
-    fn claim(self, padding: Padding, object: NonNull<u8>, caller: Caller) -> Option<Slot> {
+    fn claim(self, object: NonNull<u8>, caller: Caller) -> Option<Slot> {
         let address = object.addr().get();
         if self.own_pool.place_of(address).is_none_or(|place| place.offset != 0) {
             self.registry.refuse(address, Some(self), caller);
             return None;
         }
         // SAFETY: it starts one of this cache's slots.
-        let slot = unsafe { Slot::new(padding, object) };
+        let slot = unsafe { self.slot(object) };
         if slot.claim() || slot.state().is_none() {
             let checked = slot.check_red_zones(slot.requested());
             return checked
@@ -85,24 +103,6 @@ impl<P: Platform> CacheRef<P> {
         }
         self.report(slot, (FaultKind::DoubleFree, 0), caller);
         None
-    }
-
-    /// Destructs a parked object and returns it to its slab.
-    ///
-    /// # Safety
-    ///
-    /// It came out of one of this cache's magazines.
-    pub(in crate::cache) unsafe fn flush_padded(self, padding: Padding, object: NonNull<u8>) {
-        // SAFETY: by the contract; and it is destructed only if it is still as it was left.
-        unsafe {
-            let slot = Slot::new(padding, object);
-            if let Err(damage) = slot.check_untouched() {
-                return self.put_aside(slot, damage, None);
-            }
-            self.destruct(object);
-            slot.mark_free();
-            self.return_raw(&[object]);
-        }
     }
 
     /// The bytes of a live object that its user may touch.
@@ -180,7 +180,7 @@ impl<P: Platform> Caches<P> {
     /// Works out what `address` is, given that it is no object of `freed_to` (or, for `None`, of
     /// any size class), and reports the attempt to free it.
     #[cold]
-    pub(crate) fn refuse(&self, address: usize, freed_to: Option<CacheRef<P>>, caller: Caller) {
+    pub(crate) fn refuse(&self, address: usize, freed_to: Option<CacheRef<'_, P>>, caller: Caller) {
         let mut fault = Fault::new::<P>(FaultKind::ForeignPointer, address, caller);
         // The list's lock keeps the pool alive, unless its cache was already being destroyed.
         let list = self.list.lock();
@@ -226,11 +226,14 @@ impl Padding {
         /// # Safety
         ///
         /// `object` starts a slot of `pool`, which is a padded cache's.
-        unsafe fn slot<P: Platform>(pool: &Pool<P>, object: NonNull<u8>) -> (CacheRef<P>, Slot) {
+        unsafe fn slot<P: Platform>(
+            pool: &Pool<P>,
+            object: NonNull<u8>,
+        ) -> (CacheRef<'_, P>, Slot) {
             // SAFETY: by the contract.
             unsafe {
                 let cache = CacheRef::new(NonNull::from(pool).cast());
-                (cache, Slot::new(cache.padding.unwrap_unchecked(), object))
+                (cache, cache.slot(object))
             }
         }
         Hooks {

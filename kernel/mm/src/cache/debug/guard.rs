@@ -19,6 +19,8 @@ use super::{POISON_NEW, RED_ZONE};
 use crate::base::fault::{Caller, first_difference};
 use crate::base::list::{Linked, Links, List};
 use crate::base::sync::SpinLock;
+use crate::cache::care::Debugger;
+use crate::cache::state::CacheState;
 use crate::cache::{CacheRef, Caches, Request};
 use crate::page::PageAllocator;
 use crate::slab::{Pool, Role};
@@ -32,7 +34,7 @@ const QUARANTINE_FREES: usize = 512;
 pub(super) struct Guarded<P: Platform> {
     links: Links<Self>,
     /// `None` once the object has been freed, when the cache may be gone.
-    cache: Option<CacheRef<P>>,
+    cache: Option<NonNull<CacheState<P>>>,
     pub(super) name: Name,
     span: Span<Area>,
     area: Range<usize>,
@@ -130,93 +132,89 @@ impl<P: Platform> Guarded<P> {
     }
 }
 
-impl<P: Platform> CacheRef<P> {
-    pub(in crate::cache) fn alloc_guarded(
-        self,
+/// Debugs a cache by giving each object an area of its own.
+pub(in crate::cache) struct BetweenGuards;
+
+impl<P: Platform> Debugger<P> for BetweenGuards {
+    fn alloc(
+        &self,
+        cache: CacheRef<'_, P>,
         flags: AllocFlags,
         request: Request,
     ) -> Result<NonNull<u8>, AllocError> {
         let (guards, vmem) =
-            (&self.registry.guards, self.registry.vmem.ok_or(AllocError::BadFlags)?);
+            (&cache.registry.guards, cache.registry.vmem.ok_or(AllocError::BadFlags)?);
         let padded = request.bytes.next_multiple_of(request.align);
         let layout =
             Layout::from_size_align(padded, request.align).map_err(|_| AllocError::BadSize)?;
         let record = guards.records.alloc(flags)?.cast::<Guarded<P>>();
-        // SAFETY: the record and the area are new, and are given back if a later step fails.
-        unsafe {
-            let mapped = vmem.map_area(
-                layout,
-                "guarded object",
-                record.expose_provenance().get(),
-                flags.context(),
-            );
-            let (span, start) = mapped.inspect_err(|_| guards.records.free(record.cast()))?;
-            let area_bytes = padded.next_multiple_of(PAGE_BYTES);
-            let object = start.add(area_bytes - padded);
+        // SAFETY: it runs only if a later step fails, when nobody has seen the record.
+        let unrecord = || unsafe { guards.records.free(record.cast()) };
+        let cookie = record.expose_provenance().get();
+        let mapped = vmem.map_area(layout, "guarded object", cookie, flags.context());
+        let (span, start) = mapped.inspect_err(|_| unrecord())?;
+        let area_bytes = padded.next_multiple_of(PAGE_BYTES);
+        // SAFETY: the area is new, and that long.
+        let object = unsafe {
             start.write_bytes(RED_ZONE, area_bytes);
+            let object = start.add(area_bytes - padded);
             object.write_bytes(POISON_NEW, request.bytes);
-            self.construct(object, flags).inspect_err(|_| {
-                vmem.free_area(span);
-                guards.records.free(record.cast());
-            })?;
-            record.write(Guarded {
-                links: Links::new(),
-                cache: Some(self),
-                name: *self.name(),
-                span,
-                area: start.addr().get()..start.addr().get() + area_bytes,
-                object: object.addr().get()..object.addr().get() + request.bytes,
-                history: self.registry.new_history(request.caller),
-            });
+            object
+        };
+        // SAFETY: the object is new, and if it is refused nobody has seen its area.
+        unsafe {
+            cache.construct(object, flags).inspect_err(|_| (vmem.free_area(span), unrecord()).1)
+        }?;
+        let guarded = Guarded {
+            links: Links::new(),
+            cache: Some(cache.0),
+            name: *cache.name(),
+            span,
+            area: start.addr().get()..start.addr().get() + area_bytes,
+            object: object.addr().get()..object.addr().get() + request.bytes,
+            history: cache.registry.new_history(request.caller),
+        };
+        // SAFETY: the record is new, and stays until it has left the lists.
+        unsafe {
+            record.write(guarded);
             guards.lists.lock().live.push(record);
-            self.count_taken(1);
-            self.magazines().count_bypass();
-            Ok(object)
         }
+        cache.count_taken(1);
+        cache.magazines().count_bypass();
+        Ok(object)
     }
 
-    /// # Safety
-    ///
-    /// If `object` is a live object of this cache, it is the caller's to free.
-    pub(in crate::cache) unsafe fn free_guarded(self, object: NonNull<u8>, caller: Caller) {
-        let (registry, freed) = (self.registry, Some(Site::here::<P>(caller)));
+    unsafe fn free(&self, cache: CacheRef<'_, P>, object: NonNull<u8>, caller: Caller) {
+        let (registry, address) = (cache.registry, object.addr().get());
+        let (Some(mut record), Some(vmem)) =
+            (registry.claim_guarded(cache, address), registry.vmem)
+        else {
+            return registry.refuse(address, Some(cache), caller);
+        };
+        // SAFETY: the claim made the record ours.
+        let guarded = unsafe { record.as_mut() };
+        // SAFETY: we are freeing the object, and its area is still mapped.
+        match unsafe { guarded.damage(caller) } {
+            Some(fault) => P::report(&fault),
+            // SAFETY: by the contract.
+            None => unsafe { cache.destruct(object) },
+        }
+        guarded.history.freed = Some(Site::here::<P>(caller));
+        // SAFETY: by the contract, nobody uses the area again.
+        unsafe { vmem.unmap_area(guarded.span) };
+        if P::can_wait() {
+            vmem.shoot_down();
+        }
+        cache.taken.fetch_sub(1, Relaxed);
+
         let mut lists = registry.guards.lists.lock();
-        // SAFETY: the lock keeps the record alive. Once it is off the live list it is ours, and its
-        // area is mapped until we unmap it.
-        unsafe {
-            let ours = |record: &NonNull<Guarded<P>>| {
-                record.as_ref().cache == Some(self)
-                    && record.as_ref().object.start == object.addr().get()
-            };
-            let (Some(mut record), Some(vmem)) =
-                (registry.guarded_record(object.addr().get()).filter(ours), registry.vmem)
-            else {
-                drop(lists);
-                return registry.refuse(object.addr().get(), Some(self), caller);
-            };
-            lists.live.remove(record);
-            record.as_mut().cache = None;
+        // SAFETY: the record is on no list, and stays until `let_go` frees it.
+        unsafe { lists.young.push(record) };
+        if lists.young.len() >= QUARANTINE_FREES {
+            let young = core::mem::take(&mut lists.young);
+            let old = core::mem::replace(&mut lists.old, young);
             drop(lists);
-
-            match record.as_ref().damage(caller) {
-                Some(fault) => P::report(&fault),
-                None => self.destruct(object),
-            }
-            record.as_mut().history.freed = freed;
-            vmem.unmap_area(record.as_ref().span);
-            if P::can_wait() {
-                vmem.shoot_down();
-            }
-            self.taken.fetch_sub(1, Relaxed);
-
-            let mut lists = registry.guards.lists.lock();
-            lists.young.push(record);
-            if lists.young.len() >= QUARANTINE_FREES {
-                let young = core::mem::take(&mut lists.young);
-                let old = core::mem::replace(&mut lists.old, young);
-                drop(lists);
-                registry.guards.let_go(vmem, old);
-            }
+            registry.guards.let_go(vmem, old);
         }
     }
 }
@@ -227,13 +225,27 @@ impl<P: Platform> Caches<P> {
         NonNull::new(ptr::with_exposed_provenance_mut(self.vmem?.mapped_area(address)?.1.cookie))
     }
 
-    /// The size class of the guarded object that starts at `address`, and the object's size.
-    pub(crate) fn guarded_size_class(&self, address: usize) -> Option<(CacheRef<P>, usize)> {
+    /// Takes the record of `cache`'s live object at `address` off the list, if there is one.
+    fn claim_guarded(&self, cache: CacheRef<'_, P>, address: usize) -> Option<NonNull<Guarded<P>>> {
+        let mut lists = self.guards.lists.lock();
+        let mut record = self.guarded_record(address)?;
+        // SAFETY: the lock keeps the record alive, and guards its fields.
+        let guarded = unsafe { record.as_mut() };
+        guarded.cache.take_if(|own| *own == cache.0 && guarded.object.start == address)?;
+        // SAFETY: a record that names a cache is on the live list.
+        unsafe { lists.live.remove(record) };
+        Some(record)
+    }
+
+    /// The permanent cache of the guarded object that starts at `address`, and the object's size.
+    pub(crate) fn guarded_owner(&self, address: usize) -> Option<(CacheRef<'static, P>, usize)> {
         let _lists = self.guards.lists.lock();
         // SAFETY: the lock keeps the record alive.
         let record = unsafe { self.guarded_record(address)?.as_ref() };
-        let class = record.cache.filter(|cache| {
-            cache.own_pool.role == Role::SizeClass && record.object.start == address
+        // SAFETY: a cache outlives its live objects, and only a permanent one is returned.
+        let cache = record.cache.map(|state| unsafe { CacheRef::new(state) });
+        let class = cache.filter(|cache| {
+            cache.own_pool.role == Role::Permanent && record.object.start == address
         })?;
         Some((class, record.object.len()))
     }

@@ -50,7 +50,7 @@ impl<P: Platform> Caches<P> {
         mark: LeakMark,
         out: &mut [Option<Leak>],
     ) -> Result<LeakSummary, CannotWait> {
-        let walk = self.pages.walk_lock.lock::<P>()?;
+        let walk = self.pages.begin_walk()?;
         let tracked = self
             .walk(&walk)
             .filter(|cache| cache.debug.intersects(DebugFlags::TRACK | DebugFlags::GUARD_PAGES));

@@ -15,7 +15,8 @@ mod leaks;
 mod padding;
 mod rules;
 
-pub(super) use guard::Guards;
+pub(super) use checks::Padded;
+pub(super) use guard::{BetweenGuards, Guards};
 pub use leaks::{Leak, LeakMark, LeakSummary};
 pub(super) use padding::Padding;
 pub use rules::{DebugFlags, DebugRules, RulesError};

@@ -102,7 +102,7 @@ impl Padding {
         Geometry::padded(slot, align.max(align_of::<Record>()), self.left, link_offset)
     }
 
-    pub(super) fn tracks(self) -> bool {
+    fn tracks(self) -> bool {
         self.flags.contains(DebugFlags::TRACK)
     }
 

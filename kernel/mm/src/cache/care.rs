@@ -1,0 +1,56 @@
+//! The detour for requests that need more than an object: zeroing, a zone, failure injection or
+//! debugging. The ordinary path comes here only for those.
+
+use core::ptr::NonNull;
+
+use super::{CacheRef, Request};
+use crate::base::fault::Caller;
+use crate::{AllocError, AllocFlags, FailPoint, Platform};
+
+/// One way of [debugging](super::debug) a cache. A kernel links only those that it names.
+pub(super) trait Debugger<P: Platform>: Sync {
+    fn alloc(
+        &self,
+        cache: CacheRef<'_, P>,
+        flags: AllocFlags,
+        request: Request,
+    ) -> Result<NonNull<u8>, AllocError>;
+
+    /// Frees `object`, or reports why not.
+    ///
+    /// # Safety
+    ///
+    /// If it is a live object of `cache`, it is the caller's to free.
+    unsafe fn free(&self, cache: CacheRef<'_, P>, object: NonNull<u8>, caller: Caller);
+
+    /// Destructs a free object and returns it to its slab.
+    ///
+    /// # Safety
+    ///
+    /// It came out of one of `cache`'s magazines.
+    unsafe fn retire(&self, _cache: CacheRef<'_, P>, _object: NonNull<u8>) {}
+}
+
+impl<P: Platform> CacheRef<'_, P> {
+    #[inline(never)]
+    pub(super) fn alloc_with_care(
+        self,
+        flags: AllocFlags,
+        request: Request,
+    ) -> Result<NonNull<u8>, AllocError> {
+        let zeroes_constructed = flags.contains(AllocFlags::ZERO) && self.lifecycle.is_some();
+        if zeroes_constructed || flags.highest_zone() < self.own_pool.memory.highest_zone() {
+            return Err(AllocError::BadFlags);
+        }
+        self.own_pool.pages.inject(FailPoint::Slab)?;
+        let (object, bytes) = match self.debugger {
+            Some(debugger) => (debugger.alloc(self, flags, request)?, request.bytes),
+            None => (self.alloc_plain(flags)?, self.bytes),
+        };
+        if flags.contains(AllocFlags::ZERO) {
+            // SAFETY: the object is new, and that much of it is the caller's.
+            unsafe { object.write_bytes(0, bytes) };
+        }
+        Ok(object)
+    }
+}
