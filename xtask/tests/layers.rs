@@ -17,8 +17,8 @@ const CRATES: &[(&str, &[&str])] = &[
         "kernel/mm/src/lib.rs",
         &[
             "base platform",
-            "cache::debug cache::raw cache::registry cache::spec cache::state cache::stats",
-            "slab::freelist slab::geometry",
+            "cache::care cache::debug cache::index cache::raw cache::registry cache::spec cache::state cache::stats",
+            
         ],
     ),
     ("kernel/src/lib.rs", &[]),

@@ -1,8 +1,10 @@
 //! The memory allocators of a kernel, for any kernel: `no_std`, stable Rust, no global state and
-//! nothing specific to one processor, though it needs 64-bit atomics.
+//! nothing specific to one processor.
 //!
-//! Implement [`Platform`], put a [`Heap`](heap::Heap) in a `static`, and give it the firmware's
-//! [memory map](memmap). Or take only the lower layers: each works without those above it.
+//! The shortest port is a [`StaticHeap`](heap::StaticHeap). For all of a machine's memory, put a
+//! [`Heap`](heap::Heap) in a `static` and start it with the firmware's [map](memmap::Ram). It runs on
+//! [`SingleCpu`], or on your own [`Platform`]. Or take only the lower layers: each works without
+//! those above it.
 //!
 //! | layer | gives | Linux's name |
 //! |---|---|---|
@@ -24,19 +26,23 @@
 //!   caller that is able to waits for the TLB shootdown.
 //! - Any call that allocates or frees is safe in an interrupt handler, arenas apart, and any CPU
 //!   may free what another allocated.
+//! - Interrupts are masked for a bounded time. Whatever visits all memory, caches, areas or arenas
+//!   unlocks between them.
+//! - If a constructor, destructor or shrinker unwinds, no memory is lost.
 //!
 //! # Lock order
 //!
 //! Imports point down only, and so do locks. Memory pressure goes up through
 //! [shrinkers](page::Shrinker), which are called with no spin lock held.
 //!
-//! 1. The walk lock, for reclaim, audits and destroying caches. It alone leaves interrupts on.
-//! 2. The list of caches; the lists of guarded objects; the list of arenas; a reserve pool.
+//! 1. File systems' turn at reclaim; then the walk lock, for other reclaim, audits and destroying
+//!    caches; then vmalloc's purge. These three leave interrupts on.
+//! 2. The index of caches; the guarded objects; the list of arenas; a reserve pool.
 //! 3. A CPU's magazines (by masking).
 //! 4. A depot; vmalloc's ranges.
 //! 5. A pool of slabs; the kernel's page tables.
 //! 6. A CPU's page lists (by masking).
-//! 7. A zone.
+//! 7. The frame table, while memory is added; then a zone.
 //!
 //! Every spin lock masks interrupts. A cross-CPU call is made only with interrupts on, so its
 //! caller holds no spin lock, and every CPU that it waits for is able to answer.
@@ -46,6 +52,7 @@
 #[cfg(feature = "hosted")]
 extern crate std;
 
+mod adapters;
 pub mod arena;
 mod base;
 mod buddy;
@@ -61,6 +68,7 @@ pub mod page;
 mod platform;
 pub mod report;
 pub mod ring;
+mod single_cpu;
 mod slab;
 #[cfg(all(test, not(loom)))]
 mod tests;
@@ -71,7 +79,9 @@ pub use base::event::{CacheStep, Event};
 pub use base::fault::{Fault, FaultKind, POISON_FREE, POISON_NEW, RED_ZONE, Site};
 pub use base::flags::AllocFlags;
 pub use base::name::Name;
-pub use base::units::{Frame, Mobility, Order, PAGE_BYTES, Usage, Zone};
+pub use base::units::{Frame, Mobility, Order, PAGE_BYTES, Usage};
 pub use base::watch::FailPoint;
 pub use base::wording::TaskNamer;
+pub use base::zones::{Zone, ZoneLimits};
 pub use platform::{CACHE_LINE_BYTES, CpuId, Platform};
+pub use single_cpu::{Interrupts, NoInterrupts, SingleCpu};

@@ -81,8 +81,9 @@ pub unsafe trait Platform: Sized + 'static {
     /// How many CPUs will ever run, started or not.
     fn cpu_count() -> usize;
 
-    /// Where physical address zero is mapped: a multiple of 4 MiB, so that a block is as well
-    /// aligned in virtual memory as in physical.
+    /// Where physical address zero is mapped: a multiple of the page size, and null if memory is
+    /// identity-mapped. It is asked once, and [`Ram::mapped_at`](crate::memmap::Ram::mapped_at)
+    /// overrides it.
     fn direct_map() -> *mut u8;
 
     /// Whether the caller may wait for other CPUs: interrupts are on, and it is not a handler.
@@ -102,6 +103,12 @@ pub unsafe trait Platform: Sized + 'static {
     /// [`can_wait`](Self::can_wait).
     fn relax() {
         core::hint::spin_loop();
+    }
+
+    /// Whether the running task is inside a file system, so that all its requests, even those of `Box`
+    /// and `Vec`, count as [`NO_FS`](crate::AllocFlags::NO_FS). Only asked before reclaim.
+    fn in_file_system() -> bool {
+        false
     }
 
     /// An unpredictable number, which keys the free pointers of a new cache.

@@ -4,6 +4,7 @@
 
 use core::fmt::{self, Display};
 
+use crate::base::show;
 use crate::cache::Caches;
 use crate::page::PageAllocator;
 use crate::vmem::{AreaState, Vmem};
@@ -11,7 +12,7 @@ use crate::{CpuId, Mobility, Order, PAGE_BYTES, Platform, Zone};
 
 /// `/proc/buddyinfo`: the free blocks of each order, for each zone.
 pub fn buddyinfo<P: Platform>(pages: &PageAllocator<P>) -> impl Display {
-    fmt::from_fn(move |f| {
+    show(move |f| {
         pages.zones().try_for_each(|zone| {
             zone_label(f, zone.zone)?;
             row(f, Order::all().map(|order| zone.free_blocks(order)), 6)
@@ -21,7 +22,7 @@ pub fn buddyinfo<P: Platform>(pages: &PageAllocator<P>) -> impl Display {
 
 /// `/proc/zoneinfo`: each zone's totals, watermarks and per-CPU lists.
 pub fn zoneinfo<P: Platform>(pages: &PageAllocator<P>) -> impl Display {
-    fmt::from_fn(move |f| {
+    show(move |f| {
         pages.zones().try_for_each(|zone| {
             writeln!(f, "Node 0, zone {:>8}\n  pages free     {}", zone.zone, zone.free_frames)?;
             let marks =
@@ -49,7 +50,7 @@ pub fn zoneinfo<P: Platform>(pages: &PageAllocator<P>) -> impl Display {
 /// `/proc/pagetypeinfo`: free blocks and pageblocks by mobility. Linux's `extfrag_index` and
 /// `unusable_index` follow.
 pub fn pagetypeinfo<P: Platform>(pages: &PageAllocator<P>) -> impl Display {
-    fmt::from_fn(move |f| {
+    show(move |f| {
         writeln!(
             f,
             "Page block order: {}\nPages per block:  {}\n",
@@ -89,7 +90,7 @@ pub fn pagetypeinfo<P: Platform>(pages: &PageAllocator<P>) -> impl Display {
 /// `/proc/slabinfo`, version 2.1. Merged caches share one line, under the oldest one's name. The
 /// tunables are a magazine's rounds, twice: it is both the limit and the unit of exchange.
 pub fn slabinfo<P: Platform>(caches: &Caches<P>) -> impl Display {
-    fmt::from_fn(move |f| {
+    show(move |f| {
         f.write_str(concat!(
             "slabinfo - version: 2.1\n",
             "# name            <active_objs> <num_objs> <objsize> <objperslab> <pagesperslab>",
@@ -124,7 +125,7 @@ pub fn slabinfo<P: Platform>(caches: &Caches<P>) -> impl Display {
 
 /// `/proc/vmallocinfo`: each area, its guard included.
 pub fn vmallocinfo<P: Platform>(vmem: &Vmem<P>) -> impl Display {
-    fmt::from_fn(move |f| {
+    show(move |f| {
         vmem.areas().try_for_each(|area| {
             let (start, end) = (area.addresses.start - area.guard_bytes, area.addresses.end);
             write!(f, "{start:#018x}-{end:#018x} {:7} ", end - start)?;
@@ -158,7 +159,7 @@ fn row(
 }
 
 fn thousandths(value: Option<usize>) -> impl Display {
-    fmt::from_fn(move |f| match value {
+    show(move |f| match value {
         Some(value) => write!(f, "{:2}.{:03}", value / 1000, value % 1000),
         None => f.write_str("-1.000"),
     })

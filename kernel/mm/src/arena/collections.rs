@@ -42,7 +42,7 @@ impl<P: Platform> Scope<'_, P> {
         old: Layout,
         new: Layout,
     ) -> Result<NonNull<[u8]>, AllocError> {
-        let aligned = start.addr().get().is_multiple_of(new.align());
+        let aligned = start.addr().get() & (new.align() - 1) == 0;
         if aligned && (self.resize_last(start, old.size(), new.size()) || new.size() <= old.size())
         {
             return Ok(NonNull::slice_from_raw_parts(start, new.size()));

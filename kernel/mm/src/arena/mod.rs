@@ -42,6 +42,7 @@
 
 mod chunks;
 mod collections;
+mod cursor;
 mod scope;
 
 use core::marker::PhantomData;

@@ -46,7 +46,7 @@ impl<'s, P: Platform> Scope<'s, P> {
         if let Some(start) = self.arena.bump(layout.size(), layout.align()) {
             return Ok(start);
         }
-        core::hint::cold_path();
+        crate::base::cold_path();
         // SAFETY: a scope stands for the claim.
         unsafe { self.arena.grow(layout) }
     }

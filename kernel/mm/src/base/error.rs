@@ -2,7 +2,7 @@
 
 use core::fmt;
 
-use crate::Name;
+use crate::{Frame, Name};
 
 /// Why an allocation failed. Nothing was allocated, and nothing was lost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,15 +62,63 @@ pub struct AuditError {
     pub cache: Option<Name>,
     /// The two numbers that should have been equal, if the rule is an identity.
     pub counts: Option<(usize, usize)>,
+    /// What each of the `counts` counts.
+    labels: Labels,
+    /// A frame's number or an address. It is packed so that the error stays small enough to return.
+    place: usize,
+    place_kind: PlaceKind,
+}
+
+/// A few words for each of two numbers.
+type Labels = &'static [&'static str; 2];
+
+/// For what an audit came across, against the allocator's own count of it.
+pub(crate) const FOUND_AND_COUNTED: Labels = &["found", "counted"];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum PlaceKind {
+    None,
+    Frame,
+    Address,
 }
 
 impl AuditError {
     pub(crate) const fn new(rule: &'static str) -> Self {
-        Self { rule, cache: None, counts: None }
+        Self {
+            rule,
+            cache: None,
+            counts: None,
+            labels: FOUND_AND_COUNTED,
+            place: 0,
+            place_kind: PlaceKind::None,
+        }
+    }
+
+    /// The first frame of the block or slab that broke the rule, if one did.
+    pub fn frame(&self) -> Option<Frame> {
+        (self.place_kind == PlaceKind::Frame).then_some(Frame::new(self.place))
+    }
+
+    /// The address of the object or area that broke the rule, if one did.
+    pub fn address(&self) -> Option<usize> {
+        (self.place_kind == PlaceKind::Address).then_some(self.place)
     }
 
     pub(crate) fn in_cache(self, name: Name) -> Self {
         Self { cache: Some(name), ..self }
+    }
+
+    pub(crate) fn at_frame(self, frame: Frame) -> Self {
+        self.at(PlaceKind::Frame, frame.number())
+    }
+
+    pub(crate) fn at_address(self, address: usize) -> Self {
+        self.at(PlaceKind::Address, address)
+    }
+
+    /// The first place to be named is the most exact, so it stays.
+    fn at(self, place_kind: PlaceKind, place: usize) -> Self {
+        if self.place_kind == PlaceKind::None { Self { place, place_kind, ..self } } else { self }
     }
 }
 
@@ -86,8 +134,14 @@ impl fmt::Display for AuditError {
         if let Some(cache) = self.cache {
             write!(f, ", in {cache}")?;
         }
+        if let Some(frame) = self.frame() {
+            write!(f, ", at frame {frame}")?;
+        }
+        if let Some(address) = self.address() {
+            write!(f, ", at address {address:#x}")?;
+        }
         if let Some((left, right)) = self.counts {
-            write!(f, " ({left} against {right})")?;
+            write!(f, " ({left} {}, against {right} {})", self.labels[0], self.labels[1])?;
         }
         Ok(())
     }
@@ -100,9 +154,13 @@ pub(crate) fn ensure(holds: bool, rule: &'static str) -> Result<(), AuditError> 
 }
 
 pub(crate) fn ensure_equal(
-    left: usize,
-    right: usize,
+    counts: (usize, usize),
+    labels: Labels,
     rule: &'static str,
 ) -> Result<(), AuditError> {
-    ensure(left == right, rule).map_err(|error| AuditError { counts: Some((left, right)), ..error })
+    ensure(counts.0 == counts.1, rule).map_err(|error| AuditError {
+        counts: Some(counts),
+        labels,
+        ..error
+    })
 }

@@ -72,12 +72,12 @@ pub struct Site {
     pub task: u64,
     /// The CPU it ran on.
     pub cpu: CpuId,
-    frames: [usize; Self::DEPTH],
+    pub(crate) frames: [usize; Self::DEPTH],
 }
 
 impl Site {
     /// Enough to climb out of the allocator and `Vec`, even in an unoptimised build.
-    const DEPTH: usize = if cfg!(debug_assertions) { 24 } else { 12 };
+    pub(crate) const DEPTH: usize = if cfg!(debug_assertions) { 24 } else { 12 };
 
     #[inline(always)]
     pub(crate) fn here<P: Platform>(location: Caller) -> Self {
@@ -164,7 +164,8 @@ impl Fault {
     pub(crate) fn dump(&mut self, offset: isize, bytes: &[u8]) {
         let row = (self.offset - offset).max(0) as usize / Dump::ROW_BYTES;
         let skipped = (row.saturating_sub(2) * Dump::ROW_BYTES).min(bytes.len());
-        let mut dump = Dump { offset: offset + skipped as isize, len: 0, bytes: [0; _] };
+        let mut dump =
+            Dump { offset: offset + skipped as isize, len: 0, bytes: [0; 4 * Dump::ROW_BYTES] };
         dump.len = dump.bytes.len().min(bytes.len() - skipped);
         dump.bytes[..dump.len].copy_from_slice(&bytes[skipped..][..dump.len]);
         self.dump = Some(dump);
@@ -173,10 +174,6 @@ impl Fault {
 
 /// Where `bytes` first stops being `pattern`. It compares a word at a time while it can.
 pub(crate) fn first_difference(bytes: &[u8], pattern: u8) -> Option<usize> {
-    let (words, _) = bytes.as_chunks::<8>();
-    let clean = 8 * words
-        .iter()
-        .take_while(|word| u64::from_ne_bytes(**word) == u64::from_ne_bytes([pattern; 8]))
-        .count();
+    let clean = 8 * bytes.chunks_exact(8).take_while(|word| **word == [pattern; 8]).count();
     bytes[clean..].iter().position(|&byte| byte != pattern).map(|offset| clean + offset)
 }

@@ -13,9 +13,9 @@ bitflags::bitflags! {
         const ATOMIC = 1 << 1;
         /// Fail at once and quietly rather than reclaim. For callers with a second plan.
         const NO_RETRY = 1 << 2;
-        /// Only memory below 16 MiB.
+        /// Only memory in [`Zone::Dma`].
         const DMA = 1 << 3;
-        /// Only memory below 4 GiB.
+        /// Only memory in [`Zone::Dma32`] or below.
         const DMA32 = 1 << 4;
         /// Group the pages with others of [`Mobility::Movable`].
         const MOVABLE = 1 << 5;
@@ -26,6 +26,9 @@ bitflags::bitflags! {
         /// Act as [`ATOMIC`](Self::ATOMIC) if the caller turns out to be unable to wait. For code
         /// that cannot know its context, such as the global allocator.
         const ANY_CONTEXT = 1 << 8;
+        /// Reclaim if need be, but not from a [file system](crate::page::Shrinker::is_file_system).
+        /// For a file system's own requests, made under locks that its shrinker takes.
+        const NO_FS = 1 << 9;
     }
 }
 
@@ -39,7 +42,7 @@ impl AllocFlags {
     /// The flags that describe the caller, which pass on to whatever is allocated on its behalf.
     #[inline]
     pub(crate) fn context(self) -> Self {
-        self & (Self::ATOMIC | Self::NO_RETRY | Self::ANY_CONTEXT)
+        self & (Self::ATOMIC | Self::NO_RETRY | Self::ANY_CONTEXT | Self::NO_FS)
     }
 
     #[inline]

@@ -6,13 +6,14 @@
 use core::cell::Cell;
 use core::ptr::NonNull;
 
-use super::error::{AuditError, ensure, ensure_equal};
+use super::error::{AuditError, FOUND_AND_COUNTED, ensure, ensure_equal};
 
 /// A type that embeds [`Links`].
 pub(crate) trait Linked: Sized {
     fn links(&self) -> &Links<Self>;
 }
 
+#[repr(C)]
 pub(crate) struct Links<T> {
     next: Cell<Option<NonNull<T>>>,
     previous: Cell<Option<NonNull<T>>>,
@@ -141,14 +142,28 @@ impl<T: Linked> List<T> {
         self.nodes().map(|node| unsafe { node.as_ref() })
     }
 
+    /// Checks that `node`, which ought to be on this list, and its neighbours point at each other.
+    pub(crate) fn audit_node(&self, node: &T) -> Result<(), AuditError> {
+        let (links, me) = (node.links(), Some(NonNull::from(node)));
+        // SAFETY: a listed node's neighbours are live.
+        let links_of = |other: NonNull<T>| unsafe { other.as_ref() }.links();
+        let before = links.previous.get().map_or(self.head, |other| links_of(other).next.get());
+        let after = links.next.get().map_or(me, |other| links_of(other).previous.get());
+        let is_head = links.previous.get().is_none();
+        ensure(
+            before == me && after == me && is_head == (self.head == me),
+            "a list's links agree both ways",
+        )
+    }
+
+    /// Checks that the list has the `found` nodes that an audit came across.
+    pub(crate) fn audit_len(&self, found: usize) -> Result<(), AuditError> {
+        ensure_equal((found, self.len), FOUND_AND_COUNTED, "a list is as long as it says")
+    }
+
+    /// Checks all of a list that is known to be short.
     pub(crate) fn audit(&self) -> Result<(), AuditError> {
-        let (mut previous, mut next, mut count) = (None, self.head, 0);
-        for node in self.iter() {
-            ensure(node.links().previous.get() == previous, "a list's links agree both ways")?;
-            (previous, next) = (next, node.links().next.get());
-            count += 1;
-        }
-        ensure(next.is_none(), "a list ends where its length says")?;
-        ensure_equal(count, self.len, "a list is as long as it says")
+        self.iter().try_for_each(|node| self.audit_node(node))?;
+        self.audit_len(self.nodes().count())
     }
 }

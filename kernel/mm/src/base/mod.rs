@@ -1,14 +1,47 @@
 //! The vocabulary and small tools that every layer shares.
 
+pub(crate) mod counter;
 pub(crate) mod error;
 pub(crate) mod event;
 pub(crate) mod fault;
 pub(crate) mod flags;
 pub(crate) mod list;
+pub(crate) mod marked;
 #[cfg(loom)]
 mod modelled;
 pub(crate) mod name;
 pub(crate) mod sync;
+pub(crate) mod tree;
 pub(crate) mod units;
 pub(crate) mod watch;
 pub(crate) mod wording;
+pub(crate) mod zones;
+
+use core::alloc::Layout;
+use core::fmt;
+use core::ptr::{self, NonNull};
+
+// What follows stands in for parts of `core` that are newer than the oldest Rust supported.
+
+#[rustversion::since(1.95)]
+pub(crate) use core::hint::cold_path;
+
+#[rustversion::before(1.95)]
+#[cold]
+pub(crate) fn cold_path() {}
+
+/// Something that displays as whatever `write` writes: `core::fmt::from_fn`.
+pub(crate) fn show(write: impl Fn(&mut fmt::Formatter<'_>) -> fmt::Result) -> impl fmt::Display {
+    struct Show<F>(F);
+    impl<F: Fn(&mut fmt::Formatter<'_>) -> fmt::Result> fmt::Display for Show<F> {
+        fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            self.0(f)
+        }
+    }
+    Show(write)
+}
+
+/// An aligned pointer to nothing, for an empty allocation: `Layout::dangling_ptr`.
+pub(crate) fn dangling(layout: Layout) -> NonNull<u8> {
+    NonNull::new(ptr::without_provenance_mut(layout.align())).unwrap_or(NonNull::dangling())
+}

@@ -5,19 +5,20 @@ use core::sync::atomic::Ordering::Relaxed;
 pub(super) use loom::cell::UnsafeCell;
 use loom::sync::Mutex;
 pub(super) use loom::sync::MutexGuard as SpinMutexGuard;
-pub(super) use loom::sync::atomic::AtomicU64 as LockWord;
+pub(super) use loom::sync::atomic::AtomicBool;
+use loom::sync::atomic::AtomicUsize;
 
 /// It blocks where the real one spins, so that loom reports a deadlock as one.
 pub(super) struct SpinMutex<T> {
     inner: Mutex<T>,
     /// loom switches threads only at its own operations. Without one inside the lock, `try_lock`
     /// would never find it held.
-    pause: LockWord,
+    pause: AtomicUsize,
 }
 
 impl<T> SpinMutex<T> {
     pub(super) fn new(data: T) -> Self {
-        Self { inner: Mutex::new(data), pause: LockWord::new(0) }
+        Self { inner: Mutex::new(data), pause: AtomicUsize::new(0) }
     }
 
     pub(super) fn lock(&self) -> SpinMutexGuard<'_, T> {

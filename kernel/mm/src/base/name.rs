@@ -16,25 +16,26 @@ impl Name {
 
     /// `text` as a name, if it is a valid one.
     pub fn new(text: &str) -> Option<Self> {
-        let name = Self::format(format_args!("{text}"));
         let printable = !text.contains(|c: char| c.is_whitespace() || c.is_control());
-        (printable && !text.is_empty() && name.as_str() == text).then_some(name)
+        (printable && (1..=Self::MAX_BYTES).contains(&text.len())).then(|| Self::own(text))
     }
 
-    /// One of the crate's own names. It is cut short where it would not fit.
-    pub(crate) fn format(text: fmt::Arguments<'_>) -> Self {
-        struct Writer(Name);
-        impl fmt::Write for Writer {
-            fn write_str(&mut self, piece: &str) -> fmt::Result {
-                let room = &mut self.0.bytes[usize::from(self.0.len)..];
-                room.get_mut(..piece.len()).ok_or(fmt::Error)?.copy_from_slice(piece.as_bytes());
-                self.0.len += piece.len() as u8;
-                Ok(())
-            }
+    /// One of the crate's own names.
+    pub(crate) fn own(text: &str) -> Self {
+        let mut name = Self { bytes: [0; Self::MAX_BYTES], len: text.len() as u8 };
+        name.bytes.iter_mut().zip(text.bytes()).for_each(|(place, byte)| *place = byte);
+        name
+    }
+
+    /// One of the crate's own names, such as `kmalloc-64`. Using `core::fmt` for this would link it
+    /// into kernels that print nothing.
+    pub(crate) fn numbered(prefix: &str, mut number: usize) -> Self {
+        let mut name = Self::own(prefix);
+        name.len += number.max(1).ilog10() as u8 + 1;
+        for place in name.bytes.iter_mut().take(name.len.into()).skip(prefix.len()).rev() {
+            (*place, number) = (b'0' + (number % 10) as u8, number / 10);
         }
-        let mut writer = Writer(Self { bytes: [0; Self::MAX_BYTES], len: 0 });
-        let _ = fmt::write(&mut writer, text);
-        writer.0
+        name
     }
 
     /// The name as text.

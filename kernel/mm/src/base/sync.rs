@@ -1,6 +1,6 @@
 //! Masked sections and locks. The lock order is in the crate's documentation.
 //!
-//! Under `--cfg loom` the cell, the mutex and the task lock's word are loom's, so its models run
+//! Under `--cfg loom` the cell, the mutex and the task lock's flag are loom's, so its models run
 //! the allocators' real code.
 
 #[cfg(not(loom))]
@@ -8,14 +8,14 @@ use core::cell::UnsafeCell;
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
 #[cfg(not(loom))]
-use core::sync::atomic::AtomicU64 as LockWord;
-use core::sync::atomic::{AtomicU64, Ordering};
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 #[cfg(not(loom))]
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
 #[cfg(loom)]
-use super::modelled::{LockWord, SpinMutex, SpinMutexGuard, UnsafeCell};
+use super::modelled::{AtomicBool, SpinMutex, SpinMutexGuard, UnsafeCell};
 use crate::{CannotWait, CpuId, Platform};
 
 /// Proof that interrupts are masked, so that this CPU's data is the holder's alone.
@@ -123,75 +123,46 @@ impl<T, P: Platform> DerefMut for Locked<'_, T, P> {
 
 /// A lock held by a task with interrupts on, so that its holder may make cross-CPU calls and be
 /// preempted. It knows its holder, and refuses a second entry instead of deadlocking.
-pub(crate) struct TaskLock {
-    holder: LockWord,
+pub(crate) struct TaskLock<P> {
+    held: AtomicBool,
+    /// The last task to take it. Not every processor could hold this in one atomic.
+    holder: SpinLock<u64, P>,
 }
 
-pub(crate) struct TaskLocked<'a>(&'a TaskLock);
+pub(crate) struct TaskLocked<'a>(&'a AtomicBool);
 
-impl TaskLock {
-    const NOBODY: u64 = u64::MAX;
-
+impl<P: Platform> TaskLock<P> {
     pub(crate) fn new() -> Self {
-        Self { holder: LockWord::new(Self::NOBODY) }
+        Self { held: AtomicBool::new(false), holder: SpinLock::new(0) }
     }
 
     pub(crate) fn is_held_by(&self, task: u64) -> bool {
-        self.holder.load(Ordering::Relaxed) == task
+        let holder = self.holder.lock();
+        self.held.load(Relaxed) && *holder == task
     }
 
-    pub(crate) fn lock<P: Platform>(&self) -> Result<TaskLocked<'_>, CannotWait> {
+    pub(crate) fn lock(&self) -> Result<TaskLocked<'_>, CannotWait> {
         if !P::can_wait() {
             return Err(CannotWait);
         }
         let me = P::task();
         loop {
-            match self.holder.compare_exchange(
-                Self::NOBODY,
-                me,
-                Ordering::Acquire,
-                Ordering::Relaxed,
-            ) {
-                Ok(_) => return Ok(TaskLocked(self)),
-                Err(holder) if holder == me => return Err(CannotWait),
-                Err(_) => P::relax(),
+            let mut holder = self.holder.lock();
+            if !self.held.swap(true, Acquire) {
+                *holder = me;
+                return Ok(TaskLocked(&self.held));
             }
+            if *holder == me {
+                return Err(CannotWait);
+            }
+            drop(holder);
+            P::relax();
         }
     }
 }
 
 impl Drop for TaskLocked<'_> {
     fn drop(&mut self) {
-        self.0.holder.store(TaskLock::NOBODY, Ordering::Release);
-    }
-}
-
-/// A statistic with one writer at a time and any number of readers. Adding to it is a plain load
-/// and store, not a locked instruction.
-pub(crate) struct Counter(AtomicU64);
-
-impl Counter {
-    pub(crate) const fn new() -> Self {
-        Self(AtomicU64::new(0))
-    }
-
-    #[inline(always)]
-    pub(crate) fn get(&self) -> u64 {
-        self.0.load(Ordering::Relaxed)
-    }
-
-    #[inline(always)]
-    pub(crate) fn set(&self, value: u64) {
-        self.0.store(value, Ordering::Relaxed);
-    }
-
-    #[inline(always)]
-    pub(crate) fn add(&self, amount: u64) {
-        self.set(self.get().wrapping_add(amount));
-    }
-
-    #[inline(always)]
-    pub(crate) fn subtract(&self, amount: u64) {
-        self.add(amount.wrapping_neg());
+        self.0.store(false, Release);
     }
 }

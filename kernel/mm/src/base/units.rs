@@ -1,7 +1,7 @@
-//! Frames, orders and zones.
+//! Frames and orders, and what frames are used for.
 
 use core::fmt;
-use core::ops::{Add, Range, Sub};
+use core::ops::{Add, Sub};
 
 pub(crate) const PAGE_SHIFT: u32 = 12;
 
@@ -141,52 +141,6 @@ impl Order {
 impl fmt::Display for Order {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
-    }
-}
-
-/// A band of physical addresses. Old devices reach only the low ones, which makes those scarce.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[non_exhaustive]
-pub enum Zone {
-    /// Below 16 MiB.
-    Dma,
-    /// From 16 MiB to 4 GiB.
-    Dma32,
-    /// From 4 GiB up.
-    Normal,
-}
-
-impl Zone {
-    pub(crate) const COUNT: usize = 3;
-    pub(crate) const ALL: [Self; Self::COUNT] = [Self::Dma, Self::Dma32, Self::Normal];
-    const DMA_END: Frame = Frame::containing(16 << 20);
-    const DMA32_END: Frame = Frame::containing(4 << 30);
-
-    /// The zone that `frame` lies in.
-    #[inline]
-    pub fn of(frame: Frame) -> Self {
-        if frame >= Self::DMA32_END {
-            Self::Normal
-        } else if frame >= Self::DMA_END {
-            Self::Dma32
-        } else {
-            Self::Dma
-        }
-    }
-
-    /// The frames this zone spans, whether or not RAM is there.
-    pub const fn span(self) -> Range<Frame> {
-        match self {
-            Self::Dma => Frame(0)..Self::DMA_END,
-            Self::Dma32 => Self::DMA_END..Self::DMA32_END,
-            Self::Normal => Self::DMA32_END..Frame(usize::MAX),
-        }
-    }
-}
-
-impl fmt::Display for Zone {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(["DMA", "DMA32", "Normal"][*self as usize])
     }
 }
 

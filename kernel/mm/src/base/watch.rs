@@ -4,8 +4,9 @@
 
 use core::marker::PhantomData;
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize};
+use core::sync::atomic::{AtomicU8, AtomicUsize};
 
+use super::counter::Counter;
 use crate::{AllocError, Event, Platform};
 
 bitflags::bitflags! {
@@ -33,7 +34,7 @@ pub(crate) struct Watch<P> {
     switches: AtomicU8,
     fail_point: AtomicU8,
     /// Only this task's requests count, so that a sweep is repeatable on a busy machine.
-    fail_task: AtomicU64,
+    fail_task: Counter,
     /// The requests left up to and including the one that fails; zero once it has.
     fail_countdown: AtomicUsize,
     platform: PhantomData<fn() -> P>,
@@ -44,7 +45,7 @@ impl<P: Platform> Watch<P> {
         Self {
             switches: AtomicU8::new(0),
             fail_point: AtomicU8::new(0),
-            fail_task: AtomicU64::new(0),
+            fail_task: Counter::new(),
             fail_countdown: AtomicUsize::new(0),
             platform: PhantomData,
         }
@@ -66,7 +67,7 @@ impl<P: Platform> Watch<P> {
     /// Makes the calling task's `nth` request at `point` fail, counting from one.
     pub(crate) fn arm(&self, point: FailPoint, nth: usize) {
         self.fail_point.store(point as u8, Relaxed);
-        self.fail_task.store(P::task(), Relaxed);
+        self.fail_task.set(P::task());
         self.fail_countdown.store(nth, Relaxed);
         self.switch_on(Switches::INJECT);
     }
@@ -82,7 +83,7 @@ impl<P: Platform> Watch<P> {
     pub(crate) fn inject(&self, point: FailPoint) -> Result<(), AllocError> {
         let chosen = self.any(Switches::INJECT)
             && self.fail_point.load(Relaxed) == point as u8
-            && self.fail_task.load(Relaxed) == P::task()
+            && self.fail_task.get() == P::task()
             && self.fail_countdown.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1))
                 == Ok(1);
         if chosen { Err(AllocError::OutOfMemory) } else { Ok(()) }
@@ -92,7 +93,7 @@ impl<P: Platform> Watch<P> {
     #[inline]
     pub(crate) fn trace(&self, event: impl FnOnce() -> Event) {
         if self.any(Switches::TRACE) {
-            core::hint::cold_path();
+            crate::base::cold_path();
             P::trace(&event());
         }
     }

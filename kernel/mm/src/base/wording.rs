@@ -3,6 +3,7 @@
 use core::fmt::{self, Display, Formatter};
 
 use super::fault::{Dump, Fault, FaultKind, Site};
+use super::show;
 
 /// Writes who a [`Platform::task`](crate::Platform::task) number stands for, as in
 /// ``task `init` ``.
@@ -13,8 +14,8 @@ const BY_NUMBER: TaskNamer = |task, f| write!(f, "task {task}");
 impl Site {
     /// As [`Display`], with the task named. The frames follow on one line, after `stack:`.
     pub fn display_with(&self, name_task: TaskNamer) -> impl Display {
-        fmt::from_fn(move |f| {
-            write!(f, "by {} on CPU {}", fmt::from_fn(|f| name_task(self.task, f)), self.cpu)?;
+        show(move |f| {
+            write!(f, "by {} on CPU {}", show(|f| name_task(self.task, f)), self.cpu)?;
             if let Some(location) = self.location {
                 write!(f, " at {}:{}", location.file(), location.line())?;
             }
@@ -35,7 +36,7 @@ impl Display for Site {
 impl Fault {
     /// As [`Display`], with the tasks named.
     pub fn display_with(&self, name_task: TaskNamer) -> impl Display {
-        fmt::from_fn(move |f| {
+        show(move |f| {
             self.write_heading(f)?;
             self.dump.iter().try_for_each(|dump| self.write_dump(dump, f))?;
             let last = (if self.in_the_act { "touched" } else { "noticed" }, Some(&self.noticed));

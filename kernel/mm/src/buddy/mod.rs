@@ -24,9 +24,11 @@ mod trace;
 
 use core::ops::Range;
 
+pub(crate) use audit::Tally;
+
 use crate::base::list::List;
 use crate::base::watch::{Switches, Watch};
-use crate::frame::{Descriptor, FrameRef, FrameTable, Tag};
+use crate::frame::{Descriptor, FrameRef, FrameTable, Run, Tag};
 use crate::{Event, Frame, Mobility, Order, Platform, Usage};
 
 pub(crate) struct Buddy<P: Platform> {
@@ -38,8 +40,8 @@ pub(crate) struct Buddy<P: Platform> {
     /// The zone's free frames, the offline sections included.
     free_frames: usize,
     offline_sections: usize,
-    /// Every offline section lies in here.
-    unexplored: Range<Frame>,
+    /// The first and last of the runs that may have offline sections.
+    offline_runs: Option<(&'static Run, &'static Run)>,
 }
 
 impl<P: Platform> Buddy<P> {
@@ -103,16 +105,15 @@ impl<P: Platform> Buddy<P> {
         let given = (block.frame, order);
         self.free_frames += order.frames();
         block.set_tag(Tag::INTERIOR);
-        let mobility = self.table.mobility(block);
-        while let Some(next) = order.up()
-            && let Some(buddy) = block.sibling(block.frame.buddy(order))
-            && buddy.tag() == Tag::free(order)
-        {
+        let mobility = block.mobility();
+        while let Some(next) = order.up() {
+            let buddy = block.sibling(block.frame.buddy(order));
+            let Some(buddy) = buddy.filter(|buddy| buddy.tag() == Tag::free(order)) else { break };
             if order < Order::PAGEBLOCK {
                 self.unlist(buddy, order, mobility);
             } else {
-                self.unlist(buddy, order, self.table.mobility(buddy));
-                self.table.set_mobility(buddy, mobility);
+                self.unlist(buddy, order, buddy.mobility());
+                buddy.set_mobility(mobility);
             }
             buddy.set_tag(Tag::INTERIOR);
             if buddy.frame < block.frame {
@@ -132,15 +133,14 @@ impl<P: Platform> Buddy<P> {
     ///
     /// As for [`free`](Self::free), alignment apart. The frames are online.
     pub(crate) unsafe fn free_span(&mut self, mut span: Range<Frame>) {
-        while !span.is_empty()
-            && let Some(block) = self.table.lookup(span.start)
-        {
+        while !span.is_empty() {
+            let Some(block) = self.table.lookup(span.start) else { break };
             let order = Order::largest_at(span.start, span.end - span.start);
             // A run that grew in place may have joined pageblocks of two mobilities.
-            if order > Order::PAGEBLOCK
-                && let Some(upper) = block.sibling(block.frame.buddy(Order::PAGEBLOCK))
-            {
-                self.table.set_mobility(upper, self.table.mobility(block));
+            if order > Order::PAGEBLOCK {
+                block
+                    .sibling(block.frame.buddy(Order::PAGEBLOCK))
+                    .inspect(|upper| upper.set_mobility(block.mobility()));
             }
             // SAFETY: the block is part of the caller's span.
             unsafe { self.free(block, order) };
@@ -153,13 +153,13 @@ impl<P: Platform> Buddy<P> {
     pub(crate) fn alloc_span(&mut self, span: Range<Frame>) -> Option<()> {
         let mut covered = span.start..span.start;
         while covered.end < span.end {
-            let (block, order) = self.free_block_holding(covered.end)?;
+            let (block, order) = Self::free_block_holding(self.table.lookup(covered.end)?)?;
             covered = covered.start.min(block.frame)..block.frame + order.frames();
         }
         let mut next = covered.start;
         while next < covered.end {
-            let (block, order) = self.free_block_holding(next)?;
-            self.unlist(block, order, self.table.mobility(block));
+            let (block, order) = Self::free_block_holding(self.table.lookup(next)?)?;
+            self.unlist(block, order, block.mobility());
             block.set_tag(Tag::INTERIOR);
             self.free_frames -= order.frames();
             self.watch.trace(|| Event::BuddyTake { frame: block.frame, order });
@@ -173,11 +173,11 @@ impl<P: Platform> Buddy<P> {
         Some(())
     }
 
-    fn free_block_holding(&self, frame: Frame) -> Option<(FrameRef, Order)> {
-        let at = self.table.lookup(frame)?;
-        let candidates =
-            Order::all().map_while(|order| Some((at.sibling(frame.align_down(order))?, order)));
-        candidates.into_iter().find(|(block, order)| block.tag() == Tag::free(*order))
+    /// The free block that holds `frame`. Unless its zone is locked, it may be gone by the answer.
+    pub(crate) fn free_block_holding(at: FrameRef) -> Option<(FrameRef, Order)> {
+        let blocks =
+            Order::all().map_while(|order| Some((at.sibling(at.frame.align_down(order))?, order)));
+        blocks.into_iter().find(|(block, order)| block.tag() == Tag::free(*order))
     }
 
     /// The smallest of `mobility`'s blocks that holds `order`.

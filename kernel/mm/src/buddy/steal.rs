@@ -29,14 +29,16 @@ impl<P: Platform> Buddy<P> {
         // which already has its descriptors.
         if self.largest_foreign(order.max(Order::PAGEBLOCK), thief).is_none()
             && self.online_next().is_some()
-            && let Some((block, have)) = self.smallest(order, thief)
         {
-            return Some((block, have, thief));
+            if let Some((block, have)) = self.smallest(order, thief) {
+                return Some((block, have, thief));
+            }
         }
         let (block, have, victim) = self.largest_foreign(order, thief)?;
         // A movable page will leave again, so it only borrows from a pageblock that is mostly in
         // use. A lasting page spoils the pageblock anyway: better that the next ones follow it.
-        let free: usize = self.free_blocks_beside(block).map(|(_, order)| order.frames()).sum();
+        let mut free = 0;
+        for_each_free_beside(block, &mut |_, order| free += order.frames());
         if thief == Mobility::Movable && free < Order::PAGEBLOCK.frames() / 2 {
             return Some((block, have, victim));
         }
@@ -46,13 +48,13 @@ impl<P: Platform> Buddy<P> {
             from: victim,
             to: thief,
         });
-        for (block, order) in self.free_blocks_beside(block) {
+        for_each_free_beside(block, &mut |block, order| {
             self.unlist(block, order, victim);
             self.list(block, order, thief);
-        }
-        self.table.set_mobility(block, thief);
+        });
+        block.set_mobility(thief);
         if have > Order::PAGEBLOCK {
-            self.table.set_mobility(block.sibling(block.frame.buddy(Order::PAGEBLOCK))?, thief);
+            block.sibling(block.frame.buddy(Order::PAGEBLOCK))?.set_mobility(thief);
         }
         Some((block, have, thief))
     }
@@ -62,19 +64,26 @@ impl<P: Platform> Buddy<P> {
         least: Order,
         thief: Mobility,
     ) -> Option<(FrameRef, Order, Mobility)> {
-        let orders = Order::all().rev().take_while(|&order| order >= least);
-        let mut lists =
-            orders.flat_map(|order| VICTIMS[thief as usize].map(|victim| (order, victim)));
-        lists.find_map(|(order, victim)| Some((self.first(order, victim)?, order, victim)))
+        let [first, second] = VICTIMS[thief as usize];
+        let stocked = self.stocked[first as usize] | self.stocked[second as usize];
+        let order =
+            Order::new(stocked.checked_ilog2()? as usize).filter(|&order| order >= least)?;
+        let victim =
+            if self.stocked[first as usize] >> order.index() != 0 { first } else { second };
+        Some((self.first(order, victim)?, order, victim))
     }
+}
 
-    /// The free blocks that start in `block`'s pageblock.
-    fn free_blocks_beside(
-        &self,
-        block: FrameRef,
-    ) -> impl Iterator<Item = (FrameRef, Order)> + use<P> {
-        let start = block.frame.align_down(Order::PAGEBLOCK);
-        let extents = self.table.extents_in(start..start + Order::PAGEBLOCK.frames());
-        extents.filter_map(|(at, tag)| Some((at, tag.free_order()?)))
+/// Visits the zone's free blocks that start in `block`'s pageblock.
+fn for_each_free_beside(block: FrameRef, visit: &mut dyn FnMut(FrameRef, Order)) {
+    let (mut next, mut near) = (block.frame.align_down(Order::PAGEBLOCK), block);
+    let end = next + Order::PAGEBLOCK.frames();
+    while next < end {
+        let at = near.sibling(next);
+        near = at.unwrap_or(near);
+        next = next + at.map_or(1, |at| at.tag().frames().max(1));
+        if let Some((at, order)) = at.and_then(|at| Some((at, at.tag().free_order()?))) {
+            visit(at, order);
+        }
     }
 }

@@ -1,8 +1,8 @@
 //! Accounting for every object.
 
-use core::ptr;
 use core::sync::atomic::Ordering::Relaxed;
 
+use super::index::{QUICK_GROUP, on_each_cpu};
 use super::{CacheRef, Caches};
 use crate::base::error::{ensure, ensure_equal};
 use crate::base::sync::SpinLock;
@@ -32,7 +32,8 @@ impl<P: Platform> Caches<P> {
     /// Audits the pages, then checks every slab, magazine and depot and accounts for each object.
     /// As with [the page audit](crate::page::PageAllocator::audit), the machine should be quiet.
     pub fn audit(&self) -> Result<ObjectCensus, AuditError> {
-        let walk = self.pages.begin_walk()?;
+        let mut walk = self.pages.begin_walk()?;
+        self.bury(&mut walk);
         self.audit_locked(&walk, self.pages.audit_locked(&walk)?.frames(Usage::Slab))
     }
 
@@ -41,7 +42,6 @@ impl<P: Platform> Caches<P> {
         walk: &Walk<'_>,
         slab_frames: usize,
     ) -> Result<ObjectCensus, AuditError> {
-        self.list.lock().audit()?;
         let (mut census, mut frames) = (ObjectCensus::default(), 0);
         for pool in self.internal_pools() {
             let slabs = pool.audit()?;
@@ -50,32 +50,41 @@ impl<P: Platform> Caches<P> {
         }
         for cache in self.walk(walk) {
             let slabs = cache.own_pool.audit()?;
-            let users = self.walk(walk).filter(|user| ptr::eq(user.pool(), &cache.own_pool));
-            let taken =
-                users.filter(|user| user.is_in_slabs()).map(|user| user.taken.load(Relaxed));
-            let named = |error: AuditError| error.in_cache(*cache.name());
-            ensure_equal(taken.sum(), slabs.taken, "the objects out of a pool are with its caches")
-                .map_err(named)?;
-            cache.depot.audit().map_err(named)?;
+            let users = (cache.pool_owner() == cache).then(|| Self::family(walk, cache));
+            let in_slabs = users.into_iter().flatten().filter(|user| user.is_in_slabs());
+            ensure_equal(
+                (in_slabs.map(|user| user.taken.load(Relaxed)).sum(), slabs.taken),
+                &["with its caches", "out of its slabs"],
+                "the objects out of a pool are with its caches",
+            )
+            .map_err(|error| error.in_cache(*cache.name()))?;
             frames += slabs.frames;
-            census.caches += usize::from(!cache.destroyed.load(Relaxed));
+            census.caches += usize::from(self.index.lock().get(cache.id()).is_some());
             census.live += cache.live();
             census.free += slabs.capacity - slabs.taken - slabs.lost;
             census.set_aside += slabs.lost + cache.set_aside.load(Relaxed);
         }
-        ensure_equal(frames, slab_frames, "every slab is in a pool")?;
-        ensure_equal(self.walk(walk).count(), self.states.stats().taken, "every cache is listed")?;
+        ensure_equal(
+            (frames, slab_frames),
+            &["frames in pools", "tagged as slabs"],
+            "every slab is in a pool",
+        )?;
+        let (listed, states) = (self.walk(walk).count(), self.states.stats().taken);
+        ensure_equal((listed, states), &["listed", "allocated"], "every cache is listed")?;
 
         let (magazines, cached) = self.audit_magazines(walk)?;
         let allocated = self.magazines.pools().iter().map(|pool| pool.stats().taken).sum();
-        ensure_equal(magazines, allocated, "every magazine is on a CPU or in a depot")?;
-        let taken: usize = self
-            .walk(walk)
-            .map(|cache| cache.taken.load(Relaxed) - cache.set_aside.load(Relaxed))
-            .sum();
         ensure_equal(
-            census.live + cached,
-            taken,
+            (magazines, allocated),
+            &["found", "allocated"],
+            "every magazine is on a CPU or in a depot",
+        )?;
+        let sound = |cache: CacheRef<'_, P>| {
+            cache.taken.load(Relaxed).saturating_sub(cache.set_aside.load(Relaxed))
+        };
+        ensure_equal(
+            (census.live + cached, self.walk(walk).map(sound).sum()),
+            &["in use or in magazines", "taken from slabs"],
             "every object taken is in use or in one magazine",
         )?;
         Ok(ObjectCensus { cached, ..census })
@@ -83,33 +92,52 @@ impl<P: Platform> Caches<P> {
 
     /// Checks every magazine, and returns how many there are and how many objects they hold.
     fn audit_magazines(&self, walk: &Walk<'_>) -> Result<(usize, usize), AuditError> {
-        let tally = SpinLock::<Result<_, AuditError>, P>::new(Ok((0, 0)));
-        let count = |cache: CacheRef<'_, P>, magazine: &Magazine| {
-            let checked =
-                cache.audit_magazine(magazine).map_err(|error| error.in_cache(*cache.name()));
+        let (tally, verdict) = (SpinLock::<_, P>::new((0, 0)), SpinLock::<_, P>::new(Ok(())));
+        let count = |magazine: &Magazine| {
             let mut tally = tally.lock();
-            *tally = checked
-                .and(*tally)
-                .map(|(magazines, objects)| (magazines + 1, objects + magazine.rounds().len()));
+            *tally = (tally.0 + 1, tally.1 + magazine.rounds().len());
         };
-        self.walk(walk).for_each(|cache| cache.depot.for_each(|magazine| count(cache, magazine)));
-        P::on_each_cpu(&|| {
-            for cache in self.walk(walk) {
-                cache.magazines().inspect_this_cpu(cache.gate(), |magazine| count(cache, magazine));
-            }
+        for cache in self.walk(walk) {
+            let audit =
+                |magazine: &Magazine| cache.audit_magazine(magazine).map(|()| count(magazine));
+            cache.depot.audit(walk, audit).map_err(|error| error.in_cache(*cache.name()))?;
+        }
+        on_each_cpu::<P, QUICK_GROUP>(self.walk(walk), |cache| {
+            cache.magazines().inspect_this_cpu(cache.gate(), count)
         });
-        *tally.lock()
+        // Checking each object is slow, so that is done for one cache at a time.
+        let stocked =
+            |cache: &CacheRef<'_, P>| cache.cpu_totals().loaded + cache.cpu_totals().previous > 0;
+        on_each_cpu::<P, 1>(self.walk(walk).filter(stocked), |cache| {
+            cache.magazines().inspect_this_cpu(cache.gate(), |magazine| {
+                if let Err(error) = cache.audit_magazine(magazine) {
+                    *verdict.lock() = Err(error.in_cache(*cache.name()));
+                }
+            })
+        });
+        let verdict = *verdict.lock();
+        verdict.map(|()| *tally.lock())
     }
 }
 
 impl<P: Platform> CacheRef<'_, P> {
     fn audit_magazine(self, magazine: &Magazine) -> Result<(), AuditError> {
-        let rounds = magazine.rounds();
-        rounds.iter().enumerate().try_for_each(|(index, round)| {
-            let place = self.pool().place_of(round.addr().get());
+        let mut addresses = [0; Magazine::MAX_ROUNDS];
+        let addresses = &mut addresses[..magazine.rounds().len()];
+        addresses
+            .iter_mut()
+            .zip(magazine.rounds())
+            .for_each(|(place, round)| *place = round.addr().get());
+        addresses.sort_unstable();
+        addresses.iter().enumerate().try_for_each(|(index, &address)| {
+            let place = self.pool().place_of(address);
             let is_ours = place.is_some_and(|place| place.offset == 0 && place.slab_in_use > 0);
-            ensure(is_ours, "a magazine holds only its own cache's objects")?;
-            ensure(!rounds[..index].contains(round), "a magazine holds no object twice")
+            ensure(is_ours, "a magazine holds only its own cache's objects")
+                .and(ensure(
+                    addresses.get(index + 1) != Some(&address),
+                    "a magazine holds no object twice",
+                ))
+                .map_err(|error| error.at_address(address))
         })
     }
 }

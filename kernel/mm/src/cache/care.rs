@@ -3,9 +3,13 @@
 
 use core::ptr::NonNull;
 
-use super::{CacheRef, Request};
+use super::state::CacheState;
+use super::{CacheRef, CacheSpec, CreateError, Request};
 use crate::base::fault::Caller;
 use crate::{AllocError, AllocFlags, FailPoint, Platform};
+
+/// Changes a planned cache so that it is debugged as its spec and the rules ask.
+pub(super) type Planner<P> = fn(&mut CacheState<P>, &CacheSpec<'_>) -> Result<(), CreateError>;
 
 /// One way of [debugging](super::debug) a cache. A kernel links only those that it names.
 pub(super) trait Debugger<P: Platform>: Sync {
@@ -29,6 +33,25 @@ pub(super) trait Debugger<P: Platform>: Sync {
     ///
     /// It came out of one of `cache`'s magazines.
     unsafe fn retire(&self, _cache: CacheRef<'_, P>, _object: NonNull<u8>) {}
+
+    /// The bytes of an object that its user may touch.
+    ///
+    /// # Safety
+    ///
+    /// It is live, in `cache`'s slabs, and the caller's.
+    unsafe fn usable_bytes(&self, cache: CacheRef<'_, P>, _object: NonNull<u8>) -> usize {
+        cache.bytes
+    }
+
+    /// Notes that the user of an object now has `bytes` of it. Returns false, having changed
+    /// nothing, if the object must move instead: freeing it will then report any damage.
+    ///
+    /// # Safety
+    ///
+    /// As for [`usable_bytes`](Self::usable_bytes).
+    unsafe fn resize(&self, _cache: CacheRef<'_, P>, _object: NonNull<u8>, _bytes: usize) -> bool {
+        false
+    }
 }
 
 impl<P: Platform> CacheRef<'_, P> {
@@ -52,5 +75,25 @@ impl<P: Platform> CacheRef<'_, P> {
             unsafe { object.write_bytes(0, bytes) };
         }
         Ok(object)
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Debugger::usable_bytes`].
+    pub(crate) unsafe fn usable_bytes(self, object: NonNull<u8>) -> usize {
+        // SAFETY: the same contract.
+        self.debugger.map_or(self.bytes, |debugger| unsafe { debugger.usable_bytes(self, object) })
+    }
+
+    /// Whether `object` can stay where it is, and be `bytes` long.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Debugger::resize`].
+    #[inline]
+    pub(crate) unsafe fn resize(self, object: NonNull<u8>, bytes: usize) -> bool {
+        // SAFETY: the same contract.
+        bytes <= self.bytes
+            && self.debugger.is_none_or(|debugger| unsafe { debugger.resize(self, object, bytes) })
     }
 }

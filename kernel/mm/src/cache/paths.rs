@@ -5,11 +5,13 @@ use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
+use scopeguard::{ScopeGuard, guard};
+
 use super::{CacheRef, Request};
 use crate::base::fault::Caller;
-use crate::magazine::{Gate, Magazine, Spill};
-use crate::page::Pressure;
-use crate::{AllocError, AllocFlags, CacheStep, Platform};
+use crate::magazine::{Gate, Spill};
+
+use crate::{AllocError, AllocFlags, Platform};
 
 impl<P: Platform> CacheRef<'_, P> {
     #[inline(never)]
@@ -48,7 +50,8 @@ impl<P: Platform> CacheRef<'_, P> {
     fn take_new(self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
         let object = self.take_raw(flags)?;
         // SAFETY: the object is new; if it is refused, nobody else has seen it.
-        unsafe { self.construct(object, flags).inspect_err(|_| self.return_raw(&[object])) }
+        unsafe { self.construct(object, flags, || self.return_raw(&[object])) }?;
+        Ok(object)
     }
 
     pub(super) fn take_raw(self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
@@ -65,6 +68,8 @@ impl<P: Platform> CacheRef<'_, P> {
         }
     }
 
+    /// Runs the constructor, if there is one. If that fails or unwinds, `undo` runs.
+    ///
     /// # Safety
     ///
     /// `object` is uninitialised room for one of this cache's objects.
@@ -72,18 +77,23 @@ impl<P: Platform> CacheRef<'_, P> {
         self,
         object: NonNull<u8>,
         flags: AllocFlags,
-    ) -> Result<NonNull<u8>, AllocError> {
+        undo: impl FnOnce(),
+    ) -> Result<(), AllocError> {
+        let Some(life) = self.lifecycle else { return Ok(()) };
+        let undo = guard(undo, |undo| undo());
         // SAFETY: by this contract and the lifecycle's.
-        self.lifecycle.map_or(Ok(()), |life| unsafe {
-            (life.construct)(object, life.context, flags.context())
-        })?;
-        Ok(object)
+        unsafe { (life.construct)(object, life.context, flags.context()) }?;
+        ScopeGuard::into_inner(undo);
+        Ok(())
     }
 
+    /// Runs the destructor, if there is one. Then `after` runs, even if that unwinds.
+    ///
     /// # Safety
     ///
     /// `object` is constructed and free, and is not used as such again.
-    pub(super) unsafe fn destruct(self, object: NonNull<u8>) {
+    pub(super) unsafe fn destruct(self, object: NonNull<u8>, after: impl FnOnce()) {
+        let _after = guard(after, |after| after());
         // SAFETY: by this contract and the lifecycle's.
         self.lifecycle.inspect(|life| unsafe { (life.destruct)(object, life.context) });
     }
@@ -106,24 +116,19 @@ impl<P: Platform> CacheRef<'_, P> {
     /// `object` is this cache's, constructed, and the caller's to give.
     #[inline]
     pub(super) unsafe fn push(self, object: NonNull<u8>) {
-        // SAFETY: what spills is free objects of this cache, which nobody else now holds.
-        unsafe {
-            match self.magazines().push(|| self.gate(), object) {
-                Spill::Nothing => {}
-                Spill::Object(object) => self.flush(&[object]),
-                Spill::Magazine(mut magazine) => {
-                    self.flush_magazine(&mut magazine);
+        match self.magazines().push(|| self.gate(), object) {
+            Spill::Nothing => {}
+            // SAFETY: by the contract.
+            Spill::Object(object) => unsafe { self.flush(&[object]) },
+            Spill::Magazine(magazine) => {
+                let magazine = guard(magazine, |mut magazine| {
+                    magazine.clear();
                     self.depot.deposit(magazine);
-                }
+                });
+                // SAFETY: the rounds are this cache's free objects, and are then forgotten.
+                unsafe { self.flush(magazine.rounds()) };
             }
         }
-    }
-
-    /// Empties one of this cache's magazines into the slabs.
-    fn flush_magazine(self, magazine: &mut Magazine) {
-        // SAFETY: the rounds are this cache's free objects, and are then forgotten.
-        unsafe { self.flush(magazine.rounds()) };
-        magazine.clear();
     }
 
     /// Destructs objects and returns them to the slabs. No lock is held, so a destructor may free.
@@ -132,22 +137,19 @@ impl<P: Platform> CacheRef<'_, P> {
     ///
     /// They are this cache's, constructed, and the caller's to give.
     #[inline(never)]
-    unsafe fn flush(self, objects: &[NonNull<u8>]) {
+    pub(super) unsafe fn flush(self, objects: &[NonNull<u8>]) {
         if self.lifecycle.is_none() {
             // SAFETY: by the contract.
             return unsafe { self.return_raw(objects) };
         }
-        for &object in objects {
-            match self.debugger {
-                // SAFETY: by the contract.
-                Some(debugger) => unsafe { debugger.retire(self, object) },
-                // SAFETY: by the contract.
-                None => unsafe {
-                    self.destruct(object);
-                    self.return_raw(&[object]);
-                },
-            }
-        }
+        let retire = |&object: &NonNull<u8>| match self.debugger {
+            // SAFETY: by the contract.
+            Some(debugger) => unsafe { debugger.retire(self, object) },
+            // SAFETY: by the contract.
+            None => unsafe { self.destruct(object, || self.return_raw(&[object])) },
+        };
+        // As in a `Vec`, one destructor that unwinds does not stop the others.
+        guard(objects.iter(), |rest| rest.for_each(retire)).by_ref().for_each(retire);
     }
 
     /// # Safety
@@ -157,29 +159,5 @@ impl<P: Platform> CacheRef<'_, P> {
         // SAFETY: by the contract.
         let accepted = unsafe { self.pool().put(objects) };
         self.taken.fetch_sub(accepted, Relaxed);
-    }
-
-    /// Flushes as much of the depot as `pressure` calls for, then releases the empty slabs.
-    /// Returns whether any destructor ran.
-    pub(super) fn trim(self, pressure: Pressure) -> bool {
-        let mut flushed = false;
-        self.depot.trim(pressure, |magazine| {
-            flushed = true;
-            self.magazines().trace(CacheStep::DepotTrim { rounds: magazine.rounds().len() });
-            self.flush_magazine(magazine);
-        });
-        self.pool().shrink();
-        flushed && self.lifecycle.is_some()
-    }
-
-    /// Returns every free object to the slabs. Other CPUs' are reached only if the caller can wait.
-    pub(super) fn drain(self) {
-        let unload = || self.magazines().unload_this_cpu();
-        if P::can_wait() {
-            P::on_each_cpu(&unload)
-        } else {
-            unload()
-        }
-        self.trim(Pressure::Critical);
     }
 }

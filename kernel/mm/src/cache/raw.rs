@@ -4,6 +4,9 @@ use core::fmt;
 use core::mem::MaybeUninit;
 use core::panic::Location;
 use core::ptr::NonNull;
+use core::slice;
+
+use scopeguard::{ScopeGuard, guard};
 
 use super::state::CacheState;
 use super::{CacheRef, CacheStats, Request};
@@ -85,33 +88,28 @@ impl<P: Platform> RawCache<P> {
         } else {
             Magazine::MAX_ROUNDS
         };
-        let mut filled = 0;
-        while filled < out.len() {
+        // If a request fails or its constructor unwinds, the objects so far go back.
+        let mut progress = guard((out, 0), |(out, filled)| {
+            // SAFETY: that many places hold objects that nobody else has seen.
+            unsafe { self.free_bulk(slice::from_raw_parts(out.as_ptr().cast(), filled)) }
+        });
+        let (out, filled) = &mut *progress;
+        while *filled < out.len() {
             let masked = Masked::<P>::new();
             // SAFETY: they are this cache's slots.
             let loaded = core::iter::from_fn(|| unsafe {
                 CpuSlot::try_pop(self.get().slot_array(), &masked)
             });
-            filled += out[filled..]
-                .iter_mut()
-                .take(hits)
-                .zip(loaded)
-                .map(|(place, object)| place.write(object))
-                .count();
+            let places = out[*filled..].iter_mut().take(hits);
+            *filled += places.zip(loaded).map(|(place, object)| place.write(object)).count();
             drop(masked);
-            let Some(place) = out.get_mut(filled) else { break };
-            match self.alloc(flags) {
-                Ok(object) => place.write(object),
-                Err(error) => {
-                    // SAFETY: that many places hold objects that nobody else has seen.
-                    unsafe { self.free_bulk(out[..filled].assume_init_ref()) };
-                    return Err(error);
-                }
-            };
-            filled += 1;
+            let Some(place) = out.get_mut(*filled) else { break };
+            place.write(self.alloc(flags)?);
+            *filled += 1;
         }
+        let (out, filled) = ScopeGuard::into_inner(progress);
         // SAFETY: every place has been filled.
-        Ok(unsafe { out.assume_init_mut() })
+        Ok(unsafe { slice::from_raw_parts_mut(out.as_mut_ptr().cast(), filled) })
     }
 
     /// Frees many objects.
@@ -120,20 +118,20 @@ impl<P: Platform> RawCache<P> {
     ///
     /// As for [`free`](Self::free), for each.
     #[track_caller]
-    pub unsafe fn free_bulk(&self, mut objects: &[NonNull<u8>]) {
-        // SAFETY: they are this cache's slots, and the objects are as the contract says.
-        unsafe {
-            loop {
-                let masked = Masked::<P>::new();
-                let hits = objects.iter().take_while(|&&object| {
-                    CpuSlot::try_push(self.get().slot_array(), &masked, object)
-                });
-                let hits = hits.count();
-                drop(masked);
-                let [missed, rest @ ..] = &objects[hits..] else { return };
-                self.free(*missed);
-                objects = rest;
-            }
+    pub unsafe fn free_bulk(&self, objects: &[NonNull<u8>]) {
+        // SAFETY: by the contract. This has work to do only if a destructor unwinds.
+        let mut rest =
+            guard(objects.iter(), |rest| rest.for_each(|&object| unsafe { self.free(object) }));
+        loop {
+            let masked = Masked::<P>::new();
+            // SAFETY: they are this cache's slots, and the objects are as the contract says.
+            let missed = rest.find(|&&object| unsafe {
+                !CpuSlot::try_push(self.get().slot_array(), &masked, object)
+            });
+            drop(masked);
+            let Some(&missed) = missed else { return };
+            // SAFETY: by the contract.
+            unsafe { self.free(missed) };
         }
     }
 
@@ -149,10 +147,9 @@ impl<P: Platform> RawCache<P> {
         let registry = self.get().registry;
         // With the walk lock held, no reclaim is halfway through a magazine, so the count is exact.
         match (registry.pages.begin_walk(), self.get().live()) {
-            (Ok(walk), 0) => {
-                self.get().drain();
-                // SAFETY: the only handle is consumed, and no object is live.
-                unsafe { registry.remove(&walk, self.get()) };
+            (Ok(mut walk), 0) => {
+                registry.doom(self);
+                registry.bury(&mut walk);
                 Ok(())
             }
             (_, live) => Err(DestroyError { cache: self, live }),

@@ -56,11 +56,7 @@ impl<T, P: Platform> ReservePool<T, P> {
     /// least the guaranteed number of objects are in use.
     #[track_caller]
     pub fn alloc(&self, value: T) -> Result<Reserved<'_, T, P>, T> {
-        let object = self
-            .cache
-            .alloc(AllocFlags::NO_RETRY)
-            .ok()
-            .or_else(|| self.reserve.lock().pop().map(NonNull::cast));
+        let object = self.cache.alloc(AllocFlags::NO_RETRY).ok().or_else(|| self.take_reserved());
         let Some(object) = object.map(NonNull::cast::<T>) else { return Err(value) };
         // SAFETY: the object is ours, and fits a `T`.
         unsafe { object.write(value) };
@@ -70,6 +66,10 @@ impl<T, P: Platform> ReservePool<T, P> {
     /// How many objects are in reserve now.
     pub fn in_reserve(&self) -> usize {
         self.reserve.lock().len()
+    }
+
+    fn take_reserved(&self) -> Option<NonNull<u8>> {
+        self.reserve.lock().pop().map(NonNull::cast)
     }
 
     /// # Safety
@@ -91,12 +91,12 @@ impl<T, P: Platform> ReservePool<T, P> {
 
 impl<T, P: Platform> Drop for ReservePool<T, P> {
     fn drop(&mut self) {
-        // SAFETY: the reserve's objects are the cache's, and the cache is not used again.
-        unsafe {
-            core::iter::from_fn(|| self.reserve.lock().pop())
-                .for_each(|object| self.cache.free(object.cast()));
-            let _ = ManuallyDrop::take(&mut self.cache).destroy();
+        while let Some(object) = self.take_reserved() {
+            // SAFETY: the reserve's objects are the cache's.
+            unsafe { self.cache.free(object) };
         }
+        // SAFETY: the cache is not used again.
+        unsafe { ManuallyDrop::take(&mut self.cache) }.discard();
     }
 }
 
@@ -114,11 +114,11 @@ unsafe impl<T: Sync, P: Platform> Sync for Reserved<'_, T, P> {}
 
 impl<T, P: Platform> Drop for Reserved<'_, T, P> {
     fn drop(&mut self) {
-        // SAFETY: the handle owns the value and the object.
-        unsafe {
-            self.object.drop_in_place();
-            self.pool.give_back(self.object.cast());
-        }
+        // SAFETY: the handle owns the object. As with a `Box`, it is freed even if the drop unwinds.
+        let object =
+            scopeguard::guard(self.object, |object| unsafe { self.pool.give_back(object.cast()) });
+        // SAFETY: the handle owns the value.
+        unsafe { object.drop_in_place() };
     }
 }
 

@@ -1,17 +1,20 @@
 //! A cache's state, and the two calls that are inlined into its users.
 
+use core::cell::Cell;
 use core::marker::PhantomData;
 use core::ops::Deref;
 use core::ptr::NonNull;
 use core::slice;
-use core::sync::atomic::{AtomicBool, AtomicUsize};
+use core::sync::atomic::AtomicUsize;
 
 use super::care::Debugger;
 use super::debug::{DebugFlags, Padding};
+use super::index::Seat;
 use super::{CacheId, Caches, Lifecycle};
 use crate::base::fault::Caller;
 use crate::base::list::{Linked, Links};
 use crate::base::sync::Masked;
+use crate::base::tree::Entry;
 use crate::frame::{Descriptor, OwnerKind};
 use crate::magazine::{CpuSlot, Depot, Gate, Magazines};
 use crate::slab::{Pool, Role};
@@ -26,8 +29,11 @@ pub(crate) struct CacheState<P: Platform> {
     /// The cache whose pool this one uses, if not its own. That one outlives this one.
     pub(super) merged_into: Option<NonNull<Self>>,
     pub(super) registry: &'static Caches<P>,
+    pub(super) seat: Seat,
+    pub(super) id_entry: Entry<CacheId, NonNull<Self>>,
+    pub(super) seat_entry: Entry<Seat, NonNull<Self>>,
+    /// For the list of doomed caches.
     pub(super) links: Links<Self>,
-    pub(super) id: CacheId,
     pub(crate) bytes: usize,
     pub(super) align: usize,
     pub(super) may_merge: bool,
@@ -37,14 +43,14 @@ pub(crate) struct CacheState<P: Platform> {
     pub(super) debugger: Option<&'static dyn Debugger<P>>,
     /// Where the debugging data is, if objects are debugged in their slabs.
     pub(super) padding: Option<Padding>,
-    /// A destroyed cache lingers while others use its pool.
-    pub(super) destroyed: AtomicBool,
     pub(super) depot: Depot<P>,
     /// The objects this cache has from the pool, or between guard pages, and the most it has had.
     pub(super) taken: AtomicUsize,
     pub(super) peak: AtomicUsize,
     /// The taken objects that were found damaged.
     pub(super) set_aside: AtomicUsize,
+    /// The last listing that added up the family's live objects, and its sum. Under the index's lock.
+    pub(super) family_live: Cell<(u64, usize)>,
 }
 
 impl<P: Platform> Linked for CacheState<P> {
@@ -64,7 +70,7 @@ pub(crate) struct Request {
 /// A cache that lives for `'a`. It is a `&'a CacheState` that also reaches the slots which follow.
 ///
 /// The lifetime is borrowed from whatever stops the cache being destroyed: its
-/// [`RawCache`](super::RawCache), the registry's lock, or a [`Walk`](crate::page::Walk). For a
+/// [`RawCache`](super::RawCache), the index's lock, or a [`Walk`](crate::page::Walk). For a
 /// permanent cache it is `'static`.
 pub(crate) struct CacheRef<'a, P: Platform>(pub(super) NonNull<CacheState<P>>, PhantomData<&'a P>);
 
@@ -112,8 +118,10 @@ impl<'a, P: Platform> CacheRef<'a, P> {
     ///
     /// The pool lives for `'a`.
     pub(crate) unsafe fn owning(pool: NonNull<Pool<P>>) -> Option<Self> {
+        // The pointer is made anew because it must reach the whole cache, and not just its pool.
+        let state = NonNull::new(core::ptr::with_exposed_provenance_mut(pool.addr().get()))?;
         // SAFETY: every other pool is the first field of a cache.
-        unsafe { (pool.as_ref().role != Role::Internal).then(|| Self::new(pool.cast())) }
+        unsafe { (pool.as_ref().role != Role::Internal).then(|| Self::new(state)) }
     }
 
     /// The permanent cache that has a slab in `frame`, if one does.
@@ -137,7 +145,7 @@ impl<'a, P: Platform> CacheRef<'a, P> {
                 return Ok(object);
             }
         }
-        core::hint::cold_path();
+        crate::base::cold_path();
         let Request { bytes, align, caller } = request();
         // Rebuilding the result lets the compiler drop the caller's test of it after a hit.
         let object = self.alloc_missed(flags, bytes, align, caller)?;
@@ -153,7 +161,7 @@ impl<'a, P: Platform> CacheRef<'a, P> {
         // SAFETY: they are this cache's slots, and the object is as the contract says.
         unsafe {
             if !CpuSlot::try_push(self.slot_array(), &Masked::<P>::new(), object) {
-                core::hint::cold_path();
+                crate::base::cold_path();
                 self.free_missed(object, caller);
             }
         }
@@ -187,6 +195,10 @@ impl<'a, P: Platform> CacheRef<'a, P> {
 }
 
 impl<P: Platform> CacheState<P> {
+    pub(super) fn id(&self) -> CacheId {
+        CacheId(self.seat.id)
+    }
+
     pub(crate) fn name(&self) -> &Name {
         &self.own_pool.name
     }

@@ -1,17 +1,12 @@
-//! Looking at caches and their objects.
+//! Statistics of caches.
 
-use core::ptr;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::debug::DebugFlags;
-use super::state::CacheState;
-use super::{CacheRef, Caches, CpuStats, DepotStats, SlabInfo, SlabStats};
-use crate::base::list::List;
-use crate::base::sync::{Masked, SpinLock};
-use crate::magazine::Magazine;
-use crate::page::Walk;
-use crate::slab::{self, Pool};
-use crate::{CannotWait, CpuId, Frame, Name, PAGE_BYTES, Platform, Site};
+use super::index::{Index, Seat};
+use super::{CacheRef, Caches, CpuStats, DepotStats, SlabStats};
+use crate::slab::Pool;
+use crate::{CpuId, Name, PAGE_BYTES, Platform};
 
 /// Tells a cache from every other that has existed. Later caches have greater ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -76,48 +71,8 @@ impl CacheStats {
     }
 }
 
-/// Where an object is in its life.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum ObjectState {
-    /// Allocated.
-    InUse,
-    /// Free, in one of this CPU's two magazines.
-    InMagazine(CpuId),
-    /// Free, in a magazine in the depot.
-    InDepot,
-    /// Free, on its slab's free list.
-    InSlab,
-    /// Found damaged.
-    SetAside,
-}
-
-/// The object at an address.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct ObjectInfo {
-    /// The cache whose magazine holds it, or else the one that owns its slab.
-    pub cache: Name,
-    /// Where the object starts.
-    pub address: usize,
-    /// Its size.
-    pub bytes: usize,
-    /// Where it is in its life.
-    pub state: ObjectState,
-    /// The first frame of its slab.
-    pub slab: Frame,
-    /// Its place in the slab.
-    pub index: usize,
-    /// The objects in the slab.
-    pub slab_objects: usize,
-    /// Those of them that are in use or in magazines.
-    pub slab_taken: usize,
-    /// Where it was last allocated, if that was tracked.
-    pub allocated: Option<Site>,
-}
-
 impl<P: Platform> CacheRef<'_, P> {
-    fn cpu_totals(self) -> CpuStats {
+    pub(super) fn cpu_totals(self) -> CpuStats {
         self.magazines().slots.iter().map(|slot| slot.stats()).sum()
     }
 
@@ -130,28 +85,26 @@ impl<P: Platform> CacheRef<'_, P> {
     }
 }
 
-/// The caches that have not been destroyed, newest first.
-fn living<P: Platform>(list: &List<CacheState<P>>) -> impl Iterator<Item = CacheRef<'_, P>> + '_ {
-    super::registry::listed(list).filter(|cache| !cache.destroyed.load(Relaxed))
-}
-
-fn describe<P: Platform>(list: &List<CacheState<P>>, cache: CacheRef<'_, P>) -> CacheStats {
-    let sharers = || living(list).filter(|other| ptr::eq(other.pool(), cache.pool()));
+/// All but `live_with_aliases`.
+fn describe<P: Platform>(index: &Index<P>, cache: CacheRef<'_, P>) -> CacheStats {
     CacheStats {
         name: *cache.name(),
         internal: false,
-        alias_of: sharers().last().filter(|&oldest| oldest != cache).map(|oldest| *oldest.name()),
+        alias_of: index
+            .eldest(cache.seat)
+            .filter(|&oldest| oldest != cache)
+            .map(|oldest| *oldest.name()),
         object_bytes: cache.bytes,
         align: cache.align,
         debug: cache.debug,
         constructed: cache.lifecycle.is_some(),
         live: cache.live(),
-        live_with_aliases: sharers().map(CacheRef::live).sum(),
+
         peak: cache.peak.load(Relaxed),
         set_aside: cache.set_aside.load(Relaxed),
         cpus: cache.cpu_totals(),
         depot: cache.depot.stats(),
-        ..describe_pool(cache.id, cache.pool())
+        ..describe_pool(cache.id(), cache.pool())
     }
 }
 
@@ -177,99 +130,67 @@ fn describe_pool<P: Platform>(id: CacheId, pool: &Pool<P>) -> CacheStats {
 }
 
 impl<P: Platform> Caches<P> {
-    pub(super) fn stats_of(&self, cache: CacheRef<'_, P>) -> CacheStats {
-        describe(&self.list.lock(), cache)
-    }
-
     /// Every cache, newest first, and then the allocators' own pools. No lock is held between
     /// items, so the caller may allocate.
     pub fn stats(&self) -> impl Iterator<Item = CacheStats> + '_ {
-        let before = |id: CacheId| {
-            let list = self.list.lock();
-            living(&list).find(|cache| cache.id < id).map(|cache| describe(&list, cache))
-        };
-        let internal = self
-            .internal_pools()
-            .enumerate()
-            .map(|(index, pool)| describe_pool(CacheId(index), pool));
-        core::iter::successors(before(CacheId(usize::MAX)), move |last| before(last.id))
-            .chain(internal)
+        let listing = self.begin_listing();
+        self.ids()
+            .filter_map(move |(id, _)| self.stats_for(id, listing))
+            .chain(self.internal_stats())
     }
 
     /// The newest cache called `name`.
     pub fn find(&self, name: &str) -> Option<CacheStats> {
-        self.stats().find(|cache| cache.name == name)
+        let mut named = self.ids().filter(|(_, other)| *other == name);
+        let found = named.find_map(|(id, _)| self.stats_for(id, self.begin_listing()));
+        found.or_else(|| self.internal_stats().find(|pool| pool.name == name))
     }
 
     /// One CPU's use of one cache.
     pub fn cpu_stats(&self, cache: CacheId, cpu: CpuId) -> Option<CpuStats> {
-        let list = self.list.lock();
-        let cache = living(&list).find(|other| other.id == cache)?;
-        Some(cache.magazines().slots.get(cpu.index())?.stats())
+        Some(self.index.lock().get(cache)?.magazines().slots.get(cpu.index())?.stats())
     }
 
-    /// The pool whose slab holds `address`.
-    fn pool_at<'a>(&'a self, walk: &'a Walk<'_>, address: usize) -> Option<&'a Pool<P>> {
-        let found = slab::locate(self.pages, address)?;
-        let is_found = |pool: &Pool<P>| ptr::eq(pool, found.as_ptr());
-        let known = self.walk(walk).any(|cache| is_found(&cache.own_pool))
-            || self.internal_pools().any(is_found);
-        // SAFETY: it is one of our pools, and the walk lock keeps those alive.
-        if known { Some(unsafe { found.as_ref() }) } else { None }
+    pub(super) fn stats_of(&self, cache: CacheRef<'_, P>) -> CacheStats {
+        self.stats_for(cache.id(), self.begin_listing())
+            .expect("a cache with a handle is in the index")
     }
 
-    /// The slab that holds `frame`, if one does.
-    pub fn slab_at(&self, frame: Frame) -> Result<Option<SlabInfo>, CannotWait> {
-        let walk = self.pages.begin_walk()?;
-        let pool = self.pool_at(&walk, self.pages.address_of(frame).addr());
-        Ok(pool.and_then(|pool| pool.describe_slab(frame)))
+    fn ids(&self) -> impl Iterator<Item = (CacheId, Name)> + '_ {
+        let before = |id| self.index.lock().older_than(id).map(|cache| (cache.id(), *cache.name()));
+        core::iter::successors(before(CacheId(usize::MAX)), move |last| before(last.0))
     }
 
-    /// The object whose slot holds `address`, if it is in a slab. This asks every CPU.
-    pub fn object_at(&self, address: usize) -> Result<Option<ObjectInfo>, CannotWait> {
-        let walk = self.pages.begin_walk()?;
-        let Some(pool) = self.pool_at(&walk, address) else { return Ok(None) };
-        let Some(place) = pool.place_of(address) else { return Ok(None) };
-        let sharers = || self.walk(&walk).filter(|cache| ptr::eq(cache.pool(), pool));
-        let owner = sharers().last();
-        let (damaged, allocated) =
-            owner.and_then(|owner| owner.history(address)).unwrap_or_default();
-        let state = if damaged {
-            ObjectState::SetAside
-        } else if pool.is_free(&place) {
-            ObjectState::InSlab
-        } else {
-            ObjectState::InUse
-        };
+    fn internal_stats(&self) -> impl Iterator<Item = CacheStats> + '_ {
+        self.internal_pools().enumerate().map(|(index, pool)| describe_pool(CacheId(index), pool))
+    }
 
-        let (object, found) = (place.object.addr(), SpinLock::<_, P>::new((pool.name, state)));
-        let search = |cache: CacheRef<'_, P>, magazine: &Magazine, state| {
-            if magazine.rounds().iter().any(|round| round.addr() == object) {
-                *found.lock() = (*cache.name(), state);
-            }
-        };
-        sharers().for_each(|cache| {
-            cache.depot.for_each(|magazine| search(cache, magazine, ObjectState::InDepot))
-        });
-        P::on_each_cpu(&|| {
-            let here = ObjectState::InMagazine(Masked::<P>::new().cpu());
-            for cache in sharers() {
-                cache
-                    .magazines()
-                    .inspect_this_cpu(cache.gate(), |magazine| search(cache, magazine, here));
-            }
-        });
-        let (cache, state) = *found.lock();
-        Ok(Some(ObjectInfo {
-            cache,
-            address: object.get(),
-            bytes: owner.map_or(pool.geometry.stride, |owner| owner.bytes),
-            state,
-            slab: place.slab,
-            index: place.index,
-            slab_objects: place.slab_objects,
-            slab_taken: place.slab_in_use,
-            allocated,
-        }))
+    fn begin_listing(&self) -> u64 {
+        let mut index = self.index.lock();
+        index.listings += 1;
+        index.listings
+    }
+
+    /// A family is added up once for each listing. Once for each member would be quadratic.
+    fn stats_for(&self, id: CacheId, listing: u64) -> Option<CacheStats> {
+        let index = self.index.lock();
+        let cache = index.get(id)?;
+        let (stats, seat) = (describe(&index, cache), cache.seat);
+        let (counted_in, family_live) = cache.pool_owner().family_live.get();
+        drop(index);
+        let family_live =
+            if counted_in >= listing { family_live } else { self.count_family(seat, listing) };
+        Some(CacheStats { live_with_aliases: family_live.max(stats.live), ..stats })
+    }
+
+    fn count_family(&self, seat: Seat, listing: u64) -> usize {
+        let next =
+            |seat| self.index.lock().next_in_family(seat).map(|cache| (cache.seat, cache.live()));
+        let members = core::iter::successors(next(seat.before_family()), |last| next(last.0));
+        let live = members.map(|(_, live)| live).sum();
+        if let Some(owner) = self.index.lock().next_in_family(seat.before_family()) {
+            owner.family_live.set((listing, live));
+        }
+        live
     }
 }

@@ -1,6 +1,7 @@
 //! Turning tracing and failure injection on and off, for every layer at once.
 
 use super::Caches;
+use super::index::{QUICK_GROUP, on_each_cpu};
 
 use crate::{CannotWait, FailPoint, Platform};
 
@@ -24,8 +25,12 @@ impl<P: Platform> Caches<P> {
         work: impl FnOnce() -> R,
     ) -> Result<(R, bool), CannotWait> {
         self.rewire(|| self.pages.start_failing(point, nth))?;
-        let result = work();
-        let failed = self.pages.stop_failing() && nth > 0;
+        let mut failed = false;
+        let result = {
+            // Even if `work` unwinds, no later request may fail.
+            let _stop = scopeguard::guard((), |()| failed = self.pages.stop_failing() && nth > 0);
+            work()
+        };
         self.rewire(|| ())?;
         Ok((result, failed))
     }
@@ -34,9 +39,8 @@ impl<P: Platform> Caches<P> {
     fn rewire(&self, throw: impl FnOnce()) -> Result<(), CannotWait> {
         let walk = self.pages.begin_walk()?;
         throw();
-        P::on_each_cpu(&|| {
-            self.walk(&walk)
-                .for_each(|cache| cache.magazines().inspect_this_cpu(cache.gate(), |_| ()))
+        on_each_cpu::<P, QUICK_GROUP>(self.walk(&walk), |cache| {
+            cache.magazines().inspect_this_cpu(cache.gate(), |_| ())
         });
         Ok(())
     }

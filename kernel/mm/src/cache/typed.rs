@@ -11,7 +11,8 @@ use super::lazy::LazyCache;
 use super::{CacheRef, CacheSpec, Caches, RawCache};
 use crate::{AllocError, AllocFlags, Platform};
 
-/// A cache of `T`s. It is made on first use, and destroyed on drop.
+/// A cache of `T`s. It is made on first use, and destroyed on drop: at once if the caller can
+/// wait, and otherwise by the next reclaim.
 pub struct Cache<T, P: Platform> {
     lazy: LazyCache<P>,
     values: PhantomData<fn(T) -> T>,
@@ -89,11 +90,12 @@ impl<T, P: Platform> Object<'_, T, P> {
 impl<T, P: Platform> Drop for Object<'_, T, P> {
     #[inline(always)]
     fn drop(&mut self) {
-        // SAFETY: the handle owns the value and the object.
-        unsafe {
-            self.object.drop_in_place();
-            self.cache.free(self.object.cast(), None);
-        }
+        // SAFETY: the handle owns the object. As with a `Box`, it is freed even if the drop unwinds.
+        let object = scopeguard::guard(self.object, |object| unsafe {
+            self.cache.free(object.cast(), None)
+        });
+        // SAFETY: the handle owns the value.
+        unsafe { object.drop_in_place() };
     }
 }
 

@@ -4,53 +4,13 @@ use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU16, AtomicUsize};
 
+use super::{Joins, Tag};
 use crate::base::list::{Linked, Links};
-use crate::{Order, Usage};
 
-/// The state of an *extent*: frames that were allocated together, or one free block. Only the
-/// first frame carries it; the rest are [`Tag::INTERIOR`]. Usage and length share a word, so one
-/// comparison tells whether a buddy can merge, and one exchange whether a free is legitimate.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Tag(u16);
-
-impl Tag {
-    pub(crate) const INTERIOR: Self = Self(0);
-    const USAGE_BITS: u32 = 4;
-
-    #[inline]
-    pub(crate) const fn new(usage: Usage, frames: usize) -> Self {
-        Self((frames as u16) << Self::USAGE_BITS | usage as u16)
-    }
-
-    #[inline]
-    pub(crate) const fn free(order: Order) -> Self {
-        Self::new(Usage::Free, order.frames())
-    }
-
-    /// The extent's length; zero inside one.
-    #[inline]
-    pub(crate) const fn frames(self) -> usize {
-        (self.0 >> Self::USAGE_BITS) as usize
-    }
-
-    #[inline]
-    pub(crate) fn usage(self) -> Option<Usage> {
-        let usage = Usage::ALL.get(usize::from(self.0) % (1 << Self::USAGE_BITS));
-        usage.copied().filter(|_| self != Self::INTERIOR)
-    }
-
-    /// The order of the free block that starts here, if one does.
-    pub(crate) fn free_order(self) -> Option<Order> {
-        Order::holding(self.frames()).filter(|&order| self == Self::free(order))
-    }
-}
-
-/// What kind of thing an [`Owner`] points at.
+/// What kind of thing an [`Owner`] points at. Each has a bit, so one test finds it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum OwnerKind {
-    /// The record of a vmalloc area.
-    Area = 0,
-    /// A pool of slabs that is never destroyed. It has a bit to itself, so one test finds it.
+    /// A pool of slabs that is never destroyed.
     PermanentPool = 1,
     /// Any other pool of slabs.
     Pool = 2,
@@ -75,10 +35,7 @@ impl Owner {
     /// The pointer, if it is of `kind`.
     #[inline]
     pub(crate) fn get<T>(self, kind: OwnerKind) -> Option<NonNull<T>> {
-        let matches = match kind {
-            OwnerKind::Area => self != Self::NOBODY && self.0 & Self::KIND_BITS == 0,
-            _ => self.0 & kind as usize != 0,
-        };
+        let matches = self.0 & kind as usize != 0;
         let target = ptr::with_exposed_provenance_mut(self.0.wrapping_sub(kind as usize));
         // SAFETY: `new` was given the address of a value.
         matches.then(|| unsafe { NonNull::new_unchecked(target) })
@@ -86,19 +43,27 @@ impl Owner {
 }
 
 /// Linux's `struct page`, in half the space. The fields belong to whoever holds the frame; they
-/// are atomic only so that others may look.
+/// are atomic only so that others may look. What they mean depends on the frame's use:
+///
+/// | | free | in a slab | other memory |
+/// |---|---|---|---|
+/// | `links` | a free list, or a CPU's | a list of slabs | if shared, the owner's word and the count |
+/// | `owner` | | the pool | |
+/// | `free_list` | | the first free object | its [`Joins`] |
+/// | `in_use` | the mark that it is poisoned | the objects that are out | |
+///
+/// What is true of many frames at once, their zone and mobility, is kept in their run.
 #[repr(C, align(32))]
 pub(crate) struct Descriptor {
-    /// A free list, a CPU's list or a list of slabs.
     links: Links<Self>,
-    /// An [`Owner`].
+
     owner: AtomicUsize,
     tag: AtomicU16,
-    /// The run that this descriptor is in, which leads back to the frame's number.
+    /// The number of the run that this descriptor is in, which leads back to the frame's number.
     pub(super) run: u16,
-    /// In a slab, where its free list starts.
+
     pub(crate) free_list: AtomicU16,
-    /// In a slab, how many objects are out. In a free frame, the mark that it is poisoned.
+
     pub(crate) in_use: AtomicU16,
 }
 
@@ -130,6 +95,28 @@ impl Descriptor {
     #[inline]
     pub(crate) fn replace_tag(&self, old: Tag, new: Tag) -> bool {
         self.tag.compare_exchange(old.0, new.0, Relaxed, Relaxed).is_ok()
+    }
+
+    /// Which neighbours the extent that starts here is joined to.
+    pub(crate) fn joins(&self) -> Joins {
+        let is_joined = self.tag().0 & Tag::JOINED != 0;
+        Joins::from_bits_truncate(if is_joined { self.free_list.load(Relaxed) } else { 0 })
+    }
+
+    /// [`set_tag`](Self::set_tag) for an extent that may be part of a chain.
+    pub(crate) fn set_joined_tag(&self, tag: Tag, joins: Joins) {
+        self.free_list.store(joins.bits(), Relaxed);
+        self.set_tag(Tag(tag.0 & !Tag::JOINED | if joins.is_empty() { 0 } else { Tag::JOINED }));
+    }
+
+    /// The links of a frame that is on no list, as two words for its holder.
+    ///
+    /// # Safety
+    ///
+    /// The frame is allocated, and is no slab, for as long as they are used.
+    pub(crate) unsafe fn spare_words(&self) -> &[AtomicUsize; 2] {
+        // SAFETY: the links are two cells of a pointer each, and by the contract no list uses them.
+        unsafe { &*ptr::from_ref(&self.links).cast() }
     }
 
     #[inline(always)]

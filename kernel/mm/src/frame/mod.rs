@@ -8,18 +8,29 @@
 //! sections  |  0  |  1  |  2  |  3  |  4  |  5  |
 //!              |     |     :     |     |     :        : leads nowhere: a hole, or not used yet
 //!              v     v           v     v
-//! runs      [ A ]-[    B    ]   [      C        ]     each with its descriptors
+//! runs      [ A ]->[    B    ]->[      C        ]     each with its descriptors
 //! ```
 //!
-//! Writing a terabyte's descriptors would take 8 GiB of stores, so a section that is wholly RAM
+//! Writing a terabyte's descriptors would take 8 GiB of stores, so a section that is wholly one run
 //! stays *offline* until the buddy runs short: its descriptors are reserved but untouched. The
-//! ragged sections at the ends of runs come online at boot. A section is as large as the largest
+//! ragged sections at the ends of a run come online with it. A section is as large as the largest
 //! block, so a block and its buddy are always online together.
+//!
+//! Memory added later is one more run, linked in among the others. Runs are never moved or removed,
+//! which is why readers need no lock. Two runs may touch, and a block may then lie across both.
 
+mod carve;
 mod descriptor;
+mod grow;
+mod room;
 mod run;
+mod sparse;
 mod table;
+mod tag;
 
-pub(crate) use descriptor::{Descriptor, Owner, OwnerKind, Tag};
-pub(crate) use run::Carver;
-pub(crate) use table::{AddressIndex, FrameRef, FrameTable};
+pub(crate) use carve::Carver;
+pub(crate) use descriptor::{Descriptor, Owner, OwnerKind};
+pub(crate) use room::Room;
+pub(crate) use run::{FrameRef, Run, SECTION};
+pub(crate) use table::{AddressIndex, FrameTable};
+pub(crate) use tag::{Joins, Tag};

@@ -1,147 +1,230 @@
-//! Runs of usable frames, and how the allocator's own tables are cut from them before there is an
-//! allocator.
+//! Runs of usable frames, and a frame that knows its run.
 
-use core::alloc::Layout;
-use core::ops::Range;
-use core::ptr::NonNull;
-use core::slice;
+use core::cell::Cell;
+use core::ops::{Deref, Range};
+use core::ptr::{self, NonNull};
+use core::sync::atomic::Ordering::{Acquire, Relaxed};
+use core::sync::atomic::{AtomicPtr, AtomicU8};
 
-use super::Descriptor;
-use crate::base::units::PAGE_SHIFT;
-use crate::memmap::MemoryMap;
-use crate::{Frame, PAGE_BYTES, Zone};
+use super::{Descriptor, Room};
+use crate::memmap::Placement;
+use crate::{Frame, Mobility, Order, PAGE_BYTES, Zone};
+
+pub(crate) const SECTION: Order = Order::MAX;
 
 /// Consecutive usable frames of one zone.
-pub(super) struct Run {
+pub(crate) struct Run {
     /// The virtual page number of `first`, so that a pointer needs no translating.
     pub(super) first_page: usize,
     pub(super) frames: usize,
-    /// One place for each frame, once the carver has finished.
+    /// One place for each frame.
     pub(super) descriptors: NonNull<Descriptor>,
     pub(super) first: Frame,
+    /// The [`Mobility`] of each pageblock that the run touches. It is offset so that a pageblock's
+    /// own number indexes it.
+    pageblocks: *mut AtomicU8,
+    /// The next run up. The last is an empty one that starts after every frame.
+    pub(super) next: AtomicPtr<Run>,
+    /// The next run down, if there is one.
+    pub(super) below: AtomicPtr<Run>,
+    pub(super) number: u16,
+    pub(crate) zone: Zone,
+    /// The lowest section that may still be offline. Like the next field, it is the zone's buddy's.
+    pub(crate) unexplored: Cell<Frame>,
+    /// The zone's next run that has offline sections.
+    pub(crate) next_offline: Cell<Option<&'static Run>>,
 }
 
-impl Run {
-    /// Ends the array of runs. It starts after every frame and holds none.
-    const END: Self = Self {
-        first_page: 0,
-        frames: 0,
-        descriptors: NonNull::dangling(),
-        first: Frame::new(usize::MAX),
-    };
+// SAFETY: once a run is linked, only its atomics change, and its cells under its zone's lock.
+unsafe impl Sync for Run {}
 
-    pub(super) fn span(&self) -> Range<Frame> {
+impl Run {
+    /// A run with no room for its descriptors yet.
+    pub(super) fn new(span: Range<Frame>, placement: Placement) -> Self {
+        Self {
+            first_page: placement.address_of(span.start) / PAGE_BYTES,
+            frames: span.end - span.start,
+            descriptors: NonNull::dangling(),
+            first: span.start,
+            pageblocks: ptr::null_mut(),
+            next: AtomicPtr::new(ptr::null_mut()),
+            below: AtomicPtr::new(ptr::null_mut()),
+            number: 0,
+            zone: placement.zones.zone_of(span.start),
+            unexplored: Cell::new(span.start),
+            next_offline: Cell::new(None),
+        }
+    }
+
+    /// The bytes that [`furnish`](Self::furnish) needs for a run of `frames`, at the most.
+    pub(super) fn bytes_for(frames: usize) -> usize {
+        (frames + 1) * size_of::<Descriptor>() + frames / Order::PAGEBLOCK.frames() + 2
+    }
+
+    /// Gives the run its arrays.
+    pub(super) fn furnish(&mut self, room: &mut Room) -> Option<()> {
+        self.descriptors = room.array(self.frames)?;
+        let pageblocks = room.array::<AtomicU8>(self.frames / Order::PAGEBLOCK.frames() + 2)?;
+        self.pageblocks = pageblocks.as_ptr().wrapping_sub(pageblock_number(self.first));
+        Some(())
+    }
+
+    /// Gives up the first `frames`, before the run is in use.
+    pub(super) fn cut(&mut self, frames: usize) -> Room {
+        let start = self.first_page * PAGE_BYTES;
+        self.first_page += frames;
+        self.frames -= frames;
+        self.first = self.first + frames;
+        // The run may have its array already, of which the first places now go unused.
+        let skip = frames * size_of::<Descriptor>();
+        self.descriptors = self.descriptors.map_addr(|at| at.saturating_add(skip));
+        Room(start..start + frames * PAGE_BYTES)
+    }
+
+    pub(crate) fn span(&self) -> Range<Frame> {
         self.first..self.first + self.frames
     }
 
+    /// The part that is made of whole sections. It may be empty.
+    pub(crate) fn whole_sections(&self) -> Range<Frame> {
+        let Range { start, end } = self.span();
+        let start = (start + (SECTION.frames() - 1)).align_down(SECTION).min(end);
+        start..end.align_down(SECTION).max(start)
+    }
+
+    /// The parts before and after the whole sections. Each lies in one section.
+    pub(crate) fn edges(&self) -> impl Iterator<Item = Range<Frame>> {
+        let (span, whole) = (self.span(), self.whole_sections());
+        [span.start..whole.start, whole.end..span.end].into_iter().filter(|edge| !edge.is_empty())
+    }
+
+    /// This run and those above it.
+    pub(super) fn onwards(&'static self) -> impl Iterator<Item = &'static Self> + Clone {
+        // SAFETY: runs live for ever.
+        let runs =
+            core::iter::successors(Some(self), |run| unsafe { run.next.load(Acquire).as_ref() });
+        runs.take_while(|run| run.frames > 0)
+    }
+
+    /// The zone's lowest run that ends after `frame`, which is near this one.
+    #[cold]
+    fn reaching(&'static self, frame: Frame) -> Option<&'static Self> {
+        // SAFETY: runs live for ever.
+        let downwards =
+            core::iter::successors(Some(self), |run| unsafe { run.below.load(Acquire).as_ref() });
+        let reaches = |run: &&Self| frame < run.span().end;
+        let lowest = downwards.take_while(|run| reaches(run) && run.zone == self.zone).last();
+        lowest.or_else(|| self.onwards().find(reaches)).filter(|run| run.zone == self.zone)
+    }
+
+    /// # Safety
+    ///
+    /// If `frame` is in this run, its section is online.
     #[inline]
-    pub(super) fn descriptor(&self, frame: Frame) -> Option<NonNull<Descriptor>> {
+    pub(super) unsafe fn frame(&'static self, frame: Frame) -> Option<FrameRef> {
         let index = frame.number().wrapping_sub(self.first.number());
-        // SAFETY: the array has a place for each frame.
-        (index < self.frames).then(|| unsafe { self.descriptors.add(index) })
+        // SAFETY: the array has a place for each frame, and by the contract it is initialised.
+        let descriptor =
+            (index < self.frames).then(|| unsafe { self.descriptors.add(index).as_ref() })?;
+        Some(FrameRef { frame, descriptor, run: self })
     }
 
-    /// Gives up the first `frames`, and returns their virtual addresses.
-    fn cut(&mut self, frames: usize) -> Range<usize> {
-        let start = self.first_page << PAGE_SHIFT;
-        self.first_page += frames;
-        self.frames -= frames;
-        // The run may have its array already, of which the first places now go unused.
-        self.descriptors =
-            self.descriptors.map_addr(|at| at.saturating_add(frames * size_of::<Descriptor>()));
-        self.first = self.first + frames;
-        start..start + frames * PAGE_BYTES
-    }
-}
-
-/// Makes permanent allocations by shortening runs from the front.
-pub(crate) struct Carver {
-    /// Sorted, and ended by [`Run::END`].
-    runs: &'static mut [Run],
-    pub(super) direct_map: *mut u8,
-    /// What is left of the last cut.
-    rest: Range<usize>,
-}
-
-impl Carver {
-    /// Copies the map's runs, less frame 0, into an array cut from one of them.
+    /// Writes the descriptors of `span` as [`Tag::INTERIOR`](super::Tag::INTERIOR).
     ///
     /// # Safety
     ///
-    /// The map's frames are unused, and mapped for ever at `direct_map`.
-    pub(crate) unsafe fn new(map: &MemoryMap, direct_map: *mut u8) -> Option<Self> {
-        let clip = |run: &Range<Frame>, zone: Zone| {
-            run.start.max(zone.span().start)..run.end.min(zone.span().end)
-        };
-        let usable = map.runs().map(|run| run.start.max(Frame::new(1))..run.end);
-        let spans = usable
-            .flat_map(|run| Zone::ALL.map(|zone| clip(&run, zone)))
-            .filter(|span| !span.is_empty());
-        let address = |frame: Frame| direct_map.wrapping_add(frame.address() as usize);
-
-        let count = spans.clone().count() + 1;
-        let bytes = count * size_of::<Run>();
-        let (host, span) = donor(spans.clone(), bytes)?;
-        let array = address(span.start).cast::<Run>();
-        let run = |span: Range<Frame>| Run {
-            first_page: address(span.start).addr() >> PAGE_SHIFT,
-            frames: span.end - span.start,
-            first: span.start,
-            ..Run::END
-        };
-        // SAFETY: the donor has room for `count` runs, and its memory is ours.
-        let runs = unsafe {
-            spans
-                .map(run)
-                .chain([Run::END])
-                .enumerate()
-                .for_each(|(index, run)| array.add(index).write(run));
-            slice::from_raw_parts_mut(array, count)
-        };
-        let cut = runs[host].cut(bytes.div_ceil(PAGE_BYTES));
-        Some(Self { runs, direct_map, rest: cut.start + bytes..cut.end })
-    }
-
-    /// From the first usable frame to the last.
-    pub(super) fn span(&self) -> Range<Frame> {
-        self.runs[0].first..self.runs[self.runs.len() - 2].span().end
-    }
-
-    /// Uninitialised room for `count` values.
-    pub(crate) fn array<T>(&mut self, count: usize) -> Option<NonNull<T>> {
-        let bytes = Layout::array::<T>(count).ok()?.size();
-        let mut start = self.rest.start.next_multiple_of(align_of::<T>());
-        if start + bytes > self.rest.end {
-            let (host, _) = donor(self.runs.iter().map(Run::span), bytes)?;
-            self.rest = self.runs[host].cut(bytes.div_ceil(PAGE_BYTES));
-            start = self.rest.start;
+    /// `span` is all that this run has of one section, and nobody can look at it yet.
+    pub(super) unsafe fn initialise(&self, span: Range<Frame>) {
+        for place in span.start - self.first..span.end - self.first {
+            // SAFETY: by the contract.
+            unsafe { self.descriptors.add(place).write(Descriptor::new(self.number)) };
         }
-        self.rest.start = start + bytes;
-        NonNull::new(self.direct_map.with_addr(start).cast())
-    }
-
-    /// Gives every run room for its descriptors, and drops those that were cut away whole.
-    pub(super) fn finish(mut self) -> Option<&'static [Run]> {
-        let last = self.runs.len() - 1;
-        for index in 0..last {
-            self.runs[index].descriptors = self.array(self.runs[index].frames)?;
+        for number in
+            pageblock_number(span.start)..span.end.number().div_ceil(Order::PAGEBLOCK.frames())
+        {
+            // SAFETY: the array has a place for each pageblock that the run touches.
+            unsafe {
+                self.pageblocks.wrapping_add(number).write(AtomicU8::new(Mobility::Movable as u8))
+            };
         }
-        let mut kept = 0;
-        for index in 0..=last {
-            if self.runs[index].frames > 0 || index == last {
-                self.runs.swap(kept, index);
-                kept += 1;
-            }
-        }
-        Some(&self.runs[..kept]).filter(|runs| runs.len() > 1)
     }
 }
 
-/// The span to cut `bytes` from: in the highest zone that has room, since low memory is scarcer,
-/// and there the longest.
-fn donor(spans: impl Iterator<Item = Range<Frame>>, bytes: usize) -> Option<(usize, Range<Frame>)> {
-    let roomy = spans
-        .enumerate()
-        .filter(|(_, span)| span.end - span.start >= bytes.div_ceil(PAGE_BYTES).max(1));
-    roomy.max_by_key(|(_, span)| (Zone::of(span.start), span.end - span.start))
+#[inline]
+fn pageblock_number(frame: Frame) -> usize {
+    frame.number() / Order::PAGEBLOCK.frames()
+}
+
+/// A frame together with its descriptor.
+///
+/// # Invariants
+///
+/// The frame is in `run`, and its section is online.
+#[derive(Clone, Copy)]
+pub(crate) struct FrameRef {
+    pub(crate) frame: Frame,
+    pub(super) descriptor: &'static Descriptor,
+    pub(super) run: &'static Run,
+}
+
+impl FrameRef {
+    /// Another frame of the same section, if it is managed and in the same zone.
+    #[inline]
+    pub(crate) fn sibling(self, frame: Frame) -> Option<Self> {
+        debug_assert_eq!(frame.align_down(SECTION), self.frame.align_down(SECTION));
+        // SAFETY: the section is online.
+        unsafe { self.run.frame(frame).or_else(|| self.run.reaching(frame)?.frame(frame)) }
+    }
+
+    #[inline]
+    pub(crate) fn node(self) -> NonNull<Descriptor> {
+        NonNull::from(self.descriptor)
+    }
+
+    #[inline]
+    pub(crate) fn zone(self) -> Zone {
+        self.run.zone
+    }
+
+    #[inline]
+    fn pageblock(self) -> &'static AtomicU8 {
+        // SAFETY: the section is online, so its pageblocks are initialised.
+        unsafe { &*self.run.pageblocks.wrapping_add(pageblock_number(self.frame)) }
+    }
+
+    #[inline]
+    pub(crate) fn mobility(self) -> Mobility {
+        // SAFETY: only a mobility's number is ever stored there.
+        unsafe { core::mem::transmute::<u8, Mobility>(self.pageblock().load(Relaxed)) }
+    }
+
+    /// Sets the mobility of this frame's pageblock, in each of the zone's runs that has part of it.
+    #[inline]
+    pub(crate) fn set_mobility(self, mobility: Mobility) {
+        let (start, span) = (self.frame.align_down(Order::PAGEBLOCK), self.run.span());
+        if span.start <= start && start + Order::PAGEBLOCK.frames() <= span.end {
+            return self.pageblock().store(mobility as u8, Relaxed);
+        }
+        crate::base::cold_path();
+        self.pageblock_parts().for_each(|part| part.pageblock().store(mobility as u8, Relaxed));
+    }
+
+    /// The first frame that each of the zone's runs has in this frame's pageblock.
+    pub(crate) fn pageblock_parts(self) -> impl Iterator<Item = Self> {
+        let start = self.frame.align_down(Order::PAGEBLOCK);
+        let runs = self.run.reaching(start).unwrap_or(self.run).onwards();
+        runs.take_while(move |run| run.first < start + Order::PAGEBLOCK.frames())
+            .filter(move |run| run.zone == self.run.zone)
+            // SAFETY: the pageblock is in this frame's section.
+            .filter_map(move |run| unsafe { run.frame(run.first.max(start)) })
+    }
+}
+
+impl Deref for FrameRef {
+    type Target = Descriptor;
+
+    #[inline]
+    fn deref(&self) -> &Descriptor {
+        self.descriptor
+    }
 }

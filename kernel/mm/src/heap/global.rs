@@ -36,7 +36,7 @@ unsafe impl<P: Platform> GlobalAlloc for Heap<P> {
         // there is no need to look at the frame's descriptor, which may not be in the CPU's cache.
         unsafe {
             let pointer = NonNull::new_unchecked(pointer);
-            match self.tabled_class(layout.pad_to_align().size()) {
+            match self.class_by_layout(layout) {
                 Some(class) => class.free(pointer, None),
                 None => self.free_found(pointer, None),
             }
@@ -61,7 +61,7 @@ fn unless_empty<E>(
     allocate: impl FnOnce() -> Result<NonNull<u8>, E>,
 ) -> Result<NonNull<[u8]>, ApiError> {
     let start = if layout.size() == 0 {
-        layout.dangling_ptr()
+        crate::base::dangling(layout)
     } else {
         allocate().map_err(|_| ApiError)?
     };

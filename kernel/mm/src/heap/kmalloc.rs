@@ -7,12 +7,10 @@ use core::ptr::NonNull;
 use super::{Heap, Layers, MIN_ALIGN, classes};
 use crate::base::fault::Caller;
 use crate::cache::{CacheRef, Request};
-use crate::frame::FrameRef;
+use crate::frame::{FrameRef, Joins};
 
 use crate::vmem::{Area, Span};
-use crate::{AllocError, AllocFlags, Order, PAGE_BYTES, Platform, Usage};
-
-const PURPOSE: &str = "heap";
+use crate::{AllocError, AllocFlags, PAGE_BYTES, Platform, Usage};
 
 /// What kind of heap allocation a pointer is.
 pub(super) enum Found<P: Platform> {
@@ -62,16 +60,6 @@ impl<P: Platform> Heap<P> {
         unsafe { self.free_for(pointer, Some(Location::caller())) }
     }
 
-    /// The class for `bytes`, if the table covers it.
-    #[inline(always)]
-    pub(super) fn tabled_class(&self, bytes: usize) -> Option<CacheRef<'static, P>> {
-        let (state, last_byte) = (self.state(), bytes.wrapping_sub(1));
-        // SAFETY: by the invariant, the table is full up to `table_bytes`.
-        (last_byte < state.table_bytes).then(|| unsafe {
-            state.by_size.get_unchecked(last_byte / MIN_ALIGN).unwrap_unchecked()
-        })
-    }
-
     #[inline(always)]
     pub(super) fn alloc_layout_for(
         &self,
@@ -94,10 +82,10 @@ impl<P: Platform> Heap<P> {
         request: Request,
         flags: AllocFlags,
     ) -> Result<NonNull<u8>, AllocError> {
-        match self.tabled_class(padded) {
+        match self.classes.tabled(padded) {
             Some(class) if !flags.intersects(AllocFlags::ZONES) => class.alloc(flags, || request),
             _ => {
-                core::hint::cold_path();
+                crate::base::cold_path();
                 // Rebuilt for the same reason as in `CacheRef::alloc`.
                 let start =
                     self.alloc_untabled(request.bytes, request.align, flags, request.caller)?;
@@ -119,22 +107,22 @@ impl<P: Platform> Heap<P> {
             Layout::from_size_align(bytes.max(1), align).map_err(|_| AllocError::BadSize)?;
         let (padded, any_zone) =
             (layout.pad_to_align().size(), !flags.intersects(AllocFlags::ZONES));
-        let class = self
-            .state()
-            .classes
-            .get(classes::index_for(padded))
-            .copied()
+        let contiguous = |flags| match any_zone
+            .then(|| self.classes.find(layers.caches, padded, align, flags))
             .flatten()
-            .filter(|_| any_zone);
-        let contiguous = |flags| match class {
-            Some(class) => class.alloc(flags, || Request { bytes: layout.size(), align, caller }),
-            None => layers.alloc_pages(layout, flags),
+        {
+            Some(class) => class?.alloc(flags, || Request { bytes: layout.size(), align, caller }),
+            None => Ok(layers
+                .pages
+                .pointer_to(layers.pages.take_layout(layout, flags, Usage::Heap)?.frame)),
         };
-        match layers.vmem.filter(|_| any_zone && padded > classes::TABLE_BYTES) {
+        match self.state().areas.filter(|_| any_zone && padded > classes::TABLE_BYTES) {
             // Reclaim can free single pages, but cannot promise neighbours. So it is left to the
             // attempt that needs no neighbours.
-            Some(vmem) => contiguous(flags | AllocFlags::NO_RETRY)
-                .or_else(|_| vmem.map_area(layout, PURPOSE, 0, flags).map(|(_, start)| start)),
+            Some(areas) if layers.pages.fits_a_block(layout) => {
+                contiguous(flags | AllocFlags::NO_RETRY).or_else(|_| areas.alloc(layout, flags))
+            }
+            Some(areas) => areas.alloc(layout, flags),
             None => contiguous(flags),
         }
     }
@@ -153,6 +141,15 @@ impl<P: Platform> Heap<P> {
         }
     }
 
+    /// The class of an object that was allocated with `layout`, if the layout tells.
+    #[inline]
+    pub(super) fn class_by_layout(&self, layout: Layout) -> Option<CacheRef<'static, P>> {
+        // SAFETY: the limit came from the table.
+        unsafe {
+            self.classes.tabled_up_to(self.state().sized_free_bytes, layout.pad_to_align().size())
+        }
+    }
+
     /// The size class whose slab `pointer` is in, if one look at the frame table shows it.
     #[inline(always)]
     pub(super) fn quick_class(&self, pointer: NonNull<u8>) -> Option<CacheRef<'static, P>> {
@@ -160,21 +157,13 @@ impl<P: Platform> Heap<P> {
     }
 
     pub(super) fn find(&self, pointer: NonNull<u8>) -> Option<Found<P>> {
-        let (Layers { pages, vmem, caches, .. }, address) =
-            (self.state().layers.as_ref()?, pointer.addr().get());
-        if let Some(vmem) = vmem.filter(|vmem| vmem.contains(address)) {
-            return match vmem.mapped_area(address)? {
-                (span, area) if area.purpose == PURPOSE && area.addresses.start == address => {
-                    Some(Found::Area(span, area.addresses.len()))
-                }
-                _ => {
-                    caches.guarded_owner(address).map(|(class, bytes)| Found::Guarded(class, bytes))
-                }
-            };
-        }
-        let at = pages.frame_holding(address)?;
-        let starts_pages =
-            at.tag().usage() == Some(Usage::Heap) && address.is_multiple_of(PAGE_BYTES);
+        let (layers, address) = (self.state().layers.as_ref()?, pointer.addr().get());
+        let Some(at) = layers.pages.frame_holding(address) else {
+            return self.state().areas?.find(layers.caches, address);
+        };
+        let starts_pages = at.tag().usage() == Some(Usage::Heap)
+            && !at.joins().contains(Joins::PREVIOUS)
+            && address % PAGE_BYTES == 0;
         CacheRef::permanent_owner(&at)
             .map(Found::Object)
             .or(starts_pages.then_some(Found::Pages(at)))
@@ -187,43 +176,29 @@ impl<P: Platform> Heap<P> {
     #[inline(never)]
     pub(super) unsafe fn free_found(&self, pointer: NonNull<u8>, caller: Caller) {
         let Some(layers) = &self.state().layers else { return };
-        match (self.find(pointer), layers.vmem) {
+        match (self.find(pointer), self.state().areas) {
             // SAFETY: by the contract, the allocation is the caller's to give.
             (Some(Found::Object(class) | Found::Guarded(class, _)), _) => unsafe {
                 class.free(pointer, caller)
             },
             // SAFETY: as above.
-            (Some(Found::Area(span, _)), Some(vmem)) => unsafe { vmem.free_area(span) },
-            // SAFETY: as above.
+            (Some(Found::Area(span, _)), Some(areas)) => unsafe { areas.free(span) },
             (Some(Found::Pages(first)), _)
-                if unsafe { layers.pages.give_back_as(first, Usage::Heap) } => {}
+// SAFETY: as above.
+if unsafe { layers.pages.give_back_as(first, Usage::Heap) } => {}
             _ => layers.refuse(pointer.addr().get(), caller),
         }
     }
 }
 
 impl<P: Platform> Layers<P> {
-    fn alloc_pages(&self, layout: Layout, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
-        // A run is aligned like the block that holds it, so take a longer one and cut it short.
-        let (frames, aligned) = (layout.size().div_ceil(PAGE_BYTES), layout.align() / PAGE_BYTES);
-        let holds_enough = Order::holding(frames).is_some_and(|order| order.frames() >= aligned);
-        let first = self.pages.take(
-            if holds_enough { frames } else { frames.max(aligned) },
-            flags,
-            Usage::Heap,
-        )?;
-        // SAFETY: the extent is new. Shrinking cannot fail.
-        unsafe { self.pages.resize(first, frames, flags) }?;
-        Ok(self.pages.pointer_to(first.frame))
-    }
-
     #[cold]
     fn refuse(&self, address: usize, caller: Caller) {
-        match self.pages.frame_of(address as _).and_then(|frame| self.pages.extent_at(frame)) {
-            Some(extent) if extent.usage != Usage::Slab => {
-                self.pages.refuse(address, &[Usage::Heap], caller);
-            }
-            _ => self.caches.refuse(address, None, caller),
+        let is_managed = self.pages.frame_of(address as _).is_some();
+        if is_managed && !self.caches.has_slab_at(address) {
+            self.pages.refuse(address, &[Usage::Heap], caller);
+        } else {
+            self.caches.refuse(address, None, caller);
         }
     }
 }

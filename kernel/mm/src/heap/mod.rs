@@ -7,6 +7,8 @@
 //! | up to 4 MiB | an exact run of pages | vmalloc |
 //! | more | vmalloc | an error |
 //!
+//! Without vmalloc, a run of pages of any length stands in for it.
+//!
 //! Nothing is stored beside an allocation. A free finds the frame's descriptor, which says which of
 //! these it is.
 //!
@@ -33,7 +35,9 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod areas;
 mod classes;
+mod fixed;
 mod global;
 mod kmalloc;
 mod resize;
@@ -41,19 +45,21 @@ mod resize;
 use core::cell::UnsafeCell;
 use core::fmt;
 
+use classes::Classes;
 pub use classes::{MAX_CLASS_BYTES, MIN_ALIGN};
+pub use fixed::StaticHeap;
 
 use crate::arena::Arenas;
 use crate::base::error::ensure_equal;
 use crate::cache::debug::DebugRules;
-use crate::cache::{CacheRef, CacheSpec, Caches, ObjectCensus};
+use crate::cache::{Caches, ObjectCensus};
 use crate::frame::AddressIndex;
-use crate::memmap::MemoryMap;
+use crate::memmap::{MemoryMap, Ram, Regions};
 use crate::page::{FrameCensus, InitError, PageAllocator};
 use crate::vmem::{Mapper, Vmem};
-use crate::{AllocError, AuditError, Name, Platform, Usage};
+use crate::{AuditError, Platform, Usage};
 
-/// Options for [`Heap::init`].
+/// Options for [`Heap::start`].
 #[derive(Clone, Copy, Default)]
 #[must_use]
 pub struct HeapConfig {
@@ -63,17 +69,21 @@ pub struct HeapConfig {
 
 impl HeapConfig {
     /// No vmalloc and no debugging.
+    // These are inlined for the same reason as `Heap::start`.
+    #[inline(always)]
     pub const fn new() -> Self {
         Self { mapper: None, debug: DebugRules::NONE }
     }
 
-    /// Turns vmalloc on, and with it requests above 4 MiB and guard pages.
+    /// Turns vmalloc on, and with it guard pages and large requests that fragmentation cannot defeat.
+    #[inline(always)]
     pub const fn mapper(mut self, mapper: &'static dyn Mapper) -> Self {
         self.mapper = Some(mapper);
         self
     }
 
     /// Debugs the caches that `rules` name, the size classes among them.
+    #[inline(always)]
     pub const fn debug(mut self, rules: DebugRules) -> Self {
         self.debug = rules;
         self
@@ -82,30 +92,27 @@ impl HeapConfig {
 
 struct Layers<P: Platform> {
     pages: &'static PageAllocator<P>,
-    vmem: Option<&'static Vmem<P>>,
     caches: &'static Caches<P>,
     arenas: &'static Arenas<P>,
 }
 
-/// # Invariants
-///
-/// If `table_bytes` is not zero, every class is set, and so is `by_size`.
 struct State<P: Platform> {
-    /// Zero until the heap starts, so that the hit's one range check covers that too.
-    table_bytes: usize,
+    /// Up to this size, a layout tells which class its object is in. It is zero for a heap that started
+    /// tiny, since that rounded sizes differently at first.
+    sized_free_bytes: usize,
     index: AddressIndex,
-    /// The class for each `(size - 1) / MIN_ALIGN`.
-    by_size: [Option<CacheRef<'static, P>>; classes::TABLE_BYTES / MIN_ALIGN],
-    classes: [Option<CacheRef<'static, P>>; classes::COUNT],
     layers: Option<Layers<P>>,
+    /// vmalloc, behind a trait so that a kernel with no mapper does not link it.
+    areas: Option<&'static dyn areas::Areas<P>>,
 }
 
-/// Every allocator, and kmalloc over them. Until [`init`](Self::init), allocations fail.
+/// Every allocator, and kmalloc over them. Until it has [started](Self::start), allocations fail.
 pub struct Heap<P: Platform> {
     state: UnsafeCell<State<P>>,
+    classes: Classes<P>,
 }
 
-// SAFETY: the state is written only by `init`, whose caller excludes every other use.
+// SAFETY: the state is written only when the heap starts, and whoever starts it excludes every other use.
 unsafe impl<P: Platform> Sync for Heap<P> {}
 
 impl<P: Platform> Default for Heap<P> {
@@ -127,50 +134,70 @@ pub struct Audit {
 impl<P: Platform> Heap<P> {
     /// A heap with no memory yet.
     pub const fn new() -> Self {
-        let state = State {
-            table_bytes: 0,
-            index: AddressIndex::EMPTY,
-            by_size: [None; _],
-            classes: [None; _],
-            layers: None,
-        };
-        Self { state: UnsafeCell::new(state) }
+        let state =
+            State { sized_free_bytes: 0, index: AddressIndex::EMPTY, layers: None, areas: None };
+        Self { state: UnsafeCell::new(state), classes: Classes::new() }
     }
 
-    /// Starts every layer over the frames of `map`.
+    /// Starts every layer over the frames of `ram`.
     ///
     /// # Safety
     ///
-    /// Nothing else uses those frames or the mapper's window, now or later. No other call on this
-    /// heap runs at the same time, nor on another CPU without having synchronised with this one.
+    /// As for [`PageAllocator::start`], and nothing else uses the mapper's window. No other call on
+    /// this heap runs at the same time, nor on another CPU without having synchronised with this one.
+    // Inlined, like the next two, so that what `config` leaves off is not linked.
+    #[inline(always)]
+    pub unsafe fn start(
+        &self,
+        ram: &Ram<impl Regions>,
+        config: HeapConfig,
+    ) -> Result<(), InitError> {
+        // SAFETY: the same contract.
+        unsafe { self.start_over(|| PageAllocator::start(ram), config) }
+    }
+
+    /// As [`start`](Self::start), for the frames of `map` with a PC's zones.
+    ///
+    /// # Safety
+    ///
+    /// As for [`start`](Self::start).
+    #[inline(always)]
     pub unsafe fn init(&self, map: &MemoryMap, config: HeapConfig) -> Result<(), InitError> {
+        // SAFETY: the same contract.
+        unsafe { self.start_over(|| PageAllocator::new(map), config) }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`start`](Self::start).
+    #[inline(always)]
+    unsafe fn start_over(
+        &self,
+        start_pages: impl FnOnce() -> Result<&'static PageAllocator<P>, InitError>,
+        config: HeapConfig,
+    ) -> Result<(), InitError> {
         if self.is_started() {
             return Err(InitError::AlreadyStarted);
         }
-        // SAFETY: by the contract.
-        let pages = unsafe { PageAllocator::new(map) }?;
-        // SAFETY: by the contract.
-        let vmem = config.mapper.map(|mapper| unsafe { Vmem::new(pages, mapper) }).transpose()?;
+        let pages = start_pages()?;
+        let vmem = match config.mapper {
+            // SAFETY: by the contract.
+            Some(mapper) => Some(unsafe { Vmem::new(pages, mapper) }?),
+            None => None,
+        };
         let (arenas, caches) = (Arenas::new(pages)?, Caches::new(pages, vmem, config.debug)?);
-        let mut classes = [None; classes::COUNT];
-        for (class, bytes) in classes.iter_mut().zip(classes::SIZES) {
-            let name = Name::format(format_args!("kmalloc-{bytes}"));
-            let spec = CacheSpec::new(name.as_str(), bytes, 1 << bytes.trailing_zeros());
-            *class = Some(caches.create_permanent(spec).map_err(AllocError::from)?);
-        }
+        self.classes.make_all_if_roomy(caches, crate::AllocFlags::KERNEL)?;
         // SAFETY: by the contract, nobody else is looking.
         let state = unsafe { &mut *self.state.get() };
-        for (step, class) in state.by_size.iter_mut().enumerate() {
-            *class = classes[classes::index_for((step + 1) * MIN_ALIGN)];
+        (state.sized_free_bytes, state.index) = (self.classes.table_bytes(), pages.address_index());
+        state.layers = Some(Layers { pages, caches, arenas });
+        if let Some(vmem) = vmem {
+            state.areas = Some(vmem);
         }
-        // INVARIANT: both tables are full.
-        (state.classes, state.table_bytes) = (classes, classes::TABLE_BYTES);
-        (state.index, state.layers) =
-            (pages.address_index(), Some(Layers { pages, vmem, caches, arenas }));
         Ok(())
     }
 
-    /// Whether [`init`](Self::init) has succeeded.
+    /// Whether it has started.
     pub fn is_started(&self) -> bool {
         self.state().layers.is_some()
     }
@@ -188,7 +215,7 @@ impl<P: Platform> Heap<P> {
     /// vmalloc, if there is a mapper.
     #[inline]
     pub fn vmem(&self) -> Option<&'static Vmem<P>> {
-        self.layers().vmem
+        self.layers().caches.vmem()
     }
 
     /// The object caches.
@@ -206,19 +233,20 @@ impl<P: Platform> Heap<P> {
     /// Walks every layer, and accounts for each frame and object. As with
     /// [the page audit](PageAllocator::audit), the machine should be quiet.
     pub fn audit(&self) -> Result<Audit, AuditError> {
-        let Layers { pages, vmem, caches, arenas } = self.layers();
-        let walk = pages.begin_walk()?;
+        let Layers { pages, caches, arenas, .. } = self.layers();
+        let mut walk = pages.begin_walk()?;
+        caches.bury(&mut walk);
         let frames = pages.audit_locked(&walk)?;
         let objects = caches.audit_locked(&walk, frames.frames(Usage::Slab))?;
-        let mapped = vmem.map_or(Ok(0), Vmem::audit)?;
+        let mapped = self.vmem().map_or(Ok(0), Vmem::audit)?;
         ensure_equal(
-            mapped,
-            frames.frames(Usage::Vmalloc),
+            (mapped, frames.frames(Usage::Vmalloc)),
+            &["mapped", "tagged so"],
             "every vmalloc frame is mapped in an area",
         )?;
         ensure_equal(
-            arenas.audit()?,
-            frames.frames(Usage::Arena),
+            (arenas.audit()?, frames.frames(Usage::Arena)),
+            &["in arenas", "tagged so"],
             "every arena frame is in an arena",
         )?;
         Ok(Audit { frames, objects })
@@ -226,7 +254,7 @@ impl<P: Platform> Heap<P> {
 
     #[inline(always)]
     fn state(&self) -> &State<P> {
-        // SAFETY: only `init` writes, and never while another call runs.
+        // SAFETY: only starting writes, and never while another call runs.
         unsafe { &*self.state.get() }
     }
 

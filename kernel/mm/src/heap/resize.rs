@@ -7,7 +7,7 @@ use core::ptr::NonNull;
 use super::kmalloc::Found;
 use super::{Heap, MIN_ALIGN, classes};
 use crate::base::fault::Caller;
-use crate::{AllocError, AllocFlags, PAGE_BYTES, Platform, Zone};
+use crate::{AllocError, AllocFlags, Order, PAGE_BYTES, Platform};
 
 impl<P: Platform> Heap<P> {
     /// How many bytes of an allocation may be used: `ksize`. For a class that is being debugged it
@@ -20,7 +20,7 @@ impl<P: Platform> Heap<P> {
         match self.find(pointer) {
             // SAFETY: by the contract.
             Some(Found::Object(class)) => unsafe { class.usable_bytes(pointer) },
-            Some(Found::Pages(first)) => first.tag().frames() * PAGE_BYTES,
+            Some(Found::Pages(first)) => self.pages().frames_in_chain(first) * PAGE_BYTES,
             Some(Found::Guarded(_, bytes) | Found::Area(_, bytes)) => bytes,
             None => 0,
         }
@@ -44,16 +44,22 @@ impl<P: Platform> Heap<P> {
         let layout =
             Layout::from_size_align(bytes.max(1), MIN_ALIGN).map_err(|_| AllocError::BadSize)?;
         // SAFETY: by the contract.
-        unsafe {
-            let old_bytes = self.usable_size(pointer);
-            if !self.resize_in_place(pointer, layout.size(), flags - AllocFlags::ZERO) {
-                return self.relocate(pointer, old_bytes, layout, flags, Some(Location::caller()));
-            }
-            if flags.contains(AllocFlags::ZERO) {
+        let old_bytes = unsafe { self.usable_size(pointer) };
+        // SAFETY: by the contract.
+        if !unsafe { self.resize_in_place(pointer, layout.size(), flags - AllocFlags::ZERO) } {
+            // SAFETY: by the contract.
+            return unsafe {
+                self.relocate(pointer, old_bytes, layout, flags, Some(Location::caller()))
+            };
+        }
+        if flags.contains(AllocFlags::ZERO) {
+            // SAFETY: the allocation is the caller's, up to its new usable size.
+            unsafe {
                 pointer
-                    .add(old_bytes)
-                    .write_bytes(0, self.usable_size(pointer).saturating_sub(old_bytes));
-            }
+                    .as_ptr()
+                    .wrapping_add(old_bytes)
+                    .write_bytes(0, self.usable_size(pointer).saturating_sub(old_bytes))
+            };
         }
         Ok(pointer)
     }
@@ -72,28 +78,28 @@ impl<P: Platform> Heap<P> {
         new: Layout,
     ) -> Result<NonNull<u8>, AllocError> {
         let (old_padded, new_padded) = (old.pad_to_align().size(), new.pad_to_align().size());
-        let aligned = pointer.addr().get().is_multiple_of(new.align());
-        // SAFETY: by the contract.
-        unsafe {
-            let stays = match (self.tabled_class(old_padded), self.tabled_class(new_padded)) {
-                (Some(old), Some(class)) => {
-                    old == class && class.is_in_slabs() && class.resize(pointer, new.size())
-                }
-                // Past the table, frees go by pointer. Even so, a block that has halved should move
-                // to a smaller class rather than pin a large one.
-                (None, None)
-                    if new_padded > old_padded / 2 || new_padded > classes::MAX_CLASS_BYTES =>
-                {
-                    aligned && self.resize_in_place(pointer, new.size(), AllocFlags::ANY_CONTEXT)
-                }
-                _ => false,
-            };
-            if stays {
-                Ok(pointer)
-            } else {
-                self.relocate(pointer, old.size(), new, AllocFlags::ANY_CONTEXT, None)
+        let stays = match (self.class_by_layout(old), self.class_by_layout(new)) {
+            (Some(old), Some(class)) => {
+                // SAFETY: by the contract.
+                old == class && class.is_in_slabs() && unsafe { class.resize(pointer, new.size()) }
             }
+            // Past the table, frees go by pointer. Even so, a block that has halved should move to a
+            // smaller class rather than pin a large one.
+            (None, None)
+                if new_padded > old_padded / 2 || new_padded > classes::MAX_CLASS_BYTES =>
+            {
+                let is_aligned = pointer.addr().get() & (new.align() - 1) == 0;
+                // SAFETY: by the contract.
+                is_aligned
+                    && unsafe { self.resize_in_place(pointer, new.size(), AllocFlags::ANY_CONTEXT) }
+            }
+            _ => false,
+        };
+        if stays {
+            return Ok(pointer);
         }
+        // SAFETY: by the contract.
+        unsafe { self.relocate(pointer, old.size(), new, AllocFlags::ANY_CONTEXT, None) }
     }
 
     /// # Safety
@@ -106,19 +112,22 @@ impl<P: Platform> Heap<P> {
         flags: AllocFlags,
     ) -> bool {
         let any_zone = !flags.intersects(AllocFlags::ZONES);
-        // SAFETY: by the contract; and the caller gives up whatever is beyond `bytes`.
-        unsafe {
-            match self.find(pointer) {
-                Some(Found::Object(class)) => any_zone && class.resize(pointer, bytes),
-                Some(Found::Pages(first)) if Zone::of(first.frame) <= flags.highest_zone() => {
-                    self.pages().resize(first, bytes.div_ceil(PAGE_BYTES), flags).is_ok()
-                }
-                // An area cannot give pages back, so it moves rather than keep twice what it needs.
-                Some(Found::Area(_, capacity)) => {
-                    any_zone && (capacity / 2..=capacity).contains(&bytes)
-                }
-                _ => false,
+        match self.find(pointer) {
+            // SAFETY: by the contract.
+            Some(Found::Object(class)) => any_zone && unsafe { class.resize(pointer, bytes) },
+            // Where there is vmalloc, more than a block of memory in a row is too precious for the heap.
+            Some(Found::Pages(_)) if bytes > Order::MAX.bytes() && self.state().areas.is_some() => {
+                false
             }
+            Some(Found::Pages(first)) if first.zone() <= flags.highest_zone() => {
+                // SAFETY: by the contract; and the caller gives up whatever is beyond `bytes`.
+                unsafe { self.pages().resize(first, bytes.div_ceil(PAGE_BYTES), flags) }.is_ok()
+            }
+            // An area cannot give pages back, so it moves rather than keep twice what it needs.
+            Some(Found::Area(_, capacity)) => {
+                any_zone && (capacity / 2..=capacity).contains(&bytes)
+            }
+            _ => false,
         }
     }
 

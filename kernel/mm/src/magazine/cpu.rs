@@ -3,7 +3,8 @@
 use core::ptr::NonNull;
 
 use super::Magazine;
-use crate::base::sync::{Counter, CpuCell, Masked};
+use crate::base::counter::Counter;
+use crate::base::sync::{CpuCell, Masked};
 use crate::{CACHE_LINE_BYTES, Platform};
 
 /// Whether hits are allowed. While a cache is being debugged or traced its gates are closed: the

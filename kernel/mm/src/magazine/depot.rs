@@ -7,14 +7,17 @@
 //! Its *working set* is measured by the least that each rack held since the last trim: that many
 //! magazines were never needed in all that time, and can go.
 
+use core::ptr::NonNull;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::rounds::Rack;
+use super::rounds::{Header, Rack};
 use super::{Magazine, MagazinePools};
-use crate::base::error::{ensure, ensure_equal};
+use crate::base::error::{FOUND_AND_COUNTED, ensure, ensure_equal};
+use crate::base::list::List;
+use crate::base::marked::{self, MarkedList};
 use crate::base::sync::{Locked, SpinLock};
-use crate::page::Pressure;
+use crate::page::{Pressure, Walk};
 use crate::{AuditError, CacheStep, PAGE_BYTES, Platform};
 
 /// The most that one CPU's two magazines for one cache hold, in bytes of objects. A cache of
@@ -31,6 +34,10 @@ const REFILL_BYTES: usize = PAGE_BYTES;
 /// Magazines grow a size after this many visits between two trims.
 const VISITS_TO_GROW: usize = 32;
 
+/// A depot may hold one part in this many of all memory. When it is full, frees go to the slabs, so
+/// that a burst in one cache does not starve callers that cannot reclaim.
+const DEPOT_SHARE: usize = 64;
+
 /// A miss costs the same whatever an object's size, but what is stranded to avoid it does not. So a
 /// depot of objects up to this size may hold [`SMALL_DEPOT_FACTOR`] times the usual bytes.
 const SMALL_OBJECT_BYTES: usize = 128;
@@ -40,18 +47,19 @@ const SMALL_DEPOT_FACTOR: usize = 4;
 /// A visit that had to wait for the lock counts as this many: waiting is what large magazines cure.
 const CONTENDED_WEIGHT: usize = 8;
 
-/// The limits of one cache's magazines and depot, in objects.
+/// The limits of one cache's magazines, in objects, and of its depot.
 #[derive(Clone, Copy)]
 pub(crate) struct Sizing {
     first: usize,
     most: usize,
     refill: usize,
-    depot: usize,
+    /// What an object in the depot counts as against the depot's share of memory.
+    weight_bytes: usize,
 }
 
 impl Sizing {
-    /// For objects `stride` apart, in magazines of at least `least`, with a depot of `depot_bytes`.
-    pub(crate) fn new(stride: usize, least: usize, depot_bytes: usize) -> Self {
+    /// For objects `stride` apart, in magazines of at least `least`.
+    pub(crate) fn new(stride: usize, least: usize) -> Self {
         // A pointer is larger than a tiny object: big magazines would outweigh what they hold.
         let tiny = stride < size_of::<usize>();
         let cap = if tiny { Magazine::MIN_ROUNDS } else { Magazine::MAX_ROUNDS };
@@ -61,7 +69,7 @@ impl Sizing {
             first: (FIRST_MAGAZINE_BYTES / stride).clamp(1, Magazine::MIN_ROUNDS).min(most),
             most,
             refill: (REFILL_BYTES / stride).max(1),
-            depot: depot_bytes / stride.max(CACHE_SHARE_BYTES) * factor,
+            weight_bytes: stride.max(CACHE_SHARE_BYTES).div_ceil(factor),
         }
     }
 }
@@ -110,14 +118,14 @@ impl Racks {
     fn take_full(&mut self) -> Option<Magazine> {
         let magazine = self.full.pop()?;
         self.objects -= magazine.rounds().len();
-        self.least_full = self.least_full.min(self.full.list().len());
+        self.least_full = self.least_full.min(self.full.len());
         Some(magazine)
     }
 
     #[inline]
     fn take_empty(&mut self) -> Option<Magazine> {
         let magazine = self.empty.pop()?;
-        self.least_empty = self.least_empty.min(self.empty.list().len());
+        self.least_empty = self.least_empty.min(self.empty.len());
         Some(magazine)
     }
 }
@@ -175,9 +183,11 @@ impl<P: Platform> Depot<P> {
     #[inline]
     pub(super) fn trade_for_empty(&self, full: &mut Option<Magazine>) -> Option<Magazine> {
         let mut racks = self.visit();
-        if let Some(full) =
-            full.take_if(|full| racks.objects + full.rounds().len() <= self.sizing.depot)
-        {
+        let share_bytes = self.pools.pages().managed_frames() / DEPOT_SHARE * PAGE_BYTES;
+        let fits = |full: &mut Magazine| {
+            (racks.objects + full.rounds().len()) * self.sizing.weight_bytes <= share_bytes
+        };
+        if let Some(full) = full.take_if(fits) {
             racks.exchanges += 1;
             racks.put(full);
         }
@@ -215,13 +225,11 @@ impl<P: Platform> Depot<P> {
 
     /// Frees the magazines that `pressure` calls for, having `flush` deal with their objects. It
     /// runs with no lock held.
-    pub(crate) fn trim(&self, pressure: Pressure, mut flush: impl FnMut(&mut Magazine)) {
+    pub(crate) fn trim(&self, pressure: Pressure, mut flush: impl FnMut(&[NonNull<u8>])) {
         let mut racks = self.racks.lock();
         let (full, empty) = match pressure {
             Pressure::Routine => (racks.least_full, racks.least_empty),
-            Pressure::Low | Pressure::Critical => {
-                (racks.full.list().len(), racks.empty.list().len())
-            }
+            Pressure::Low | Pressure::Critical => (racks.full.len(), racks.empty.len()),
         };
         let capacity = match pressure {
             Pressure::Routine => self.capacity.load(Relaxed),
@@ -232,48 +240,69 @@ impl<P: Platform> Depot<P> {
         racks.visits = 0;
         drop(racks);
 
+        let mut objects = [NonNull::dangling(); Magazine::MAX_ROUNDS];
         for mut magazine in core::iter::from_fn(|| self.racks.lock().take_full()).take(full) {
-            flush(&mut magazine);
-            self.pools.free(magazine);
+            let objects = &mut objects[..magazine.rounds().len()];
+            objects.copy_from_slice(magazine.rounds());
+            magazine.clear();
+            // The magazine goes back first, so that what a destructor frees has somewhere to wait. With
+            // nowhere it would be destructed at once, and a long chain would overflow the stack.
+            self.deposit(magazine);
+            flush(objects);
         }
         core::iter::from_fn(|| self.racks.lock().take_empty())
-            .take(empty)
+            .take(empty + full)
             .for_each(|magazine| self.pools.free(magazine));
 
         let mut racks = self.racks.lock();
-        (racks.least_full, racks.least_empty) = (racks.full.list().len(), racks.empty.list().len());
+        (racks.least_full, racks.least_empty) = (racks.full.len(), racks.empty.len());
     }
 
     pub(crate) fn stats(&self) -> DepotStats {
         let racks = self.racks.lock();
         DepotStats {
             magazine_rounds: self.capacity.load(Relaxed),
-            full: racks.full.list().len(),
-            empty: racks.empty.list().len(),
+            full: racks.full.len(),
+            empty: racks.empty.len(),
             objects: racks.objects,
             exchanges: racks.exchanges,
             contended: racks.contended,
         }
     }
 
-    /// Shows `visit` each magazine, with the depot locked.
-    pub(crate) fn for_each(&self, mut visit: impl FnMut(&Magazine)) {
-        let racks = self.racks.lock();
-        racks.full.for_each(&mut visit);
-        racks.empty.for_each(visit);
+    /// Shows `visit` each magazine that holds objects. The depot is unlocked between them.
+    pub(crate) fn for_each_full(&self, _: &Walk<'_>, mut visit: impl FnMut(&Magazine)) {
+        // SAFETY: the walk holds the lock during each visit.
+        let show = |_: &_, node| unsafe { Rack::show(node, &mut visit) };
+        marked::walk(&self.racks, |racks| &mut racks.full.0, show).for_each(drop);
     }
 
-    pub(crate) fn audit(&self) -> Result<(), AuditError> {
-        let racks = self.racks.lock();
-        racks.full.list().audit()?;
-        racks.empty.list().audit()?;
-        let (mut objects, mut misplaced) = (0, false);
-        racks.full.for_each(|magazine| {
-            objects += magazine.rounds().len();
-            misplaced |= magazine.rounds().is_empty();
-        });
-        racks.empty.for_each(|magazine| misplaced |= !magazine.rounds().is_empty());
-        ensure(!misplaced, "the depot keeps full and empty magazines apart")?;
-        ensure_equal(objects, racks.objects, "the depot counts its objects")
+    /// Checks the racks, and has `check` look at each magazine.
+    pub(crate) fn audit(
+        &self,
+        _: &Walk<'_>,
+        mut check: impl FnMut(&Magazine) -> Result<(), AuditError>,
+    ) -> Result<(), AuditError> {
+        type Pick = fn(&mut Racks) -> &mut MarkedList<Header>;
+        let (full, empty): (Pick, Pick) = (|racks| &mut racks.full.0, |racks| &mut racks.empty.0);
+        let mut objects = 0;
+        for (pick, holds_objects) in [(full, true), (empty, false)] {
+            let mut audit = |magazine: &Magazine| {
+                objects += magazine.rounds().len();
+                let placed = magazine.rounds().is_empty() != holds_objects;
+                ensure(placed, "the depot keeps full and empty magazines apart")?;
+                check(magazine)
+            };
+            // SAFETY: the walk holds the lock during each visit.
+            let visit = |list: &List<Header>, node: NonNull<Header>| unsafe {
+                list.audit_node(node.as_ref())?;
+                Rack::show(node, &mut audit)
+            };
+            let magazines = marked::walk(&self.racks, pick, visit)
+                .try_fold(0, |magazines, checked| checked.map(|()| magazines + 1))?;
+            pick(&mut self.racks.lock()).audit_len(magazines)?;
+        }
+        let counted = self.stats().objects;
+        ensure_equal((objects, counted), FOUND_AND_COUNTED, "the depot counts its objects")
     }
 }

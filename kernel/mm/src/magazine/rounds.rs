@@ -5,7 +5,8 @@ use core::ptr::NonNull;
 use core::slice;
 
 use super::Refill;
-use crate::base::list::{Linked, Links, List};
+use crate::base::list::{Linked, Links};
+use crate::base::marked::MarkedList;
 use crate::page::PageAllocator;
 use crate::slab::Pool;
 use crate::{AllocError, AllocFlags, CACHE_LINE_BYTES, Name, Platform};
@@ -136,7 +137,7 @@ impl Magazine {
 
 /// A list that owns its magazines.
 #[derive(Default)]
-pub(super) struct Rack(List<Header>);
+pub(super) struct Rack(pub(super) MarkedList<Header>);
 
 impl Rack {
     #[inline]
@@ -150,12 +151,17 @@ impl Rack {
         self.0.pop().map(Magazine)
     }
 
-    pub(super) fn list(&self) -> &List<Header> {
-        &self.0
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
     }
 
-    pub(super) fn for_each(&self, mut visit: impl FnMut(&Magazine)) {
-        self.0.nodes().for_each(|node| visit(&Magazine(node)));
+    /// Shows `visit` the magazine at `node`.
+    ///
+    /// # Safety
+    ///
+    /// `node` is on a rack that is locked.
+    pub(super) unsafe fn show<R>(node: NonNull<Header>, visit: impl FnOnce(&Magazine) -> R) -> R {
+        visit(&Magazine(node))
     }
 }
 
@@ -163,12 +169,21 @@ impl Rack {
 pub(crate) struct MagazinePools<P: Platform>([Pool<P>; SIZES]);
 
 impl<P: Platform> MagazinePools<P> {
-    pub(crate) fn new(pages: &'static PageAllocator<P>) -> Result<Self, AllocError> {
-        let pool = |size: usize| {
-            let name = Name::format(format_args!("magazine-{}", rounds_in(size)));
-            Pool::internal(pages, name, CACHE_LINE_BYTES << size, CACHE_LINE_BYTES)
-        };
-        Ok(Self([pool(0)?, pool(1)?, pool(2)?, pool(3)?, pool(4)?]))
+    pub(crate) fn new(pages: &'static PageAllocator<P>) -> Result<&'static Self, AllocError> {
+        // Written in place, one by one, to spare the boot stack.
+        let place = pages.permanent::<Self>()?.as_mut_ptr();
+        for size in 0..SIZES {
+            let name = Name::numbered("magazine-", rounds_in(size));
+            let pool = Pool::internal(pages, name, CACHE_LINE_BYTES << size, CACHE_LINE_BYTES)?;
+            // SAFETY: the room is new.
+            unsafe { (&raw mut (*place).0[size]).write(pool) };
+        }
+        // SAFETY: every pool has been written, and the room lasts for ever.
+        Ok(unsafe { &*place })
+    }
+
+    pub(super) fn pages(&self) -> &PageAllocator<P> {
+        self.0[0].pages
     }
 
     pub(crate) fn pools(&self) -> &[Pool<P>] {

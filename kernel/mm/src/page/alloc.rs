@@ -3,14 +3,10 @@
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::zone::Depth;
-use super::{PageAllocator, Pages, Pressure};
+use super::{PageAllocator, Pages};
 use crate::base::watch::Switches;
 use crate::frame::{FrameRef, Tag};
 use crate::{AllocError, AllocFlags, Event, FailPoint, Order, PAGE_BYTES, Platform, Usage, Zone};
-
-/// Other CPUs may take what reclaim frees before the reclaimer can. It tries again while it is
-/// freeing something, but not for ever: a request must end.
-const RECLAIM_ROUNDS: usize = 4;
 
 impl<P: Platform> PageAllocator<P> {
     /// Allocates a block of 2<sup>`order`</sup> frames, aligned to its size.
@@ -22,7 +18,8 @@ impl<P: Platform> PageAllocator<P> {
     }
 
     /// Allocates exactly `frames` consecutive frames, from 1 to 1024, aligned like the smallest
-    /// block that holds them. The rest of that block stays free.
+    /// block that holds them. The rest of that block stays free. For more, see
+    /// [`alloc_contiguous`](Self::alloc_contiguous).
     #[inline]
     pub fn alloc_exact(
         &self,
@@ -56,85 +53,105 @@ impl<P: Platform> PageAllocator<P> {
         if !(1..=Order::MAX.frames()).contains(&frames) {
             return Err(AllocError::BadSize);
         }
-        let found = if self.watch.any(Switches::all()) {
-            self.watch_finding(frames, usage, || self.find(frames, flags))
-        } else {
-            self.find(frames, flags)
+        let first = match self.pop_hit(frames, flags) {
+            Some(first) => first,
+            None => self.take_missed(frames, flags, usage).ok_or(AllocError::OutOfMemory)?,
         };
-        let first = found.ok_or(AllocError::OutOfMemory)?;
         first.set_tag(Tag::new(usage, frames));
-        if flags.contains(AllocFlags::ZERO) {
-            // SAFETY: the frames are ours.
-            unsafe { self.address_of(first.frame).write_bytes(0, frames * PAGE_BYTES) };
-        }
+        // SAFETY: the frames are ours.
+        unsafe { self.zero_if_asked(first, frames, flags) };
         Ok(first)
     }
 
-    /// Adds failure injection, the poison check and the closing event to `find`.
-    #[cold]
-    pub(super) fn watch_finding(
+    #[inline(never)]
+    fn take_missed(&self, frames: usize, flags: AllocFlags, usage: Usage) -> Option<FrameRef> {
+        if self.watch.any(Switches::all()) {
+            return self.watch_finding(frames, usage, &|| self.find(frames, flags));
+        }
+        self.find(frames, flags)
+    }
+
+    #[inline]
+    fn find(&self, frames: usize, flags: AllocFlags) -> Option<FrameRef> {
+        let top = self.best_zone(flags);
+        let found = Self::zones_down_from(top).find_map(|zone| {
+            let listed = self.pop_or_refill(zone, top, frames, flags.mobility());
+            listed.or_else(|| self.take_from(zone, frames, flags, Depth::Low))
+        });
+        found.or_else(|| {
+            self.find_under_pressure(frames, flags, &|depth| {
+                self.find_in_zones(frames, flags, depth)
+            })
+        })
+    }
+
+    pub(super) fn zones_down_from(top: Zone) -> impl Iterator<Item = Zone> {
+        Zone::ALL[..=top as usize].iter().rev().copied()
+    }
+
+    pub(super) fn find_in_zones(
         &self,
         frames: usize,
-        usage: Usage,
-        find: impl Fn() -> Option<FrameRef>,
+        flags: AllocFlags,
+        depth: Depth,
     ) -> Option<FrameRef> {
-        self.watch.inject(FailPoint::Page).ok()?;
-        loop {
-            let first = find()?;
-            if self.poison_is_intact(first.frame..first.frame + frames) {
-                self.trace(|| Event::PagesAllocated { frame: first.frame, frames, usage });
-                return Some(first);
-            }
-            first.set_tag(Tag::new(Usage::SetAside, frames));
-        }
+        Self::zones_down_from(self.best_zone(flags))
+            .find_map(|zone| self.take_from(zone, frames, flags, depth))
     }
 
-    #[inline(always)]
-    fn find(&self, frames: usize, flags: AllocFlags) -> Option<FrameRef> {
-        // A list does not check how much its zone has left, so only the best zone's is used.
-        let zone = flags.highest_zone().min(self.top_zone);
-        let listed = self.listed_order(zone, frames);
-        listed
-            .and_then(|order| self.pop_listed(zone, order, flags.mobility()))
-            .or_else(|| self.find_in_zones(frames, flags))
-    }
-
-    #[inline(never)]
-    pub(super) fn find_in_zones(&self, frames: usize, flags: AllocFlags) -> Option<FrameRef> {
-        self.try_zones(frames, flags, Depth::Low)
-            .or_else(|| self.find_under_pressure(frames, flags))
-    }
-
-    #[cold]
-    fn find_under_pressure(&self, frames: usize, flags: AllocFlags) -> Option<FrameRef> {
-        self.low.store(true, Relaxed);
-        P::memory_low();
-        let depth = Self::deepest(flags);
-        let attempt = || self.try_zones(frames, flags, depth);
-        if let found @ Some(_) = attempt() {
-            return found;
-        }
-        if flags.contains(AllocFlags::NO_RETRY) {
+    /// Takes `frames` from the buddy of `zone`, if that leaves it no lower than `depth`.
+    #[inline]
+    fn take_from(
+        &self,
+        zone: Zone,
+        frames: usize,
+        flags: AllocFlags,
+        depth: Depth,
+    ) -> Option<FrameRef> {
+        let (order, zone) = (Order::holding(frames)?, self.zone(zone));
+        let needed = zone.floor(depth, self.best_zone(flags)) + frames;
+        if zone.free_frames() < needed {
             return None;
         }
-        if let Depth::Min = depth
-            && let Ok(walk) = self.begin_walk()
-        {
-            for _ in 0..RECLAIM_ROUNDS {
-                // The first attempt gains from whoever held the lock before.
-                if let found @ Some(_) = attempt() {
-                    return found;
-                }
-                if self.reclaim_locked(&walk, Pressure::Critical) == 0 {
-                    break;
-                }
+        zone.with_buddy(|buddy| {
+            let block =
+                (buddy.free_frames() >= needed).then(|| buddy.alloc(order, flags.mobility()))??;
+            if frames < order.frames() {
+                block.set_tag(Tag::new(Usage::CpuList, frames));
+                // SAFETY: the tail of the block is nobody's.
+                unsafe { buddy.free_span(block.frame + frames..block.frame + order.frames()) };
             }
-        } else {
-            // No other CPU can be asked, but this one's lists are within reach.
-            self.drain_this_cpu();
+            Some(block)
+        })
+    }
+
+    /// Makes an `attempt` that failed at the low watermark again, deeper and then with reclaim.
+    #[cold]
+    pub(super) fn find_under_pressure(
+        &self,
+        frames: usize,
+        flags: AllocFlags,
+        attempt: &dyn Fn(Depth) -> Option<FrameRef>,
+    ) -> Option<FrameRef> {
+        self.state.low.store(true, Relaxed);
+        P::memory_low();
+        let depth = Self::deepest(flags);
+        let mut found = attempt(depth);
+        if found.is_some() || flags.contains(AllocFlags::NO_RETRY) {
+            return found;
         }
-        attempt().or_else(|| {
-            self.failures.fetch_add(1, Relaxed);
+        let mut is_served = || {
+            found = attempt(depth);
+            found.is_some()
+        };
+        if matches!(depth, Depth::Reserve)
+            || self.reclaim_until(frames, flags, &mut is_served).is_err()
+        {
+            // No other CPU can be asked, but this one's lists are within reach.
+            while self.drain_this_cpu() && !is_served() {}
+        }
+        found.or_else(|| attempt(depth)).or_else(|| {
+            self.state.failures.fetch_add(1, Relaxed);
             P::out_of_memory(&self.out_of_memory_report(frames, flags));
             None
         })
@@ -147,31 +164,34 @@ impl<P: Platform> PageAllocator<P> {
         if atomic { Depth::Reserve } else { Depth::Min }
     }
 
-    #[inline]
-    fn try_zones(&self, frames: usize, flags: AllocFlags, depth: Depth) -> Option<FrameRef> {
-        let (order, top) = (Order::holding(frames)?, flags.highest_zone().min(self.top_zone));
-        self.zones[..=top as usize].iter().rev().find_map(|zone| {
-            zone.with_buddy(|buddy| {
-                if buddy.free_frames() < zone.floor(depth, top) + frames {
-                    return None;
-                }
-                let block = buddy.alloc(order, flags.mobility())?;
-                if frames < order.frames() {
-                    block.set_tag(Tag::new(Usage::CpuList, frames));
-                    // SAFETY: the tail of the block is nobody's.
-                    unsafe { buddy.free_span(block.frame + frames..block.frame + order.frames()) };
-                }
-                Some(block)
-            })
-        })
+    /// Adds failure injection, the poison check and the closing event to `find`.
+    #[cold]
+    pub(super) fn watch_finding(
+        &self,
+        frames: usize,
+        usage: Usage,
+        find: &dyn Fn() -> Option<FrameRef>,
+    ) -> Option<FrameRef> {
+        self.inject(FailPoint::Page).ok()?;
+        loop {
+            let first = find()?;
+            if self.poison_is_intact(first.frame..first.frame + frames) {
+                self.trace(|| Event::PagesAllocated { frame: first.frame, frames, usage });
+                return Some(first);
+            }
+            self.set_aside(first);
+        }
     }
 
-    /// Whether some zone could serve an ordinary request and stay above its high watermark.
-    pub(super) fn is_comfortable(&self) -> bool {
-        Zone::ALL.into_iter().map(|zone| self.zone(zone)).any(|zone| {
-            zone.buddy.lock().free_frames()
-                > zone.marks.high + zone.protection[self.top_zone as usize]
-        })
+    /// # Safety
+    ///
+    /// The `frames` from `first` are the caller's.
+    #[inline]
+    pub(super) unsafe fn zero_if_asked(&self, first: FrameRef, frames: usize, flags: AllocFlags) {
+        if flags.contains(AllocFlags::ZERO) {
+            // SAFETY: by the contract.
+            unsafe { self.address_of(first.frame).write_bytes(0, frames * PAGE_BYTES) };
+        }
     }
 }
 

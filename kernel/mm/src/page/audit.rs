@@ -1,46 +1,13 @@
 //! Accounting for every frame.
 
-use super::{PageAllocator, Walk};
-use crate::base::error::{ensure, ensure_equal};
+use super::{Extent, FrameCensus, PageAllocator, Walk};
+use crate::base::error::ensure_equal;
 use crate::base::sync::SpinLock;
+use crate::buddy::Tally;
 use crate::frame::Tag;
 use crate::{AuditError, Order, Platform, Usage, Zone};
 
-/// What the managed frames are being used for.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct FrameCensus([usize; Usage::COUNT]);
-
-impl FrameCensus {
-    /// The frames that have `usage`.
-    pub fn frames(&self, usage: Usage) -> usize {
-        self.0[usage as usize]
-    }
-
-    /// All of them.
-    pub fn total(&self) -> usize {
-        self.0.iter().sum()
-    }
-
-    /// Those that are not free.
-    pub fn in_use(&self) -> usize {
-        self.total() - self.frames(Usage::Free) - self.frames(Usage::CpuList)
-    }
-}
-
 impl<P: Platform> PageAllocator<P> {
-    /// Counts the frames by their descriptors, without checking anything.
-    pub fn census(&self) -> FrameCensus {
-        let mut census = FrameCensus::default();
-        for zone in Zone::ALL {
-            let buddy = self.zone(zone).buddy.lock();
-            census.0[Usage::Free as usize] += buddy.offline_frames();
-            for (_, tag) in self.table.extents_in(zone.span()) {
-                tag.usage().into_iter().for_each(|usage| census.0[usage as usize] += tag.frames());
-            }
-        }
-        census
-    }
-
     /// Checks every list and descriptor, and accounts for each frame.
     ///
     /// It is safe at any time, but a frame that another CPU is just then moving from one list to
@@ -50,20 +17,14 @@ impl<P: Platform> PageAllocator<P> {
     }
 
     pub(crate) fn audit_locked(&self, _: &Walk<'_>) -> Result<FrameCensus, AuditError> {
-        let mut listed = 0;
-        for zone in Zone::ALL {
-            let buddy = self.zone(zone).buddy.lock();
-            buddy.audit(zone)?;
-            listed += buddy.free_frames();
-            for (first, tag) in self.table.extents_in(zone.span()) {
-                let inside = self.table.frames_in(first.frame + 1..first.frame + tag.frames());
-                let untagged = inside.filter(|at| at.tag() == Tag::INTERIOR).count();
-                ensure_equal(
-                    untagged + 1,
-                    tag.frames(),
-                    "an extent spans no hole and no other extent",
-                )?;
-            }
+        self.zones.iter().try_for_each(|zone| zone.with_buddy(|buddy| buddy.audit_heads()))?;
+        let mut tallies = [Tally::default(); Zone::COUNT];
+        for extent in self.extents() {
+            self.audit_extent(extent, &mut tallies)
+                .map_err(|error| error.at_frame(extent.first))?;
+        }
+        for (zone, tally) in self.zones.iter().zip(&tallies) {
+            zone.with_buddy(|buddy| buddy.audit_totals(tally))?;
         }
         let on_cpus = SpinLock::<Result<usize, AuditError>, P>::new(Ok(0));
         P::on_each_cpu(&|| {
@@ -72,18 +33,43 @@ impl<P: Platform> PageAllocator<P> {
             *all = all.and_then(|sum| Ok(sum + mine?));
         });
         let (census, on_cpus) = (self.census(), (*on_cpus.lock())?);
-        ensure_equal(census.frames(Usage::Free), listed, "every free frame is on a free list")?;
         ensure_equal(
-            census.frames(Usage::CpuList),
-            on_cpus,
+            (census.frames(Usage::Free), self.free_in_zones()),
+            &["tagged so", "listed"],
+            "every free frame is on a free list",
+        )?;
+        ensure_equal(
+            (census.frames(Usage::CpuList), on_cpus),
+            &["tagged so", "listed"],
             "every frame held by a CPU is on its lists",
         )?;
         ensure_equal(
-            census.total(),
-            self.managed_frames(),
+            (census.total(), self.managed_frames()),
+            &["in extents", "managed"],
             "every frame is in exactly one extent",
         )?;
         Ok(census)
+    }
+
+    fn audit_extent(
+        &self,
+        extent: Extent,
+        tallies: &mut [Tally; Zone::COUNT],
+    ) -> Result<(), AuditError> {
+        let Some(first) = self.table.lookup(extent.first) else { return Ok(()) };
+        let tally = &mut tallies[first.zone() as usize];
+        self.zone(first.zone()).with_buddy(|buddy| {
+            buddy.audit_block(first, tally)?;
+            // It is looked at afresh, since it may have changed before the lock was taken.
+            let inside = first.frame + 1..first.frame + first.tag().frames().max(1);
+            let untagged =
+                self.table.frames_in(inside.clone()).filter(|at| at.tag() == Tag::INTERIOR);
+            ensure_equal(
+                (untagged.count(), inside.end - inside.start),
+                &["frames of its own after the first", "by its length"],
+                "an extent spans no hole and no other extent",
+            )
+        })
     }
 
     /// Returns the frames on this CPU's lists.
@@ -94,14 +80,21 @@ impl<P: Platform> PageAllocator<P> {
                 for (list, order) in lists.iter().flat_map(|lists| lists.iter().zip(Order::all())) {
                     list.audit()?;
                     let tag = Tag::new(Usage::CpuList, order.frames());
-                    ensure(
-                        list.iter().all(|block| block.tag() == tag),
-                        "a CPU's list holds its own order",
-                    )?;
+                    if let Some(stray) = list.iter().find(|block| block.tag() != tag) {
+                        // SAFETY: only this table's descriptors are listed.
+                        let frame = unsafe { self.table.resolve(stray.into()) }.frame;
+                        return Err(
+                            AuditError::new("a CPU's list holds its own order").at_frame(frame)
+                        );
+                    }
                     frames += list.len() * order.frames();
                 }
-                ensure_equal(frames, counted.get() as usize, "a CPU's count matches its lists")
-                    .map(|()| frames)
+                ensure_equal(
+                    (frames, counted.get() as usize),
+                    &["listed", "counted"],
+                    "a CPU's count matches its lists",
+                )
+                .map(|()| frames)
             })
         };
         Zone::ALL.into_iter().map(audit_zone).sum()

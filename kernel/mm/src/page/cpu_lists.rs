@@ -4,9 +4,10 @@
 //! merge nothing, and the frame they get is likely still in this CPU's cache.
 
 use super::PageAllocator;
-use super::zone::Depth;
+use super::zone::{Depth, MAX_BATCH_FRAMES};
+use crate::base::counter::Counter;
 use crate::base::list::List;
-use crate::base::sync::{Counter, CpuCell, Masked};
+use crate::base::sync::{CpuCell, Masked};
 use crate::base::watch::Switches;
 use crate::frame::{Descriptor, FrameRef, Tag};
 use crate::{AllocFlags, Event, Frame, Mobility, Order, Platform, Usage, Zone};
@@ -16,6 +17,13 @@ const ORDERS: usize = 4;
 /// A list is drained when it holds this many batches, so that a CPU which allocates and frees in
 /// bursts of a few batches never reaches the zone.
 const HIGH_BATCHES: usize = 3;
+
+/// The most blocks given back under one masking of interrupts when the lists are emptied.
+const DRAIN_BLOCKS: usize = 128;
+
+/// That many times empties the fullest lists there can be.
+pub(super) const MOST_DRAINS: usize =
+    (Zone::COUNT * Mobility::COUNT * 2 * HIGH_BATCHES * MAX_BATCH_FRAMES).div_ceil(DRAIN_BLOCKS);
 
 type Lists = [[[List<Descriptor>; ORDERS]; Mobility::COUNT]; Zone::COUNT];
 
@@ -35,16 +43,14 @@ impl CpuLists {
     }
 }
 
-impl<P: Platform> PageAllocator<P> {
-    /// The order of the lists that keep extents of `frames` for `zone`, if any do.
-    #[inline(always)]
-    pub(super) fn listed_order(&self, zone: Zone, frames: usize) -> Option<Order> {
-        let fits = frames.is_power_of_two()
-            && frames < 1 << ORDERS
-            && frames <= self.zone(zone).batch_frames;
-        fits.then(|| Order::new(frames.trailing_zeros() as usize))?
-    }
+/// The order of the lists that keep extents of `frames`, if any do.
+#[inline]
+fn listed_order(frames: usize) -> Option<Order> {
+    (frames.is_power_of_two() && frames < 1 << ORDERS)
+        .then(|| Order::new(frames.trailing_zeros() as usize))?
+}
 
+impl<P: Platform> PageAllocator<P> {
     /// Runs `work` on this CPU's lists for `zone`, and on their count of frames.
     #[inline(always)]
     pub(super) fn with_cpu_lists<R>(
@@ -61,22 +67,42 @@ impl<P: Platform> PageAllocator<P> {
         }
     }
 
-    /// Takes a block from this CPU's list, refilling it if the zone can spare a batch.
+    /// The hit: a block from this CPU's list for the best zone, while nothing is being watched.
     #[inline(always)]
-    pub(super) fn pop_listed(
+    pub(super) fn pop_hit(&self, frames: usize, flags: AllocFlags) -> Option<FrameRef> {
+        let order = listed_order(frames).filter(|_| !self.watch.any(Switches::all()))?;
+        let node = self.with_cpu_lists(self.best_zone(flags), |lists, counted| {
+            let node = lists[flags.mobility() as usize][order.index()].pop()?;
+            counted.subtract(frames as u64);
+            Some(node)
+        })?;
+        // SAFETY: only this table's descriptors are listed.
+        Some(unsafe { self.table.resolve(node) })
+    }
+
+    /// Takes a block from this CPU's list for `zone`, refilling it if the zone can spare a batch for
+    /// a request that may use zones up to `top`.
+    #[inline]
+    pub(super) fn pop_or_refill(
         &self,
         zone: Zone,
-        order: Order,
+        top: Zone,
+        frames: usize,
         mobility: Mobility,
     ) -> Option<FrameRef> {
-        let node = self.with_cpu_lists(zone, |lists, frames| {
+        let (order, state) = (listed_order(frames)?, self.zone(zone));
+        let floor = state.floor(Depth::Low, top);
+        let can_spare = state.free_frames() >= floor + frames;
+        // What is on a lower zone's list is as much that zone's as what its buddy has.
+        if frames > state.batch_frames() || zone != top && !can_spare {
+            return None;
+        }
+        let node = self.with_cpu_lists(zone, |lists, counted| {
             let list = &mut lists[mobility as usize][order.index()];
-            if list.is_empty() {
-                frames.add(self.refill(list, zone, order, mobility) as u64);
+            if list.is_empty() && can_spare {
+                counted.add(self.refill(list, zone, order, mobility, floor) as u64);
             }
-            let node = list.pop()?;
-            frames.subtract(order.frames() as u64);
-            Some(node)
+            list.pop().inspect(|_| counted.subtract(frames as u64))
         })?;
         // SAFETY: only this table's descriptors are listed.
         let block = unsafe { self.table.resolve(node) };
@@ -85,24 +111,19 @@ impl<P: Platform> PageAllocator<P> {
     }
 
     /// Moves single frames from this CPU's list to `out`, under one masking, for as long as it has
-    /// any. `claim` tags each. Returns how many; it is zero while anything is being watched.
+    /// any. Returns how many, which is zero while anything is being watched.
     #[inline]
-    pub(crate) fn pop_singles(
-        &self,
-        out: &mut [Frame],
-        flags: AllocFlags,
-        claim: impl Fn(FrameRef),
-    ) -> usize {
+    pub(crate) fn pop_singles(&self, out: &mut [Frame], flags: AllocFlags, usage: Usage) -> usize {
         if self.watch.any(Switches::all()) {
             return 0;
         }
-        self.with_cpu_lists(flags.highest_zone().min(self.top_zone), |lists, frames| {
+        self.with_cpu_lists(self.best_zone(flags), |lists, frames| {
             let list = &mut lists[flags.mobility() as usize][Order::MIN.index()];
             let count = list.len().min(out.len());
             for (place, node) in out.iter_mut().zip(core::iter::from_fn(|| list.pop())) {
                 // SAFETY: only this table's descriptors are listed.
                 let page = unsafe { self.table.resolve(node) };
-                claim(page);
+                page.set_tag(Tag::new(usage, 1));
                 *place = page.frame;
             }
             frames.subtract(count as u64);
@@ -118,15 +139,15 @@ impl<P: Platform> PageAllocator<P> {
         zone: Zone,
         order: Order,
         mobility: Mobility,
+        floor: usize,
     ) -> usize {
         let state = self.zone(zone);
         state.with_buddy(|buddy| {
-            let spare = buddy.free_frames().saturating_sub(state.floor(Depth::Low, zone));
-            let mut wanted = state.batch_frames.min(spare);
-            while wanted >= order.frames()
-                && let Some(most) = Order::new(wanted.ilog2() as usize)
-                && let Some((block, got)) = buddy.alloc_between(order, most, mobility)
-            {
+            let spare = buddy.free_frames().saturating_sub(floor);
+            let mut wanted = state.batch_frames().min(spare);
+            while wanted >= order.frames() {
+                let most = Order::largest_at(Frame::new(0), wanted);
+                let Some((block, got)) = buddy.alloc_between(order, most, mobility) else { break };
                 // Highest first, so that they are handed out in ascending order.
                 let pieces = (0..got.frames() >> order.index()).rev();
                 for piece in
@@ -145,23 +166,31 @@ impl<P: Platform> PageAllocator<P> {
         list.len() << order.index()
     }
 
+    /// Puts the extent at `first` on this CPU's list, if it belongs on one. Returns that list's order.
+    ///
     /// # Safety
     ///
-    /// `block` is an aligned block of `order` in `zone`, unused, on no list and tagged `CpuList`.
+    /// The extent has `frames`, and is unused, on no list and tagged `CpuList`.
     #[inline(always)]
-    pub(super) unsafe fn push_listed(&self, zone: Zone, block: FrameRef, order: Order) {
-        let (mobility, batch_frames) = (self.table.mobility(block), self.zone(zone).batch_frames);
-        self.with_cpu_lists(zone, |lists, frames| {
+    pub(super) unsafe fn push_listed(&self, first: FrameRef, frames: usize) -> Option<Order> {
+        let (order, zone) = (listed_order(frames)?, first.zone());
+        let batch_frames = self.zone(zone).list_frames();
+        // A run that has grown in place can have a block's length without its alignment.
+        if frames > batch_frames || first.frame != first.frame.align_down(order) {
+            return None;
+        }
+        let mobility = first.mobility();
+        self.with_cpu_lists(zone, |lists, counted| {
             let list = &mut lists[mobility as usize][order.index()];
             if list.len() << order.index() >= HIGH_BATCHES * batch_frames {
-                frames
+                counted
                     .subtract(self.drain(list, zone, order, batch_frames >> order.index()) as u64);
             }
             // SAFETY: by the contract.
-            unsafe { list.push(block.node()) };
-            frames.add(order.frames() as u64);
+            unsafe { list.push(first.node()) };
+            counted.add(frames as u64);
         });
-        self.trace(|| Event::CpuListGive { frame: block.frame, order });
+        Some(order)
     }
 
     /// Gives `blocks` of `list` to the buddy, and returns their frames.
@@ -177,18 +206,20 @@ impl<P: Platform> PageAllocator<P> {
         blocks << order.index()
     }
 
-    /// Empties all of this CPU's lists.
-    pub(super) fn drain_this_cpu(&self) {
+    /// Empties this CPU's lists, or a good part of them. Returns whether there may be more.
+    pub(super) fn drain_this_cpu(&self) -> bool {
+        let mut budget = DRAIN_BLOCKS;
         for zone in Zone::ALL {
-            self.with_cpu_lists(zone, |lists, frames| {
-                for (list, order) in
-                    lists.iter_mut().flat_map(|lists| lists.iter_mut().zip(Order::all()))
-                {
-                    if !list.is_empty() {
-                        frames.subtract(self.drain(list, zone, order, list.len()) as u64);
+            self.with_cpu_lists(zone, |lists, counted| {
+                for (index, list) in lists.as_flattened_mut().iter_mut().enumerate() {
+                    let (blocks, order) = (list.len().min(budget), Order::new(index % ORDERS));
+                    if let Some(order) = order.filter(|_| blocks > 0) {
+                        counted.subtract(self.drain(list, zone, order, blocks) as u64);
+                        budget -= blocks;
                     }
                 }
             });
         }
+        budget == 0
     }
 }

@@ -4,9 +4,10 @@
 //! when a whole batch moves. These two calls pay for the zone's lock to do that at once.
 
 use super::alloc::public_usage;
+use super::zone::Depth;
 use super::{PageAllocator, Pages};
 use crate::frame::Tag;
-use crate::{AllocError, AllocFlags, Order, PAGE_BYTES, Platform, Usage};
+use crate::{AllocError, AllocFlags, Order, Platform, Usage};
 
 impl<P: Platform> PageAllocator<P> {
     /// As [`alloc_exact`](Self::alloc_exact), but never from this CPU's list.
@@ -19,15 +20,14 @@ impl<P: Platform> PageAllocator<P> {
             return Err(AllocError::BadSize);
         }
         let usage = public_usage(flags);
-        let first = self
-            .watch_finding(frames, usage, || self.find_in_zones(frames, flags))
-            .ok_or(AllocError::OutOfMemory)?;
+        let attempt = |depth| self.find_in_zones(frames, flags, depth);
+        let find =
+            || attempt(Depth::Low).or_else(|| self.find_under_pressure(frames, flags, &attempt));
+        let first = self.watch_finding(frames, usage, &find).ok_or(AllocError::OutOfMemory)?;
         first.set_tag(Tag::new(usage, frames));
         // SAFETY: the extent is new.
         unsafe {
-            if flags.contains(AllocFlags::ZERO) {
-                self.address_of(first.frame).write_bytes(0, frames * PAGE_BYTES);
-            }
+            self.zero_if_asked(first, frames, flags);
             Ok(Pages::from_raw(self, first.frame, frames))
         }
     }
@@ -35,7 +35,10 @@ impl<P: Platform> PageAllocator<P> {
     /// Frees `pages` into the buddy, where they merge, and not onto this CPU's list.
     pub fn free_direct(&self, pages: Pages<'_, P>) {
         let frames = pages.frames();
-        let own = self.table.lookup(pages.frame()).filter(|_| pages.is_from(self));
+        let own = self
+            .table
+            .lookup(pages.frame())
+            .filter(|_| pages.is_from(self) && frames <= Order::MAX.frames());
         let claimed = own.map(|first| (first, first.tag())).filter(|&(first, tag)| {
             [Usage::Pages, Usage::PageTable].map(|usage| Tag::new(usage, frames)).contains(&tag)
                 && first.replace_tag(tag, Tag::new(Usage::CpuList, frames))

@@ -4,97 +4,116 @@ use core::ops::Range;
 
 use super::alloc::public_usage;
 use super::{PageAllocator, Pages};
-use crate::frame::{FrameRef, Tag};
-use crate::{
-    AllocError, AllocFlags, Event, FailPoint, Frame, Order, PAGE_BYTES, Platform, Usage, Zone,
-};
+use crate::frame::{FrameRef, Joins, Tag};
+use crate::{AllocError, AllocFlags, Event, FailPoint, Frame, Order, Platform, Usage};
 
 impl<P: Platform> PageAllocator<P> {
     /// Allocates the very frame `frame`, if it is on a free list. It never reclaims, so a frame
     /// on some CPU's own list counts as taken.
     pub fn alloc_at(&self, frame: Frame, flags: AllocFlags) -> Result<Pages<'_, P>, AllocError> {
-        if Zone::of(frame) > flags.highest_zone() {
+        if self.zone_limits().zone_of(frame) > flags.highest_zone() {
             return Err(AllocError::BadFlags);
         }
-        if frame.number() == usize::MAX {
-            return Err(AllocError::OutOfMemory);
-        }
-        self.annex(frame, frame..frame + 1, flags, public_usage(flags))?;
+        let end = Frame::new(frame.number().saturating_add(1));
+        self.annex(frame..end, None, flags, public_usage(flags))?;
         // SAFETY: the extent is new.
         Ok(unsafe { Pages::from_raw(self, frame, 1) })
     }
 
-    /// Makes the extent at `first` `frames` long without moving it.
+    /// Makes the allocation at `first` `frames` long without moving it.
     ///
     /// # Safety
     ///
-    /// The extent is the caller's, and frames cut off it are not used again.
+    /// It is the caller's, and frames cut off it are not used again.
     pub(crate) unsafe fn resize(
         &self,
         first: FrameRef,
         frames: usize,
         flags: AllocFlags,
     ) -> Result<(), AllocError> {
-        let (old, usage) = (first.tag().frames(), first.tag().usage().unwrap_or(Usage::Pages));
-        if !(1..=Order::MAX.frames()).contains(&frames) {
-            return Err(AllocError::BadSize);
-        }
+        let (old, usage) =
+            (self.frames_in_chain(first), first.tag().usage().unwrap_or(Usage::Pages));
+        let end = first.frame.number().checked_add(frames).filter(|_| frames > 0);
+        let end = Frame::new(end.ok_or(AllocError::BadSize)?);
         if frames > old {
-            return self.annex(first.frame, first.frame + old..first.frame + frames, flags, usage);
+            return self.annex(first.frame + old..end, self.chain(first).last(), flags, usage);
         }
-        if frames < old {
-            let tail = first.frame + frames..first.frame + old;
-            self.trace(|| Event::PagesFreed { frame: tail.start, frames: old - frames, usage });
-            // SAFETY: the caller has given up the tail.
-            unsafe { self.poison(tail.clone()) };
-            self.zone(Zone::of(first.frame)).with_buddy(|buddy| {
-                first.set_tag(Tag::new(usage, frames));
-                // SAFETY: as above.
-                unsafe { buddy.free_span(tail) };
-            });
+        // SAFETY: by the contract.
+        if let Some(tail) = unsafe { self.split(first, frames) } {
+            // SAFETY: the caller has given up the tail. It skips this CPU's list, so that the rest
+            // can grow back over it.
+            self.chain(tail).for_each(|piece| unsafe { self.release_direct(piece) });
         }
         Ok(())
     }
 
-    /// Takes the frames of `span`, which become the end of the extent at `first`.
+    /// Takes the frames of `span`, which become the end of the allocation whose last extent is
+    /// `last`, or else a new one.
     fn annex(
         &self,
-        first: Frame,
         span: Range<Frame>,
+        last: Option<FrameRef>,
         flags: AllocFlags,
         usage: Usage,
     ) -> Result<(), AllocError> {
-        self.watch.inject(FailPoint::Page)?;
-        let (zone, frames) = (Zone::of(first), span.end - span.start);
-        let floor =
-            self.zone(zone).floor(Self::deepest(flags), flags.highest_zone().min(self.top_zone));
-        let taken = self.zone(zone).with_buddy(|buddy| {
-            if span.end > zone.span().end || buddy.free_frames() < floor + frames {
-                return None;
-            }
-            // The span is no longer than a section, so its ends are in all that it touches.
-            buddy.ensure_online(span.start);
-            buddy.ensure_online(span.start + (frames - 1));
-            buddy.alloc_span(span.clone())?;
-            let first = self.table.lookup(first)?;
-            first.set_tag(Tag::new(usage, span.end - first.frame));
-            Some(first)
-        });
-        let first = taken.ok_or(AllocError::OutOfMemory)?;
-        if !self.poison_is_intact(span.clone()) {
-            self.zone(zone).with_buddy(|_| {
-                first.set_tag(Tag::new(usage, span.start - first.frame));
-                if let Some(damaged) = self.table.lookup(span.start) {
-                    damaged.set_tag(Tag::new(Usage::SetAside, frames));
-                }
-            });
+        self.inject(FailPoint::Page)?;
+        let zone = self.zone_limits().zone_of(last.map_or(span.start, |last| last.frame));
+        let floor = self.zone(zone).floor(Self::deepest(flags), self.best_zone(flags));
+        let in_zone = span.end <= self.zone_limits().span(zone).end;
+        let new = in_zone
+            .then(|| self.claim(span.clone(), floor, usage))
+            .flatten()
+            .ok_or(AllocError::OutOfMemory)?;
+        let frames = span.end - span.start;
+        if !self.poison_is_intact(span) {
+            self.set_aside(new);
             return Err(AllocError::OutOfMemory);
         }
-        self.trace(|| Event::PagesAllocated { frame: span.start, frames, usage });
-        if flags.contains(AllocFlags::ZERO) {
-            // SAFETY: the frames are ours.
-            unsafe { self.address_of(span.start).write_bytes(0, frames * PAGE_BYTES) };
+        self.trace(|| Event::PagesAllocated { frame: new.frame, frames, usage });
+        // SAFETY: the frames are ours, and so is the extent before them.
+        unsafe {
+            self.zero_if_asked(new, frames, flags);
+            last.inspect(|&last| self.join(last, new));
         }
         Ok(())
+    }
+
+    /// Takes every frame of `span`, which is in one zone, or none. The zone must keep `floor` frames
+    /// free. It is locked for one extent at a time.
+    pub(super) fn claim(&self, span: Range<Frame>, floor: usize, usage: Usage) -> Option<FrameRef> {
+        let zone = self.zone(self.zone_limits().zone_of(span.start));
+        let (mut next, mut previous) = (span.start, None::<FrameRef>);
+        while next < span.end {
+            let piece = next..next + (span.end - next).min(Order::MAX.frames());
+            // The piece is no longer than a section, so its ends are in all that it touches.
+            let ends = [piece.start, Frame::new(piece.end.number() - 1)];
+            let runs = ends.map(|end| self.table.run_holding(end));
+            let claimed = zone.with_buddy(|buddy| {
+                (buddy.free_frames() >= floor.saturating_add(span.end - next)).then_some(())?;
+                for (run, end) in runs.into_iter().zip(ends) {
+                    buddy.ensure_online(run?, end);
+                }
+                buddy.alloc_span(piece.clone())?;
+                let first = self.table.lookup(piece.start)?;
+                let joins = previous.map_or(Joins::empty(), |_| Joins::PREVIOUS);
+                first.set_joined_tag(Tag::new(usage, piece.end - piece.start), joins);
+                previous
+                    .inspect(|last| last.set_joined_tag(last.tag(), last.joins() | Joins::NEXT));
+                Some(first)
+            });
+            if claimed.is_none() {
+                for piece in previous
+                    .and(self.table.lookup(span.start))
+                    .into_iter()
+                    .flat_map(|first| self.chain(first))
+                {
+                    // SAFETY: nobody has seen it.
+                    unsafe { self.store_in_zone(piece.frame, piece.tag().frames()) };
+                }
+                return None;
+            }
+            (next, previous) = (piece.end, claimed);
+        }
+        previous.and(self.table.lookup(span.start))
     }
 }

@@ -6,8 +6,11 @@ use core::ptr::NonNull;
 use super::PageAllocator;
 use crate::base::fault::Caller;
 use crate::base::watch::Switches;
-use crate::frame::{Descriptor, FrameRef, Tag};
-use crate::{Event, Fault, FaultKind, Frame, Order, PAGE_BYTES, Platform, Usage, Zone};
+use crate::frame::{Descriptor, FrameRef, Joins, Tag};
+use crate::{Event, Fault, FaultKind, Frame, Order, PAGE_BYTES, Platform, Usage};
+
+/// The usages of what the public calls give out.
+const PUBLIC: [Usage; 2] = [Usage::Pages, Usage::PageTable];
 
 impl<P: Platform> PageAllocator<P> {
     /// Frees a block that [`Pages::into_raw`](super::Pages::into_raw) let go of.
@@ -46,19 +49,87 @@ impl<P: Platform> PageAllocator<P> {
         frames: usize,
         caller: &'static Location<'static>,
     ) -> Result<(), FaultKind> {
-        if let Some(at) = self.table.lookup(first)
-            && (1..=Order::MAX.frames()).contains(&frames)
-            && let usage = if at.tag() == Tag::new(Usage::Pages, frames) { Usage::Pages } else { Usage::PageTable }
-            // SAFETY: by the contract.
-            && unsafe { self.give_back(at, Tag::new(usage, frames)) }
+        let at = self.table.lookup(first).filter(|_| (1..=Order::MAX.frames()).contains(&frames));
+        // SAFETY: by the contract.
+        if at.is_some_and(|at| unsafe { self.give_back(at, Tag::new(Usage::Pages, frames)) }) {
+            return Ok(());
+        }
+        // SAFETY: by the contract.
+        unsafe { self.free_unusual(first, frames, caller) }
+    }
+
+    /// Frees page tables and chains, and refuses everything else.
+    ///
+    /// # Safety
+    ///
+    /// As for [`free`](Self::free).
+    #[inline(never)]
+    unsafe fn free_unusual(
+        &self,
+        first: Frame,
+        frames: usize,
+        caller: &'static Location<'static>,
+    ) -> Result<(), FaultKind> {
+        let at = self.table.lookup(first).filter(|&at| self.frames_in_chain(at) == frames);
+        // SAFETY: by the contract.
+        if at.is_some_and(|at| PUBLIC.iter().any(|&usage| unsafe { self.give_back_as(at, usage) }))
         {
             return Ok(());
         }
-        Err(self.refuse(
-            self.address_of(first).addr(),
-            &[Usage::Pages, Usage::PageTable],
-            Some(caller),
-        ))
+        Err(self.refuse(self.address_of(first).addr(), &PUBLIC, Some(caller)))
+    }
+
+    /// Frees any `frames` from `first`, however they were allocated: part of a run, or several runs
+    /// that lie end to end. What is left on either side stays allocated, each as a run of its own.
+    /// CPUs may free different parts of one run at once.
+    ///
+    /// If any of the frames is not one that the public calls gave out, the free is refused as by
+    /// [`free`](Self::free).
+    ///
+    /// # Safety
+    ///
+    /// If they are all allocated, they are the caller's and are not used again. No
+    /// [`Pages`](super::Pages) or [`SharedPages`](super::SharedPages) covers any of them.
+    #[track_caller]
+    pub unsafe fn free_part(&self, first: Frame, frames: usize) -> Result<(), FaultKind> {
+        let (end, caller) =
+            (Frame::new(first.number().saturating_add(frames)), Some(Location::caller()));
+        let mut next = first;
+        while next < end {
+            match self.extent_at(next).filter(|extent| PUBLIC.contains(&extent.usage)) {
+                Some(extent) => next = extent.first + extent.frames,
+                None => return Err(self.refuse(self.address_of(next).addr(), &PUBLIC, caller)),
+            }
+        }
+        next = first;
+        while next < end {
+            let zone = self.zone(self.zone_limits().zone_of(next));
+            // SAFETY: by the contract, and the zone is locked.
+            let Some(piece) = zone.with_buddy(|_| unsafe { self.isolate(next, end) }) else {
+                break;
+            };
+            next = next + piece.tag().frames();
+            // SAFETY: by the contract.
+            unsafe { self.release(piece) };
+        }
+        Ok(())
+    }
+
+    /// Cuts out the extent that starts at `start`, and goes no further than `end`.
+    ///
+    /// # Safety
+    ///
+    /// Those frames are allocated and the caller's, and their zone is locked.
+    unsafe fn isolate(&self, start: Frame, end: Frame) -> Option<FrameRef> {
+        let first = self.table.lookup(start)?;
+        if first.tag() == Tag::INTERIOR || first.joins().contains(Joins::PREVIOUS) {
+            let before = self.table.extent_holding(Frame::new(start.number() - 1))?;
+            // SAFETY: by the contract.
+            unsafe { self.cut(before, start) };
+        }
+        // SAFETY: by the contract.
+        unsafe { self.cut(first, end.min(start + first.tag().frames())) };
+        Some(first)
     }
 
     /// Frees the extent that starts at `first`, for a layer that knows it to be its own.
@@ -73,15 +144,34 @@ impl<P: Platform> PageAllocator<P> {
         debug_assert!(freed);
     }
 
-    /// Frees the extent at `first`, if it is one that has `usage`.
+    /// Frees the allocation that starts at `first`, if one does and it has `usage`.
     ///
     /// # Safety
     ///
     /// If it is, it is the caller's and is not used again.
     pub(crate) unsafe fn give_back_as(&self, first: FrameRef, usage: Usage) -> bool {
-        let tag = first.tag();
+        let is_start =
+            first.tag().usage() == Some(usage) && !first.joins().contains(Joins::PREVIOUS);
+
+        is_start
+            && self.chain(first).all(|piece| {
+                let tag = piece.tag();
+                // SAFETY: by the contract. Of two racing frees, the loser stops at the first extent.
+                tag.usage() == Some(usage) && unsafe { self.give_back(piece, tag) }
+            })
+    }
+
+    /// As [`release`](Self::release), but into the buddy and never onto this CPU's list.
+    ///
+    /// # Safety
+    ///
+    /// As for [`release`](Self::release).
+    pub(super) unsafe fn release_direct(&self, first: FrameRef) {
         // SAFETY: by the contract.
-        tag.usage() == Some(usage) && unsafe { self.give_back(first, tag) }
+        unsafe {
+            self.watch_freeing(first, first.tag());
+            self.store_in_zone(first.frame, first.tag().frames());
+        }
     }
 
     /// Frees the extent unless its tag has stopped being `tag`.
@@ -94,13 +184,12 @@ impl<P: Platform> PageAllocator<P> {
         if !first.replace_tag(tag, Tag::new(Usage::CpuList, tag.frames())) {
             return false;
         }
-        // SAFETY: the exchange made the extent ours.
-        unsafe {
-            if self.watch.any(Switches::all()) {
-                self.store_watched(first.node(), tag);
-            } else {
-                self.store(first, tag.frames());
-            }
+        if self.watch.any(Switches::all()) {
+            // SAFETY: the exchange made the extent ours.
+            unsafe { self.store_watched(first.node(), tag) };
+        } else {
+            // SAFETY: as above.
+            unsafe { self.store(first, tag.frames()) };
         }
         true
     }
@@ -113,10 +202,11 @@ impl<P: Platform> PageAllocator<P> {
         // SAFETY: by the contract. Passing only the node keeps the quick path's frame in registers.
         let first = unsafe { self.table.resolve(node) };
         // SAFETY: by the contract.
-        unsafe {
+        let listed = unsafe {
             self.watch_freeing(first, tag);
-            self.store(first, tag.frames());
-        }
+            self.store(first, tag.frames())
+        };
+        listed.inspect(|&order| self.trace(|| Event::CpuListGive { frame: first.frame, order }));
     }
 
     /// Reports and poisons an extent that had `tag` and is about to be stored.
@@ -135,23 +225,20 @@ impl<P: Platform> PageAllocator<P> {
         unsafe { self.poison(frame..frame + frames) };
     }
 
+    /// Returns the order of the CPU's list that took the extent, if one did.
+    ///
     /// # Safety
     ///
     /// The extent is unused, on no list and tagged `CpuList`.
     #[inline(always)]
-    unsafe fn store(&self, first: FrameRef, frames: usize) {
-        let zone = Zone::of(first.frame);
-        match self.listed_order(zone, frames) {
-            // A run that has grown in place can have a block's length without its alignment.
-            Some(order)
-                if first.frame == first.frame.align_down(order) && !self.zone(zone).is_short() =>
-            {
-                // SAFETY: by the contract.
-                unsafe { self.push_listed(zone, first, order) }
-            }
+    unsafe fn store(&self, first: FrameRef, frames: usize) -> Option<Order> {
+        // SAFETY: by the contract.
+        let listed = unsafe { self.push_listed(first, frames) };
+        if listed.is_none() {
             // SAFETY: by the contract.
-            _ => unsafe { self.store_in_zone(first.frame, frames) },
+            unsafe { self.store_in_zone(first.frame, frames) };
         }
+        listed
     }
 
     /// # Safety
@@ -160,7 +247,7 @@ impl<P: Platform> PageAllocator<P> {
     #[inline(never)]
     pub(super) unsafe fn store_in_zone(&self, first: Frame, frames: usize) {
         // SAFETY: by the contract.
-        self.zone(Zone::of(first))
+        self.zone(self.zone_limits().zone_of(first))
             .with_buddy(|buddy| unsafe { buddy.free_span(first..first + frames) });
     }
 
@@ -168,12 +255,12 @@ impl<P: Platform> PageAllocator<P> {
     #[cold]
     pub(crate) fn refuse(&self, address: usize, usages: &[Usage], caller: Caller) -> FaultKind {
         let mut fault = Fault::new::<P>(FaultKind::ForeignPointer, address, caller);
-        if let Some(first) = self.table.extent_holding(self.table.frame_at(address)) {
+        if let Some(first) = self.table.extent_holding(self.table.placement.frame_at(address)) {
             let (tag, start) = (first.tag(), self.address_of(first.frame).addr());
             match tag.usage() {
                 Some(Usage::Free | Usage::CpuList) => fault.kind = FaultKind::DoubleFree,
                 Some(usage) if usages.contains(&usage) => {
-                    fault.kind = if start == address {
+                    fault.kind = if start == address && !first.joins().contains(Joins::PREVIOUS) {
                         FaultKind::WrongSize
                     } else {
                         FaultKind::InteriorPointer

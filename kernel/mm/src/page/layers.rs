@@ -2,13 +2,17 @@
 //! [`release`](PageAllocator::release): to find their frames again, to look without being
 //! disturbed, and to share the switches for tracing and failure injection.
 
+use core::alloc::Layout;
+use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
 use super::PageAllocator;
 use crate::base::sync::TaskLocked;
 use crate::base::watch::Switches;
 use crate::frame::{AddressIndex, Descriptor, FrameRef};
-use crate::{AllocError, CannotWait, Event, FailPoint, Frame, Platform};
+use crate::{
+    AllocError, AllocFlags, CannotWait, Event, FailPoint, Frame, PAGE_BYTES, Platform, Usage,
+};
 
 /// Proof that the walk lock is held. No cache is destroyed while one exists.
 pub(crate) type Walk<'a> = TaskLocked<'a>;
@@ -16,14 +20,45 @@ pub(crate) type Walk<'a> = TaskLocked<'a>;
 impl<P: Platform> PageAllocator<P> {
     /// Takes the walk lock.
     pub(crate) fn begin_walk(&self) -> Result<Walk<'_>, CannotWait> {
-        self.walk_lock.lock::<P>()
+        self.state.walk_lock.lock()
     }
 
     #[inline]
     pub(crate) fn pointer_to(&self, frame: Frame) -> NonNull<u8> {
-        // Frame 0 is never managed, so a managed frame's address is not null even where the
-        // direct map starts at zero.
+        // The frame at address zero is never managed.
         NonNull::new(self.address_of(frame)).unwrap_or(NonNull::dangling())
+    }
+
+    /// The least offset from `least` up at which a block aligned to `align` has an *address* aligned
+    /// to `align`. The two differ where the direct map itself is less well aligned.
+    pub(crate) fn aligned_offset(&self, least: usize, align: usize) -> usize {
+        least + (self.table.placement.direct_map.wrapping_add(least).wrapping_neg() & (align - 1))
+    }
+
+    /// A home for ever for some of a layer's own state.
+    pub(crate) fn permanent<T>(&self) -> Result<&'static mut MaybeUninit<T>, AllocError> {
+        const { assert!(align_of::<T>() <= PAGE_BYTES) };
+        let place = self.permanent_bytes(Layout::new::<T>(), AllocFlags::KERNEL)?;
+        // SAFETY: the room is new, fits a `T`, and is never freed.
+        Ok(unsafe { place.cast().as_mut() })
+    }
+
+    pub(super) fn permanent_bytes(
+        &self,
+        layout: Layout,
+        flags: AllocFlags,
+    ) -> Result<NonNull<u8>, AllocError> {
+        if let Some(place) = self.state.room.lock().take(layout) {
+            return Ok(place);
+        }
+        let frames = layout.size().div_ceil(PAGE_BYTES);
+        let place = self.pointer_to(self.take(frames, flags, Usage::Metadata)?.frame);
+        let rest = place.addr().get() + layout.size()..place.addr().get() + frames * PAGE_BYTES;
+        let mut room = self.state.room.lock();
+        if rest.len() > room.0.len() {
+            room.0 = rest;
+        }
+        Ok(place)
     }
 
     /// `frame` with its descriptor, if it has one.
@@ -35,7 +70,7 @@ impl<P: Platform> PageAllocator<P> {
     /// The frame that holds `address`.
     #[inline]
     pub(crate) fn frame_holding(&self, address: usize) -> Option<FrameRef> {
-        self.table.lookup(self.table.frame_at(address))
+        self.table.lookup(self.table.placement.frame_at(address))
     }
 
     /// Each frame of the extent that starts at `first`.

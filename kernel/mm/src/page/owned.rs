@@ -5,12 +5,12 @@ use core::mem::ManuallyDrop;
 use core::ptr::NonNull;
 
 use super::PageAllocator;
-use crate::{AllocError, AllocFlags, Frame, PAGE_BYTES, Platform};
+use crate::{AllocError, AllocFlags, Frame, Order, PAGE_BYTES, Platform};
 
 /// Consecutive frames, which go back to their allocator on drop.
 #[must_use = "the frames are freed at once if this is dropped"]
 pub struct Pages<'a, P: Platform> {
-    allocator: &'a PageAllocator<P>,
+    pub(super) allocator: &'a PageAllocator<P>,
     first: Frame,
     frames: usize,
 }
@@ -27,7 +27,7 @@ impl<'a, P: Platform> Pages<'a, P> {
     }
 
     /// Gives up ownership. [`PageAllocator::free`] and [`PageAllocator::free_exact`] take the
-    /// frames back.
+    /// frames back, and [`PageAllocator::free_part`] any part of them.
     #[inline(always)]
     pub fn into_raw(self) -> Frame {
         ManuallyDrop::new(self).first
@@ -57,14 +57,33 @@ impl<'a, P: Platform> Pages<'a, P> {
         self.allocator.pointer_to(self.first)
     }
 
-    /// Grows or shrinks to `frames` without moving. Growing needs the frames that follow to be on
-    /// the free lists; `flags` say whether to zero them and whether to use the reserve.
+    /// Grows or shrinks to `frames` without moving. Growing, which stops at 1024, needs the frames
+    /// that follow to be on the free lists; `flags` say whether to zero them and whether to use the reserve.
     pub fn resize(&mut self, frames: usize, flags: AllocFlags) -> Result<(), AllocError> {
+        if frames > self.frames.max(Order::MAX.frames()) {
+            return Err(AllocError::BadSize);
+        }
         let first = self.allocator.table.lookup(self.first).ok_or(AllocError::BadSize)?;
         // SAFETY: the extent is this value's, which forgets any frames cut off.
         unsafe { self.allocator.resize(first, frames, flags) }?;
         self.frames = frames;
         Ok(())
+    }
+
+    /// Keeps the first `frames` and returns the rest, which can then be freed on their own. It needs no
+    /// memory. `None`, with nothing changed, if either part would be empty.
+    pub fn split_off(&mut self, frames: usize) -> Option<Self> {
+        let first = self
+            .allocator
+            .table
+            .lookup(self.first)
+            .filter(|_| (1..self.frames).contains(&frames))?;
+        // SAFETY: the frames are this value's.
+        let rest = unsafe { self.allocator.split(first, frames) }?;
+        let rest =
+            Self { allocator: self.allocator, first: rest.frame, frames: self.frames - frames };
+        self.frames = frames;
+        Some(rest)
     }
 }
 

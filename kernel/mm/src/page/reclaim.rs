@@ -1,123 +1,172 @@
 //! Getting memory back from the caches above.
 //!
-//! The page allocator knows nothing of slabs or arenas. Each layer that keeps idle memory registers
-//! a [`Shrinker`], as may the kernel's own caches. They are called newest first, so that what one
-//! frees into the layer below is passed further down in the same sweep.
+//! Idle memory costs nothing to give up, while what a kernel's shrinker drops must be made again. So
+//! a request first has the allocators' own layers and the CPUs' lists emptied. Only then does it ask
+//! the kernel's shrinkers, one at a time and for no more than it needs, and it stops as soon as it is
+//! served.
 
-use core::fmt;
+use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::{PageAllocator, Walk};
-use crate::{CannotWait, Event, Platform};
+use super::cpu_lists::MOST_DRAINS;
+use super::shrinker::Giver;
+use super::{Demand, PageAllocator, Pressure, Remainder, Walk};
+use crate::{AllocFlags, CannotWait, Event, Platform};
 
-/// How many shrinkers can be registered at once. A full [`Heap`](crate::heap::Heap) uses three.
-pub const MAX_SHRINKERS: usize = 32;
-
-/// How badly memory is wanted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
-pub enum Pressure {
-    /// Not at all, but time has passed: give up what has gone unused since the last such call.
-    Routine,
-    /// Under the low watermark: give up what is idle, without disturbing other CPUs.
-    Low,
-    /// A request is about to fail: give up everything that can be rebuilt.
-    Critical,
-}
-
-/// A cache that can give memory back.
-pub trait Shrinker: Sync {
-    /// Frees what `pressure` calls for.
-    ///
-    /// It runs in whichever task needs memory, with interrupts on, one shrinker at a time. It may
-    /// allocate, though that will not reclaim. It must not wait for a lock whose holder might be
-    /// waiting for memory; spin locks that mask interrupts are safe.
-    fn shrink(&self, pressure: Pressure);
-}
-
-/// Names a registered shrinker. Its address would not do: values with no fields can share one.
-/// Dropping this leaves the shrinker registered.
-#[derive(Debug)]
-pub struct ShrinkerId(u64);
-
-/// The registered shrinkers and their numbers, oldest first, and then the vacant places.
-pub(super) type Shrinkers = [Option<(u64, &'static dyn Shrinker)>; MAX_SHRINKERS];
-
-/// [`MAX_SHRINKERS`] are registered already.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct TooManyShrinkers;
-
-impl fmt::Display for TooManyShrinkers {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{MAX_SHRINKERS} shrinkers are registered already")
-    }
-}
-
-impl core::error::Error for TooManyShrinkers {}
+/// Other CPUs may take what reclaim frees before the reclaimer can. Once the shrinkers have given
+/// their all, it tries again while it is still freeing something, but not for ever.
+const LAST_ROUNDS: usize = 4;
 
 impl<P: Platform> PageAllocator<P> {
-    /// Has `shrinker` called whenever memory is reclaimed.
-    pub fn register_shrinker(
-        &self,
-        shrinker: &'static dyn Shrinker,
-    ) -> Result<ShrinkerId, TooManyShrinkers> {
-        let mut shrinkers = self.shrinkers.lock();
-        let number = shrinkers.iter().flatten().last().map_or(0, |(newest, _)| newest + 1);
-        let vacant = shrinkers.iter_mut().find(|place| place.is_none()).ok_or(TooManyShrinkers)?;
-        *vacant = Some((number, shrinker));
-        Ok(ShrinkerId(number))
-    }
-
-    /// Forgets a shrinker. A sweep that has already begun may still call it.
-    pub fn unregister_shrinker(&self, ShrinkerId(number): ShrinkerId) {
-        let mut shrinkers = self.shrinkers.lock();
-        if let Some(index) = shrinkers.iter().flatten().position(|(other, _)| *other == number) {
-            shrinkers[index] = None;
-            shrinkers[index..].rotate_left(1);
-        }
-    }
-
-    /// Calls every shrinker, and at [`Pressure::Critical`] drains every CPU's lists as well.
-    /// Returns how many frames the buddy gained meanwhile.
+    /// Asks every shrinker for all that `pressure` calls for, and at [`Pressure::Critical`] drains
+    /// every CPU's lists as well. Returns how many frames the buddy gained meanwhile.
     pub fn reclaim(&self, pressure: Pressure) -> Result<usize, CannotWait> {
-        Ok(self.reclaim_locked(&self.begin_walk()?, pressure))
-    }
-
-    /// Whether `task` is in the middle of reclaim or an audit. It then holds the one lock that
-    /// leaves interrupts on, so it must not be ended.
-    pub fn is_walked_by(&self, task: u64) -> bool {
-        self.walk_lock.is_held_by(task)
+        self.sweep(pressure, &|| if pressure == Pressure::Routine { 0 } else { usize::MAX })
     }
 
     /// The background task's work. Call it after [`Platform::memory_low`], and about once a
     /// second otherwise. Returns how many frames the buddy gained.
     pub fn balance(&self) -> Result<usize, CannotWait> {
-        let low = self.low.swap(false, Relaxed);
-        let gained = self.reclaim(if low { Pressure::Low } else { Pressure::Routine });
-        if low && !self.is_comfortable() {
-            self.low.store(true, Relaxed);
+        let low = self.state.low.swap(false, Relaxed);
+        let shortfall = || if low { self.shortfall(AllocFlags::KERNEL) } else { 0 };
+        let gained = self.sweep(if low { Pressure::Low } else { Pressure::Routine }, &shortfall);
+        if shortfall() > 0 {
+            self.state.low.store(true, Relaxed);
         }
         gained
     }
 
-    pub(super) fn reclaim_locked(&self, _: &Walk<'_>, pressure: Pressure) -> usize {
-        let in_buddies =
-            || self.zones.iter().map(|zone| zone.buddy.lock().free_frames()).sum::<usize>();
-        let before = in_buddies();
+    /// Whether `task` is in the middle of reclaim or an audit. It then holds a lock that leaves
+    /// interrupts on, so it must not be ended.
+    pub fn is_walked_by(&self, task: u64) -> bool {
+        self.state.walk_lock.is_held_by(task) || self.state.file_system_lock.is_held_by(task)
+    }
+
+    /// Asks each shrinker for what is still `wanted`, and then the layers.
+    fn sweep(&self, pressure: Pressure, wanted: &dyn Fn() -> usize) -> Result<usize, CannotWait> {
+        let before = self.begin_round(pressure)?;
+        for giver in self.givers() {
+            self.ask(giver, Demand { pressure, frames: wanted() }, AllocFlags::KERNEL)?;
+        }
+        self.empty_layers(pressure, &mut self.begin_walk()?);
+        Ok(self.free_in_zones().saturating_sub(before))
+    }
+
+    /// Reclaims for a request of `frames`, until it `is_served` or nothing more can be had.
+    pub(crate) fn reclaim_until(
+        &self,
+        frames: usize,
+        flags: AllocFlags,
+        is_served: &mut dyn FnMut() -> bool,
+    ) -> Result<(), CannotWait> {
+        let pressure = Pressure::Critical;
+        // The first attempt gains from whoever held the lock before.
+        let mut settle = || {
+            let mut walk = self.begin_walk()?;
+            Ok(is_served() || {
+                self.empty_layers(pressure, &mut walk);
+                is_served()
+            })
+        };
+        let (mut wanted, mut last_rounds) =
+            (frames.saturating_add(self.shortfall(flags)), LAST_ROUNDS);
+        while last_rounds > 0 {
+            let (before, mut has_more) = (self.begin_round(pressure)?, false);
+            if settle()? {
+                break;
+            }
+            for giver in self.givers() {
+                let Some(remainder) =
+                    self.ask(giver, Demand { pressure, frames: wanted }, flags)?
+                else {
+                    continue;
+                };
+                has_more |= remainder == Remainder::More;
+                if settle()? {
+                    return Ok(());
+                }
+            }
+            match wanted {
+                // What was freed may not have lain together, so the demand grows.
+                ..usize::MAX if has_more && wanted <= self.managed_frames() => wanted *= 2,
+                ..usize::MAX if has_more => wanted = usize::MAX,
+                _ if self.free_in_zones() > before => last_rounds -= 1,
+                _ => break,
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks that the caller may reclaim, and returns the free frames.
+    fn begin_round(&self, pressure: Pressure) -> Result<usize, CannotWait> {
+        if !P::can_wait() || self.is_walked_by(P::task()) {
+            return Err(CannotWait);
+        }
         if pressure == Pressure::Critical {
-            self.reclaims.fetch_add(1, Relaxed);
+            self.state.reclaims.fetch_add(1, Relaxed);
             self.trace(|| Event::Reclaim);
         }
-        let shrinkers = *self.shrinkers.lock();
-        for (_, shrinker) in shrinkers.into_iter().rev().flatten() {
-            shrinker.shrink(pressure);
+        Ok(self.free_in_zones())
+    }
+
+    /// Calls one of the kernel's shrinkers, if `giver` is one and `flags` allow it.
+    fn ask(
+        &self,
+        giver: Giver,
+        demand: Demand,
+        flags: AllocFlags,
+    ) -> Result<Option<Remainder>, CannotWait> {
+        let (_turn, shrinker) = match giver {
+            Giver::Kernel(shrinker) => (self.begin_walk()?, shrinker),
+            Giver::FileSystem(shrinker)
+                if !flags.contains(AllocFlags::NO_FS) && !P::in_file_system() =>
+            {
+                (self.state.file_system_lock.lock()?, shrinker)
+            }
+            _ => return Ok(None),
+        };
+        Ok(Some(shrinker.shrink_by(demand)))
+    }
+
+    /// Has the layers give back their idle memory, and passes it on from the CPUs' lists.
+    fn empty_layers(&self, pressure: Pressure, walk: &mut Walk<'_>) {
+        for giver in self.givers() {
+            if let Giver::Layer(layer) = giver {
+                layer.give_back(pressure, walk);
+            }
         }
-        match pressure {
-            Pressure::Routine => {}
-            Pressure::Low => self.drain_this_cpu(),
-            Pressure::Critical => P::on_each_cpu(&|| self.drain_this_cpu()),
+        for _ in 0..MOST_DRAINS {
+            let more = AtomicBool::new(false);
+            let drain = || {
+                if self.drain_this_cpu() {
+                    more.store(true, Relaxed);
+                }
+            };
+            match pressure {
+                Pressure::Routine => {}
+                Pressure::Low => drain(),
+                Pressure::Critical => P::on_each_cpu(&drain),
+            }
+            if !more.into_inner() {
+                break;
+            }
         }
-        in_buddies().saturating_sub(before)
+    }
+
+    /// The frames that the buddies hold.
+    pub(super) fn free_in_zones(&self) -> usize {
+        self.zones.iter().map(|zone| zone.free_frames()).sum()
+    }
+
+    /// The fewest frames that would lift some zone that `flags` allow above its high watermark.
+    fn shortfall(&self, flags: AllocFlags) -> usize {
+        let top = self.best_zone(flags);
+        let zones = Self::zones_down_from(top)
+            .map(|zone| self.zone(zone))
+            .filter(|zone| zone.managed_frames.load(Relaxed) > 0);
+        let short = zones.map(|zone| {
+            (zone.marks().high + zone.protection(top) + 1).saturating_sub(zone.free_frames())
+        });
+        short.min().unwrap_or(0)
     }
 }

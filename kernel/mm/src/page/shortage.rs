@@ -4,13 +4,14 @@ use core::fmt;
 
 use super::PageAllocator;
 use crate::base::event::Count;
+use crate::base::show;
 use crate::{AllocFlags, Order, Platform};
 
 impl<P: Platform> PageAllocator<P> {
     /// Says why a request for `frames` would fail now.
     pub fn out_of_memory_report(&self, frames: usize, flags: AllocFlags) -> impl fmt::Display + '_ {
-        fmt::from_fn(move |f| {
-            let (top, depth) = (flags.highest_zone().min(self.top_zone), Self::deepest(flags));
+        show(move |f| {
+            let (top, depth) = (self.best_zone(flags), Self::deepest(flags));
             write!(f, "out of memory: wanted {} in a row, flags ", Count(frames, "frame"))?;
             if flags.is_empty() {
                 f.write_str("KERNEL")

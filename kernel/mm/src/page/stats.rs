@@ -1,11 +1,10 @@
 //! Looking at the page allocator.
 
-use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::{PageAllocator, Watermarks};
 use crate::frame::Descriptor;
-use crate::{CpuId, Frame, Mobility, Order, Platform, Usage, Zone};
+use crate::{CpuId, Frame, Mobility, Order, Platform, Zone};
 
 /// Totals over all zones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,20 +86,6 @@ impl ZoneStats {
     }
 }
 
-/// Frames that were allocated together, or one free block.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Extent {
-    /// The first frame.
-    pub first: Frame,
-    /// How many frames.
-    pub frames: usize,
-    /// What they are for.
-    pub usage: Usage,
-    /// The mobility of the first frame's pageblock.
-    pub mobility: Mobility,
-}
-
 impl<P: Platform> PageAllocator<P> {
     /// The free frames, on the CPUs' lists included.
     pub fn free_frames(&self) -> usize {
@@ -110,40 +95,42 @@ impl<P: Platform> PageAllocator<P> {
     /// Totals over all zones.
     pub fn stats(&self) -> PageStats {
         PageStats {
-            usable_frames: self.usable_frames,
+            usable_frames: self.state.usable_frames.load(Relaxed),
             managed_frames: self.managed_frames(),
             free_frames: self.free_frames(),
             descriptor_bytes: size_of::<Descriptor>(),
-            reclaims: self.reclaims.load(Relaxed),
-            failures: self.failures.load(Relaxed),
+            reclaims: self.state.reclaims.load(Relaxed),
+            failures: self.state.failures.load(Relaxed),
         }
     }
 
     /// The zones that have memory, lowest first.
     pub fn zones(&self) -> impl Iterator<Item = ZoneStats> + Clone + '_ {
-        Zone::ALL.into_iter().filter(|&zone| self.zone(zone).managed_frames > 0).map(|zone| {
+        Zone::ALL.into_iter().filter_map(|zone| {
             let state = self.zone(zone);
-            let buddy = state.buddy.lock();
-            let mut blocks = [[0; Order::COUNT]; Mobility::COUNT];
-            for (counts, mobility) in blocks.iter_mut().zip(Mobility::all()) {
-                Order::all()
-                    .for_each(|order| counts[order.index()] = buddy.free_blocks(mobility, order));
-            }
-            ZoneStats {
-                zone,
-                managed_frames: state.managed_frames,
-                free_frames: buddy.free_frames(),
-                offline_frames: buddy.offline_frames(),
-                cpu_list_frames: self
-                    .cpus
-                    .iter()
-                    .map(|cpu| cpu.frames[zone as usize].get() as usize)
-                    .sum(),
-                batch_frames: state.batch_frames,
-                marks: state.marks,
-                protection: state.protection,
-                blocks,
-            }
+            let managed_frames =
+                Some(state.managed_frames.load(Relaxed)).filter(|&frames| frames > 0)?;
+            let cpu_list_frames =
+                self.cpus.iter().map(|cpu| cpu.frames[zone as usize].get() as usize).sum();
+            Some(state.with_buddy(|buddy| {
+                let mut blocks = [[0; Order::COUNT]; Mobility::COUNT];
+                for (counts, mobility) in blocks.iter_mut().zip(Mobility::all()) {
+                    Order::all().for_each(|order| {
+                        counts[order.index()] = buddy.free_blocks(mobility, order)
+                    });
+                }
+                ZoneStats {
+                    zone,
+                    managed_frames,
+                    free_frames: buddy.free_frames(),
+                    offline_frames: buddy.offline_frames(),
+                    cpu_list_frames,
+                    batch_frames: state.batch_frames(),
+                    marks: state.marks(),
+                    protection: Zone::ALL.map(|top| state.protection(top)),
+                    blocks,
+                }
+            }))
         })
     }
 
@@ -155,50 +142,14 @@ impl<P: Platform> PageAllocator<P> {
     /// How many of `zone`'s pageblocks have `mobility`.
     pub fn pageblocks(&self, zone: Zone, mobility: Mobility) -> usize {
         let (mut count, mut next) = (0, Frame::new(0));
-        for run in self.table.runs_in(zone.span()) {
-            next = next.max(run.start);
-            while next < run.end {
-                let kind =
-                    self.table.lookup(next).map_or(Mobility::Movable, |at| self.table.mobility(at));
+        for run in self.table.runs().filter(|run| run.zone == zone) {
+            next = next.max(run.span().start);
+            while next < run.span().end {
+                let kind = self.table.lookup(next).map_or(Mobility::Movable, |at| at.mobility());
                 count += usize::from(kind == mobility);
                 next = next.align_down(Order::PAGEBLOCK) + Order::PAGEBLOCK.frames();
             }
         }
         count
-    }
-
-    /// The extent that holds `frame`, if it is managed. An offline section is a free block.
-    pub fn extent_at(&self, frame: Frame) -> Option<Extent> {
-        self.table.runs_in(frame..Frame::new(frame.number().saturating_add(1))).next()?;
-        let _still = self.zone(Zone::of(frame)).buddy.lock();
-        if self.table.lookup(frame).is_none() {
-            let (first, frames) = (frame.align_down(Order::MAX), Order::MAX.frames());
-            return Some(Extent { first, frames, usage: Usage::Free, mobility: Mobility::Movable });
-        }
-        let first = self.table.extent_holding(frame)?;
-        let tag = first.tag();
-        Some(Extent {
-            first: first.frame,
-            frames: tag.frames(),
-            usage: tag.usage()?,
-            mobility: self.table.mobility(first),
-        })
-    }
-
-    /// The runs of managed frames, lowest first.
-    pub fn runs(&self) -> impl Iterator<Item = Range<Frame>> {
-        self.table.runs_in(Frame::new(0)..Frame::new(usize::MAX))
-    }
-
-    /// Every extent, lowest first. No lock is held between items, so they tile memory exactly only
-    /// if nothing is allocated or freed meanwhile.
-    pub fn extents(&self) -> impl Iterator<Item = Extent> + '_ {
-        self.runs().flat_map(move |run| {
-            core::iter::successors(self.extent_at(run.start), move |last| {
-                Some(last.first + last.frames)
-                    .filter(|next| run.contains(next))
-                    .and_then(|next| self.extent_at(next))
-            })
-        })
     }
 }

@@ -15,11 +15,10 @@
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::geometry::{Geometry, Shape};
+use super::geometry::{BYTE_GROUP, Geometry, Shape};
 use crate::frame::FrameRef;
 use crate::{FaultKind, PAGE_BYTES};
 
-pub(super) const BYTE_GROUP: usize = 256;
 const UNUSED: usize = 0x8000;
 
 /// The free object whose link makes no sense.
@@ -156,7 +155,7 @@ impl<'a> Slab<'a> {
     pub(super) fn index_of(&self, address: usize) -> Option<(usize, usize)> {
         let offset = address.wrapping_sub(self.objects.addr().get());
         if offset >= self.slots() * self.geometry.stride
-            || (self.in_groups() && offset.is_multiple_of(BYTE_GROUP))
+            || (self.in_groups() && offset % BYTE_GROUP == 0)
         {
             return None;
         }
@@ -173,7 +172,7 @@ impl<'a> Slab<'a> {
 
     /// Every object, free or not.
     pub(super) fn objects(&self) -> impl Iterator<Item = NonNull<u8>> {
-        let is_head = |index: &usize| self.in_groups() && index.is_multiple_of(BYTE_GROUP);
+        let is_head = |index: &usize| self.in_groups() && index % BYTE_GROUP == 0;
         (0..self.slots()).filter(move |index| !is_head(index)).map(|index| self.object(index))
     }
 

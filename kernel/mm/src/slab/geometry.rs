@@ -5,8 +5,10 @@
 //!                 '- stride -'
 //! ```
 
-use super::freelist::BYTE_GROUP;
 use crate::{CACHE_LINE_BYTES, Frame, Order, PAGE_BYTES};
+
+/// One-byte objects come in groups of this many bytes, of which the free list takes the first.
+pub(super) const BYTE_GROUP: usize = 256;
 
 /// Larger slabs waste less, but are harder to find and pin more memory when nearly empty.
 /// Order 3 is Linux's limit too.
@@ -51,15 +53,14 @@ impl Geometry {
         Self::padded(bytes, align, 0, 0)
     }
 
-    /// For objects that need `lead` bytes before the first of them, and their links elsewhere.
+    /// For objects of which the first is `lead` bytes into its slab, with links at `link_offset`.
     pub(crate) fn padded(
         bytes: usize,
         align: usize,
         lead: usize,
         link_offset: usize,
     ) -> Option<Self> {
-        let (stride, lead) =
-            (bytes.checked_next_multiple_of(align)?, lead.checked_next_multiple_of(align)?);
+        let stride = bytes.checked_next_multiple_of(align)?;
         let shape = |frames: usize| {
             let room = (frames * PAGE_BYTES).checked_sub(lead)?;
             let objects =
@@ -68,26 +69,32 @@ impl Geometry {
             Some(Shape { frames, objects, colours, order: Order::holding(frames)? })
                 .filter(|_| objects > 0)
         };
-        let waste = |shape: &Shape| shape.frames * PAGE_BYTES - shape.objects * stride;
-        let within =
-            |parts: usize| move |shape: &Shape| waste(shape) * parts <= shape.frames * PAGE_BYTES;
-
         let smallest = shape(lead.checked_add(stride)?.div_ceil(PAGE_BYTES))?;
-        let common = || {
-            Order::all()
-                .map(Order::frames)
-                .take_while(|&frames| frames <= MAX_COMMON_FRAMES)
-                .filter_map(shape)
-        };
-        let least_wasteful =
-            || common().min_by_key(|shape| waste(shape) * (MAX_COMMON_FRAMES / shape.frames));
+        let waste = |shape: Shape| shape.frames * PAGE_BYTES - shape.objects * stride;
+        let wastes_at_most =
+            |shape: Shape, parts| waste(shape) * parts <= shape.frames * PAGE_BYTES;
+        // The least wasteful of the common orders, unless a smaller one is good enough.
+        let mut best = None::<Shape>;
+        for shape in (0..=MAX_COMMON_FRAMES.ilog2()).filter_map(|order| shape(1 << order)) {
+            let is_better = |best: Shape| waste(shape) * best.frames < waste(best) * shape.frames;
+            if best.is_none_or(|best| !wastes_at_most(best, GOOD_WASTE) && is_better(best)) {
+                best = Some(shape);
+            }
+        }
         // Objects too large for those get an exact count of pages instead of an order.
-        let exact =
-            || (smallest.frames..4 * smallest.frames).filter_map(shape).find(within(WORST_WASTE));
-        let preferred = (common().find(within(GOOD_WASTE)))
-            .or_else(|| least_wasteful().filter(within(WORST_WASTE)))
-            .or_else(exact)
-            .unwrap_or(smallest);
+        let mut exact = smallest.frames..4 * smallest.frames;
+        let preferred = loop {
+            match best {
+                Some(best) if wastes_at_most(best, WORST_WASTE) => break best,
+                _ => {
+                    best = if let Some(frames) = exact.next() {
+                        shape(frames)
+                    } else {
+                        break smallest;
+                    }
+                }
+            }
+        };
         let reciprocal = (1 << RECIPROCAL_SHIFT) / stride as u64 + 1;
         Some(Self { stride, align, lead, link_offset, reciprocal, preferred, smallest })
     }

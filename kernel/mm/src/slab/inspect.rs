@@ -3,11 +3,14 @@
 use core::ptr::NonNull;
 
 use super::Pool;
+use super::freelist::{Corrupt, Slab};
 use super::shelves::Shelf;
-use crate::base::error::{ensure, ensure_equal};
-use crate::frame::OwnerKind;
+use crate::base::error::{FOUND_AND_COUNTED, ensure, ensure_equal};
+use crate::base::list::List;
+use crate::base::marked;
+use crate::frame::{Descriptor, OwnerKind};
 use crate::page::PageAllocator;
-use crate::{AuditError, Frame, Name, Platform, Usage};
+use crate::{AuditError, Fault, FaultKind, Frame, Name, Platform, Usage};
 
 /// A set of slabs, which several merged caches may share.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,8 +60,8 @@ pub(crate) struct Place {
     pub(crate) slab_in_use: usize,
 }
 
-/// The pool whose slab holds `address`. No lock keeps the frame from changing hands while it is
-/// looked at, so the answer may be no pool at all: find it among the live ones before following it.
+/// The pool whose slab holds `address`. No lock keeps the frame from changing hands, so the pool
+/// is certain to be live only if the caller has been keeping pools from being destroyed.
 pub(crate) fn locate<P: Platform>(
     pages: &PageAllocator<P>,
     address: usize,
@@ -69,13 +72,13 @@ pub(crate) fn locate<P: Platform>(
 
 impl<P: Platform> Pool<P> {
     pub(crate) fn stats(&self) -> SlabStats {
-        let (shelves, shape) = (self.shelves.lock(), &self.geometry.preferred);
+        let (mut shelves, shape) = (self.shelves.lock(), &self.geometry.preferred);
         SlabStats {
             stride_bytes: self.geometry.stride,
             objects_per_slab: shape.objects,
             frames_per_slab: shape.frames,
             colours: shape.colours,
-            slabs: shelves.all().map(|(_, list)| list.len()).sum(),
+            slabs: Shelf::all().map(|shelf| shelves.on(shelf).len()).sum(),
             empty_slabs: shelves.on(Shelf::EMPTY).len(),
             frames: shelves.frames,
             capacity: shelves.capacity,
@@ -91,7 +94,8 @@ impl<P: Platform> Pool<P> {
         Some(SlabInfo { cache: self.name, objects: slab.shape.objects, taken: slab.in_use })
     }
 
-    /// Which of this pool's slots holds `address`. It takes no lock.
+    /// Which of this pool's slots holds `address`. It takes no lock, so the slab may be gone by the
+    /// time of the answer, unless the caller holds one of its objects.
     pub(crate) fn place_of(&self, address: usize) -> Option<Place> {
         let slab = self.slab_holding(address)?;
         let (index, offset) = slab.index_of(address)?;
@@ -106,66 +110,85 @@ impl<P: Platform> Pool<P> {
         })
     }
 
-    /// Whether the object at `place` is on its slab's free list.
-    pub(crate) fn is_free(&self, place: &Place) -> bool {
-        let (_shelves, mut found) = (self.shelves.lock(), false);
-        let slab = self.slab_holding(place.object.addr().get());
-        slab.map(|slab| slab.walk_free(|index| found |= index == place.index));
-        found
+    /// Has `look` examine the slot that holds `address`, while the slab cannot be released. It is
+    /// told whether the object is on the free list.
+    pub(crate) fn examine<R>(
+        &self,
+        address: usize,
+        look: impl FnOnce(Place, bool) -> R,
+    ) -> Option<R> {
+        let (_shelves, mut is_free) = (self.shelves.lock(), false);
+        let place = self.place_of(address)?;
+        _ = self.slab_holding(address)?.walk_free(|index| is_free |= index == place.index);
+        Some(look(place, is_free))
     }
 
-    /// Visits every object, free or not, with the pool locked.
-    pub(crate) fn for_each_object(&self, mut visit: impl FnMut(NonNull<u8>)) {
-        let shelves = self.shelves.lock();
-        for node in shelves.all().flat_map(|(_, list)| list.nodes()) {
-            // SAFETY: it is on our shelves, which are locked.
-            unsafe { self.slab_at(node) }.objects().for_each(&mut visit);
+    /// Completes the report that `address` was wrongly freed, if `near` is in one of this pool's
+    /// slots. Returns whether it is.
+    pub(crate) fn describe(&self, near: usize, address: usize, fault: &mut Fault) -> bool {
+        let _shelves = self.shelves.lock();
+        let Some(Place { object, .. }) = self.place_of(near) else { return false };
+        fault.offset = address.wrapping_sub(object.addr().get()) as isize;
+        fault.kind =
+            if fault.offset == 0 { FaultKind::WrongCache } else { FaultKind::InteriorPointer };
+        (fault.cache, fault.address, fault.bytes) =
+            (Some(self.name), object.addr().get(), self.geometry.stride);
+        // SAFETY: it starts one of this pool's slots, and the lock keeps the slab there.
+        self.hooks.inspect(|hooks| unsafe { (hooks.annotate)(self, object, fault) });
+        true
+    }
+
+    /// Visits every object, free or not, of the slab that starts at `first`, if it is this pool's.
+    /// The slab cannot be released meanwhile.
+    pub(crate) fn for_each_object(&self, first: Frame, visit: impl FnMut(NonNull<u8>)) {
+        let _shelves = self.shelves.lock();
+        let slab = self.pages.lookup(first).and_then(|at| self.slab_around(at));
+        if let Some(slab) = slab.filter(|slab| slab.first.frame == first) {
+            slab.objects().for_each(visit);
         }
     }
 
     pub(crate) fn audit(&self) -> Result<SlabStats, AuditError> {
-        self.audit_shelves().map(|()| self.stats()).map_err(|error| error.in_cache(self.name))
+        self.audit_shelves().map_err(|error| error.in_cache(self.name))
     }
 
-    fn audit_shelves(&self) -> Result<(), AuditError> {
-        let shelves = self.shelves.lock();
-        let (mut frames, mut capacity, mut in_use) = (0, 0, 0);
-        for (shelf, list) in shelves.all() {
-            list.audit()?;
-            for node in list.nodes() {
+    fn audit_shelves(&self) -> Result<SlabStats, AuditError> {
+        let (mut frames, mut capacity, mut out) = (0, 0, 0);
+        for shelf in Shelf::all() {
+            let audit = |list: &List<Descriptor>, node| {
                 // SAFETY: it is on our shelves, which are locked.
                 let slab = unsafe { self.slab_at(node) };
-                let mut own = self.pages.frames_of(slab.first);
-                ensure(
-                    slab.first.tag().usage() == Some(Usage::Slab),
-                    "a shelved slab is tagged as one",
-                )?;
-                ensure(
-                    own.all(|at| at.owner() == self.owner()),
-                    "each frame of a slab names its pool",
-                )?;
-                ensure(Shelf::of(&slab) == shelf, "a slab is shelved by how full it is")?;
-                let free = slab
-                    .walk_free(|_| ())
-                    .map_err(|_| AuditError::new("a free list's links are sound"))?;
-                ensure_equal(
-                    free + slab.in_use,
-                    slab.shape.objects,
-                    "each object of a slab is free or out",
-                )?;
-                (frames, capacity, in_use) = (
-                    frames + slab.shape.frames,
-                    capacity + slab.shape.objects,
-                    in_use + slab.in_use,
-                );
-            }
+                let checked =
+                    list.audit_node(&slab.first).and_then(|()| self.audit_slab(&slab, shelf));
+                frames += slab.shape.frames;
+                capacity += slab.shape.objects;
+                out += slab.in_use;
+                checked.map_err(|error| error.at_frame(slab.first.frame))
+            };
+            let slabs = marked::walk(&self.shelves, move |shelves| shelves.on(shelf), audit)
+                .try_fold(0, |slabs, checked| checked.map(|()| slabs + 1))?;
+            self.shelves.lock().on(shelf).audit_len(slabs)?;
         }
-        ensure_equal(frames, shelves.frames, "a pool counts its frames")?;
-        ensure_equal(capacity, shelves.capacity, "a pool counts its objects")?;
+        let stats = self.stats();
+        let agree = |found, counted, rule| ensure_equal((found, counted), FOUND_AND_COUNTED, rule);
+        agree(frames, stats.frames, "a pool counts its frames")?;
+        agree(capacity, stats.capacity, "a pool counts its objects")?;
+        agree(out, stats.taken + stats.lost, "a pool counts the objects that are out")?;
+        Ok(stats)
+    }
+
+    fn audit_slab(&self, slab: &Slab<'_>, shelf: Shelf) -> Result<(), AuditError> {
+        ensure(slab.first.tag().usage() == Some(Usage::Slab), "a shelved slab is tagged as one")?;
+        let named = self.pages.frames_of(slab.first).all(|at| at.owner() == self.owner());
+        ensure(named, "each frame of a slab names its pool")?;
+        ensure(Shelf::of(slab) == shelf, "a slab is shelved by how full it is")?;
+        let free = slab.walk_free(|_| ()).map_err(|Corrupt(object)| {
+            AuditError::new("a free list's links are sound").at_address(object.addr().get())
+        })?;
         ensure_equal(
-            in_use,
-            shelves.in_use + shelves.lost,
-            "a pool counts the objects that are out",
+            (free + slab.in_use, slab.shape.objects),
+            &["free or out", "in the slab"],
+            "each object of a slab is free or out",
         )
     }
 }

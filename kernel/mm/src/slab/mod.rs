@@ -35,6 +35,9 @@ use crate::{
 /// multiple of the slab does not make and break one each time.
 const MAX_KEPT_FRAMES: usize = 8;
 
+/// Where memory would not hold this many slabs of the preferred size, they are as small as can be.
+const LEAST_SLABS: usize = 16;
+
 /// Whose pool it is.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Role {
@@ -47,13 +50,15 @@ pub(crate) enum Role {
 
 /// How the debugging layer, which is above this one, follows objects that it cannot see.
 pub(crate) struct Hooks<P: Platform> {
-    /// Called for each object of a new slab.
-    pub(crate) prepare: unsafe fn(&Pool<P>, NonNull<u8>),
-    /// Called for each object of a slab about to be released. False means that it is damaged.
-    pub(crate) is_intact: unsafe fn(&Pool<P>, NonNull<u8>) -> bool,
-    /// Adds the object's history to a report.
+    /// Called with the objects of a new slab.
+    pub(crate) prepare: unsafe fn(&Pool<P>, Objects<'_>),
+    /// Called with the objects of a slab about to be released. False means that one is damaged.
+    pub(crate) is_intact: unsafe fn(&Pool<P>, Objects<'_>) -> bool,
+    /// Adds the object's history to a report, and its bytes if the report has none.
     pub(crate) annotate: unsafe fn(&Pool<P>, NonNull<u8>, &mut Fault),
 }
+
+type Objects<'a> = &'a mut dyn Iterator<Item = NonNull<u8>>;
 
 /// It must not move once it has a slab: the slab's descriptors point at it.
 pub(crate) struct Pool<P: Platform> {
@@ -63,7 +68,7 @@ pub(crate) struct Pool<P: Platform> {
     /// The zone and mobility of its slabs.
     pub(crate) memory: AllocFlags,
     pub(crate) pages: &'static PageAllocator<P>,
-    pub(crate) hooks: Option<Hooks<P>>,
+    pub(crate) hooks: Option<&'static Hooks<P>>,
     secret: u64,
     shelves: SpinLock<Shelves, P>,
 }
@@ -120,9 +125,8 @@ impl<P: Platform> Pool<P> {
     pub(crate) fn take(&self, out: &mut [MaybeUninit<NonNull<u8>>]) -> usize {
         let mut shelves = self.shelves.lock();
         let mut filled = 0;
-        while filled < out.len()
-            && let Some(node) = shelves.best()
-        {
+        while filled < out.len() {
+            let Some(node) = shelves.best() else { break };
             // SAFETY: it is on our shelves, which are locked.
             let mut slab = unsafe { self.slab_at(node) };
             let (was, before) = (Shelf::of(&slab), filled);
@@ -171,9 +175,8 @@ impl<P: Platform> Pool<P> {
             };
             // Neighbours in a magazine are often from one slab, so stay with it while they are.
             let (was, before, left) = (Shelf::of(&slab), slab.in_use, objects.len());
-            while let [object, rest @ ..] = objects
-                && let Some((index, offset)) = slab.index_of(object.addr().get())
-            {
+            while let [object, rest @ ..] = objects {
+                let Some((index, offset)) = slab.index_of(object.addr().get()) else { break };
                 if let Err(kind) =
                     if offset == 0 { slab.push(index) } else { Err(FaultKind::InteriorPointer) }
                 {
@@ -187,14 +190,13 @@ impl<P: Platform> Pool<P> {
                 frame: slab.first.frame,
                 objects: before - slab.in_use,
             });
-            // SAFETY: the slab was on `was`, and once removed it is on no list.
-            unsafe {
-                shelves.reshelve(&slab, was);
-                if slab.in_use == 0
-                    && (shelves.on(Shelf::EMPTY).len() > 1 || slab.shape.frames > MAX_KEPT_FRAMES)
-                {
-                    self.unshelve(&mut shelves, &slab, &mut emptied);
-                }
+            // SAFETY: the slab was on `was`.
+            unsafe { shelves.reshelve(&slab, was) };
+            if slab.in_use == 0
+                && (shelves.on(Shelf::EMPTY).len() > 1 || slab.shape.frames > MAX_KEPT_FRAMES)
+            {
+                // SAFETY: it has just been shelved.
+                unsafe { self.unshelve(&mut shelves, &slab, &mut emptied) };
             }
         }
         shelves.in_use -= accepted;
@@ -205,7 +207,7 @@ impl<P: Platform> Pool<P> {
 
     /// Gives up every empty slab.
     pub(crate) fn shrink(&self) {
-        self.release_where(|shelf| shelf == Shelf::EMPTY);
+        self.release_shelf(Shelf::EMPTY);
     }
 
     /// Gives up every slab, whatever is in it.
@@ -214,29 +216,30 @@ impl<P: Platform> Pool<P> {
     ///
     /// No object of this pool is used again.
     pub(crate) unsafe fn discard(&self) {
-        self.release_where(|_| true);
+        Shelf::all().for_each(|shelf| self.release_shelf(shelf));
     }
 
-    fn release_where(&self, doomed: impl Fn(Shelf) -> bool) {
-        let mut slabs = List::new();
-        let mut shelves = self.shelves.lock();
-        while let Some(node) =
-            { shelves.all().filter(|(shelf, _)| doomed(*shelf)).find_map(|(_, list)| list.first()) }
-        {
+    /// Gives up the slabs that are on `shelf` now, unlocking after each.
+    fn release_shelf(&self, shelf: Shelf) {
+        let count = self.shelves.lock().on(shelf).len();
+        for _ in 0..count {
+            let (mut shelves, mut doomed) = (self.shelves.lock(), List::new());
+            let Some(node) = shelves.on(shelf).first() else { return };
             // SAFETY: it is on our shelves, which are locked.
-            unsafe { self.unshelve(&mut shelves, &self.slab_at(node), &mut slabs) };
+            unsafe { self.unshelve(&mut shelves, &self.slab_at(node), &mut doomed) };
+            drop(shelves);
+            self.release(doomed);
         }
-        drop(shelves);
-        self.release(slabs);
     }
 
     /// Makes a slab, and takes its first object before anyone else can.
     fn grow(&self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
         let (geometry, flags) = (&self.geometry, flags.context() | self.memory);
         self.trace(CacheStep::SlabsFull);
+        let is_extravagant = geometry.preferred.frames > self.pages.managed_frames() / LEAST_SLABS;
         let take = |frames, flags| self.pages.take(frames, flags, Usage::Slab);
         let first = match geometry.smallest.frames {
-            frames if frames == geometry.preferred.frames => take(frames, flags),
+            frames if frames == geometry.preferred.frames || is_extravagant => take(frames, flags),
             frames => take(geometry.preferred.frames, flags | AllocFlags::NO_RETRY)
                 .or_else(|_| take(frames, flags)),
         }?;
@@ -245,7 +248,7 @@ impl<P: Platform> Pool<P> {
         slab.format();
         if let Some(hooks) = &self.hooks {
             // SAFETY: they are this pool's objects, and nobody else knows them yet.
-            slab.objects().for_each(|object| unsafe { (hooks.prepare)(self, object) });
+            unsafe { (hooks.prepare)(self, &mut slab.objects()) };
         }
         let (frames, objects) = (slab.shape.frames, slab.shape.objects);
         self.trace(CacheStep::NewSlab { frame: first.frame, frames, objects });
@@ -282,19 +285,18 @@ impl<P: Platform> Pool<P> {
     #[inline]
     fn release(&self, mut slabs: List<Descriptor>) {
         while let Some(node) = slabs.pop() {
-            // SAFETY: the slab is on no list now, so it is ours alone, and its objects are free.
-            unsafe {
-                let slab = self.slab_at(node);
-                let (frame, frames) = (slab.first.frame, slab.shape.frames);
-                self.trace(CacheStep::SlabReleased { frame, frames });
-                match &self.hooks {
-                    Some(hooks)
-                        if !slab.objects().all(|object| (hooks.is_intact)(self, object)) =>
-                    {
-                        slab.first.set_tag(Tag::new(Usage::SetAside, frames));
-                    }
-                    _ => self.pages.release(slab.first),
-                }
+            // SAFETY: the slab is on no list now, so it is ours alone.
+            let slab = unsafe { self.slab_at(node) };
+            let (frame, frames) = (slab.first.frame, slab.shape.frames);
+            self.trace(CacheStep::SlabReleased { frame, frames });
+            // SAFETY: it is this pool's slab.
+            let is_intact =
+                |hooks: &Hooks<P>| unsafe { (hooks.is_intact)(self, &mut slab.objects()) };
+            if !self.hooks.is_none_or(is_intact) {
+                slab.first.set_tag(Tag::new(Usage::SetAside, frames));
+            } else {
+                // SAFETY: its objects are free.
+                unsafe { self.pages.release(slab.first) };
             }
         }
     }
@@ -357,7 +359,7 @@ impl<P: Platform> Pool<P> {
         // SAFETY: the slot is in a slab that our caller has locked.
         unsafe {
             fault.dump(0, slice::from_raw_parts(object.as_ptr(), self.geometry.stride));
-            self.hooks.as_ref().inspect(|hooks| (hooks.annotate)(self, object, &mut fault));
+            self.hooks.inspect(|hooks| (hooks.annotate)(self, object, &mut fault));
         }
         P::report(&fault);
     }

@@ -6,7 +6,7 @@
 use core::ptr::NonNull;
 
 use super::freelist::Slab;
-use crate::base::list::List;
+use crate::base::marked::MarkedList;
 use crate::frame::Descriptor;
 
 const GRADES: usize = 4;
@@ -19,6 +19,10 @@ impl Shelf {
     pub(super) const EMPTY: Self = Self(0);
     const FULL: Self = Self(GRADES + 1);
 
+    pub(super) fn all() -> impl Iterator<Item = Self> {
+        (Self::EMPTY.0..=Self::FULL.0).map(Self)
+    }
+
     #[inline]
     pub(super) fn of(slab: &Slab<'_>) -> Self {
         let passed =
@@ -29,7 +33,7 @@ impl Shelf {
 
 #[derive(Default)]
 pub(super) struct Shelves {
-    lists: [List<Descriptor>; GRADES + 2],
+    lists: [MarkedList<Descriptor>; GRADES + 2],
     pub(super) frames: usize,
     /// The objects that the slabs have room for.
     pub(super) capacity: usize,
@@ -43,15 +47,11 @@ impl Shelves {
     /// The fullest slab that is not full.
     #[inline]
     pub(super) fn best(&self) -> Option<NonNull<Descriptor>> {
-        self.lists[..Shelf::FULL.0].iter().rev().find_map(List::first)
+        self.lists[..Shelf::FULL.0].iter().rev().find_map(|list| list.first())
     }
 
-    pub(super) fn on(&self, shelf: Shelf) -> &List<Descriptor> {
-        &self.lists[shelf.0]
-    }
-
-    pub(super) fn all(&self) -> impl Iterator<Item = (Shelf, &List<Descriptor>)> {
-        self.lists.iter().enumerate().map(|(index, list)| (Shelf(index), list))
+    pub(super) fn on(&mut self, shelf: Shelf) -> &mut MarkedList<Descriptor> {
+        &mut self.lists[shelf.0]
     }
 
     /// # Safety

@@ -41,7 +41,7 @@ fn damaged_free_lists() {
         extent(heap, Usage::Free, 2).set_tag(Tag::free(Order::MIN));
     });
     breaks("a free block has its pageblocks' mobility", |heap| {
-        heap.pages().table().set_mobility(extent(heap, Usage::Free, 1), Mobility::Reclaimable);
+        extent(heap, Usage::Free, 1).set_mobility(Mobility::Reclaimable);
     });
     breaks("free buddies have merged", |heap| {
         let (table, order) = (heap.pages(), Order::new(5).unwrap());
@@ -105,4 +105,20 @@ fn lost_objects() {
     breaks("every range node is in use or spare", |heap| {
         heap.vmem().unwrap().node_pool().alloc(AllocFlags::KERNEL).unwrap();
     });
+}
+
+#[test]
+fn a_broken_rule_names_its_frame_and_labels_its_numbers() {
+    // SAFETY: the machine is used only here.
+    let heap = unsafe { Machine::builder().build() }.unwrap().heap();
+    let object = heap.alloc(8, AllocFlags::KERNEL).unwrap();
+    let slab = heap.pages().frame_holding(object.addr().get()).unwrap();
+    slab.in_use.store(0, Relaxed);
+    assert_eq!(heap.audit().unwrap_err().frame(), Some(slab.frame));
+    slab.in_use.store(2, Relaxed);
+    let expected = std::format!(
+        "in kmalloc-8, at frame {} (513 free or out, against 512 in the slab)",
+        slab.frame
+    );
+    assert!(std::format!("{}", heap.audit().unwrap_err()).ends_with(&expected));
 }

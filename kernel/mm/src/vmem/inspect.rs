@@ -3,8 +3,8 @@
 use core::ops::Range;
 
 use super::{Area, Span, Vmem};
-use crate::base::error::{ensure, ensure_equal};
-use crate::frame::OwnerKind;
+use crate::base::error::{FOUND_AND_COUNTED, ensure, ensure_equal};
+
 use crate::{AuditError, Frame, PAGE_BYTES, Platform, Usage};
 
 /// Where an area is in its life.
@@ -31,20 +31,13 @@ pub struct AreaInfo {
     pub purpose: &'static str,
     /// Where it is in its life.
     pub state: AreaState,
-    pub(crate) cookie: usize,
 }
 
 impl AreaInfo {
     fn new(pages: &Range<usize>, area: &Area) -> Self {
         let addresses = (pages.start + area.guard_pages) * PAGE_BYTES..pages.end * PAGE_BYTES;
         let guard_bytes = area.guard_pages * PAGE_BYTES;
-        Self {
-            addresses,
-            guard_bytes,
-            purpose: area.purpose,
-            state: area.state,
-            cookie: area.cookie,
-        }
+        Self { addresses, guard_bytes, purpose: area.purpose, state: area.state }
     }
 }
 
@@ -68,17 +61,12 @@ impl<P: Platform> Vmem<P> {
     /// Totals over all areas.
     pub fn stats(&self) -> VmemStats {
         let state = self.state.lock();
-        let mapped = state.ranges.iter().filter_map(|(pages, area)| {
-            area.filter(|area| area.state == AreaState::Mapped)
-                .map(|area| pages.len() - area.guard_pages)
-        });
-        let (areas, mapped_pages) =
-            mapped.fold((0, 0), |(areas, all), pages| (areas + 1, all + pages));
+        let (areas, mapped_pages) = (state.mapped_areas, state.mapped_pages);
         let (stale_areas, shootdowns) = (state.stale_areas, state.shootdowns);
         VmemStats { window_bytes: self.window.len(), areas, mapped_pages, stale_areas, shootdowns }
     }
 
-    /// The areas, lowest first. No lock is held between items, so each is found by a new search.
+    /// The areas, lowest first. No lock is held between items.
     pub fn areas(&self) -> impl Iterator<Item = AreaInfo> + '_ {
         core::iter::successors(self.first_ending_after(0), |last| {
             self.first_ending_after(last.addresses.end)
@@ -97,54 +85,65 @@ impl<P: Platform> Vmem<P> {
     }
 
     fn first_ending_after(&self, address: usize) -> Option<AreaInfo> {
-        let state = self.state.lock();
-        let mut later = state.ranges.iter().filter(|(pages, _)| pages.end > address / PAGE_BYTES);
-        later.find_map(|(pages, area)| Some(AreaInfo::new(&pages, &area?)))
+        self.find(address).map(|(_, area)| area)
     }
 
-    /// The area that has `address` mapped, in O(1) by way of its frame's descriptor.
-    pub(crate) fn mapped_area(&self, address: usize) -> Option<(Span<Area>, AreaInfo)> {
-        // An area leaves the `Mapped` state under the lock, before it loses any frame, and its
-        // node is freed only after it has lost them all. So, with the lock held, a frame that is
-        // still mapped leads to a live node.
+    /// The first area that ends after `address`.
+    fn find(&self, address: usize) -> Option<(Span<Area>, AreaInfo)> {
         let mut state = self.state.lock();
-        let page = self.pages.lookup(self.translate(address)?)?;
-        let span = Span(page.owner().get(OwnerKind::Area)?);
-        if self.mapper.translate(address) != Some(page.frame) {
-            return None;
-        }
-        // SAFETY: see above.
+        let (_, span) = state.areas.above(address / PAGE_BYTES)?;
+        // SAFETY: what is in the tree is allocated.
         let (pages, area) = unsafe { state.ranges.get(span) };
-        (area.state == AreaState::Mapped).then(|| (span, AreaInfo::new(&pages, area)))
+        Some((span, AreaInfo::new(&pages, area)))
+    }
+
+    /// The mapped area that starts at `address`.
+    pub(crate) fn mapped_area(&self, address: usize) -> Option<(Span<Area>, AreaInfo)> {
+        let starts =
+            |area: &AreaInfo| area.state == AreaState::Mapped && area.addresses.start == address;
+        self.find(address).filter(|(_, area)| starts(area))
     }
 
     /// Checks the ranges against the page tables and the descriptors, and returns the pages mapped.
     pub(crate) fn audit(&self) -> Result<usize, AuditError> {
-        let state = self.state.lock();
+        let (mut below, mut areas, mut gaps, mut mapped) = (0, 0, 0, 0);
+        // SAFETY: it names no range.
+        gaps += usize::from(unsafe { self.state.lock().ranges.audit_from(None) }?);
+        for area in self.areas() {
+            let named = |error: AuditError| error.at_address(area.addresses.start);
+            let state = self.state.lock();
+            let Some((end, span)) = state.areas.above(below) else { break };
+            // SAFETY: what is in the tree is allocated.
+            gaps += usize::from(unsafe { state.ranges.audit_from(Some(span)) }.map_err(named)?);
+            drop(state);
+            mapped += self.audit_pages(&area).map_err(named)?;
+            (below, areas) = (end, areas + 1);
+        }
+        let spare = self.state.lock().ranges.spare_nodes();
+        self.state.lock().ranges.audit_lists(gaps)?;
+        let (found, taken) = (areas + gaps + spare, self.nodes.stats().taken);
         ensure_equal(
-            state.ranges.audit()?,
-            self.nodes.stats().taken,
+            (found, taken),
+            &["found", "allocated"],
             "every range node is in use or spare",
         )?;
-        let mut mapped = 0;
-        for (pages, area) in state.ranges.iter().filter_map(|(pages, area)| Some((pages, area?))) {
-            let frame_at = |page: usize| self.mapper.translate(page * PAGE_BYTES);
-            let first = pages.start + area.guard_pages;
-            ensure(frame_at(first - 1).is_none(), "a guard page is not mapped")?;
-            if area.state == AreaState::Mapped {
-                let usage_at = |page| self.pages.lookup(frame_at(page)?)?.tag().usage();
-                ensure(
-                    (first..pages.end).all(|page| usage_at(page) == Some(Usage::Vmalloc)),
-                    "an area has its frames",
-                )?;
-                mapped += pages.end - first;
-            } else {
-                ensure(
-                    (first..pages.end).all(|page| frame_at(page).is_none()),
-                    "a freed area is not mapped",
-                )?;
-            }
-        }
+        let counted = self.stats().mapped_pages;
+        ensure_equal((mapped, counted), FOUND_AND_COUNTED, "vmalloc counts its pages")?;
         Ok(mapped)
+    }
+
+    /// Returns the pages that `area` has mapped.
+    fn audit_pages(&self, area: &AreaInfo) -> Result<usize, AuditError> {
+        let guard = self.mapper.translate(area.addresses.start - PAGE_BYTES);
+        ensure(guard.is_none(), "a guard page is not mapped")?;
+        let mut frames =
+            area.addresses.clone().step_by(PAGE_BYTES).map(|page| self.mapper.translate(page));
+        if area.state != AreaState::Mapped {
+            return ensure(frames.all(|frame| frame.is_none()), "a freed area is not mapped")
+                .map(|()| 0);
+        }
+        let usage = |frame: Option<Frame>| self.pages.lookup(frame?)?.tag().usage();
+        ensure(frames.all(|frame| usage(frame) == Some(Usage::Vmalloc)), "an area has its frames")?;
+        Ok(area.addresses.len() / PAGE_BYTES)
     }
 }

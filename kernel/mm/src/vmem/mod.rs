@@ -11,6 +11,7 @@
 //! never waits, and works in an interrupt handler. The price, as in Linux, is that a use after free
 //! on another CPU may not fault until then.
 
+mod addresses;
 mod block;
 mod inspect;
 mod ranges;
@@ -23,14 +24,12 @@ pub use block::VmBlock;
 pub use inspect::{AreaInfo, AreaState, VmemStats};
 pub use ranges::{Node, RangeAllocator, RangeError, Span};
 
-use crate::base::sync::SpinLock;
-use crate::frame::{FrameRef, Owner, OwnerKind, Tag};
-use crate::page::{InitError, PageAllocator, Pressure, Shrinker};
+use crate::base::sync::{SpinLock, TaskLock};
+use crate::base::tree::Tree;
+use crate::frame::Tag;
+use crate::page::{InitError, Layer, PageAllocator, Pressure, Shrinker, Walk};
 use crate::slab::Pool;
-use crate::{AllocError, AllocFlags, CannotWait, Event, Frame, Name, PAGE_BYTES, Platform, Usage};
-
-/// A shootdown is due when this many areas are stale.
-const STALE_AREAS: usize = 256;
+use crate::{AllocError, AllocFlags, Event, Frame, Name, PAGE_BYTES, Platform, Usage};
 
 /// How many frames go to the [`Mapper`] in one call.
 const BATCH_FRAMES: usize = 16;
@@ -41,7 +40,7 @@ const BATCH_FRAMES: usize = 16;
 /// # Safety
 ///
 /// The window is unmapped, shared by all CPUs and used by nothing else. Each method does what it
-/// says.
+/// says. If one panics, the allocators are not used again.
 pub unsafe trait Mapper: Sync {
     /// The virtual addresses to manage, in whole pages.
     fn window(&self) -> Range<usize>;
@@ -84,12 +83,14 @@ pub(crate) struct Area {
     purpose: &'static str,
     state: AreaState,
     next_stale: Option<Span<Area>>,
-    /// For whichever layer made the area.
-    cookie: usize,
 }
 
 struct State {
     ranges: RangeAllocator<'static, Area>,
+    /// Every area, by the page at which it ends.
+    areas: Tree<usize, Span<Area>>,
+    mapped_areas: usize,
+    mapped_pages: usize,
     stale: Option<Span<Area>>,
     stale_areas: usize,
     shootdowns: u64,
@@ -102,6 +103,8 @@ pub struct Vmem<P: Platform> {
     window: Range<usize>,
     nodes: Pool<P>,
     state: SpinLock<State, P>,
+    /// Held through a purge, so that a request can wait for one that another task began.
+    purging: TaskLock<P>,
 }
 
 impl<P: Platform> Vmem<P> {
@@ -115,28 +118,33 @@ impl<P: Platform> Vmem<P> {
         mapper: &'static dyn Mapper,
     ) -> Result<&'static Self, InitError> {
         let window = mapper.window();
-        if window.is_empty()
-            || window.start == 0
-            || !(window.start | window.end).is_multiple_of(PAGE_BYTES)
-        {
+        if window.is_empty() || window.start == 0 || (window.start | window.end) % PAGE_BYTES != 0 {
             return Err(InitError::BadWindow);
         }
-        let name = Name::format(format_args!("vmalloc-range"));
+        let name = Name::own("vmalloc-range");
         let nodes = Pool::internal(pages, name, size_of::<Node<Area>>(), align_of::<Node<Area>>())?;
-        let state =
-            State { ranges: RangeAllocator::new(), stale: None, stale_areas: 0, shootdowns: 0 };
-        let vmem = pages.enshrine(Self {
+        let state = State {
+            ranges: RangeAllocator::new(),
+            areas: Tree::new(),
+            mapped_areas: 0,
+            mapped_pages: 0,
+            stale: None,
+            stale_areas: 0,
+            shootdowns: 0,
+        };
+        let vmem = &*pages.permanent()?.write(Self {
             pages,
             mapper,
             window: window.clone(),
             nodes,
             state: SpinLock::new(state),
-        })?;
+            purging: TaskLock::new(),
+        });
         vmem.supply_nodes(AllocFlags::KERNEL)?;
         let added =
             vmem.state.lock().ranges.add(window.start / PAGE_BYTES..window.end / PAGE_BYTES);
         added.map_err(|_| InitError::BadWindow)?;
-        pages.register_shrinker(vmem)?;
+        pages.register_layer(vmem)?;
         Ok(vmem)
     }
 
@@ -148,7 +156,7 @@ impl<P: Platform> Vmem<P> {
         flags: AllocFlags,
     ) -> Result<VmBlock<'_, P>, AllocError> {
         let layout = Layout::from_size_align(bytes, PAGE_BYTES).map_err(|_| AllocError::BadSize)?;
-        let (span, start) = self.map_area(layout, purpose, 0, flags)?;
+        let (span, start) = self.map_area(layout, purpose, flags)?;
         Ok(VmBlock { vmem: self, span, start, bytes: bytes.next_multiple_of(PAGE_BYTES) })
     }
 
@@ -158,46 +166,16 @@ impl<P: Platform> Vmem<P> {
         self.window.contains(&address)
     }
 
-    /// Flushes every CPU's TLB now, and makes the stale addresses reusable.
-    pub fn purge(&self) -> Result<(), CannotWait> {
-        if !P::can_wait() {
-            return Err(CannotWait);
-        }
-        // Only areas that were stale before the shootdown began are safe after it.
-        let mut state = self.state.lock();
-        let (mut next, areas) = (state.stale.take(), core::mem::take(&mut state.stale_areas));
-        drop(state);
-        if areas > 0 {
-            self.shoot_down();
-            self.pages.trace(|| Event::Shootdown { areas });
-        }
-        while let Some(span) = next {
-            let mut state = self.state.lock();
-            // SAFETY: a stale area is allocated, and only whoever took the list frees it.
-            unsafe {
-                next = state.ranges.get(span).1.next_stale;
-                state.ranges.free(span);
-            }
-        }
-        Ok(())
-    }
-
     /// Where the records of ranges come from.
     pub(crate) fn node_pool(&self) -> &Pool<P> {
         &self.nodes
-    }
-
-    /// Flushes every CPU's TLB. The caller can wait.
-    pub(crate) fn shoot_down(&self) {
-        P::on_each_cpu(&|| self.mapper.flush_this_cpu());
-        self.state.lock().shootdowns += 1;
     }
 
     pub(crate) fn map_area(
         &self,
         layout: Layout,
         purpose: &'static str,
-        cookie: usize,
+
         flags: AllocFlags,
     ) -> Result<(Span<Area>, NonNull<u8>), AllocError> {
         let (pages, guard_pages) =
@@ -209,16 +187,16 @@ impl<P: Platform> Vmem<P> {
         if pages > self.pages.managed_frames() {
             return Err(AllocError::OutOfMemory);
         }
-        let area =
-            Area { guard_pages, purpose, state: AreaState::Mapped, next_stale: None, cookie };
+        let area = Area { guard_pages, purpose, state: AreaState::Mapped, next_stale: None };
         let (span, range) = self.reserve(guard_pages + pages, area, flags)?;
         let start = (range.start + guard_pages) * PAGE_BYTES;
         let mut mapped = 0;
         while mapped < pages {
             let count = BATCH_FRAMES.min(pages - mapped);
-            if let Err(error) = self.map_batch(start + mapped * PAGE_BYTES, count, span, flags) {
+            if let Err(error) = self.map_batch(start + mapped * PAGE_BYTES, count, flags) {
                 // SAFETY: nobody has seen the area, and that much of it is mapped.
                 unsafe {
+                    self.mark_unmapped(span);
                     self.unmap_pages(start, mapped);
                     self.retire(span);
                 }
@@ -242,30 +220,11 @@ impl<P: Platform> Vmem<P> {
     ///
     /// The area is mapped and the caller's, and its memory is not used again.
     pub(crate) unsafe fn unmap_area(&self, span: Span<Area>) {
-        let mut state = self.state.lock();
         // SAFETY: by the contract.
-        let (range, area) = unsafe { state.ranges.get(span) };
-        area.state = AreaState::Unmapped;
-        let (address, pages) =
-            ((range.start + area.guard_pages) * PAGE_BYTES, range.len() - area.guard_pages);
-        drop(state);
+        let (address, pages) = unsafe { self.mark_unmapped(span) };
         self.pages.trace(|| Event::AreaUnmapped { address, pages });
         // SAFETY: by the contract.
         unsafe { self.unmap_pages(address, pages) };
-    }
-
-    /// Gives up an area's addresses, which are reused after the next shootdown.
-    ///
-    /// # Safety
-    ///
-    /// The area is the caller's, has nothing mapped, and `span` is not used again.
-    pub(crate) unsafe fn retire(&self, span: Span<Area>) {
-        let mut state = self.state.lock();
-        let older = state.stale.replace(span);
-        // SAFETY: by the contract.
-        let (_, area) = unsafe { state.ranges.get(span) };
-        (area.state, area.next_stale) = (AreaState::Stale, older);
-        state.stale_areas += 1;
     }
 
     /// # Safety
@@ -279,75 +238,28 @@ impl<P: Platform> Vmem<P> {
         }
     }
 
-    /// Finds addresses for an area whose guard is as long as its alignment.
-    fn reserve(
-        &self,
-        pages: usize,
-        area: Area,
-        flags: AllocFlags,
-    ) -> Result<(Span<Area>, Range<usize>), AllocError> {
-        let mut may_purge = !flags.contains(AllocFlags::ATOMIC);
-        loop {
-            let mut state = self.state.lock();
-            let result = match state.stale_areas {
-                STALE_AREAS.. if may_purge => Err(RangeError::Exhausted),
-                _ => state.ranges.alloc(pages, area.guard_pages, area),
-            };
-            drop(state);
-            match result {
-                Ok(found) => return Ok(found),
-                Err(RangeError::NeedsNodes) => self.supply_nodes(flags)?,
-                Err(_) if core::mem::take(&mut may_purge) => _ = self.purge(),
-                Err(_) => return Err(AllocError::OutOfMemory),
-            }
-        }
-    }
-
-    /// Supplies the two nodes that an allocation may need. They go in together: getting the second
-    /// may reclaim, which would take back a first that was spare, and so on for ever.
-    fn supply_nodes(&self, flags: AllocFlags) -> Result<(), AllocError> {
-        let first = self.nodes.alloc(flags)?;
-        // SAFETY: the objects are new and a node's size. Once supplied, each is freed only when it
-        // has been withdrawn.
-        unsafe {
-            let second = self.nodes.alloc(flags).inspect_err(|_| self.nodes.free(first))?;
-            let mut state = self.state.lock();
-            state.ranges.supply(first.cast().as_mut());
-            state.ranges.supply(second.cast().as_mut());
-        }
-        Ok(())
-    }
-
-    /// Backs `count` pages of the area `span` from `address`: all of them, or none.
-    fn map_batch(
-        &self,
-        address: usize,
-        count: usize,
-        span: Span<Area>,
-        flags: AllocFlags,
-    ) -> Result<(), AllocError> {
-        let claim = |page: FrameRef| {
-            page.set_tag(Tag::new(Usage::Vmalloc, 1));
-            page.set_owner(Owner::new(OwnerKind::Area, span.0.as_ptr()));
-        };
+    /// Backs `count` pages from `address`: all of them, or none.
+    fn map_batch(&self, address: usize, count: usize, flags: AllocFlags) -> Result<(), AllocError> {
         let mut frames = [Frame::new(0); BATCH_FRAMES];
         let (mut taken, mut result) =
-            (self.pages.pop_singles(&mut frames[..count], flags, claim), Ok(()));
+            (self.pages.pop_singles(&mut frames[..count], flags, Usage::Vmalloc), Ok(()));
         while taken < count && result.is_ok() {
             // The list has run dry. An ordinary request refills it, or finds a frame elsewhere.
             result = self.pages.take(1, flags - AllocFlags::ZERO, Usage::Vmalloc).map(|page| {
-                claim(page);
                 frames[taken] = page.frame;
-                taken += 1 + self.pages.pop_singles(&mut frames[taken + 1..count], flags, claim);
+                taken += 1 + self.pages.pop_singles(
+                    &mut frames[taken + 1..count],
+                    flags,
+                    Usage::Vmalloc,
+                );
             });
         }
         // SAFETY: the addresses are reserved and unmapped, and the frames are new.
-        unsafe {
-            result =
-                result.and_then(|()| self.mapper.map(address, &frames[..count], flags.context()));
-            if result.is_err() {
-                self.release(&frames[..taken]);
-            }
+        result = result
+            .and_then(|()| unsafe { self.mapper.map(address, &frames[..count], flags.context()) });
+        if result.is_err() {
+            // SAFETY: none of them is mapped.
+            unsafe { self.release(&frames[..taken]) };
         }
         result
     }
@@ -372,10 +284,15 @@ impl<P: Platform> Vmem<P> {
     /// The frames came from [`map_batch`](Self::map_batch), and are not mapped.
     unsafe fn release(&self, frames: &[Frame]) {
         for page in frames.iter().filter_map(|&frame| self.pages.lookup(frame)) {
-            page.set_owner(Owner::NOBODY);
             // SAFETY: by the contract.
             unsafe { self.pages.give_back(page, Tag::new(Usage::Vmalloc, 1)) };
         }
+    }
+}
+
+impl<P: Platform> Layer for Vmem<P> {
+    fn give_back(&self, pressure: Pressure, _: &mut Walk<'_>) {
+        self.shrink(pressure);
     }
 }
 

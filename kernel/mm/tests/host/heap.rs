@@ -178,7 +178,7 @@ fn vmalloc_serves_what_is_too_large_or_too_scattered() {
         assert_eq!(heap().alloc(8000, AllocFlags::DMA32), Err(AllocError::OutOfMemory));
     });
     run(with_mib(32).vmalloc_window(0), || {
-        assert_eq!(heap().alloc(5 << 20, KERNEL), Err(AllocError::BadSize));
+        assert!(pages().frame_of(Held::kmalloc(5 << 20, KERNEL).unwrap().start.as_ptr()).is_some());
     });
 }
 

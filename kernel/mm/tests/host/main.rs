@@ -4,29 +4,41 @@
 //! Nearly all of them go through [`support::run`], which ends with an audit and fails unless the
 //! free lists are as they were at the start. `QUARRY_SEED=N` changes the random ones' seed.
 
+#![allow(clippy::incompatible_msrv, reason = "only the library supports the oldest Rust")]
+
+mod adapters;
+mod added;
 mod arena;
 mod boot;
 mod cache;
 mod compile_fail;
 mod constructed;
+mod contiguous;
 mod corruption;
 mod debug;
 mod failure;
 mod formats;
+mod growth;
 mod guard;
 mod heap;
 mod interrupts;
+mod machines;
 mod magazine;
 mod memmap;
 mod mobility;
 mod page;
 mod page_model;
+mod races;
 mod ranges;
 mod reclaim;
 mod reentry;
 mod relatives;
+mod shared;
+mod shrinkers;
 mod slab;
+mod split;
 mod stress;
 mod support;
 mod trace;
+mod unwinding;
 mod vmalloc;

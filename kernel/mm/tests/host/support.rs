@@ -10,9 +10,9 @@ use std::{env, iter, slice, thread};
 use fastrand::Rng;
 use quarry_mm::cache::debug::DebugRules;
 use quarry_mm::cache::{CacheSpec, Caches, RawCache};
-use quarry_mm::heap::{Audit, Heap};
+use quarry_mm::heap::{Audit, Heap, HeapConfig};
 use quarry_mm::hosted::{Hosted, Machine, MachineBuilder};
-use quarry_mm::memmap::{MemoryMap, Region};
+use quarry_mm::memmap::{MemoryMap, Ram, Region, Regions};
 use quarry_mm::page::{PageAllocator, Pages, Pressure, ZoneStats};
 use quarry_mm::vmem::Vmem;
 use quarry_mm::{AllocError, AllocFlags, CpuId, Event, Fault, Order, Zone, report};
@@ -71,6 +71,23 @@ pub fn run_unchecked(builder: MachineBuilder, test: impl FnOnce()) {
     test();
     // SAFETY: tests keep nothing of their machines.
     unsafe { machine.destroy() };
+}
+
+/// Runs `test` with a heap that starts on `ram`, within the memory of a machine that has more.
+pub fn run_on(builder: MachineBuilder, ram: Ram<impl Regions>, test: impl FnOnce()) {
+    // SAFETY: a test's threads enter no other machine until it returns, and keep nothing of it.
+    unsafe {
+        let machine = builder.build_bare().unwrap();
+        machine.heap().start(&ram, HeapConfig::new()).unwrap();
+        test();
+        assert_no_fault();
+        settle();
+        machine.destroy();
+    }
+}
+
+pub fn ram(addresses: Range<u64>) -> Ram<impl Regions> {
+    Ram::new(move || [Region::usable(addresses.clone())]).unwrap()
 }
 
 /// Reclaims everything, and returns the free lists and the audit.

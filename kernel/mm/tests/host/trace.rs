@@ -115,8 +115,8 @@ fn an_address_leads_to_its_object_and_where_that_is_in_its_life() {
         cache.shrink();
         assert_eq!((info().state, info().slab_taken), (ObjectState::InSlab, 1));
 
-        let page = page(KERNEL);
-        for address in [0, usize::MAX, page.as_ptr().addr().get(), (address & !4095) + 40 * 100] {
+        let (page, past_the_last) = (page(KERNEL), address + (40 - info().index) * 100);
+        for address in [0, usize::MAX, page.as_ptr().addr().get(), past_the_last] {
             assert_eq!(caches().object_at(address), Ok(None));
         }
         assert!(machine().interrupt(|| caches().object_at(address)).is_err());

@@ -1,18 +1,19 @@
 //! When padded objects are checked, and what happens to those that fail.
 
-use core::ptr::{self, NonNull};
+use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::DebugFlags;
-use super::padding::{Damage, History, Padding, Slot, State};
+use super::history::History;
+use super::padding::{Damage, Padding, Slot, State};
 use crate::base::fault::Caller;
 use crate::cache::care::Debugger;
-use crate::cache::{CacheRef, Caches, Request};
-use crate::slab::{self, Hooks, Pool};
+use crate::cache::{CacheRef, Request};
+use crate::slab::{Hooks, Pool};
 use crate::{AllocError, AllocFlags, Fault, FaultKind, Platform, Site};
 
 /// Debugs a cache by checking the padding around its objects.
-pub(in crate::cache) struct Padded;
+pub(super) struct Padded;
 
 impl<P: Platform> Debugger<P> for Padded {
     fn alloc(
@@ -33,7 +34,7 @@ impl<P: Platform> Debugger<P> for Padded {
         if slot.state() == Some(State::Free) {
             slot.unpoison();
             // SAFETY: the object is ours and not constructed.
-            unsafe { cache.construct(slot.object, flags) }.inspect_err(|_| cache.unmake(slot))?;
+            unsafe { cache.construct(slot.object, flags, || cache.unmake(slot)) }?;
         }
         slot.set_requested(request.bytes);
         if cache.debug.contains(DebugFlags::TRACK) {
@@ -64,8 +65,20 @@ impl<P: Platform> Debugger<P> for Padded {
             return cache.put_aside(slot, damage, None);
         }
         // SAFETY: by the contract, and it is still as it was left.
-        unsafe { cache.destruct(object) };
-        cache.unmake(slot);
+        unsafe { cache.destruct(object, || cache.unmake(slot)) };
+    }
+
+    unsafe fn usable_bytes(&self, cache: CacheRef<'_, P>, object: NonNull<u8>) -> usize {
+        // SAFETY: by the contract.
+        unsafe { cache.slot(object) }.requested()
+    }
+
+    unsafe fn resize(&self, cache: CacheRef<'_, P>, object: NonNull<u8>, bytes: usize) -> bool {
+        // SAFETY: by the contract.
+        let slot = unsafe { cache.slot(object) };
+        let sound =
+            slot.state() == Some(State::Live) && slot.check_red_zones(slot.requested()).is_ok();
+        sound.then(|| slot.set_requested(bytes)).is_some()
     }
 }
 
@@ -105,43 +118,19 @@ impl<P: Platform> CacheRef<'_, P> {
         None
     }
 
-    /// The bytes of a live object that its user may touch.
+    /// Whether `object` was set aside, and where it was allocated, if this cache is padded.
     ///
     /// # Safety
     ///
-    /// It is this cache's, and the caller's.
-    #[inline]
-    pub(crate) unsafe fn usable_bytes(self, object: NonNull<u8>) -> usize {
+    /// `object` starts one of this cache's slots, in a slab that stays.
+    pub(in crate::cache) unsafe fn record_of(
+        self,
+        object: NonNull<u8>,
+    ) -> Option<(bool, Option<Site>)> {
         // SAFETY: by the contract.
-        self.padding.map_or(self.bytes, |padding| unsafe { Slot::new(padding, object) }.requested())
-    }
-
-    /// Tells the checks that the user of a live object now has `bytes` of it. Returns false, having
-    /// changed nothing, if the object must move instead: freeing it will then report any damage.
-    ///
-    /// # Safety
-    ///
-    /// It is in this cache's slabs, and the caller's.
-    #[inline]
-    pub(crate) unsafe fn resize(self, object: NonNull<u8>, bytes: usize) -> bool {
-        let fits = |padding| {
-            // SAFETY: by the contract.
-            let slot = unsafe { Slot::new(padding, object) };
-            let sound =
-                slot.state() == Some(State::Live) && slot.check_red_zones(slot.requested()).is_ok();
-            sound.then(|| slot.set_requested(bytes)).is_some()
-        };
-        bytes <= self.bytes && self.padding.is_none_or(fits)
-    }
-
-    /// Whether the object at `address` was set aside, and where it was allocated.
-    pub(in crate::cache) fn history(self, address: usize) -> Option<(bool, Option<Site>)> {
-        // SAFETY: it starts one of this cache's slots.
-        let slot = unsafe { Slot::new(self.padding?, self.own_pool.place_of(address)?.object) };
-        Some((
-            slot.state() == Some(State::SetAside),
-            slot.history().and_then(|history| history.allocated),
-        ))
+        let slot = unsafe { Slot::new(self.padding?, object) };
+        let allocated = slot.history().and_then(|history| history.allocated);
+        Some((slot.state() == Some(State::SetAside), allocated))
     }
 
     /// Reports a damaged object, and keeps it out of use for as long as the cache exists: whoever
@@ -168,61 +157,8 @@ impl<P: Platform> CacheRef<'_, P> {
     }
 }
 
-impl<P: Platform> Caches<P> {
-    pub(super) fn new_history(&self, caller: Caller) -> History {
-        History {
-            allocated: Some(Site::here::<P>(caller)),
-            freed: None,
-            serial: self.serial.fetch_add(1, Relaxed),
-        }
-    }
-
-    /// Works out what `address` is, given that it is no object of `freed_to` (or, for `None`, of
-    /// any size class), and reports the attempt to free it.
-    #[cold]
-    pub(crate) fn refuse(&self, address: usize, freed_to: Option<CacheRef<'_, P>>, caller: Caller) {
-        let mut fault = Fault::new::<P>(FaultKind::ForeignPointer, address, caller);
-        // The list's lock keeps the pool alive, unless its cache was already being destroyed.
-        let list = self.list.lock();
-        let listed = |pool: &NonNull<Pool<P>>| {
-            list.iter().any(|cache| ptr::eq(&cache.own_pool, pool.as_ptr()))
-        };
-        // SAFETY: a listed pool is live.
-        let owner = slab::locate(self.pages, address)
-            .filter(listed)
-            .and_then(|pool| unsafe { CacheRef::owning(pool) });
-        if let Some(owner) = owner
-            && let left = owner.padding.map_or(0, Padding::left)
-            && let Some(place) =
-                owner.own_pool.place_of(address + left).or_else(|| owner.own_pool.place_of(address))
-        {
-            fault.offset = address.wrapping_sub(place.object.addr().get()) as isize;
-            fault.kind =
-                if fault.offset == 0 { FaultKind::WrongCache } else { FaultKind::InteriorPointer };
-            (fault.cache, fault.address, fault.bytes) =
-                (Some(*owner.name()), place.object.addr().get(), owner.bytes);
-            if let Some(padding) = owner.padding {
-                // SAFETY: it starts one of that cache's slots.
-                let slot = unsafe { Slot::new(padding, place.object) };
-                slot.annotate(&mut fault);
-                slot.dump(&mut fault);
-            }
-        }
-        drop(list);
-        if fault.cache.is_none() {
-            self.explain_guarded_free(&mut fault);
-        }
-        if fault.kind != FaultKind::DoubleFree {
-            fault.freed_to = freed_to
-                .map(|cache| *cache.name())
-                .filter(|&name| Some(name) != fault.cache || fault.offset == 0);
-        }
-        P::report(&fault);
-    }
-}
-
 impl Padding {
-    pub(in crate::cache) fn hooks<P: Platform>() -> Hooks<P> {
+    pub(super) fn hooks<P: Platform>() -> &'static Hooks<P> {
         /// # Safety
         ///
         /// `object` starts a slot of `pool`, which is a padded cache's.
@@ -232,27 +168,38 @@ impl Padding {
         ) -> (CacheRef<'_, P>, Slot) {
             // SAFETY: by the contract.
             unsafe {
-                let cache = CacheRef::new(NonNull::from(pool).cast());
+                let cache = CacheRef::owning(NonNull::from(pool)).unwrap_unchecked();
                 (cache, cache.slot(object))
             }
         }
-        Hooks {
-            // SAFETY: a pool calls its hooks with its own objects.
-            prepare: |pool, object| unsafe { slot(pool, object) }.1.prepare(),
-            is_intact: |pool, object| {
-                // SAFETY: as above.
-                let (cache, slot) = unsafe { slot(pool, object) };
-                // One that is set aside has been reported, and is here only because its cache is
-                // being destroyed.
-                let checked = if slot.state() == Some(State::SetAside) {
-                    Ok(())
-                } else {
-                    slot.check_untouched()
-                };
-                checked.map_err(|damage| cache.report(slot, damage, None)).is_ok()
-            },
-            // SAFETY: as above.
-            annotate: |pool, object, fault| unsafe { slot(pool, object) }.1.annotate(fault),
+        &const {
+            Hooks {
+                prepare: |pool, objects| {
+                    // SAFETY: a pool calls its hooks with its own objects.
+                    objects.for_each(|object| unsafe { slot(pool, object) }.1.prepare())
+                },
+                is_intact: |pool, mut objects| {
+                    Iterator::all(&mut objects, |object| {
+                        // SAFETY: as above.
+                        let (cache, slot) = unsafe { slot(pool, object) };
+                        // One that is set aside has been reported, and is here only because its cache
+                        // is being destroyed.
+                        slot.state() == Some(State::SetAside)
+                            || slot
+                                .check_untouched()
+                                .map_err(|damage| cache.report(slot, damage, None))
+                                .is_ok()
+                    })
+                },
+                annotate: |pool, object, fault| {
+                    // SAFETY: as above.
+                    let (_, slot) = unsafe { slot(pool, object) };
+                    slot.annotate(fault);
+                    if fault.dump.is_none() {
+                        slot.dump(fault);
+                    }
+                },
+            }
         }
     }
 }

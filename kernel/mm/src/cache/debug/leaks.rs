@@ -1,11 +1,11 @@
 //! Live objects, grouped by where they were allocated.
 
-use core::sync::atomic::Ordering::Relaxed;
-
 use super::DebugFlags;
-use super::padding::{History, Slot, State};
-use crate::cache::Caches;
-use crate::{CannotWait, Name, Platform, Site};
+use super::history::History;
+use super::padding::State;
+use crate::base::fault::Caller;
+use crate::cache::{CacheRef, Caches};
+use crate::{CannotWait, Name, Platform, Site, Usage};
 
 /// A moment, to count allocations from. The default is the beginning.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -40,7 +40,14 @@ pub struct LeakSummary {
 impl<P: Platform> Caches<P> {
     /// Now, for [`leaks`](Self::leaks).
     pub fn leak_mark(&self) -> LeakMark {
-        LeakMark(self.serial.load(Relaxed))
+        LeakMark(*self.guards.serial.lock())
+    }
+
+    pub(super) fn new_history(&self, caller: Caller) -> History {
+        let allocated = Some(Site::here::<P>(caller));
+        let mut serial = self.guards.serial.lock();
+        *serial += 1;
+        History { allocated, freed: None, serial: *serial - 1 }
     }
 
     /// Fills `out`, most bytes first, with the objects allocated since `mark` that are still live.
@@ -72,21 +79,22 @@ impl<P: Platform> Caches<P> {
                 None => summary.unlisted += 1,
             }
         };
-        for (cache, padding) in self.walk(&walk).filter_map(|cache| Some((cache, cache.padding?))) {
-            cache.own_pool.for_each_object(|object| {
-                // SAFETY: it starts one of that cache's slots, in a pool that is locked.
-                let slot = unsafe { Slot::new(padding, object) };
-                if let (Some(State::Live), Some(history)) = (slot.state(), slot.history()) {
-                    note(*cache.name(), history, slot.requested());
-                }
+        // By address, and not by shelf: slabs change shelves while the locks are dropped.
+        let slabs = self.pages.extents().filter(|extent| extent.usage == Usage::Slab);
+        for first in slabs.map(|extent| extent.first) {
+            let found = self.pool_at(&walk, self.pages.address_of(first).addr());
+            let tracks = |cache: &CacheRef<'_, P>| {
+                cache.padding.is_some() && core::ptr::eq(cache.registry, self)
+            };
+            let Some(cache) = found.and_then(|(_, cache)| cache).filter(tracks) else { continue };
+            cache.own_pool.for_each_object(first, |object| {
+                // SAFETY: it starts one of that cache's slots, and the slab stays meanwhile.
+                let slot = unsafe { cache.slot(object) };
+                let history = (slot.state() == Some(State::Live)).then(|| slot.history()).flatten();
+                history.inspect(|&history| note(*cache.name(), history, slot.requested()));
             });
         }
-        self.guards
-            .lists
-            .lock()
-            .live
-            .iter()
-            .for_each(|record| note(record.name, record.history, record.object.len()));
+        self.guards.live().for_each(|(cache, history, bytes)| note(cache, history, bytes));
         out.sort_unstable_by_key(|leak| core::cmp::Reverse(leak.map(|leak| leak.bytes)));
         Ok(summary)
     }

@@ -8,17 +8,18 @@
 //! pointer moves into the record, so a free object is poison from end to end. Each left red zone is
 //! the tail of the slot before, so alignment costs one gap for each slab and not for each object.
 
-use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 use core::slice;
-use core::sync::atomic::AtomicU64;
-use core::sync::atomic::Ordering::{AcqRel, Acquire, Release};
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU32, AtomicUsize};
 
+use super::history::{History, SealedHistory};
 use super::{DebugFlags, POISON_FREE, POISON_NEW, RED_ZONE};
 use crate::base::fault::first_difference;
 use crate::cache::MAX_ALIGN;
+use crate::page::PageAllocator;
 use crate::slab::Geometry;
-use crate::{Fault, FaultKind, Site};
+use crate::{Fault, FaultKind, Platform};
 
 /// Wide enough to catch an index that is off by one, in an array of two-word elements.
 const RED_ZONE_BYTES: usize = 16;
@@ -39,38 +40,10 @@ pub(super) enum State {
 struct Record {
     /// The [`State`], mixed with the object's address so that stray bytes are no state at all.
     /// It is first, so that an overflow which passes the red zone ruins it before anything else.
-    state: AtomicU64,
+    state: AtomicUsize,
     free_pointer: u64,
-    requested: u32,
+    requested: AtomicU32,
     checksum: u32,
-}
-
-#[derive(Clone, Copy, Default)]
-pub(super) struct History {
-    pub(super) allocated: Option<Site>,
-    pub(super) freed: Option<Site>,
-    pub(super) serial: u64,
-}
-
-/// A history lies just before the next object's left red zone, where a long underflow reaches it.
-/// It holds pointers, so it is believed only while its words still add up to the seal.
-#[repr(C)]
-struct Sealed {
-    history: History,
-    seal: usize,
-}
-
-impl Sealed {
-    /// # Safety
-    ///
-    /// `this` is readable.
-    unsafe fn digest(this: *const Self) -> usize {
-        (0..size_of::<History>() / size_of::<usize>()).fold(1, |sum: usize, index| {
-            // SAFETY: by the contract. Unused words are read as the machine sees them.
-            sum.rotate_left(7)
-                .wrapping_add(unsafe { this.cast::<usize>().add(index).read_volatile() })
-        })
-    }
 }
 
 /// The layout of one cache's slots.
@@ -95,18 +68,23 @@ impl Padding {
         }
     }
 
-    pub(in crate::cache) fn geometry(self, align: usize) -> Option<Geometry> {
-        let history = if self.tracks() { size_of::<Sealed>() } else { 0 };
+    pub(in crate::cache) fn geometry<P: Platform>(
+        self,
+        pages: &PageAllocator<P>,
+        align: usize,
+    ) -> Option<Geometry> {
+        let history = if self.tracks() { size_of::<SealedHistory>() } else { 0 };
         let slot = self.record_offset + size_of::<Record>() + history + self.left;
         let link_offset = self.record_offset + core::mem::offset_of!(Record, free_pointer);
-        Geometry::padded(slot, align.max(align_of::<Record>()), self.left, link_offset)
+        let align = align.max(align_of::<Record>());
+        Geometry::padded(slot, align, pages.aligned_offset(self.left, align), link_offset)
     }
 
     fn tracks(self) -> bool {
         self.flags.contains(DebugFlags::TRACK)
     }
 
-    pub(super) fn left(self) -> usize {
+    pub(in crate::cache) fn left(self) -> usize {
         self.left
     }
 }
@@ -138,13 +116,15 @@ impl Slot {
         self.object.as_ptr().wrapping_add(self.padding.record_offset).cast()
     }
 
-    fn state_word(&self) -> &AtomicU64 {
+    fn state_word(&self) -> &AtomicUsize {
         // SAFETY: the record is inside the slot.
         unsafe { &(*self.record()).state }
     }
 
-    fn encode(self, state: State) -> u64 {
-        (self.object.addr().get() as u64).rotate_left(17) ^ 0x7175_6172_7279_2100 ^ state as u64
+    fn encode(self, state: State) -> usize {
+        self.object.addr().get().rotate_left(17)
+            ^ 0x7175_6172_7279_2100_u64 as usize
+            ^ state as usize
     }
 
     /// `None` if the record has been overwritten.
@@ -169,32 +149,21 @@ impl Slot {
     /// The bytes that the object's last user asked for.
     pub(super) fn requested(self) -> usize {
         // SAFETY: the record is inside the slot.
-        (unsafe { (*self.record()).requested } as usize).min(self.padding.bytes)
+        (unsafe { &(*self.record()).requested }.load(Relaxed) as usize).min(self.padding.bytes)
     }
 
-    fn sealed(self) -> Option<*mut Sealed> {
-        self.padding.tracks().then(|| self.record().wrapping_add(1).cast())
+    fn sealed(&self) -> Option<&SealedHistory> {
+        // SAFETY: a slot that tracks has room for one after the record.
+        self.padding.tracks().then(|| unsafe { &*self.record().add(1).cast() })
     }
 
     /// The history, if it is kept and nothing has run over it.
     pub(super) fn history(self) -> Option<History> {
-        // SAFETY: `prepare` wrote one there. The copy is checked, since `leaks` reads the slots of
-        // objects that other CPUs are using; and a sealed history is a valid one.
-        unsafe {
-            let copy = self.sealed()?.cast::<MaybeUninit<Sealed>>().read();
-            let copy = copy.as_ptr();
-            (Sealed::digest(copy) == (*copy).seal).then(|| (*copy).history)
-        }
+        self.sealed()?.get()
     }
 
     pub(super) fn set_history(self, history: History) {
-        if let Some(sealed) = self.sealed() {
-            // SAFETY: the slot has room for one after the record.
-            unsafe {
-                sealed.cast::<History>().write(history);
-                (*sealed).seal = Sealed::digest(sealed);
-            }
-        }
+        self.sealed().inspect(|sealed| sealed.set(history));
     }
 
     fn bytes(&self, from: isize, to: usize) -> &[u8] {
@@ -258,7 +227,7 @@ impl Slot {
     /// Moves the start of the right red zone.
     pub(super) fn set_requested(self, bytes: usize) {
         // SAFETY: the record is inside the slot, which is the caller's.
-        unsafe { (*self.record()).requested = bytes as u32 };
+        unsafe { &(*self.record()).requested }.store(bytes as u32, Relaxed);
         if self.padding.flags.contains(DebugFlags::RED_ZONES) {
             self.fill(bytes as isize, self.padding.bytes, RED_ZONE);
         }

@@ -99,6 +99,11 @@ impl DebugRules {
     /// No debugging.
     pub const NONE: Self = Self { text: None };
 
+    #[inline]
+    pub(crate) const fn is_none(&self) -> bool {
+        self.text.is_none()
+    }
+
     /// Reads what follows `slab_debug=`.
     pub fn parse(text: &'static str) -> Result<Self, RulesError> {
         let rules = Self::lenient(text);

@@ -7,6 +7,9 @@
 //! 2. Any other entry overrides usable ones, down to the byte.
 //! 3. Only then is each run rounded inwards to whole frames.
 //!
+//! [`Ram`] applies them as it goes, and needs no room. A [`MemoryMap`] keeps the result, to look at
+//! or to reserve more of.
+//!
 //! ```
 //! use quarry_mm::Frame;
 //! use quarry_mm::memmap::{MemoryMap, Region};
@@ -21,8 +24,13 @@
 //! # Ok::<(), quarry_mm::memmap::MapError>(())
 //! ```
 
+mod ram;
+
 use core::fmt;
 use core::ops::Range;
+
+pub(crate) use ram::{Placement, Source};
+pub use ram::{Ram, Regions};
 
 use crate::{Frame, PAGE_BYTES};
 
@@ -49,6 +57,19 @@ impl Region {
     pub const fn reserved(addresses: Range<u64>) -> Self {
         Self { addresses, usable: false }
     }
+
+    /// The addresses, unless they are backwards, or usable and too high.
+    pub(crate) fn checked(self) -> Result<Range<u64>, MapError> {
+        let Range { start, end } = self.addresses;
+        let too_high = end > MAX_ADDRESS || usize::try_from(end / PAGE_BYTES as u64).is_err();
+        if end < start {
+            Err(MapError::Backwards(start))
+        } else if self.usable && start < end && too_high {
+            Err(MapError::TooHigh(end))
+        } else {
+            Ok(start..end)
+        }
+    }
 }
 
 /// Why a map cannot be used.
@@ -61,13 +82,16 @@ pub enum MapError {
     Backwards(u64),
     /// A usable entry ends at this address, which is past [`MAX_ADDRESS`].
     TooHigh(u64),
+    /// The loader did not map physical memory.
+    NotMapped,
 }
 
 impl fmt::Display for MapError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::TooManyRegions => write!(f, "the memory map has more than {MAX_REGIONS} entries"),
-            Self::Backwards(start) => write!(f, "the region at {start:#x} ends before it starts"),
+            Self::NotMapped => f.write_str("the loader did not map physical memory: set `mappings.physical_memory` in its configuration"),
+Self::Backwards(start) => write!(f, "the region at {start:#x} ends before it starts"),
             Self::TooHigh(end) => {
                 write!(f, "usable memory ends at {end:#x}, past the limit of {MAX_ADDRESS:#x}")
             }
@@ -99,7 +123,7 @@ impl MemoryMap {
         }
         let mut map = Self { spans: [(0, 0); MAX_REGIONS], len: 0 };
         for region in regions.clone().filter(|region| region.usable) {
-            map.add(region.addresses)?;
+            map.add(region.checked()?)?;
         }
         for region in regions.filter(|region| !region.usable) {
             map.reserve(region.addresses)?;
@@ -109,11 +133,11 @@ impl MemoryMap {
 
     /// Withholds `addresses`, and so every frame that they touch. On error the map is unchanged.
     pub fn reserve(&mut self, addresses: Range<u64>) -> Result<(), MapError> {
-        let Some((start, end)) = bounds(addresses)? else { return Ok(()) };
+        let Range { start, end } = Region::reserved(addresses).checked()?;
         let spans = self.spans();
         let hit = spans.partition_point(|span| span.1 <= start)
             ..spans.partition_point(|span| span.0 < end);
-        if hit.is_empty() {
+        if start == end || hit.is_empty() {
             return Ok(());
         }
         let (below, above) = ((spans[hit.start].0, start), (end, spans[hit.end - 1].1));
@@ -122,10 +146,7 @@ impl MemoryMap {
 
     /// The runs of whole usable frames, lowest first. No two touch.
     pub fn runs(&self) -> impl DoubleEndedIterator<Item = Range<Frame>> + Clone + '_ {
-        let inwards = |&(start, end)| {
-            Frame::containing(start + (PAGE_BYTES as u64 - 1))..Frame::containing(end)
-        };
-        self.spans().iter().map(inwards).filter(|run| !run.is_empty())
+        self.spans().iter().map(|span| whole_frames(span.0..span.1)).filter(|run| !run.is_empty())
     }
 
     /// How many whole frames are usable.
@@ -143,10 +164,9 @@ impl MemoryMap {
         &self.spans[..self.len]
     }
 
-    fn add(&mut self, addresses: Range<u64>) -> Result<(), MapError> {
-        let Some((start, end)) = bounds(addresses)? else { return Ok(()) };
-        if end > MAX_ADDRESS || usize::try_from(end / PAGE_BYTES as u64).is_err() {
-            return Err(MapError::TooHigh(end));
+    fn add(&mut self, Range { start, end }: Range<u64>) -> Result<(), MapError> {
+        if start == end {
+            return Ok(());
         }
         let spans = self.spans();
         let touched = spans.partition_point(|span| span.1 < start)
@@ -183,10 +203,7 @@ impl fmt::Debug for MemoryMap {
     }
 }
 
-/// The ends of `addresses`, unless it is empty.
-fn bounds(Range { start, end }: Range<u64>) -> Result<Option<(u64, u64)>, MapError> {
-    if end < start {
-        return Err(MapError::Backwards(start));
-    }
-    Ok((start < end).then_some((start, end)))
+/// The frames that lie wholly within `addresses`.
+pub(crate) fn whole_frames(Range { start, end }: Range<u64>) -> Range<Frame> {
+    Frame::containing(start.saturating_add(PAGE_BYTES as u64 - 1))..Frame::containing(end)
 }

@@ -25,6 +25,8 @@
 //! # Ok::<(), quarry_mm::vmem::RangeError>(())
 //! ```
 
+mod audit;
+
 use core::cell::Cell;
 use core::fmt;
 use core::marker::PhantomData;
@@ -32,8 +34,8 @@ use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr::NonNull;
 
-use crate::AuditError;
-use crate::base::error::{ensure, ensure_equal};
+use crate::base::tree::Entry;
+
 use crate::base::list::{Linked, Links, List};
 
 const STEP_BITS: u32 = 3;
@@ -50,6 +52,8 @@ pub struct Node<T> {
     len: Cell<usize>,
     /// `None` in a free range.
     label: Cell<Option<T>>,
+    /// For vmalloc, which also finds its ranges by address.
+    pub(super) entry: Entry<usize, Span<T>>,
 }
 
 impl<T> Linked for Node<T> {
@@ -153,6 +157,7 @@ impl<'n, T: Copy> RangeAllocator<'n, T> {
             start,
             len,
             label,
+            entry: Entry::new(),
         });
         // SAFETY: the node is new, and borrowed for as long as the allocator lives.
         unsafe { self.spare.push(NonNull::from(node)) };
@@ -192,10 +197,40 @@ impl<'n, T: Copy> RangeAllocator<'n, T> {
         if len == 0 || !align.is_power_of_two() {
             return Err(RangeError::Invalid);
         }
-        let mut span = len
-            .checked_add(align - 1)
-            .and_then(|worst| self.find(worst))
-            .ok_or(RangeError::Exhausted)?;
+        let span = len.checked_add(align - 1).and_then(|worst| self.find(worst));
+        self.cut_from(span.ok_or(RangeError::Exhausted)?, len, align, label)
+    }
+
+    /// As [`alloc`](Self::alloc), but from the range just above `below`, or else from the lowest.
+    /// Trying each in turn finds room that `alloc`, which does not search, passes over.
+    ///
+    /// # Safety
+    ///
+    /// `below` is allocated from this allocator.
+    pub(super) unsafe fn alloc_above(
+        &mut self,
+        below: Option<Span<T>>,
+        len: usize,
+        align: usize,
+        label: T,
+    ) -> Result<(Span<T>, Range<usize>), RangeError> {
+        let fits = |&span: &Span<T>| {
+            let Range { start, end } = self.bounds(span);
+            self.is_free(span) && end.saturating_sub(start.next_multiple_of(align)) >= len
+        };
+        let span = self.next_above(below).filter(fits).ok_or(RangeError::Exhausted)?;
+        self.cut_from(span, len, align, label)
+    }
+
+    /// Allocates from the free range `span`, which has room.
+    #[inline]
+    fn cut_from(
+        &mut self,
+        mut span: Span<T>,
+        len: usize,
+        align: usize,
+        label: T,
+    ) -> Result<(Span<T>, Range<usize>), RangeError> {
         let found = self.bounds(span);
         let start = found.start.next_multiple_of(align);
         if self.spare.len()
@@ -243,49 +278,6 @@ impl<'n, T: Copy> RangeAllocator<'n, T> {
     /// Every range in ascending order, with its label unless it is free.
     pub fn iter(&self) -> impl Iterator<Item = (Range<usize>, Option<T>)> + '_ {
         self.spans().map(|span| (self.bounds(span), self.node(span).label.get()))
-    }
-
-    /// Checks the invariants, and returns how many nodes it has, spare ones included.
-    pub fn audit(&self) -> Result<usize, AuditError> {
-        let (mut below, mut nodes, mut free) = (None::<Span<T>>, 0, 0);
-        for span in self.spans() {
-            let linked =
-                self.node(span).below.get().map(|below| below.0) == below.map(|below| below.0);
-            ensure(
-                linked && self.node(span).len.get() > 0,
-                "ranges are linked both ways, and not empty",
-            )?;
-            ensure(
-                below.is_none_or(|below| self.bounds(below).end <= self.bounds(span).start),
-                "ranges ascend",
-            )?;
-            ensure(
-                below.is_none_or(|below| !self.mergeable(below, span)),
-                "free neighbours have merged",
-            )?;
-            (below, nodes, free) = (Some(span), nodes + 1, free + usize::from(self.is_free(span)));
-        }
-        let mut listed = 0;
-        for (level, step) in (0..LEVELS).flat_map(|level| (0..STEPS).map(move |step| (level, step)))
-        {
-            let list = &self.free[level][step];
-            list.audit()?;
-            let belongs = |node: &Node<T>| {
-                node.label.get().is_none() && class_of(node.len.get()) == (level, step)
-            };
-            ensure(list.iter().all(belongs), "a free range is listed by its size")?;
-            ensure(
-                (self.stocked_steps[level] >> step & 1 == 0) == list.is_empty(),
-                "the step bits match the lists",
-            )?;
-            ensure(
-                (self.stocked_levels >> level & 1 == 0) == (self.stocked_steps[level] == 0),
-                "the level bits match",
-            )?;
-            listed += list.len();
-        }
-        ensure_equal(listed, free, "every free range is listed")?;
-        self.spare.audit().map(|()| nodes + self.spare.len())
     }
 
     /// A free range of at least `len`.
@@ -337,7 +329,7 @@ impl<'n, T: Copy> RangeAllocator<'n, T> {
     /// Extends `lower` over `upper`, whose node becomes spare. Neither is listed.
     #[inline]
     fn absorb(&mut self, lower: Span<T>, upper: Span<T>) {
-        self.node(lower).len.update(|len| len + self.node(upper).len.get());
+        self.node(lower).len.set(self.bounds(upper).end - self.bounds(lower).start);
         self.join(Some(lower), self.node(upper).above.get());
         // SAFETY: the node is on no list, and lives for `'n`.
         unsafe { self.spare.push(upper.0) };
@@ -394,6 +386,10 @@ impl<'n, T: Copy> RangeAllocator<'n, T> {
                 self.stocked_levels &= !(1 << level);
             }
         }
+    }
+
+    fn next_above(&self, below: Option<Span<T>>) -> Option<Span<T>> {
+        below.map_or(self.lowest, |below| self.node(below).above.get())
     }
 
     fn spans(&self) -> impl Iterator<Item = Span<T>> + '_ {

@@ -1,0 +1,91 @@
+//! Giving the caches' idle memory back.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use super::index::{QUICK_GROUP, on_each_cpu};
+use super::{CacheRef, Caches};
+use crate::page::{Layer, Pressure, Walk};
+use crate::slab::Pool;
+use crate::{CacheStep, Platform};
+
+impl<P: Platform> Layer for Caches<P> {
+    fn give_back(&self, pressure: Pressure, walk: &mut Walk<'_>) {
+        let tidy_named = self.index.lock().tidy_named;
+        tidy_named.inspect(|tidy| tidy(self, pressure, walk));
+        if pressure == Pressure::Critical {
+            on_each_cpu::<P, QUICK_GROUP>(self.walk(walk), |cache| {
+                cache.magazines().unload_this_cpu()
+            });
+        }
+        self.walk(walk).for_each(|cache| cache.trim(pressure));
+        self.guards.shrink(self, pressure);
+        self.internal_pools().for_each(Pool::shrink);
+    }
+}
+
+impl<P: Platform> Caches<P> {
+    /// The part of reclaim that size classes never need: destroying caches and running destructors.
+    /// It comes first, since destructors free objects of other caches.
+    ///
+    /// Those may have destructors too, to any depth. So this goes round for as long as the
+    /// constructed objects keep getting fewer, which cannot be for ever.
+    pub(super) fn tidy_named(&self, pressure: Pressure, walk: &mut Walk<'_>) {
+        self.bury(walk);
+        let (mut fewest, mut ask_every_cpu) = (self.constructed_objects(walk), true);
+        while pressure == Pressure::Critical && fewest > 0 {
+            if ask_every_cpu {
+                on_each_cpu::<P, QUICK_GROUP>(self.constructed(walk), |cache| {
+                    cache.magazines().unload_this_cpu()
+                });
+            }
+            self.constructed(walk).for_each(CacheRef::drain_this_cpu);
+            self.bury(walk);
+            let left = self.constructed_objects(walk);
+            if left >= fewest && ask_every_cpu {
+                return;
+            }
+            // What destructors free lands on this CPU, unless the task has moved meanwhile.
+            (ask_every_cpu, fewest) = (left >= fewest, fewest.min(left));
+        }
+    }
+
+    fn constructed<'w>(&'w self, walk: &'w Walk<'_>) -> impl Iterator<Item = CacheRef<'w, P>> {
+        self.walk(walk).filter(|cache| cache.lifecycle.is_some())
+    }
+
+    fn constructed_objects(&self, walk: &Walk<'_>) -> usize {
+        self.constructed(walk).map(|cache| cache.taken.load(Relaxed)).sum()
+    }
+}
+
+impl<P: Platform> CacheRef<'_, P> {
+    /// Flushes as much of the depot as `pressure` calls for, then releases the empty slabs.
+    fn trim(self, pressure: Pressure) {
+        self.depot.trim(pressure, |objects| {
+            self.magazines().trace(CacheStep::DepotTrim { rounds: objects.len() });
+            // SAFETY: they are this cache's free objects, and the depot has let go of them.
+            unsafe { self.flush(objects) };
+        });
+        self.pool().shrink();
+    }
+
+    /// Returns every free object to the slabs. Other CPUs' are reached only if the caller can wait.
+    pub(super) fn drain(self) {
+        if P::can_wait() {
+            P::on_each_cpu(&|| self.magazines().unload_this_cpu());
+        }
+        self.drain_this_cpu();
+    }
+
+    /// Empties this CPU's magazines and the depot, and again if destructors have refilled them.
+    fn drain_this_cpu(self) {
+        loop {
+            let before = self.taken.load(Relaxed);
+            self.magazines().unload_this_cpu();
+            self.trim(Pressure::Critical);
+            if self.lifecycle.is_none() || self.taken.load(Relaxed) >= before {
+                return;
+            }
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! Frames with several owners.
+
+use core::fmt;
+use core::mem::ManuallyDrop;
+use core::ptr::NonNull;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicUsize, fence};
+
+use super::{PageAllocator, Pages};
+use crate::{Frame, Platform};
+
+/// Consecutive frames that go back to their allocator when the last clone is dropped, like an `Arc`.
+/// The count is in the first frame's descriptor, so sharing needs no memory. To count frames singly,
+/// [split](Pages::split_off) them first.
+///
+/// ```
+/// use core::sync::atomic::Ordering::Relaxed;
+/// use quarry_mm::{AllocFlags, Order};
+/// # let pages = unsafe { quarry_mm::hosted::Machine::builder().build() }.unwrap().heap().pages();
+///
+/// let parent = pages.alloc(Order::MIN, AllocFlags::ZERO)?.share();
+/// parent.word(0).store(0x7000, Relaxed);
+/// let child = parent.clone();
+/// assert_eq!((child.count(), child.word(0).load(Relaxed)), (2, 0x7000));
+///
+/// let child = child.into_unique().expect_err("a write must copy");
+/// drop(parent);
+/// assert!(child.into_unique().is_ok(), "a write need not copy");
+/// # Ok::<(), quarry_mm::AllocError>(())
+/// ```
+#[must_use = "the frames may be freed at once if this is dropped"]
+pub struct SharedPages<'a, P: Platform> {
+    /// Only the last clone drops its copy.
+    pages: ManuallyDrop<Pages<'a, P>>,
+}
+
+impl<'a, P: Platform> Pages<'a, P> {
+    /// Makes the frames shareable, with a count of one and each [word](SharedPages::word) zero.
+    pub fn share(self) -> SharedPages<'a, P> {
+        let shared = SharedPages { pages: ManuallyDrop::new(self) };
+        (0..shared.frames()).for_each(|index| shared.word(index).store(0, Relaxed));
+        shared.counter().store(1, Relaxed);
+        shared
+    }
+}
+
+impl<'a, P: Platform> SharedPages<'a, P> {
+    /// Gives up this handle but not its count, as when the frame is written into a page table.
+    pub fn into_raw(self) -> Frame {
+        ManuallyDrop::new(self).frame()
+    }
+
+    /// Takes back what [`into_raw`](Self::into_raw) let go of.
+    ///
+    /// # Safety
+    ///
+    /// `first` came from `into_raw` on frames of `allocator`, and each such call is undone once.
+    pub unsafe fn from_raw(allocator: &'a PageAllocator<P>, first: Frame) -> Self {
+        let frames = allocator.lookup(first).map_or(0, |first| allocator.frames_in_chain(first));
+        // SAFETY: by the contract; and the count stands for the other owners.
+        Self { pages: ManuallyDrop::new(unsafe { Pages::from_raw(allocator, first, frames) }) }
+    }
+
+    /// The first frame.
+    pub fn frame(&self) -> Frame {
+        self.pages.frame()
+    }
+
+    /// How many frames there are.
+    pub fn frames(&self) -> usize {
+        self.pages.frames()
+    }
+
+    /// The first byte, in the direct map.
+    pub fn as_ptr(&self) -> NonNull<u8> {
+        self.pages.as_ptr()
+    }
+
+    /// How many handles there are, raw ones included. Another CPU may change that at any moment.
+    pub fn count(&self) -> usize {
+        self.counter().load(Relaxed)
+    }
+
+    /// A word in the descriptor of the `index`th frame, for the owners to use as they like.
+    ///
+    /// # Panics
+    ///
+    /// If there is no such frame.
+    pub fn word(&self, index: usize) -> &AtomicUsize {
+        assert!(index < self.frames(), "there is no frame {index} in {self:?}");
+        &self.spare_words(index)[0]
+    }
+
+    /// The frames as one owner's again, if this is the only handle.
+    pub fn into_unique(self) -> Result<Pages<'a, P>, Self> {
+        if self.counter().load(Acquire) != 1 {
+            return Err(self);
+        }
+        // SAFETY: no other handle exists, and this one is forgotten.
+        Ok(unsafe { ManuallyDrop::take(&mut ManuallyDrop::new(self).pages) })
+    }
+
+    fn counter(&self) -> &AtomicUsize {
+        &self.spare_words(0)[1]
+    }
+
+    fn spare_words(&self, index: usize) -> &[AtomicUsize; 2] {
+        let at =
+            self.pages.allocator.lookup(self.frame() + index).expect("allocated frames are online");
+        // SAFETY: descriptors live for ever, and the frame stays allocated while `self` is borrowed.
+        unsafe { at.node().as_ref().spare_words() }
+    }
+}
+
+impl<P: Platform> Clone for SharedPages<'_, P> {
+    fn clone(&self) -> Self {
+        // Only forgetting billions of handles gets this far. A count that wrapped would free the frames.
+        if self.counter().fetch_add(1, Relaxed) > usize::MAX / 2 {
+            self.counter().fetch_sub(1, Relaxed);
+            panic!("too many handles to {self:?}");
+        }
+        // SAFETY: the count now stands for the copy.
+        Self { pages: unsafe { core::ptr::read(&self.pages) } }
+    }
+}
+
+impl<P: Platform> Drop for SharedPages<'_, P> {
+    fn drop(&mut self) {
+        if self.counter().fetch_sub(1, Release) == 1 {
+            // The other owners' writes must be over before the frames are reused.
+            fence(Acquire);
+            // SAFETY: this was the last handle.
+            unsafe { ManuallyDrop::drop(&mut self.pages) }
+        }
+    }
+}
+
+impl<P: Platform> fmt::Debug for SharedPages<'_, P> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SharedPages")
+            .field("first", &self.frame())
+            .field("frames", &self.frames())
+            .finish()
+    }
+}

@@ -1,0 +1,56 @@
+//! The bridges to the x86_64 and bootloader_api crates.
+
+use bootloader_api::BootInfo;
+use bootloader_api::info::{MemoryRegion, MemoryRegionKind};
+use quarry_mm::hosted::Hosted;
+use quarry_mm::memmap::{MapError, Ram};
+use quarry_mm::page::PageAllocator;
+use quarry_mm::{Platform, SingleCpu, Usage};
+use x86_64::structures::paging::{
+    FrameAllocator, FrameDeallocator, PhysFrame, Size1GiB, Size2MiB, Size4KiB,
+};
+
+use crate::support::*;
+
+#[test]
+fn the_x86_64_crate_gets_frames_of_all_three_sizes() {
+    run_unchecked(with_mib(2048 + 64), || {
+        let (mut frames, in_use) = (pages(), || pages().census().frames(Usage::Pages));
+        let huge: PhysFrame<Size1GiB> = frames.allocate_frame().unwrap();
+        assert_eq!(FrameAllocator::<Size1GiB>::allocate_frame(&mut frames), None);
+        let large: PhysFrame<Size2MiB> = frames.allocate_frame().unwrap();
+        let small: PhysFrame<Size4KiB> = frames.allocate_frame().unwrap();
+        assert_eq!(in_use(), (1 << 18) + 512 + 1);
+        let first = PhysFrame::<Size4KiB>::containing_address(large.start_address());
+        // SAFETY: nothing uses the frames.
+        unsafe {
+            frames.deallocate_frame(huge);
+            frames.deallocate_frame(small);
+            PhysFrame::range(first, first + 512).for_each(|part| frames.deallocate_frame(part));
+        }
+        assert_eq!((in_use(), audit().frames.frames(Usage::Pages)), (0, 0));
+        assert_no_fault();
+    });
+}
+
+#[test]
+fn boot_info_gives_the_usable_regions_and_the_direct_map() {
+    let region = |start, end, kind| MemoryRegion { start, end, kind };
+    let regions = vec![
+        region(0, 4 * MIB, MemoryRegionKind::Usable),
+        region(MIB, 2 * MIB, MemoryRegionKind::Bootloader),
+        region(4 * MIB, 8 * MIB, MemoryRegionKind::UnknownUefi(7)),
+    ];
+    let mut boot = BootInfo::new(regions.leak().into());
+    assert_eq!(Ram::from_boot_info(&boot).err(), Some(MapError::NotMapped));
+    // SAFETY: the machine is used only here, by one thread.
+    unsafe {
+        let machine = with_mib(8).build_bare().unwrap();
+        boot.physical_memory_offset = Some(Hosted::direct_map().addr() as u64).into();
+        let pages =
+            PageAllocator::<SingleCpu>::start(&Ram::from_boot_info(&boot).unwrap()).unwrap();
+        assert_eq!(pages.stats().usable_frames, 768);
+        assert_eq!(pages.address_of(quarry_mm::Frame::new(0)), Hosted::direct_map());
+        machine.destroy();
+    }
+}

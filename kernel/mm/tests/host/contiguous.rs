@@ -1,0 +1,152 @@
+//! Runs that are longer or better aligned than any block.
+
+use std::alloc::{GlobalAlloc, Layout};
+
+use quarry_mm::{AllocError, AllocFlags, FailPoint, FaultKind, Order, PAGE_BYTES, Usage, Zone};
+
+use crate::support::*;
+
+const GIB_FRAMES: usize = 1 << 18;
+
+#[test]
+fn runs_of_any_length_and_alignment_never_overlap() {
+    let mut rng = seeded();
+    run(with_ram(&[0..70 * MIB, 71 * MIB + 8192..200 * MIB]), || {
+        let (mut held, mut ledger, mut served) = (Vec::new(), Ledger::default(), 0);
+        for step in 0..600 {
+            if filling(&mut rng, step, 60) {
+                let (frames, align) = (any_size(&mut rng, 13), 1 << rng.u32(..14));
+                let Ok(run) = pages().alloc_contiguous(frames, align, KERNEL) else { continue };
+                let first = run.frame().number();
+                assert_eq!((first % align, run.frames()), (0, frames));
+                ledger.add(first..first + frames);
+                served += usize::from(frames > 1024);
+                held.push(run);
+            } else if let Some(run) = take_any(&mut rng, &mut held) {
+                ledger.remove(run.frame().number());
+            }
+            if step % 100 == 0 {
+                assert_eq!(
+                    audit().frames.frames(Usage::Pages),
+                    held.iter().map(|run| run.frames()).sum()
+                );
+            }
+        }
+        assert!(served > 10, "{served}");
+    });
+}
+
+#[test]
+fn every_gigabyte_page_that_exists_can_be_had() {
+    run_unchecked(with_ram(&[0..3 * GIB, 4 * GIB..7 * GIB]), || {
+        let huge = |flags| pages().alloc_contiguous(GIB_FRAMES, GIB_FRAMES, flags);
+        let low = huge(AllocFlags::DMA32).unwrap();
+        assert_eq!((low.frame().address(), Zone::of(low.frame())), (GIB, Zone::Dma32));
+        let rest: Vec<_> = std::iter::from_fn(|| huge(KERNEL).ok()).collect();
+        let starts: Vec<_> = rest.iter().map(|run| run.frame().address() / GIB).collect();
+        assert_eq!(starts, [5, 6, 2], "the others hold the allocators' data, or span two zones");
+        drop(rest);
+        assert_eq!(huge(KERNEL).unwrap().frame().address(), 5 * GIB);
+    });
+}
+
+#[test]
+fn idle_memory_in_the_way_is_reclaimed_and_a_failure_changes_nothing() {
+    run(with_mib(12).cpus(2), || {
+        let longest = (1..3072)
+            .rfind(|&frames| pages().alloc_contiguous(frames, 1, AllocFlags::NO_RETRY).is_ok())
+            .unwrap();
+        assert!(longest > 2048);
+        enter(1);
+        drop((0..3000).map(|_| Held::kmalloc(1000, KERNEL).unwrap()).collect::<Vec<_>>());
+        enter(0);
+        assert!(pages().alloc_contiguous(longest, 1, AllocFlags::NO_RETRY).is_err());
+        let run = pages().alloc_contiguous(longest, 1, AllocFlags::ZERO).unwrap();
+        // SAFETY: the run is ours.
+        assert!(unsafe { is_filled(run.as_ptr(), run.bytes(), 0) });
+        drop(run);
+
+        let (_pin, before) =
+            (pages().alloc_at(quarry_mm::Frame::new(1800), KERNEL).unwrap(), settle());
+        let error = |frames, align| pages().alloc_contiguous(frames, align, KERNEL).err();
+        assert_eq!(
+            [error(2000, 1), error(usize::MAX, 1), error(1, 1 << 60)],
+            [Some(AllocError::OutOfMemory); 3]
+        );
+        assert_eq!([error(0, 1), error(1, 0), error(1, 3)], [Some(AllocError::BadSize); 3]);
+        let injected = caches().with_failure(FailPoint::Page, 1, || error(1100, 1)).unwrap();
+        assert_eq!(injected, (Some(AllocError::OutOfMemory), true));
+        assert_eq!(settle(), before);
+    });
+}
+
+#[test]
+fn a_long_run_is_freed_whole_or_not_at_all() {
+    run(with_mib(32), || {
+        let first = pages().alloc_contiguous(3000, 1024, KERNEL).unwrap().into_raw();
+        let refusal = |at, frames| {
+            // SAFETY: the run is ours.
+            let kind = unsafe { pages().free_exact(first + at, frames) }.unwrap_err();
+            assert_eq!(the_fault().kind, kind);
+            kind
+        };
+        assert_eq!([refusal(0, Order::MAX.frames()), refusal(0, 3001)], [FaultKind::WrongSize; 2]);
+        assert_eq!([refusal(1024, 1976), refusal(2048, 952)], [FaultKind::InteriorPointer; 2]);
+        // SAFETY: as above.
+        unsafe { pages().free_exact(first, 3000) }.unwrap();
+        assert_eq!(refusal(0, 3000), FaultKind::DoubleFree);
+    });
+}
+
+#[test]
+fn a_write_to_a_poisoned_frame_sets_a_whole_long_run_aside() {
+    run_unchecked(with_mib(48), || {
+        pages().start_poisoning();
+        let run = || pages().alloc_contiguous(2500, 1, KERNEL).unwrap();
+        let start = run().as_ptr();
+        // SAFETY: the memory is mapped, and the write is the mistake under test.
+        unsafe { start.add(2000 * PAGE_BYTES).write(1) };
+        assert_ne!(run().as_ptr(), start);
+        assert_eq!(
+            (the_fault().kind, audit().frames.frames(Usage::SetAside)),
+            (FaultKind::UseAfterFree, 2500)
+        );
+    });
+}
+
+#[test]
+fn without_a_mapper_a_buffer_grows_to_most_of_memory_and_shrinks_again() {
+    run(with_mib(80).vmalloc_window(0), || {
+        let mut layout = Layout::from_size_align(20 << 20, 8).unwrap();
+        // SAFETY: the buffer is used within its layout, and freed with it.
+        unsafe {
+            let start = GlobalAlloc::alloc(heap(), layout);
+            start.write_bytes(7, layout.size());
+            for bytes in [40 << 20, (55 << 20) + 1, 9 << 20, 3 << 20] {
+                assert_eq!(GlobalAlloc::realloc(heap(), start, layout, bytes), start);
+                layout = Layout::from_size_align(bytes, 8).unwrap();
+                let start = std::ptr::NonNull::new(start).unwrap();
+                assert_eq!(heap().usable_size(start), bytes.next_multiple_of(PAGE_BYTES));
+                assert!(is_filled(start, 3 << 20, 7));
+                assert_eq!(audit().frames.frames(Usage::Heap), bytes.div_ceil(PAGE_BYTES));
+            }
+            heap().dealloc(start, layout);
+        }
+    });
+}
+
+#[test]
+fn without_a_mapper_free_frames_that_are_no_block_still_serve_the_heap() {
+    run(with_mib(8).vmalloc_window(0), || {
+        let mut held = hoard(AllocFlags::ATOMIC);
+        held.retain(|page| page.frame().number() % 8 != 0);
+        held.retain(|page| !(1027..1039).contains(&page.frame().number()));
+        assert_eq!(
+            pages()
+                .frame_of(Held::kmalloc(12 * PAGE_BYTES, KERNEL).unwrap().start.as_ptr())
+                .unwrap()
+                .number(),
+            1027
+        );
+    });
+}
