@@ -52,6 +52,7 @@ impl fmt::Display for CpuId {
 ///
 /// - Between [`irq_save`](Self::irq_save) and the matching restore, the caller stays on one CPU
 ///   and nothing else that uses the allocators runs there. Both calls are compiler barriers.
+///   The same goes for [`begin_hit`](Self::begin_hit) and its end.
 /// - [`cpu`](Self::cpu) is below [`cpu_count`](Self::cpu_count), which never changes, and no two
 ///   CPUs give the same answer.
 /// - Every usable frame is readable and writable at [`direct_map`](Self::direct_map) plus its
@@ -75,7 +76,30 @@ pub unsafe trait Platform: Sized + 'static {
     /// `state` comes from this CPU's latest `irq_save` that has not been undone.
     unsafe fn irq_restore(state: Self::IrqState);
 
-    /// The running CPU. It is only asked with interrupts masked.
+    /// Begins a *hit*: a few instructions that take from or add to this CPU's own stock. It must shut
+    /// out the same code as [`irq_save`](Self::irq_save), which is the default.
+    ///
+    /// But a hit is short, never contains another, and calls nothing but [`cpu`](Self::cpu). So a kernel
+    /// can leave the interrupt flag alone, which is slow to change: it marks the CPU busy, and has an
+    /// interrupt that finds the mark put itself off until [`end_hit`](Self::end_hit). A hit may begin
+    /// with interrupts on or off, and in a handler.
+    #[inline(always)]
+    fn begin_hit() -> Self::IrqState {
+        Self::irq_save()
+    }
+
+    /// Ends a hit.
+    ///
+    /// # Safety
+    ///
+    /// `state` comes from this CPU's latest [`begin_hit`](Self::begin_hit), which has not been ended.
+    #[inline(always)]
+    unsafe fn end_hit(state: Self::IrqState) {
+        // SAFETY: by default, the state is that of `irq_save`.
+        unsafe { Self::irq_restore(state) }
+    }
+
+    /// The running CPU. It is only asked with interrupts masked, or in a hit.
     fn cpu() -> CpuId;
 
     /// How many CPUs will ever run, started or not.

@@ -18,17 +18,26 @@ use spin::mutex::{SpinMutex, SpinMutexGuard};
 use super::modelled::{AtomicBool, SpinMutex, SpinMutexGuard, UnsafeCell};
 use crate::{CannotWait, CpuId, Platform};
 
-/// Proof that interrupts are masked, so that this CPU's data is the holder's alone.
+/// Proof that nothing else runs on this CPU, so that its data is the holder's alone.
 /// Guards are dropped in the reverse of the order they were made in.
-pub(crate) struct Masked<P: Platform> {
+pub(crate) struct Pinned<P: Platform, const FOR_HIT: bool> {
     state: P::IrqState,
     stays_on_cpu: PhantomData<*const ()>,
 }
 
-impl<P: Platform> Masked<P> {
+/// Interrupts are masked.
+pub(crate) type Masked<P> = Pinned<P, false>;
+
+/// The CPU is [in a hit](Platform::begin_hit). The holder takes no lock and calls no hook.
+pub(crate) type Hit<P> = Pinned<P, true>;
+
+impl<P: Platform, const FOR_HIT: bool> Pinned<P, FOR_HIT> {
     #[inline(always)]
     pub(crate) fn new() -> Self {
-        Self { state: P::irq_save(), stays_on_cpu: PhantomData }
+        Self {
+            state: if FOR_HIT { P::begin_hit() } else { P::irq_save() },
+            stays_on_cpu: PhantomData,
+        }
     }
 
     #[inline(always)]
@@ -37,15 +46,15 @@ impl<P: Platform> Masked<P> {
     }
 }
 
-impl<P: Platform> Drop for Masked<P> {
+impl<P: Platform, const FOR_HIT: bool> Drop for Pinned<P, FOR_HIT> {
     #[inline(always)]
     fn drop(&mut self) {
         // SAFETY: the state is this guard's own, and guards nest.
-        unsafe { P::irq_restore(self.state) }
+        unsafe { if FOR_HIT { P::end_hit(self.state) } else { P::irq_restore(self.state) } }
     }
 }
 
-/// Data that only one CPU touches, and only with interrupts masked.
+/// Data that only one CPU touches, and only while it is [`Pinned`].
 pub(crate) struct CpuCell<T>(UnsafeCell<T>);
 
 // SAFETY: `with` admits one user at a time.
@@ -58,11 +67,11 @@ impl<T> CpuCell<T> {
 
     /// # Safety
     ///
-    /// The cell is the masked CPU's, and `work` does not enter it again.
+    /// The cell is the pinned CPU's, and `work` does not enter it again.
     #[inline(always)]
-    pub(crate) unsafe fn with<P: Platform, R>(
+    pub(crate) unsafe fn with<P: Platform, R, const FOR_HIT: bool>(
         &self,
-        _: &Masked<P>,
+        _: &Pinned<P, FOR_HIT>,
         work: impl FnOnce(&mut T) -> R,
     ) -> R {
         #[cfg(loom)]

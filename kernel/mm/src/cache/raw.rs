@@ -10,7 +10,7 @@ use scopeguard::{ScopeGuard, guard};
 
 use super::state::CacheState;
 use super::{CacheRef, CacheStats, Request};
-use crate::base::sync::Masked;
+use crate::base::sync::Hit;
 use crate::magazine::{CpuSlot, Magazine};
 use crate::{AllocError, AllocFlags, CannotWait, Name, Platform};
 
@@ -75,8 +75,8 @@ impl<P: Platform> RawCache<P> {
         unsafe { self.get().free(object, Some(Location::caller())) }
     }
 
-    /// Fills all of `out` with new objects or, on error, allocates none. Interrupts are masked once
-    /// for each magazine's worth, not for each object.
+    /// Fills all of `out` with new objects or, on error, allocates none. A magazine's worth is
+    /// taken in one hit.
     #[track_caller]
     pub fn alloc_bulk<'a>(
         &self,
@@ -95,14 +95,13 @@ impl<P: Platform> RawCache<P> {
         });
         let (out, filled) = &mut *progress;
         while *filled < out.len() {
-            let masked = Masked::<P>::new();
+            let hit = Hit::<P>::new();
             // SAFETY: they are this cache's slots.
-            let loaded = core::iter::from_fn(|| unsafe {
-                CpuSlot::try_pop(self.get().slot_array(), &masked)
-            });
+            let loaded =
+                core::iter::from_fn(|| unsafe { CpuSlot::try_pop(self.get().slot_array(), &hit) });
             let places = out[*filled..].iter_mut().take(hits);
             *filled += places.zip(loaded).map(|(place, object)| place.write(object)).count();
-            drop(masked);
+            drop(hit);
             let Some(place) = out.get_mut(*filled) else { break };
             place.write(self.alloc(flags)?);
             *filled += 1;
@@ -123,12 +122,12 @@ impl<P: Platform> RawCache<P> {
         let mut rest =
             guard(objects.iter(), |rest| rest.for_each(|&object| unsafe { self.free(object) }));
         loop {
-            let masked = Masked::<P>::new();
+            let hit = Hit::<P>::new();
             // SAFETY: they are this cache's slots, and the objects are as the contract says.
             let missed = rest.find(|&&object| unsafe {
-                !CpuSlot::try_push(self.get().slot_array(), &masked, object)
+                !CpuSlot::try_push(self.get().slot_array(), &hit, object)
             });
-            drop(masked);
+            drop(hit);
             let Some(&missed) = missed else { return };
             // SAFETY: by the contract.
             unsafe { self.free(missed) };

@@ -13,7 +13,7 @@ use super::index::Seat;
 use super::{CacheId, Caches, Lifecycle};
 use crate::base::fault::Caller;
 use crate::base::list::{Linked, Links};
-use crate::base::sync::Masked;
+use crate::base::sync::Hit;
 use crate::base::tree::Entry;
 use crate::frame::{Descriptor, OwnerKind};
 use crate::magazine::{CpuSlot, Depot, Gate, Magazines};
@@ -139,9 +139,9 @@ impl<'a, P: Platform> CacheRef<'a, P> {
         request: impl FnOnce() -> Request,
     ) -> Result<NonNull<u8>, AllocError> {
         if !flags.intersects(AllocFlags::ZERO | AllocFlags::ZONES) {
-            let masked = Masked::<P>::new();
+            let hit = Hit::<P>::new();
             // SAFETY: they are this cache's slots.
-            if let Some(object) = unsafe { CpuSlot::try_pop(self.slot_array(), &masked) } {
+            if let Some(object) = unsafe { CpuSlot::try_pop(self.slot_array(), &hit) } {
                 return Ok(object);
             }
         }
@@ -160,7 +160,7 @@ impl<'a, P: Platform> CacheRef<'a, P> {
     pub(crate) unsafe fn free(self, object: NonNull<u8>, caller: Caller) {
         // SAFETY: they are this cache's slots, and the object is as the contract says.
         unsafe {
-            if !CpuSlot::try_push(self.slot_array(), &Masked::<P>::new(), object) {
+            if !CpuSlot::try_push(self.slot_array(), &Hit::<P>::new(), object) {
                 crate::base::cold_path();
                 self.free_missed(object, caller);
             }

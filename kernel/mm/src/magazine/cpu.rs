@@ -4,7 +4,7 @@ use core::ptr::NonNull;
 
 use super::Magazine;
 use crate::base::counter::Counter;
-use crate::base::sync::{CpuCell, Masked};
+use crate::base::sync::{CpuCell, Hit, Masked};
 use crate::{CACHE_LINE_BYTES, Platform};
 
 /// Whether hits are allowed. While a cache is being debugged or traced its gates are closed: the
@@ -141,11 +141,11 @@ impl CpuSlot {
     ///
     /// `slots` points at a live slot for each CPU.
     #[inline(always)]
-    unsafe fn mine<'a, P: Platform>(slots: NonNull<Self>, masked: &Masked<P>) -> &'a Self {
+    unsafe fn mine<'a, P: Platform>(slots: NonNull<Self>, hit: &Hit<P>) -> &'a Self {
         // SAFETY: by the contract, and the platform's promise about CPU numbers.
         unsafe {
             slots
-                .byte_add(masked.cpu().line_offset() * (size_of::<Self>() / CACHE_LINE_BYTES))
+                .byte_add(hit.cpu().line_offset() * (size_of::<Self>() / CACHE_LINE_BYTES))
                 .as_ref()
         }
     }
@@ -158,12 +158,12 @@ impl CpuSlot {
     #[inline(always)]
     pub(crate) unsafe fn try_pop<P: Platform>(
         slots: NonNull<Self>,
-        masked: &Masked<P>,
+        hit: &Hit<P>,
     ) -> Option<NonNull<u8>> {
         // SAFETY: the slot is this CPU's. There is a round, so a magazine is loaded and holds it.
         unsafe {
-            let slot = Self::mine(slots, masked);
-            slot.pair.with(masked, |pair| {
+            let slot = Self::mine(slots, hit);
+            slot.pair.with(hit, |pair| {
                 let state = slot.state.get();
                 if state as u16 <= pair.floor {
                     return None;
@@ -189,13 +189,13 @@ impl CpuSlot {
     #[inline(always)]
     pub(crate) unsafe fn try_push<P: Platform>(
         slots: NonNull<Self>,
-        masked: &Masked<P>,
+        hit: &Hit<P>,
         object: NonNull<u8>,
     ) -> bool {
         // SAFETY: the slot is this CPU's. The limit is not zero, so a magazine with room is loaded.
         unsafe {
-            let slot = Self::mine(slots, masked);
-            slot.pair.with(masked, |pair| {
+            let slot = Self::mine(slots, hit);
+            slot.pair.with(hit, |pair| {
                 let state = slot.state.get();
                 if state as u16 >= pair.limit {
                     return false;

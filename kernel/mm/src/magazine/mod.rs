@@ -1,7 +1,7 @@
 //! Magazines: each CPU's own supply of objects, after Bonwick and Adams (2001).
 //!
 //! A magazine is a stack of pointers, its *rounds*. Allocating pops one and freeing pushes one,
-//! with interrupts masked and nothing else: no lock, no atomic read-modify-write, and no touching
+//! with handlers held off and nothing else: no lock, no atomic read-modify-write, and no touching
 //! the object, which is how a freed object can stay constructed.
 //!
 //! Each CPU has two magazines, *loaded* and *previous*. With one, a caller that allocates and frees

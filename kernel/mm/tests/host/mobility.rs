@@ -1,4 +1,4 @@
-//! Grouping pages by how soon they will be back.
+//! How the buddy groups pages by how soon they will be back.
 
 use std::iter;
 

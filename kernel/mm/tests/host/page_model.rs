@@ -1,4 +1,4 @@
-//! The page allocator, against a model that is one flag for each frame.
+//! The page allocator and its buddy, against a model that is one flag for each frame.
 
 use std::ops::Range;
 
