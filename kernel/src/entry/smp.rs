@@ -127,14 +127,16 @@ pub(crate) fn start_other_cpus() {
 fn start() -> Result<(), StartError> {
     let page = find_startup_page(memory::firmware_map())?;
     install_trampoline(page)?;
-    let stacks: Option<ArrayVec<_, { cpu::MAX }>> =
-        (1..cpu::present()).map(|_| new_stacks()).collect();
-    let stacks = stacks.ok_or(StartError::OutOfMemory)?;
+    // Filled and emptied in place: an unoptimised build has no room on the stack for copies.
+    let mut stacks = ArrayVec::<_, { cpu::MAX }>::new_const();
+    for _ in 1..cpu::present() {
+        stacks.push(new_stacks().ok_or(StartError::OutOfMemory)?);
+    }
     STACK_TOPS.iter().zip(&stacks).for_each(|(slot, (top, _))| slot.store(*top, SeqCst));
     // SAFETY: the page is kept from the allocator, and the firmware's map calls it usable, so
     // none of the bootloader's code is there.
     let outcome = unsafe { memory::paging::with_identity_page(page, || call_roll(page)) };
-    for (slot, stacks) in STACK_TOPS.iter().zip(stacks) {
+    for (slot, stacks) in STACK_TOPS.iter().zip(stacks.drain(..)) {
         // A CPU that took its stacks keeps them for good.
         if slot.swap(0, SeqCst) == 0 {
             core::mem::forget(stacks);

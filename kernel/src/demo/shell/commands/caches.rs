@@ -60,7 +60,7 @@ fn slabtop(args: &mut Args) -> Result<(), Error> {
         || caches().stats().filter(|cache| cache.alias_of.is_none() && cache.slabs.slabs > 0);
     let rank = |cache: &CacheStats| (Reverse(cache.slab_bytes()), cache.id);
     // A short list needs no memory, the lack of which may be why somebody is looking.
-    let (mut few, mut many) = (ArrayVec::<_, ROWS_ON_STACK>::new(), Vec::new());
+    let (mut few, mut many) = (ArrayVec::<_, ROWS_ON_STACK>::new_const(), Vec::new());
     let is_long = count > ROWS_ON_STACK && owners().count() > ROWS_ON_STACK;
     let rows = if is_long && many.try_reserve_exact(owners().count() + 1).is_ok() {
         many.extend(owners().take(many.capacity()));
