@@ -11,9 +11,9 @@
 //!
 //! # Lock order
 //!
-//! Every lock masks interrupts. A mailbox comes before the allocators' locks, and the page tables
-//! have their place among those. The task table, the run queue, the log and the serial port come
-//! last: nothing allocates while it holds one.
+//! Every lock masks interrupts. Collecting input comes first, then a mailbox, then the allocators'
+//! locks, among which the page tables have their place. The task table, the run queue, the log and
+//! the devices come last: nothing allocates while it holds one.
 
 #![no_std]
 #![warn(missing_docs)]

@@ -18,7 +18,6 @@ const CRATES: &[(&str, &[&str])] = &[
         &[
             "base platform",
             "cache::care cache::debug cache::index cache::raw cache::registry cache::spec cache::state cache::stats",
-            
         ],
     ),
     ("kernel/src/lib.rs", &[]),

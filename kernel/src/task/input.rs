@@ -22,6 +22,8 @@ const GUARANTEED_MESSAGES: usize = 8;
 type Chunk = ArrayVec<u8, FIFO_SIZE>;
 
 static MAILBOX: Once<Mailbox<Chunk>> = Once::new();
+/// Without it, two CPUs could see the same byte waiting, and one would post an empty message.
+static COLLECTING: IrqLock<()> = IrqLock::new(());
 static IS_AWAITED: AtomicBool = AtomicBool::new(false);
 /// What is left of the message being read.
 static UNREAD: IrqLock<Chunk> = IrqLock::new(Chunk::new_const());
@@ -60,8 +62,12 @@ pub(crate) fn collect() {
     let is_ready = || PORT.lock().as_mut().is_some_and(|uart| uart.ready_to_receive().is_ok());
     let next_byte = || PORT.lock().as_mut()?.try_receive_byte().ok();
     let chunk = || core::iter::from_fn(next_byte).take(FIFO_SIZE).collect();
-    while is_ready() && mailbox.post_with(chunk) {}
-    while keyboard::is_ready() && mailbox.post_with(keyboard::read) {}
+    let post_one = || {
+        let _alone = COLLECTING.lock();
+        is_ready() && mailbox.post_with(chunk)
+            || keyboard::is_ready() && mailbox.post_with(keyboard::read)
+    };
+    while post_one() {}
 }
 
 /// Sleeps until a byte has been typed, and returns it.
