@@ -105,7 +105,7 @@ fn a_kernel_on_the_harness_is_tested_on_every_kind_of_cpu() {
     ] {
         let mut build = xtask(&format!("cargo rustc --target {target}"));
         if let Some(start) = start {
-            let sections = ".text : { *(.start .text*) } .bss : { *(.bss* .sbss*) . += 64K; }";
+            let sections = ".text : { *(.start) *(.text* .*rodata* .eh_frame*) } .bss : { *(.bss* .sbss*) . += 64K; }";
             let script = format!("SECTIONS {{ . = {start}; {sections} stack_top = ALIGN(16); }}");
             fs::write(dir.path().join("link.ld"), script).unwrap();
             build.arg("--").arg(format!("-Clink-arg=-T{}", dir.path().join("link.ld").display()));

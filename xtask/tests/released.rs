@@ -10,7 +10,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use common::{succeeds, xtask};
+use common::{fails, succeeds, xtask};
 use serde_json::Value;
 
 const RELEASE: &str = "5305f12";
@@ -74,8 +74,21 @@ fn the_released_shell_commands_exist() {
         table.lines().filter_map(|line| line.strip_prefix("| `")?.split([' ', '`']).next());
     let commands = Vec::from_iter(commands.map(|command| format!("\n  {command} ")));
     assert!(commands.len() > 20, "{commands:?}");
-    succeeds(&mut xtask("run --cpus 1 --exec help"))
+    fails(&mut xtask("run --cpus 1 --exec help;nonsense"))
+        .has(&["error: failed: nonsense"])
         .has(&Vec::from_iter(commands.iter().map(String::as_str)));
+}
+
+#[test]
+fn the_released_options_exist() {
+    let page = git(&["show", &format!("{RELEASE}:docs/testing.md")]);
+    let ours = page.split("## Testing your own kernel").next().unwrap();
+    let verbs = ["run", "test", "bench kernel"];
+    let help = verbs.map(|verb| succeeds(xtask(verb).arg("--help")).stdout).concat();
+    let words = ours.split(|c: char| c != '-' && !c.is_ascii_lowercase());
+    for option in words.filter(|word| word.starts_with("--") && !word.ends_with('-')) {
+        assert!(help.contains(option), "{option} is gone");
+    }
 }
 
 fn checkout() -> &'static Path {

@@ -13,7 +13,7 @@ use super::hardware::NEEDS_WIDE_ADDRESSES;
 use super::{Deadline, Event, Guest, Machine, gdb, protocol};
 use crate::base::status;
 use crate::kernel::{Boot, Kernel, Medium};
-use crate::setup::{Firmware, Qemu};
+use crate::setup::{Arch, Firmware, Qemu};
 
 /// A boot that is about to happen.
 pub struct Launch<'a> {
@@ -58,7 +58,10 @@ impl<'a> Launch<'a> {
             ("runner", protocol::VERSION.to_owned(), !self.has_typist),
             ("headless", "1".to_owned(), !self.has_viewer),
         ];
-        for (name, text, _) in files.iter().filter(|file| file.2 && machine.has_generic_board()) {
+        // RISC-V's machine makes its fw_cfg device too late to be given files.
+        let has_files = machine.has_generic_board()
+            && matches!(machine.board.arch(), Arch::X86_64 | Arch::Aarch64);
+        for (name, text, _) in files.iter().filter(|file| file.2 && has_files) {
             qemu.args(["-fw_cfg", &format!("name=opt/quarry/{name},string={text}")]);
         }
         if machine.gdb {

@@ -12,12 +12,11 @@ use crate::kernel::check_elf;
 
 /// Serve as the `runner` of any kernel in its .cargo/config.toml
 ///
-/// Usage: quarry-xtask runner [OPTIONS] ELF [OPTIONS]
-///
 /// A test program is handled as by `test --kernel ELF`, and any other as by `run --kernel ELF`.
 /// `test --help` and `run --help` list the options. They can also be kept in Cargo.toml, under
 /// [package.metadata.quarry] or [package.metadata.bootimage].
 #[derive(clap::Args)]
+#[command(override_usage = "quarry-xtask runner [OPTIONS] ELF [OPTIONS]", verbatim_doc_comment)]
 pub struct Args {
     /// The kernel, and options before or after it
     #[arg(trailing_var_arg = true, allow_hyphen_values = true)]

@@ -1,34 +1,65 @@
 //! Results as JUnit XML, which CI servers display.
 
 use std::fs;
+use std::os::unix::process::parent_id;
 use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use super::report::{CaseResult, Counts, Outcome, Report};
+use super::report::{CaseResult, Outcome, Report};
 
-pub fn write(file: &Path, report: &Report) -> Result<()> {
-    file.parent()
-        .map_or(Ok(()), fs::create_dir_all)
-        .and_then(|()| fs::write(file, render(report)))
-        .with_context(|| format!("cannot write {}", file.display()))
+/// A file of results, and the suites that it held before and is to keep.
+pub struct Junit<'a> {
+    file: &'a Path,
+    /// A comment that tells which run of cargo wrote the file.
+    mark: String,
+    kept: String,
 }
 
-fn render(report: &Report) -> String {
-    let totals = |counts: Counts| {
-        let (tests, Counts { failed, skipped, .. }) = (counts.total(), counts);
-        format!(r#"tests="{tests}" failures="{failed}" errors="0" skipped="{skipped}""#)
-    };
-    let mut xml = String::from("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n");
-    xml += &format!("<testsuites {}>\n", totals(report.counts()));
-    for suite in &report.suites {
-        let (name, seconds) = (escape(&suite.name), suite.time.as_secs_f64());
-        let totals = totals(Counts::of(&suite.cases));
-        xml += &format!("  <testsuite name=\"{name}\" {totals} time=\"{seconds:.3}\">\n");
-        xml.extend(suite.cases.iter().map(|case| render_case(case, &name)));
-        xml += "  </testsuite>\n";
+impl<'a> Junit<'a> {
+    /// Cargo starts a runner for each test program. Those that `share` a file add to it.
+    pub fn create(file: &'a Path, share: bool) -> Result<Self> {
+        let mark = if share { format!("<!-- cargo {} -->\n", parent_id()) } else { String::new() };
+        let old = fs::read_to_string(file).unwrap_or_default();
+        let kept = old.split_once(&mark).filter(|_| share).unwrap_or_default().1;
+        let junit = Self { file, kept: kept.replace("</testsuites>\n", ""), mark };
+        // A bad path is found out now, not after a quarter of an hour.
+        junit.write(&Report::default()).map(|()| junit)
     }
-    xml + "</testsuites>\n"
+
+    pub fn write(&self, report: &Report) -> Result<()> {
+        let mut suites = self.kept.clone();
+        for suite in &report.suites {
+            let (name, seconds) = (escape(&suite.name), suite.time.as_secs_f64());
+            let opening = format!("  <testsuite name=\"{name}\"");
+            // In a container, an earlier run of cargo can have had the same process id.
+            if self.kept.contains(&opening) {
+                suites.clear();
+            }
+            let cases = String::from_iter(suite.cases.iter().map(|case| render_case(case, &name)));
+            suites += &format!(
+                "{opening} {} time=\"{seconds:.3}\">\n{cases}  </testsuite>\n",
+                totals(&cases)
+            );
+        }
+        let head = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
+        let xml = format!(
+            "{head}\n<testsuites {}>\n{}{suites}</testsuites>\n",
+            totals(&suites),
+            self.mark
+        );
+        let folder = self.file.parent().map_or(Ok(()), fs::create_dir_all);
+        folder
+            .and_then(|()| fs::write(self.file, xml))
+            .with_context(|| format!("cannot write {}", self.file.display()))
+    }
+}
+
+/// Counts by tags, which is sound because text has been escaped.
+fn totals(xml: &str) -> String {
+    let [tests, failed, skipped] =
+        ["<testcase ", "<failure ", "<skipped "].map(|tag| xml.matches(tag).count());
+    format!(r#"tests="{tests}" failures="{failed}" errors="0" skipped="{skipped}""#)
 }
 
 fn render_case(case: &CaseResult, class: &str) -> String {
@@ -69,11 +100,28 @@ mod tests {
     use super::*;
 
     #[test]
+    fn the_programs_of_one_cargo_test_share_a_file() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let cases_after = |name: &str, share| {
+            let cases = vec![CaseResult::new("case", Outcome::Passed)];
+            let report =
+                Report { suites: vec![Suite { name: name.into(), cases, ..Suite::default() }] };
+            Junit::create(file.path(), share).unwrap().write(&report).unwrap();
+            fs::read_to_string(&file).unwrap().matches("<testcase").count()
+        };
+        let runs = [("a", true), ("b", true), ("a", true), ("b", false), ("c", true)];
+        assert_eq!(runs.map(|(name, share)| cases_after(name, share)), [1, 2, 1, 1, 1]);
+    }
+
+    #[test]
     fn a_guests_text_stays_text() {
         let mut failed = CaseResult::new("Cache<T>", Outcome::Failed("said \"no\"".into()));
         failed.log.push("</failure> & \0");
         let cases = vec![failed, CaseResult::new("b", Outcome::Skipped("one CPU".into()))];
-        let xml = render(&Report { suites: vec![Suite { cases, ..Suite::default() }] });
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let report = Report { suites: vec![Suite { cases, ..Suite::default() }] };
+        Junit::create(file.path(), false).unwrap().write(&report).unwrap();
+        let xml = fs::read_to_string(file).unwrap();
         for part in [
             r#"<testsuites tests="2" failures="1" errors="0" skipped="1">"#,
             r#"name="Cache&lt;T&gt;""#,

@@ -21,6 +21,7 @@ use crate::kernel::checkout::{Checkout, Program};
 use crate::kernel::project::Project;
 use crate::kernel::{Boot, Kernel, KernelArgs};
 use host::HostSuite;
+use junit::Junit;
 use qemu::QemuSuite;
 use report::Report;
 use selection::Selection;
@@ -85,10 +86,8 @@ pub fn command(args: Args) -> Result<()> {
     let qemu = qemu || args.matrix || default && (!is_own || may_match()?);
 
     let mut report = Report::default();
-    if let Some(file) = &args.junit {
-        // Found out now, not after a quarter of an hour.
-        junit::write(file, &report)?;
-    }
+    let junit =
+        args.junit.as_deref().map(|file| Junit::create(file, args.one_of_many)).transpose()?;
 
     let host_suites = [
         (host, HostSuite::Plain),
@@ -105,9 +104,7 @@ pub fn command(args: Args) -> Result<()> {
     }
     let outcome = kernel.map_or(Ok(()), |kernel| run_in_qemu(&args, kernel, &mut report));
 
-    if let Some(file) = &args.junit {
-        junit::write(file, &report)?;
-    }
+    junit.map_or(Ok(()), |junit| junit.write(&report))?;
     outcome?;
     if args.selection.list {
         return report.check_listing();

@@ -45,8 +45,7 @@ impl Dots {
         } else if let Some(count) = plan(text).filter(|_| !self.is_sure()) {
             (self.planned, self.running, self.explaining) =
                 (self.planned.saturating_add(count), None, None);
-            book.has_plan = true;
-            book.step();
+            book.note_plan();
         } else if let Some((start, rest)) = self.start(line) {
             if self.is_sure() {
                 // libtest's `ok` may follow output that has no line end.
@@ -60,9 +59,6 @@ impl Dots {
                     },
                     book,
                 );
-            }
-            if !start.is_guess {
-                book.step();
             }
             (self.running, self.explaining) = (Some(start), None);
             if let Some(outcome) = verdict(rest) {

@@ -28,25 +28,23 @@ pub struct Transcript {
 struct Book {
     results: Vec<CaseResult>,
     log: Log,
-    /// When the last count, start or verdict came.
+    /// When the last count or verdict came. A case starts then, but its name arrives with the end
+    /// of the line, which may be its own verdict.
     last_step: Option<Instant>,
     /// Whether a number of cases has been announced.
     has_plan: bool,
 }
 
 impl Book {
-    fn step(&mut self) {
-        self.last_step = Some(Instant::now());
+    fn note_plan(&mut self) {
+        (self.has_plan, self.last_step) = (true, Some(Instant::now()));
     }
 
     fn record(&mut self, name: &str, outcome: Outcome) {
-        let (log, time) = (std::mem::take(&mut self.log), self.last_step.map(|at| at.elapsed()));
-        self.results.push(CaseResult {
-            log,
-            time: time.unwrap_or_default(),
-            ..CaseResult::new(name, outcome)
-        });
-        self.step();
+        let time =
+            self.last_step.replace(Instant::now()).map(|at| at.elapsed()).unwrap_or_default();
+        let log = std::mem::take(&mut self.log);
+        self.results.push(CaseResult { log, time, ..CaseResult::new(name, outcome) });
     }
 
     /// Such cases have numbers but no names, since a name is printed only when its case runs.
@@ -88,6 +86,11 @@ impl Transcript {
         let has_failure = book.results.iter().any(|case| case.failure().is_some());
         let name = if book.results.is_empty() { "boot" } else { "exit" };
         match trouble {
+            Some(trouble) if book.results.is_empty() && book.log.text().trim().is_empty() => {
+                book.log
+                    .push("(nothing came from the serial port; `run --display` shows the screen)");
+                book.record(name, Outcome::Failed(trouble.to_owned()));
+            }
             Some(trouble) if !has_failure => book.record(name, Outcome::Failed(trouble.to_owned())),
             // A kernel that names no cases is one case, judged by its exit.
             None if book.results.is_empty() && !book.has_plan => book.record(name, Outcome::Passed),

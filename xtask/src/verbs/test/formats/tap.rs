@@ -50,8 +50,7 @@ impl Tap {
             self.enter(indent, book);
         } else if let Some(count) = count {
             self.enter(indent, book).planned = Some(count);
-            book.has_plan = true;
-            book.step();
+            book.note_plan();
         } else if let Some((name, outcome)) = result(text, !self.open.is_empty()) {
             self.end_case(indent, name, outcome, book);
         } else if let Some(name) = text.strip_prefix("# Subtest:").filter(|_| !self.open.is_empty())
