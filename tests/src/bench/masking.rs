@@ -14,6 +14,7 @@ use alloc::format;
 use alloc::vec::Vec;
 use core::alloc::Layout;
 use core::ptr::NonNull;
+use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use core::time::Duration;
 
 use quarry_kernel::arch::{cpu, meter};
@@ -111,13 +112,20 @@ fn waiter(index: usize) -> (&'static Signal, JoinHandle<()>) {
 
 fn main() -> Status {
     let scale: usize = cmdline::get().value("quarry.scale").map_or(1, |it| it.parse().unwrap());
-    phase("schedule", || {
-        let busy = |index| {
-            task::sleep(Duration::from_millis(index as u64 % 2 * 50));
-            task::on_cpu(cpu::BOOT, task::yield_now);
-        };
-        task::parallel("busy", TASKS * scale, busy).unwrap();
-    });
+    // This phase runs in the first task, which is also the first to be joined. So no spawn or join
+    // falls in it, whose sections would hide the scheduler's shorter ones.
+    let (finished, all_finished) = (AtomicUsize::new(0), Signal::new());
+    let busy = |index| {
+        if index == 0 {
+            return phase("schedule", || all_finished.wait());
+        }
+        task::sleep(Duration::from_millis(index as u64 % 2 * 50));
+        task::on_cpu(cpu::BOOT, task::yield_now);
+        if finished.fetch_add(1, SeqCst) + 1 == TASKS * scale {
+            all_finished.raise();
+        }
+    };
+    task::parallel("busy", TASKS * scale + 1, busy).unwrap();
     let stocked = phase("create-caches", || {
         let objects = |index| if index < 3 { OBJECTS_IN_LARGE_CACHE * scale } else { 20 };
         Vec::from_iter((0..CACHES * scale).map(|index| Stocked::new(index, objects(index))))
