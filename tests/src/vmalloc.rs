@@ -4,10 +4,10 @@ use core::arch::asm;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use quarry_kernel::arch::{cpu, cross_call, probe};
-use quarry_kernel::memory::{Kernel, layout, pages, reclaim, vmem};
+use quarry_kernel::memory::{Hoard, Kernel, layout, pages, reclaim, vmem};
 use quarry_kernel::task;
 use quarry_mm::vmem::VmBlock;
-use quarry_mm::{AllocFlags, PAGE_BYTES, Usage};
+use quarry_mm::{AllocFlags, Order, PAGE_BYTES, Usage};
 
 use crate::support::{bytes_at, on_all_cpus, reclaim_everything, scaled};
 
@@ -141,15 +141,20 @@ fn no_cpu_sees_a_table_before_it_is_empty() {
         }
     };
     let map = || {
-        for _ in 0..scaled(100) {
+        for _ in 0..scaled(200) {
             reclaim_everything();
-            let area = vmem().alloc(4 << 20, "test", AllocFlags::KERNEL).unwrap();
-            target.store(area.as_ptr().addr().get() + (2 << 20), SeqCst);
-            // Its frames will be the next round's tables.
-            for page in (0..area.bytes()).step_by(PAGE_BYTES) {
-                // SAFETY: it is the last word of a page of the area.
-                unsafe { area.as_ptr().add(page).cast::<usize>().add(511).write_volatile(GARBAGE) };
+            // These frames are the next to be handed out, to the area and to its tables.
+            let mut dirty = Hoard::default();
+            for _ in 0..1000 {
+                let page = pages().alloc(Order::MIN, AllocFlags::KERNEL).unwrap();
+                // SAFETY: it is the last word of our page.
+                unsafe { page.as_ptr().cast::<usize>().add(511).write_volatile(GARBAGE) };
+                dirty.push(page);
             }
+            drop(dirty);
+            // Its end is under a new table, and the next round's area will be in the same place.
+            let area = vmem().alloc(2 << 20, "test", AllocFlags::KERNEL).unwrap();
+            target.store(area.as_ptr().addr().get() + area.bytes() - 1, SeqCst);
         }
         is_done.store(true, SeqCst);
     };
