@@ -34,6 +34,19 @@ impl Block<'_> {
     }
 }
 
+/// An allocation that remembers its alignment too. It is larger than a [`Block`].
+pub struct Resizable<'a> {
+    start: NonNull<u8>,
+    layout: Layout,
+    brand: PhantomData<fn(&'a ()) -> &'a ()>,
+}
+
+impl Resizable<'_> {
+    pub fn bytes(&self) -> usize {
+        self.layout.size()
+    }
+}
+
 /// Lends `work` a client whose blocks no other client accepts.
 pub fn with_client<A, R>(heap: &A, work: impl for<'a> FnOnce(&Client<'a, A>) -> R) -> R {
     work(&Client { heap, align_bytes: black_box(8), brand: PhantomData })
@@ -89,6 +102,31 @@ impl<'a, A: GlobalAlloc> Client<'a, A> {
         if let Some(block) = slot.take() {
             self.free(block);
         }
+    }
+
+    #[inline]
+    pub fn alloc_resizable(&self, layout: Layout) -> Option<Resizable<'a>> {
+        assert!(layout.size() > 0);
+        // SAFETY: the size is not zero.
+        let start = NonNull::new(unsafe { alloc(self.heap, layout) })?;
+        Some(Resizable { start, layout, brand: PhantomData })
+    }
+
+    /// `None`, with `object` as it was, if the heap refuses.
+    #[inline]
+    pub fn resize(&self, object: &mut Resizable<'a>, bytes: usize) -> Option<()> {
+        assert!(bytes > 0);
+        let layout = Layout::from_size_align(bytes, object.layout.align()).ok()?;
+        // SAFETY: the object is this heap's, with that layout, and the new one is valid.
+        let start = unsafe { realloc(self.heap, object.start.as_ptr(), object.layout, bytes) };
+        (object.start, object.layout) = (NonNull::new(start)?, layout);
+        Some(())
+    }
+
+    #[inline]
+    pub fn free_resizable(&self, object: Resizable<'a>) {
+        // SAFETY: the object is this heap's, with this layout, and is consumed.
+        unsafe { dealloc(self.heap, object.start.as_ptr(), object.layout) }
     }
 
     #[inline(always)]

@@ -1,13 +1,10 @@
-//! The leanest [`Platform`] that an ordinary process can offer, for timing.
-//!
-//! A thread's CPU number is a thread-local, and masking interrupts costs nothing, since a process
-//! has none. A kernel pays for that mask on every call; so would every peer that ran in one.
+//! The [`Platform`] for timing: threads as CPUs, which pay for the kernel's [`exclusion`].
 
 use std::cell::Cell;
 use std::ptr;
 use std::sync::OnceLock;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicUsize, compiler_fence};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result, ensure};
 use memmap2::{MmapOptions, MmapRaw};
@@ -15,6 +12,8 @@ use quarry_mm::heap::{Heap, HeapConfig};
 use quarry_mm::memmap::{MemoryMap, Region};
 use quarry_mm::page::PageAllocator;
 use quarry_mm::{CpuId, Order, PAGE_BYTES, Platform};
+
+use crate::exclusion;
 
 pub const CPUS: usize = 2;
 
@@ -124,16 +123,28 @@ pub enum Process {}
 // `as_second_cpu`. Neither is interrupted. Cross-CPU calls are made only by a thread that is
 // `alone`.
 unsafe impl Platform for Process {
-    type IrqState = ();
+    type IrqState = usize;
 
-    #[inline(always)]
-    fn irq_save() {
-        compiler_fence(SeqCst);
+    #[inline]
+    fn irq_save() -> usize {
+        exclusion::mask()
     }
 
-    #[inline(always)]
-    unsafe fn irq_restore((): ()) {
-        compiler_fence(SeqCst);
+    #[inline]
+    unsafe fn irq_restore(flags: usize) {
+        // SAFETY: the contracts are the same.
+        unsafe { exclusion::restore(flags) }
+    }
+
+    #[inline]
+    fn begin_hit() -> usize {
+        exclusion::begin_hit();
+        0
+    }
+
+    #[inline]
+    unsafe fn end_hit(_: usize) {
+        exclusion::end_hit();
     }
 
     #[inline(always)]

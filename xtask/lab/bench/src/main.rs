@@ -2,8 +2,10 @@
 //!
 //! It is a package of its own so that the rest of the lab need not compile the peers.
 
+mod actions;
 mod arena;
 mod client;
+mod exclusion;
 mod fill;
 mod fragmentation;
 mod level;
@@ -123,10 +125,9 @@ fn run(args: &Args) -> Result<String> {
     let mut results = Results { timings: time(args, &wanted)?, ..Results::default() };
     for pattern in Pattern::ALL.into_iter().filter(|pattern| wanted(pattern.name())) {
         eprintln!("Running {}", pattern.name());
-        let bytes = fill::bytes_with_vmalloc(pattern.sizes())?;
+        let bytes = fill::bytes_with_vmalloc(pattern)?;
         results.fills.push(Fill::new(pattern, fill::WITH_VMALLOC, bytes));
-        // mimalloc takes its memory from the system, and has no heap to fill.
-        for peer in args.heaps().filter(|&peer| peer != Peer::Mimalloc) {
+        for peer in args.heaps().filter(|peer| peer.can_fill(pattern)) {
             results.fills.push(fill_in_child(pattern, peer)?);
         }
     }
@@ -217,6 +218,6 @@ fn fill_in_child(pattern: Pattern, peer: Peer) -> Result<Fill> {
 }
 
 fn fill_here(pattern: Pattern, peer: Peer) -> Result<String> {
-    let heap = peer.start(Memory::resident(fill::HEAP_BYTES)?)?;
-    Ok(serde_json::to_string(&heap.bytes_at_failure(pattern.sizes()))?)
+    let heap = peer.start(Memory::resident(pattern.heap_bytes())?)?;
+    Ok(serde_json::to_string(&heap.bytes_at_failure(pattern))?)
 }

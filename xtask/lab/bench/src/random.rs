@@ -1,5 +1,7 @@
 //! Seeded choices, cheap enough to make inside a timed loop.
 
+use std::ops::Range;
+
 /// Marsaglia's xorshift, as in the in-kernel workloads.
 pub struct Random(u64);
 
@@ -27,6 +29,12 @@ impl Random {
     #[inline]
     pub fn below(&mut self, limit: usize) -> usize {
         (self.bits() >> 8) % limit
+    }
+
+    /// A number in a range narrower than 32 bits, found without a division.
+    #[inline]
+    pub fn within(&mut self, range: Range<usize>) -> usize {
+        range.start + (((self.bits() >> 32) * (range.end - range.start)) >> 32)
     }
 
     /// Removes any one of `items`, which is not empty.

@@ -31,6 +31,14 @@ fn two_threads_bring_their_baselines() {
 }
 
 #[test]
+fn talc_fills_a_small_heap_as_it_does_in_its_own_benchmark() {
+    let output = bench(&["fill-once", "efficiency-2m", "talc"]);
+    let bytes: f64 = serde_json::from_slice(&output.stdout).unwrap();
+    // With its own generator and five seeds, that gives 86.7% to 87.4%.
+    assert!((0.86..0.88).contains(&(bytes / f64::from(2 << 20))), "{bytes}");
+}
+
+#[test]
 fn bad_arguments_are_refused_before_any_work() {
     for (args, cause) in [
         (&["piar"][..], "no workload matches `piar`"),

@@ -10,9 +10,8 @@ use anyhow::{Context, Result};
 use talc::TalcLock;
 use talc::source::Manual;
 
-use crate::fill;
+use crate::fill::Pattern;
 use crate::machine::{self, Memory};
-use crate::random::Sizes;
 use crate::workloads::crew::Crew;
 use crate::workloads::{Script, Workload};
 
@@ -58,6 +57,18 @@ impl Peer {
             .with_context(|| format!("the heaps are {}", Self::ALL.map(Self::name).join(", ")))
     }
 
+    pub fn can_fill(self, pattern: Pattern) -> bool {
+        match self {
+            // It takes its memory from the system, and has no heap to fill.
+            Self::Mimalloc => false,
+            // It refuses to start in 2 MiB.
+            Self::BuddySlab => pattern != Pattern::TightEfficiency,
+            // It is too slow for so many rounds, and talc's own benchmark leaves it out too.
+            Self::LinkedList => pattern != Pattern::Efficiency,
+            _ => true,
+        }
+    }
+
     /// Starts the heap in `memory`, which mimalloc alone ignores. Each starts once in a process.
     pub fn start(self, memory: Memory) -> Result<Box<dyn Contender>> {
         Ok(match self {
@@ -99,8 +110,8 @@ pub trait Contender {
     /// Starts two lasting threads on it.
     fn crew(&self) -> Crew;
 
-    /// See [`fill::bytes_at_failure`].
-    fn bytes_at_failure(&self, sizes: Sizes) -> Option<usize>;
+    /// See [`Pattern::bytes_at_failure`].
+    fn bytes_at_failure(&self, pattern: Pattern) -> Option<usize>;
 }
 
 impl<A: GlobalAlloc + Sync> Contender for &'static A {
@@ -108,8 +119,8 @@ impl<A: GlobalAlloc + Sync> Contender for &'static A {
         workload.time(*self, script, passes)
     }
 
-    fn bytes_at_failure(&self, sizes: Sizes) -> Option<usize> {
-        machine::alone(|| fill::bytes_at_failure(*self, sizes))
+    fn bytes_at_failure(&self, pattern: Pattern) -> Option<usize> {
+        machine::alone(|| pattern.bytes_at_failure(*self))
     }
 
     fn crew(&self) -> Crew {

@@ -11,7 +11,7 @@ pub use chart::svg;
 use crate::level::Level;
 use crate::peers::Peer;
 use crate::timing::Timing;
-use crate::{fill, fragmentation};
+use crate::{exclusion, fill, fragmentation};
 
 #[derive(Default)]
 pub struct Results {
@@ -30,7 +30,7 @@ pub struct Fill {
 
 impl Fill {
     pub fn new(pattern: fill::Pattern, allocator: &'static str, bytes: Option<usize>) -> Self {
-        let percent = bytes.map(|bytes| 100.0 * bytes as f64 / fill::HEAP_BYTES as f64);
+        let percent = bytes.map(|bytes| 100.0 * bytes as f64 / pattern.heap_bytes() as f64);
         Self { workload: pattern.name(), allocator, percent }
     }
 }
@@ -76,7 +76,7 @@ impl Results {
                 &format!("{:.2}", self.ratio(timing)),
             ]);
         }
-        let mut fills = Table::new(&["<128 MiB heap", "<allocator", "in use at first failure"]);
+        let mut fills = Table::new(&["<full heap", "<allocator", "in use at first failure"]);
         for fill in &self.fills {
             let too_slow = || format!("not full after {:?}", fill::TIME_LIMIT);
             fills.row(&[
@@ -106,7 +106,12 @@ impl Results {
                 &verdict,
             ]);
         }
-        format!("{times}{fills}{levels}{grouping}{verdicts}")
+        let note = if self.timings.is_empty() {
+            String::new()
+        } else {
+            format!("\n{}\n", exclusion::NOTE)
+        };
+        format!("{times}{note}{fills}{levels}{grouping}{verdicts}")
     }
 
     pub fn json(&self) -> Value {
@@ -170,6 +175,7 @@ mod tests {
             verdict("kmalloc-random: speed against the best no_std peer"),
             (Some(2.5), Some(true))
         );
+        assert_eq!(verdict("kmalloc-random: speed against talc and rlsf"), (Some(2.5), Some(true)));
         assert_eq!(verdict("two-threads: throughput against one thread"), (Some(2.0), Some(true)));
         assert_eq!(verdict("fill-small: percent in use").1, Some(false));
         assert_eq!(json["timings"]["kmalloc-random"]["talc"]["ratio"], 4.0);

@@ -51,15 +51,21 @@ pub fn judge(results: &Results) -> Vec<Target> {
     let ours = |workload| results.median_ns(workload, Peer::Quarry.name());
     let lead_over_best =
         |workload| results.best_no_std_peer(workload).map(|peer| results.ratio(peer));
+    // How many times as fast as the fastest of `others` Quarry is.
+    let lead_over = |workload, others: &[&str]| {
+        let times = others.iter().filter_map(|other| results.median_ns(workload, other));
+        Some(times.reduce(f64::min)? / ours(workload)?)
+    };
 
+    for workload in results.rows().map(|row| row[0].workload) {
+        for (what, others) in [
+            ("speed against mimalloc", &[Peer::Mimalloc.name()][..]),
+            ("speed against talc and rlsf", &[Peer::Talc.name(), Peer::Rlsf.name()]),
+        ] {
+            add(workload, what, lead_over(workload, others), Bound::AtLeast(1.0));
+        }
+    }
     for workload in Workload::SMALL_OBJECTS.map(Workload::name) {
-        let lead = results.median_ns(workload, Peer::Mimalloc.name()).zip(ours(workload));
-        add(
-            workload,
-            "speed against mimalloc",
-            lead.map(|(theirs, ours)| theirs / ours),
-            Bound::AtLeast(1.0),
-        );
         add(
             workload,
             "speed against the best no_std peer",
@@ -88,6 +94,11 @@ pub fn judge(results: &Results) -> Vec<Target> {
                 );
             }
         }
+    }
+    for (pattern, least) in [(Pattern::Efficiency, 93.0), (Pattern::TightEfficiency, 80.0)] {
+        let row = (pattern.name(), Peer::Quarry.name());
+        let fill = results.fills.iter().find(|fill| (fill.workload, fill.allocator) == row);
+        add(row.0, "percent in use", fill.and_then(|fill| fill.percent), Bound::AtLeast(least));
     }
     for level in &results.levels {
         let [small, large] = level.instructions;

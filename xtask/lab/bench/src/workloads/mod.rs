@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 pub use script::Script;
 
+use crate::actions::{Actions, LEAST_LIVE};
 use crate::client::{Block, Client, with_client};
 use crate::random::{Random, Sizes};
 
@@ -18,6 +19,15 @@ const PASS: usize = 4096;
 
 /// The objects alive during a random workload.
 const LIVE: usize = 4096;
+
+/// The rows of talc's random actions, each with its cap on a new object's bytes.
+const ACTIONS: [(&str, usize); 5] = [
+    ("actions-200", 200),
+    ("actions-1000", 1000),
+    ("actions-3000", 3000),
+    ("actions-10000", 10_000),
+    ("actions-30000", 30_000),
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Workload {
@@ -31,6 +41,7 @@ pub enum Workload {
     TwoThreadsAged,
     ProducerConsumer,
     Trace,
+    Actions { name: &'static str, cap_bytes: usize },
 }
 
 impl Workload {
@@ -46,7 +57,8 @@ impl Workload {
             Self::Realloc,
             Self::Trace,
         ];
-        Self::SMALL_OBJECTS.into_iter().chain(others)
+        let actions = ACTIONS.map(|(name, cap_bytes)| Self::Actions { name, cap_bytes });
+        Self::SMALL_OBJECTS.into_iter().chain(others).chain(actions)
     }
 
     pub fn name(self) -> &'static str {
@@ -61,10 +73,11 @@ impl Workload {
             Self::TwoThreadsAged => "two-threads-aged",
             Self::ProducerConsumer => "producer-consumer",
             Self::Trace => "trace",
+            Self::Actions { name, .. } => name,
         }
     }
 
-    /// The operations in a pass: pairs of an allocation and a free, or else reallocations.
+    /// The operations in a pass: pairs of an allocation and a free, or else reallocations or actions.
     pub fn operations(self, script: &Script) -> usize {
         match self {
             Self::LongBatch => 65_536,
@@ -88,6 +101,7 @@ impl Workload {
             Self::TwoThreadsAged => threads::side_by_side(heap, operations),
             Self::ProducerConsumer => threads::producer_and_consumer(heap, operations),
             Self::Trace => script.time(heap, passes),
+            Self::Actions { cap_bytes, .. } => random_actions(heap, cap_bytes, operations),
         })
     }
 }
@@ -171,6 +185,16 @@ fn growth(heap: &Client<'_, impl GlobalAlloc>, reallocations: usize) -> Duration
     })
 }
 
+fn random_actions(heap: &Client<'_, impl GlobalAlloc>, cap_bytes: usize, count: usize) -> Duration {
+    let mut actions = Actions::new(heap);
+    let mut act = || actions.steady(cap_bytes).expect("the heap is too small for the workload");
+    // By the end of this, the objects that first filled the heap have been replaced.
+    repeat(16 * LEAST_LIVE, &mut act);
+    let time = repeat(count, act);
+    actions.clear();
+    time
+}
+
 pub fn empty_slots<'a>(count: usize) -> Vec<Option<Block<'a>>> {
     (0..count).map(|_| None).collect()
 }
@@ -214,6 +238,11 @@ mod tests {
                 assert_eq!(heap.live_bytes.into_inner(), 0, "{workload:?}");
                 heap.calls.into_inner()
             });
+            if let Workload::Actions { .. } = workload {
+                // Four actions in seven ask for memory.
+                assert!((two - one).abs_diff(PASS * 4 / 7) < PASS / 40, "{workload:?}");
+                continue;
+            }
             let first_allocations = if workload == Workload::Realloc { PASS / 16 } else { 0 };
             assert_eq!(two - one - first_allocations, workload.operations(&script), "{workload:?}");
         }
