@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::status;
+use super::text::printable;
 
 /// How much of a failed step's output its error repeats.
 const EXCERPT_LINES: usize = 30;
@@ -45,8 +46,9 @@ pub fn step(what: &str, command: &mut Command) -> Result<()> {
 
 /// The lines from the first error on, since later ones follow from it. Failing that, the last.
 fn excerpt(log: &str) -> String {
-    let lines = Vec::from_iter(log.lines());
-    let is_error = |line: &&str| ["error", "E: ", "Err:"].iter().any(|mark| line.starts_with(mark));
+    let lines = Vec::from_iter(log.lines().map(printable));
+    let is_error =
+        |line: &String| ["error", "E: ", "Err:"].iter().any(|mark| line.starts_with(mark));
     let first =
         lines.iter().position(is_error).unwrap_or(lines.len().saturating_sub(EXCERPT_LINES));
     lines[first..lines.len().min(first + EXCERPT_LINES)].join("\n")
@@ -94,7 +96,9 @@ mod tests {
     #[test]
     fn a_failure_shows_its_first_error_however_much_follows() {
         let chatter = "   Compiling something\n".repeat(100);
-        let shown = excerpt(&format!("{chatter}error: no linker\n{chatter}error: gave up\n"));
+        let shown = excerpt(&format!(
+            "{chatter}\x1b[31merror\x1b[0m: no linker\n{chatter}error: gave up\n"
+        ));
         assert!(shown.starts_with("error: no linker\n"), "{shown}");
         assert!(excerpt(&format!("{chatter}out of space\n")).ends_with("\nout of space"));
     }

@@ -8,8 +8,11 @@ use std::env;
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{self, Path, PathBuf};
+use std::process;
 
 use anyhow::{Context, Result};
+
+use crate::base::status;
 
 /// The set-up cache. It is shared by all checkouts and can be deleted at any time.
 pub struct Cache {
@@ -57,14 +60,23 @@ impl Cache {
 
     /// Waits for the sole use of `name`. The lock goes with the process, so it is never stale.
     pub fn lock(&self, name: &str) -> Result<File> {
-        let locks = self.root.join("locks");
-        fs::create_dir_all(&locks)
-            .and_then(|()| File::create(locks.join(name.replace('/', "-"))))
-            .and_then(|file| file.lock().map(|()| file))
+        let path = self.root.join("locks").join(name.replace('/', "-"));
+        let file = fs::create_dir_all(self.root.join("locks"))
+            .and_then(|()| File::options().create(true).append(true).open(&path))
             .with_context(|| {
                 let root = self.root.display();
                 format!("cannot write to {root}; set QUARRY_CACHE to another folder")
-            })
+            })?;
+        // The file names its holder. Our own threads show their progress, so need no message.
+        let us = process::id().to_string();
+        if file.try_lock().is_err() {
+            if fs::read_to_string(&path).is_ok_and(|holder| !holder.is_empty() && holder != us) {
+                status("Waiting", format_args!("for another set-up to make {name}"));
+            }
+            file.lock().context("cannot lock the cache")?;
+        }
+        fs::write(path, us)?;
+        Ok(file)
     }
 }
 

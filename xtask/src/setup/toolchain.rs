@@ -168,7 +168,7 @@ impl Toolchain {
             )?;
             let mut cargo = self.build(&project, package, target, profile)?;
             step(&what, cargo.arg("--offline"))?;
-            fs::rename(project.join(format!("target/{name}/{profile}/deps")), dir.join("lib"))?;
+            move_folder(&project.join(format!("target/{name}/{profile}/deps")), &dir.join("lib"))?;
             Ok(fs::remove_dir_all(project)?)
         };
         Cache::locate()?.item(&format!("{}/lib/rustlib/{name}", self.name), build).map(drop)
@@ -236,7 +236,15 @@ fn unpack_source(dir: &Path) -> Result<()> {
     let library = format!("usr/src/rustc-{VERSION}/library");
     apt.unpack_part(&package, &library, dir)?;
     fs::create_dir_all(dir.join("rust"))?;
-    Ok(fs::rename(dir.join(library), dir.join("rust/library"))?)
+    move_folder(&dir.join(library), &dir.join("rust/library"))
+}
+
+/// An interrupted run may have moved an earlier copy already.
+fn move_folder(from: &Path, to: &Path) -> Result<()> {
+    if to.exists() {
+        fs::remove_dir_all(to)?;
+    }
+    Ok(fs::rename(from, to)?)
 }
 
 #[cfg(test)]
