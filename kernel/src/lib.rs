@@ -47,7 +47,7 @@ pub use self::machine::{cmdline, power, runner};
 pub mod arch {
     #[cfg(feature = "meter")]
     pub use crate::base::meter;
-    pub use crate::base::{cpu, cycles, halt_forever, irq, probe};
+    pub use crate::base::{cpu, cycles, halt_forever, hit, irq, probe, step};
     pub use crate::entry::smp;
     pub use crate::sched::{cross_call, timer};
 }

@@ -30,7 +30,22 @@ cases![
 pub mod fatal {
     use super::*;
 
-    cases![a_guard_fault_under_a_lock_panics.should_panic("cannot be ended: it had interrupts")];
+    cases![
+        a_guard_fault_under_a_lock_panics.should_panic("cannot be ended: it had interrupts"),
+        a_guard_fault_in_a_hit_panics.should_panic("it was in the middle of a hit"),
+    ];
+
+    /// Ending the task would leave the CPU marked busy, and deaf from its next interrupt on.
+    fn a_guard_fault_in_a_hit_panics() {
+        with_cache(DebugFlags::GUARD_PAGES, |guarded| {
+            let object = guarded.alloc(AllocFlags::KERNEL).unwrap();
+            // SAFETY: the list is unmapped, so reading it faults before anything is freed.
+            unsafe {
+                let list = NonNull::slice_from_raw_parts(object.add(BYTES).cast(), 1);
+                guarded.free_bulk(black_box(list.as_ref()));
+            }
+        });
+    }
 
     fn a_guard_fault_under_a_lock_panics() {
         with_cache(DebugFlags::GUARD_PAGES, |cache| {

@@ -20,6 +20,7 @@ mod explain;
 mod failures;
 mod fatal;
 mod heap;
+mod hits;
 mod interrupts;
 mod pages;
 mod relatives;
@@ -45,6 +46,7 @@ const GROUPS: &[&[Case]] = &[
     arenas::CASES,
     relatives::CASES,
     interrupts::CASES,
+    hits::CASES,
     exhaustion::CASES,
     failures::CASES,
     shell::CASES,

@@ -1,4 +1,5 @@
-//! Masking interrupts. It is on the allocators' fast path: three instructions in, two out.
+//! Masking interrupts: three instructions in, two out. Every lock does it, but [a hit](super::hit)
+//! does not.
 
 use core::arch::asm;
 use core::marker::PhantomData;

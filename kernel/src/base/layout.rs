@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `0xffff_8000_0000_0000` | all physical memory, in order: the direct map |
 //! | `0xffff_c000_0000_0000` | vmalloc areas, task stacks among them |
+//! | `0xffff_e000_0000_0000` | nothing, so that an access there always faults |
 //! | `0xffff_f000_0000_0000` | placed by the bootloader: the kernel, its first stack, the ramdisk |
 
 use core::ptr::NonNull;
@@ -15,6 +16,8 @@ pub const DIRECT_MAP_START: u64 = 0xffff_8000_0000_0000;
 pub const VMALLOC_START: usize = 0xffff_c000_0000_0000;
 /// The size of the vmalloc range.
 pub const VMALLOC_BYTES: usize = 64 << 30;
+/// Never mapped. The end of a [hit](super::hit) writes here if it has put an interrupt off.
+pub(crate) const HIT_TRIPWIRE: u64 = 0xffff_e000_0000_0000;
 pub(crate) const LOADER_START: u64 = 0xffff_f000_0000_0000;
 
 /// The bootloader maps up to the end of the firmware's last region, and at least 4 GiB.

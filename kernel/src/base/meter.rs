@@ -1,4 +1,5 @@
-//! The longest time for which interrupts have been masked. Only the feature `meter` builds this.
+//! The longest time for which interrupts have been masked, or put off by a hit. Only the feature
+//! `meter` builds this.
 
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 

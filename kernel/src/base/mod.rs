@@ -4,11 +4,13 @@ pub mod backtrace;
 pub mod context;
 pub mod cpu;
 pub mod gdt;
+pub mod hit;
 pub mod irq;
 pub mod layout;
 #[cfg(feature = "meter")]
 pub mod meter;
 pub mod probe;
+pub mod step;
 pub mod sync;
 pub mod text;
 pub mod time;

@@ -9,10 +9,11 @@ use x86_64::structures::idt::{ExceptionVector, PageFaultErrorCode};
 
 use super::panic;
 use crate::base::backtrace::Backtrace;
-use crate::base::{cpu, probe};
+use crate::base::{cpu, hit, probe, step};
 use crate::sched::{self, timer};
 use crate::{memory, task};
 
+const DEBUG: usize = 1;
 pub(crate) const NMI: usize = 2;
 const BREAKPOINT: usize = 3;
 pub(crate) const DOUBLE_FAULT: usize = 8;
@@ -51,6 +52,7 @@ pub(crate) fn handle(frame: &mut Frame) {
     let address = Cr2::read_raw() as usize;
     let vector = frame.vector;
     match vector {
+        DEBUG if step::handle(&mut frame.rflags) => return,
         NMI => panic::stop_if_panicking(),
         BREAKPOINT => return log::debug!("breakpoint"),
         PAGE_FAULT | PROTECTION_FAULT if probe::recover(&mut frame.rip) => return,
@@ -71,6 +73,8 @@ pub(crate) fn handle(frame: &mut Frame) {
     // Every spin lock masks interrupts, so code that had them on holds none.
     let obstacle = if number == 0 {
         "it was not a task's own code"
+    } else if hit::is_interrupted() {
+        "it was in the middle of a hit, and this CPU's stock may be half changed"
     } else if !RFlags::from_bits_retain(frame.rflags as u64).contains(RFlags::INTERRUPT_FLAG) {
         "it had interrupts masked, and may hold a lock"
     } else if memory::pages().is_walked_by(number) {

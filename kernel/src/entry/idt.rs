@@ -11,7 +11,7 @@ use x86_64::structures::idt::{Entry, HandlerFunc};
 use x86_64::{VirtAddr, instructions::tables, structures::DescriptorTablePointer};
 
 use super::exception::{self, Frame};
-use crate::base::{cpu, gdt};
+use crate::base::{cpu, gdt, hit};
 use crate::machine::apic::{self, CROSS_CALL, KEYBOARD, LEGACY_BASE, SERIAL, SPURIOUS, TIMER};
 use crate::memory::reclaim;
 use crate::sched::{cross_call, scheduler, timer};
@@ -71,9 +71,10 @@ unsafe extern "C" {
     static interrupt_stubs: [[u8; STUB_BYTES]; VECTORS];
 }
 
-/// Loads the table that all CPUs share.
+/// Loads the table that all CPUs share, and readies this CPU to put interrupts off.
 pub fn load() {
     static TABLE: Once<[Entry<HandlerFunc>; VECTORS]> = Once::new();
+    hit::reset();
     let table = TABLE.call_once(|| core::array::from_fn(gate));
     let limit = (size_of_val(table) - 1) as u16;
     // SAFETY: the table is static, and every gate in it leads to a stub.
@@ -96,9 +97,9 @@ fn gate(vector: usize) -> Entry<HandlerFunc> {
 }
 
 extern "C" fn dispatch(frame: &mut Frame) {
+    let Some(vector) = hit::admit(frame.vector as u8, &mut frame.rflags) else { return };
     #[cfg(feature = "meter")]
     crate::base::meter::begin(frame.rflags);
-    let vector = frame.vector as u8;
     cpu::as_handler(|| {
         match vector {
             ..LEGACY_BASE => return exception::handle(frame),

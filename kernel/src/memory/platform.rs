@@ -4,18 +4,19 @@ use core::fmt;
 
 use quarry_mm::{CpuId, Event, Fault, Platform};
 use x86_64::instructions::random::RdRand;
+use x86_64::registers::rflags;
 
 use super::{faults, reclaim, trace};
 use crate::base::time::Duration;
-use crate::base::{self, backtrace, cpu, irq, layout};
+use crate::base::{self, backtrace, cpu, hit, irq, layout};
 use crate::sched;
 
 /// This kernel, as a [`Platform`].
 pub enum Kernel {}
 
-// SAFETY: only the timer's interrupt preempts, so masking keeps a task on its CPU, and the one
-// interrupt that cannot be masked never allocates. Each CPU has a number of its own, below
-// `present`. The bootloader mapped all of physical memory, and that mapping never changes.
+// SAFETY: only the timer's interrupt preempts, so masking it or putting it off keeps a task on its
+// CPU, and the handlers that cannot be kept out never allocate. Each CPU has a number of its own,
+// below `present`. The bootloader mapped all of physical memory, and that mapping never changes.
 unsafe impl Platform for Kernel {
     type IrqState = usize;
 
@@ -28,6 +29,24 @@ unsafe impl Platform for Kernel {
     unsafe fn irq_restore(state: usize) {
         // SAFETY: the contracts are the same.
         unsafe { irq::restore(state) }
+    }
+
+    #[inline(always)]
+    fn begin_hit() -> usize {
+        // Only the meter has a use for the flags.
+        let flags = if cfg!(feature = "meter") { rflags::read_raw() as usize } else { 0 };
+        hit::begin();
+        #[cfg(feature = "meter")]
+        base::meter::begin(flags);
+        flags
+    }
+
+    #[inline(always)]
+    unsafe fn end_hit(_flags: usize) {
+        #[cfg(feature = "meter")]
+        base::meter::end(_flags);
+        // SAFETY: the contracts are the same.
+        unsafe { hit::end() }
     }
 
     #[inline(always)]

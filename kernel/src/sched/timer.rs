@@ -44,6 +44,11 @@ pub fn with_hook<R>(period: Duration, hook: impl Fn() + Sync, body: impl FnOnce(
     result
 }
 
+/// Interrupts this CPU with an extra tick, as soon as it takes interrupts.
+pub fn tick_now() {
+    apic::send(cpu::id(), apic::TIMER);
+}
+
 pub(crate) fn has_hook() -> bool {
     !HOOK.load(Ordering::Acquire).is_null()
 }

@@ -1,8 +1,9 @@
-//! Checking in the machine code that a magazine hit is free of atomic instructions.
+//! Checking in the machine code that a magazine hit has no atomic instruction, and leaves the
+//! interrupt flag alone.
 //!
-//! An instruction count cannot show this: `lock cmpxchg` counts as one. The benchmark kernel
-//! exports two functions with the cache's fast paths inlined. Neither may hold an atomic
-//! instruction, and each must be able to return without a call, or the hit is somewhere else
+//! An instruction count cannot show this: `lock cmpxchg` and `popfq` each count as one. The
+//! benchmark kernel exports two functions with the cache's fast paths inlined. Neither may hold such
+//! an instruction, and each must be able to return without a call, or the hit is somewhere else
 //! and we have checked nothing.
 
 use std::path::Path;
@@ -30,7 +31,7 @@ pub fn check(elf: &Path) -> Result<()> {
         let listing = all.split("\n\n").find(|function| function.contains(&format!("<{probe}>:")));
         let listing = listing.unwrap_or_default();
         let count = check_listing(listing).with_context(|| format!("{probe}:\n{listing}"))?;
-        status("Checked", format_args!("{probe}: {count} instructions, none of them atomic"));
+        status("Checked", format_args!("{probe}: {count} instructions, none atomic or masking"));
     }
     Ok(())
 }
@@ -44,6 +45,13 @@ fn check_listing(listing: &str) -> Result<usize> {
         |i: &&Instruction| i.mnemonic == "lock" || i.mnemonic == "xchg" && i.operands.contains('[');
     if let Some(atomic) = code.iter().find(is_atomic) {
         bail!("the instruction at {:x} is atomic", atomic.address);
+    }
+    // The two disassemblers differ on whether `pushf` and `popf` end in `q`.
+    let is_masking = |i: &&Instruction| {
+        ["pushf", "popf", "cli", "sti"].contains(&i.mnemonic.trim_end_matches('q'))
+    };
+    if let Some(masking) = code.iter().find(is_masking) {
+        bail!("the instruction at {:x} saves or changes the interrupt flag", masking.address);
     }
     ensure!(returns_without_calling(&code), "the fast path is not inlined here");
     Ok(code.len())
@@ -91,10 +99,14 @@ mod tests {
     }
 
     #[test]
-    fn atomics_and_empty_checks_fail() {
+    fn atomics_masking_and_empty_checks_fail() {
         for (listing, complaint) in [
             (" 10:\tlock\n 11:\tinc\tdword ptr [rdi]\n 13:\tret\n", "atomic"),
             (" 10:\txchg\tbyte ptr [rdi], al\n 12:\tret\n", "atomic"),
+            (" 10:\tpushfq\n 11:\tret\n", "interrupt flag"),
+            (" 10:\tpopf\n 11:\tret\n", "interrupt flag"),
+            (" 10:\tcli\n 11:\tret\n", "interrupt flag"),
+            (" 10:\tsti\n 11:\tret\n", "interrupt flag"),
             (" 10:\tcall\t0x99 <g>\n 15:\tret\n", "not inlined"),
             (" 10:\tjmp\t0x99 <g>\n 15:\tret\n", "not inlined"),
             ("", "no such function"),
