@@ -5,11 +5,14 @@
 mod actions;
 mod arena;
 mod client;
+mod cpus;
 mod exclusion;
 mod fill;
 mod fragmentation;
 mod level;
+mod locks;
 mod machine;
+mod pages;
 mod peers;
 mod random;
 mod report;
@@ -74,6 +77,8 @@ enum Child {
     },
     #[command(hide = true)]
     LevelOnce { workload: String, scale: usize },
+    #[command(hide = true)]
+    ServePages,
 }
 
 impl Args {
@@ -92,6 +97,7 @@ fn main() -> ExitCode {
         Some(Child::LevelOnce { workload, scale }) => {
             level::run_once(workload, *scale).map(|()| String::new())
         }
+        Some(Child::ServePages) => pages::rows::serve().map(|()| String::new()),
     })
 }
 
@@ -100,8 +106,10 @@ fn run(args: &Args) -> Result<String> {
         .into_iter()
         .chain(Workload::all().map(Workload::name))
         .chain(arena::WORKLOADS)
+        .chain(pages::rows::all().map(|row| row.name.as_str()))
         .chain(Pattern::ALL.map(Pattern::name))
         .chain(level::WORKLOADS.map(|(name, _)| name))
+        .chain(locks::Workload::ALL.map(locks::Workload::name))
         .chain([fragmentation::NAME])
         .collect();
     for word in &args.filter {
@@ -137,6 +145,10 @@ fn run(args: &Args) -> Result<String> {
             Some(level) => results.levels.push(level),
             None => eprintln!("Skipped: counting instructions needs valgrind."),
         }
+    }
+    for workload in locks::Workload::ALL.into_iter().filter(|workload| wanted(workload.name())) {
+        eprintln!("Running {}", workload.name());
+        results.locks.push(locks::measure(workload)?);
     }
     results.fragmentation = wanted(fragmentation::NAME)
         .then(|| fragmentation::run(random::Random::SEED))
@@ -201,6 +213,7 @@ fn time(args: &Args, wanted: &dyn Fn(&str) -> bool) -> Result<Vec<Timing>> {
     }
     trials.extend(arena::trials()?.into_iter().filter(|trial| wanted(trial.workload)));
     timings.extend(interleave(trials));
+    timings.extend(interleave(pages::trials(wanted)?));
     Ok(timings)
 }
 

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 pub use chart::svg;
 
 use crate::level::Level;
+use crate::locks::{self, Holds};
 use crate::peers::Peer;
 use crate::timing::Timing;
 use crate::{exclusion, fill, fragmentation};
@@ -18,6 +19,7 @@ pub struct Results {
     pub timings: Vec<Timing>,
     pub fills: Vec<Fill>,
     pub levels: Vec<Level>,
+    pub locks: Vec<Holds>,
     pub fragmentation: Option<fragmentation::Outcome>,
 }
 
@@ -91,6 +93,12 @@ impl Results {
             let [small, large] = level.instructions.map(|count| format!("{count:.1}"));
             levels.row(&[&level.workload, &level.live, &small, &(10 * level.live), &large]);
         }
+        let [few, more, most] = locks::CPU_COUNTS.map(|cpus| format!("{cpus} CPUs"));
+        let mut holds = Table::new(&["<lock holds per 1,000 calls", &few, &more, &most]);
+        for row in &self.locks {
+            let [few, more, most] = row.per_thousand.map(|holds| format!("{holds:.2}"));
+            holds.row(&[&row.workload, &few, &more, &most]);
+        }
         let mut grouping = Table::new(&["<fragmentation", "free memory in 2 MiB blocks"]);
         if let Some(outcome) = &self.fragmentation {
             grouping.row(&[&"grouping on", &format!("{:.1}%", outcome.grouped_percent)]);
@@ -111,7 +119,7 @@ impl Results {
         } else {
             format!("\n{}\n", exclusion::NOTE)
         };
-        format!("{times}{note}{fills}{levels}{grouping}{verdicts}")
+        format!("{times}{note}{fills}{levels}{holds}{grouping}{verdicts}")
     }
 
     pub fn json(&self) -> Value {
@@ -130,6 +138,10 @@ impl Results {
         for level in &self.levels {
             all["levels"][level.workload] = json!({ "live": [level.live, 10 * level.live], "instructions": level.instructions });
         }
+        for row in &self.locks {
+            all["lock_holds"][row.workload] =
+                json!({ "cpus": locks::CPU_COUNTS, "per_thousand": row.per_thousand });
+        }
         if let Some(outcome) = &self.fragmentation {
             all["fragmentation"] = json!({ "grouped_percent": outcome.grouped_percent, "ungrouped_percent": outcome.ungrouped_percent });
         }
@@ -143,6 +155,7 @@ impl Results {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::pages;
 
     fn results() -> Results {
         let timing = |(workload, allocator, median_ns)| Timing {
@@ -180,6 +193,41 @@ mod tests {
         assert_eq!(verdict("fill-small: percent in use").1, Some(false));
         assert_eq!(json["timings"]["kmalloc-random"]["talc"]["ratio"], 4.0);
         assert_eq!(results().text().matches("MISSED").count(), 2);
+    }
+
+    #[test]
+    fn each_page_row_has_its_own_bound_and_locks_are_judged_at_their_worst() {
+        let mut results = Results::default();
+        for row in pages::rows::all() {
+            results.timings.extend([("quarry", 10.0), (pages::RELEASE_NAME, 22.0)].map(
+                |(allocator, median_ns)| Timing {
+                    workload: &row.name,
+                    allocator,
+                    median_ns,
+                    spread_ns: 0.0,
+                    samples: 1,
+                },
+            ));
+        }
+        results.locks = vec![
+            Holds { workload: "rising", per_thousand: [4.0, 8.0, 4.0] },
+            Holds { workload: "none", per_thousand: [0.0; 3] },
+        ];
+        let targets = targets::judge(&results);
+        let missed = targets.iter().filter(|target| !target.is_met());
+        let missed: Vec<_> = missed.filter_map(|target| target.name.split(':').next()).collect();
+        assert_eq!(targets.len(), 18 + 2);
+        assert_eq!(
+            missed,
+            [
+                "pages-0-shuffled-x1",
+                "pages-0-shuffled-x2",
+                "pages-3-shuffled-x1",
+                "pages-3-shuffled-x2",
+                "pages-9-shuffled-x2",
+                "rising"
+            ]
+        );
     }
 
     #[test]

@@ -3,10 +3,11 @@
 use std::fmt;
 
 use super::Results;
-use crate::arena;
 use crate::fill::Pattern;
+use crate::pages::rows::Pattern::{Bulk, Shuffled};
 use crate::peers::Peer;
 use crate::workloads::{Workload, crew};
+use crate::{arena, pages};
 
 pub struct Target {
     pub name: String,
@@ -82,6 +83,16 @@ pub fn judge(results: &Results) -> Vec<Target> {
     for workload in arena::WORKLOADS {
         add(workload, "speed against the best peer", lead_over_best(workload), Bound::AtLeast(1.0));
     }
+    for row in pages::rows::all() {
+        let least = match (row.pattern, row.order.index(), row.threads) {
+            (Shuffled, 9, 1) => 1.0,
+            (Shuffled, _, _) => 2.5,
+            (Bulk, 3, _) => 2.0,
+            _ => 1.0,
+        };
+        let lead = lead_over(&row.name, &[pages::RELEASE_NAME]);
+        add(&row.name, "speed against the release", lead, Bound::AtLeast(least));
+    }
     for (pattern, least) in [(Pattern::Small, 90.0), (Pattern::Mixed, 85.0)] {
         for fill in results.fills.iter().filter(|fill| fill.workload == pattern.name()) {
             if let Some(set_up) = fill.allocator.strip_prefix(Peer::Quarry.name()) {
@@ -103,6 +114,12 @@ pub fn judge(results: &Results) -> Vec<Target> {
     for level in &results.levels {
         let [small, large] = level.instructions;
         add(level.workload, "cost at ten times the size", Some(large / small), Bound::AtMost(1.1));
+    }
+    for holds in &results.locks {
+        // Under one hold in a thousand calls, a ratio would only magnify chance.
+        let [few, more, most] = holds.per_thousand.map(|holds| holds.max(1.0));
+        let growth = more.max(most) / few;
+        add(holds.workload, "lock holds against two CPUs", Some(growth), Bound::AtMost(1.1));
     }
     let grouped = results.fragmentation.as_ref().map(|outcome| outcome.grouped_percent);
     add(crate::fragmentation::NAME, "percent in 2 MiB blocks", grouped, Bound::AtLeast(90.0));

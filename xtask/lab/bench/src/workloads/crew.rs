@@ -10,9 +10,9 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use super::threads::{StartingLine, overall, pinned};
 use super::{PASS, kmalloc_random};
 use crate::client::with_client;
+use crate::cpus::{StartingLine, overall, pinned};
 use crate::machine::{self, CPUS};
 
 /// The rows for one thread and for two.
