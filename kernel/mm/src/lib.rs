@@ -38,10 +38,10 @@
 //! 1. File systems' turn at reclaim; then the walk lock, for other reclaim, audits and destroying
 //!    caches; then vmalloc's purge. These three leave interrupts on.
 //! 2. The index of caches; the guarded objects; the list of arenas; a reserve pool.
-//! 3. A CPU's magazines (by masking).
+//! 3. A CPU's magazines (by masking, or a hit's mark).
 //! 4. A depot; vmalloc's ranges.
-//! 5. A pool of slabs; the kernel's page tables.
-//! 6. A CPU's page lists (by masking).
+//! 5. A pool of slabs; the medium blocks; the kernel's page tables.
+//! 6. A CPU's page lists (the same way).
 //! 7. The frame table, while memory is added; then a zone.
 //!
 //! Every spin lock masks interrupts. A cross-CPU call is made only with interrupts on, so its
@@ -63,6 +63,7 @@ pub mod heap;
 #[cfg(feature = "hosted")]
 pub mod hosted;
 mod magazine;
+mod medium;
 pub mod memmap;
 pub mod page;
 mod platform;

@@ -118,7 +118,8 @@ pub unsafe trait Platform: Sized + 'static {
     fn on_each_cpu(work: &(dyn Fn() + Sync));
 
     /// A number that tells the running task from every other live one, never `u64::MAX`.
-    /// The default, the CPU's number, suits a kernel that does not preempt.
+    /// The default, the CPU's number, suits a kernel that does not preempt and whose shrinkers do not
+    /// sleep.
     fn task() -> u64 {
         crate::base::sync::Masked::<Self>::new().cpu().index() as u64
     }

@@ -72,13 +72,20 @@ pub struct Arenas<P: Platform> {
 impl<P: Platform> Arenas<P> {
     /// Starts the arena layer.
     pub fn new(pages: &'static PageAllocator<P>) -> Result<&'static Self, InitError> {
-        let arenas = &*pages.permanent()?.write(Self {
+        let arenas = Self::unregistered(pages)?;
+        pages.register_layer(arenas)?;
+        Ok(arenas)
+    }
+
+    /// For a caller that passes reclaim on itself.
+    pub(crate) fn unregistered(
+        pages: &'static PageAllocator<P>,
+    ) -> Result<&'static Self, AllocError> {
+        Ok(pages.permanent()?.write(Self {
             pages,
             homes: SpinLock::new(MarkedList::default()),
             poison: AtomicBool::new(false),
-        });
-        pages.register_layer(arenas)?;
-        Ok(arenas)
+        }))
     }
 
     /// From now on, fills what each scope frees with [`POISON_FREE`](crate::POISON_FREE).
@@ -160,14 +167,17 @@ impl<P: Platform> Arenas<P> {
     }
 }
 
-impl<P: Platform> Layer for Arenas<P> {
-    fn give_back(&self, pressure: Pressure, _: &mut Walk<'_>) {
-        self.shrink(pressure);
+impl<P: Platform> Shrinker for Arenas<P> {
+    /// Reclaim does this by itself. Called from anywhere else, it does nothing unless it can wait.
+    fn shrink(&self, pressure: Pressure) {
+        if let Ok(mut walk) = self.pages.begin_walk() {
+            self.give_back(pressure, &mut walk);
+        }
     }
 }
 
-impl<P: Platform> Shrinker for Arenas<P> {
-    fn shrink(&self, pressure: Pressure) {
+impl<P: Platform> Layer for Arenas<P> {
+    fn give_back(&self, pressure: Pressure, _: &mut Walk<'_>) {
         if pressure > Pressure::Routine {
             // SAFETY: a home is freed only after it has left the list, which is locked.
             let take = |_: &_, home: NonNull<Home>| unsafe { home.as_ref() }.surrender_spares();

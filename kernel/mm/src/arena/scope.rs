@@ -48,7 +48,9 @@ impl<'s, P: Platform> Scope<'s, P> {
         }
         crate::base::cold_path();
         // SAFETY: a scope stands for the claim.
-        unsafe { self.arena.grow(layout) }
+        let start = unsafe { self.arena.grow(layout) }?;
+        // Rebuilding the result lets the compiler drop the caller's test of it after a bump.
+        Ok(start)
     }
 
     /// Moves `value` into the arena. It is [never dropped](super#destructors), except on error.

@@ -34,9 +34,4 @@ impl Counter {
     pub(crate) fn add(&self, amount: u64) {
         self.set(self.get().wrapping_add(amount));
     }
-
-    #[inline]
-    pub(crate) fn subtract(&self, amount: u64) {
-        self.add(amount.wrapping_neg());
-    }
 }

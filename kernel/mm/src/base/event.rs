@@ -45,6 +45,10 @@ pub enum Event {
     ArenaGrew { bytes: usize },
     /// Every cache is being asked for memory.
     Reclaim,
+    /// A medium block of `bytes` was cut from a free one of `from_bytes`.
+    MediumTake { address: usize, bytes: usize, from_bytes: usize },
+    /// A medium block was freed, and with its free neighbours made one of `into_bytes`.
+    MediumGive { address: usize, bytes: usize, into_bytes: usize },
 }
 
 /// One step taken by an object cache, always on the running CPU.
@@ -175,6 +179,12 @@ impl fmt::Display for Event {
                 )
             }
             Self::ArenaGrew { bytes } => write!(f, "arena: moved on to a chunk of {bytes} bytes"),
+            Self::MediumTake { address, bytes, from_bytes } => {
+                write!(f, "heap: cut {bytes} bytes at {address:#x} from a free {from_bytes}")
+            }
+            Self::MediumGive { address, bytes, into_bytes } => {
+                write!(f, "heap: freed {bytes} bytes at {address:#x}, making a free {into_bytes}")
+            }
             Self::Reclaim => f.write_str("pages: asking every cache to give memory back"),
         }
     }

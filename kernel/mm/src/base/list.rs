@@ -1,4 +1,4 @@
-//! The crate's one intrusive list.
+//! The crate's intrusive lists.
 //!
 //! An allocator cannot allocate list nodes, so the links live in the things listed. They run both
 //! ways, so a node found by some other route (a buddy, say) leaves its list in O(1).
@@ -28,6 +28,45 @@ unsafe impl<T> Send for Links<T> {}
 impl<T> Links<T> {
     pub(crate) const fn new() -> Self {
         Self { next: Cell::new(None), previous: Cell::new(None) }
+    }
+}
+
+/// A list that is only ever pushed and popped. It uses one link, so neither touches a second node.
+///
+/// # Invariants
+///
+/// As for [`List`].
+pub(crate) struct Stack<T>(Option<NonNull<T>>);
+
+// SAFETY: as for `List`.
+unsafe impl<T> Send for Stack<T> {}
+
+impl<T: Linked> Stack<T> {
+    pub(crate) const fn new() -> Self {
+        Self(None)
+    }
+
+    /// # Safety
+    ///
+    /// As for [`List::push`].
+    #[inline]
+    pub(crate) unsafe fn push(&mut self, node: NonNull<T>) {
+        // SAFETY: by the contract.
+        unsafe { node.as_ref() }.links().next.set(self.0.replace(node));
+    }
+
+    #[inline]
+    pub(crate) fn pop(&mut self) -> Option<NonNull<T>> {
+        let node = self.0?;
+        // SAFETY: by the invariant.
+        self.0 = unsafe { node.as_ref() }.links().next.get();
+        Some(node)
+    }
+
+    /// The nodes, newest first.
+    pub(crate) fn nodes(&self) -> impl Iterator<Item = NonNull<T>> + '_ {
+        // SAFETY: by the invariant.
+        core::iter::successors(self.0, |node| unsafe { node.as_ref() }.links().next.get())
     }
 }
 

@@ -4,6 +4,7 @@ pub(crate) mod counter;
 pub(crate) mod error;
 pub(crate) mod event;
 pub(crate) mod fault;
+pub(crate) mod fit;
 pub(crate) mod flags;
 pub(crate) mod list;
 pub(crate) mod marked;
@@ -24,7 +25,11 @@ use core::ptr::{self, NonNull};
 // What follows stands in for parts of `core` that are newer than the oldest Rust supported.
 
 #[rustversion::since(1.95)]
-pub(crate) use core::hint::cold_path;
+#[clippy::msrv = "1.95"]
+#[inline(always)] // A hint that is left in a function of its own says nothing about the caller.
+pub(crate) fn cold_path() {
+    core::hint::cold_path();
+}
 
 #[rustversion::before(1.95)]
 #[cold]
@@ -44,4 +49,20 @@ pub(crate) fn show(write: impl Fn(&mut fmt::Formatter<'_>) -> fmt::Result) -> im
 /// An aligned pointer to nothing, for an empty allocation: `Layout::dangling_ptr`.
 pub(crate) fn dangling(layout: Layout) -> NonNull<u8> {
     NonNull::new(ptr::without_provenance_mut(layout.align())).unwrap_or(NonNull::dangling())
+}
+
+/// Asks the processor to start loading `address` into its cache. It may be any address at all.
+#[inline]
+pub(crate) fn prefetch<T>(address: *mut T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch reads nothing and cannot fault.
+    unsafe {
+        core::arch::asm!("prefetcht0 [{}]", in(reg) address.addr(), options(nomem, nostack, preserves_flags))
+    };
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: as above.
+    unsafe {
+        core::arch::asm!("prfm pstl1keep, [{}]", in(reg) address.addr(), options(nomem, nostack, preserves_flags))
+    };
+    let _ = address;
 }

@@ -188,7 +188,7 @@ pub enum Usage {
     PageTable,
     /// A slab.
     Slab,
-    /// A heap allocation too large for any size class.
+    /// Heap memory that is in no size class: medium blocks, or one large allocation.
     Heap,
     /// Mapped by vmalloc.
     Vmalloc,

@@ -175,9 +175,9 @@ impl<P: Platform> Buddy<P> {
 
     /// The free block that holds `frame`. Unless its zone is locked, it may be gone by the answer.
     pub(crate) fn free_block_holding(at: FrameRef) -> Option<(FrameRef, Order)> {
-        let blocks =
+        let mut blocks =
             Order::all().map_while(|order| Some((at.sibling(at.frame.align_down(order))?, order)));
-        blocks.into_iter().find(|(block, order)| block.tag() == Tag::free(*order))
+        blocks.find(|(block, order)| block.tag() == Tag::free(*order))
     }
 
     /// The smallest of `mobility`'s blocks that holds `order`.

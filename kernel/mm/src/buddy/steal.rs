@@ -55,8 +55,8 @@ impl<P: Platform> Buddy<P> {
         block.set_mobility(thief);
         if have > Order::PAGEBLOCK {
             block.sibling(block.frame.buddy(Order::PAGEBLOCK))?.set_mobility(thief);
-        }
-        Some((block, have, thief))
+        } // The smallest of what was taken over will do, which keeps the largest whole.
+        self.smallest(order, thief).map(|(block, have)| (block, have, thief))
     }
 
     fn largest_foreign(

@@ -102,7 +102,7 @@ impl<P: Platform> Caches<P> {
                 |magazine: &Magazine| cache.audit_magazine(magazine).map(|()| count(magazine));
             cache.depot.audit(walk, audit).map_err(|error| error.in_cache(*cache.name()))?;
         }
-        on_each_cpu::<P, QUICK_GROUP>(self.walk(walk), |cache| {
+        on_each_cpu::<P, { QUICK_GROUP / 8 }>(self.walk(walk), |cache| {
             cache.magazines().inspect_this_cpu(cache.gate(), count)
         });
         // Checking each object is slow, so that is done for one cache at a time.

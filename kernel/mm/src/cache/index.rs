@@ -38,7 +38,7 @@ pub(super) struct Index<P: Platform> {
     pub(super) by_seat: Tree<Seat, NonNull<CacheState<P>>>,
     /// The caches that are waiting to be destroyed.
     pub(super) doomed: List<CacheState<P>>,
-    /// Set by the first named cache, so that a kernel with only a heap does not link it.
+    /// Set by the first named cache, so that a kernel with only a heap does not link that function.
     pub(super) tidy_named: Option<fn(&Caches<P>, Pressure, &mut Walk<'_>)>,
     pub(super) next_id: usize,
     /// How many listings have begun.

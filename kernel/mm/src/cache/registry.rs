@@ -88,13 +88,13 @@ impl<P: Platform> Home<P> {
         NonNull::new(self.0.load(Acquire))
     }
 
-    pub(crate) fn set(&self, cache: CacheRef<'static, P>) {
-        self.0.store(cache.0.as_ptr(), Relaxed);
+    pub(crate) fn set(&self, cache: Option<CacheRef<'static, P>>) {
+        self.0.store(cache.map_or(ptr::null_mut(), |cache| cache.0.as_ptr()), Relaxed);
     }
 
     /// # Safety
     ///
-    /// The caller has synchronised with a [`set`](Self::set).
+    /// The caller has synchronised with the storing of a permanent cache here.
     #[inline]
     pub(crate) unsafe fn permanent(&self) -> CacheRef<'static, P> {
         // SAFETY: by the contract.
@@ -175,15 +175,14 @@ impl<P: Platform> Caches<P> {
 
     /// The cache in `home`, which is first made if need be. It is never destroyed and owns its
     /// slabs, so any of its objects [leads back to it](CacheRef::permanent_owner).
-    #[inline]
     pub(crate) fn permanent(
         &'static self,
         home: &Home<P>,
-        describe: impl FnOnce() -> (Name, usize, usize),
+        name: Name,
+        (bytes, align): (usize, usize),
         flags: AllocFlags,
     ) -> Result<CacheRef<'static, P>, CreateError> {
         let create = || {
-            let (name, bytes, align) = describe();
             let spec = CacheSpec::new("", bytes, align);
             self.install(home, self.plan(name, &spec, Role::Permanent, None)?, flags)
         };

@@ -83,12 +83,9 @@ impl Carver {
 
     /// Uninitialised room for `count` values.
     pub(crate) fn array<T>(&mut self, count: usize) -> Option<NonNull<T>> {
-        self.take(Layout::array::<T>(count).ok()?).map(NonNull::cast)
-    }
-
-    fn take(&mut self, layout: Layout) -> Option<NonNull<u8>> {
+        let layout = Layout::array::<T>(count).ok()?;
         self.ensure(layout.size() + layout.align())?;
-        self.rest.take(layout)
+        self.rest.array(count)
     }
 }
 

@@ -1,7 +1,7 @@
 //! What is known about one frame.
 
 use core::ptr::{self, NonNull};
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::Ordering::{Relaxed, Release};
 use core::sync::atomic::{AtomicU16, AtomicUsize};
 
 use super::{Joins, Tag};
@@ -14,6 +14,8 @@ pub(crate) enum OwnerKind {
     PermanentPool = 1,
     /// Any other pool of slabs.
     Pool = 2,
+    /// The heap's medium blocks.
+    Medium = 4,
 }
 
 /// A pointer from a frame to whatever manages it. The kind is kept in the pointer's low bits, so
@@ -23,7 +25,7 @@ pub(crate) struct Owner(usize);
 
 impl Owner {
     pub(crate) const NOBODY: Self = Self(0);
-    const KIND_BITS: usize = 3;
+    const KIND_BITS: usize = 7;
 
     /// `target` is in the direct map, like all the allocators' data.
     #[inline]
@@ -48,7 +50,7 @@ impl Owner {
 /// | | free | in a slab | other memory |
 /// |---|---|---|---|
 /// | `links` | a free list, or a CPU's | a list of slabs | if shared, the owner's word and the count |
-/// | `owner` | | the pool | |
+/// | `owner` | | the pool | if in medium blocks, those |
 /// | `free_list` | | the first free object | its [`Joins`] |
 /// | `in_use` | the mark that it is poisoned | the objects that are out | |
 ///
@@ -126,7 +128,8 @@ impl Descriptor {
 
     #[inline]
     pub(crate) fn set_owner(&self, owner: Owner) {
-        self.owner.store(owner.0, Relaxed);
+        // Whoever follows the pointer with `Acquire` ordering must see what it points at.
+        self.owner.store(owner.0, Release);
     }
 }
 

@@ -29,7 +29,7 @@ pub(crate) struct Run {
     pub(super) below: AtomicPtr<Run>,
     pub(super) number: u16,
     pub(crate) zone: Zone,
-    /// The lowest section that may still be offline. Like the next field, it is the zone's buddy's.
+    /// The lowest section that may still be offline. The zone's lock guards this and the next field.
     pub(crate) unexplored: Cell<Frame>,
     /// The zone's next run that has offline sections.
     pub(crate) next_offline: Cell<Option<&'static Run>>,

@@ -24,6 +24,9 @@ pub(crate) struct AddressIndex {
     len: usize,
 }
 
+// SAFETY: the entries are atomic, and live for ever.
+unsafe impl Send for AddressIndex {}
+
 impl AddressIndex {
     /// All zeros, so that a heap which has not started takes no room in the kernel's image.
     pub(crate) const EMPTY: Self = Self { start: 0, sections: ptr::null(), len: 0 };

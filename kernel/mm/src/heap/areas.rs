@@ -10,7 +10,7 @@ use crate::{AllocError, AllocFlags, Platform};
 
 const PURPOSE: &str = "heap";
 
-pub(super) trait Areas<P: Platform> {
+pub(super) trait Areas<P: Platform>: Sync {
     fn alloc(&self, layout: Layout, flags: AllocFlags) -> Result<NonNull<u8>, AllocError>;
 
     /// The heap's allocation at `address`, if there is one in vmalloc's window.

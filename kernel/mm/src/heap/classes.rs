@@ -12,7 +12,7 @@ use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Release};
 
 use crate::cache::{CacheRef, Caches, Home};
-use crate::{AllocError, AllocFlags, Name, PAGE_BYTES, Platform};
+use crate::{AllocError, AllocFlags, Name, Platform};
 
 /// Every heap allocation is aligned to at least this, and every class is a multiple of it.
 pub const MIN_ALIGN: usize = 8;
@@ -22,10 +22,6 @@ pub const MAX_CLASS_BYTES: usize = 20 * 1024;
 
 /// Up to this size the class is found by one look in a table.
 pub(super) const TABLE_BYTES: usize = 4096;
-
-/// With fewer frames than this a heap is *tiny*: 48 classes' records and part-used slabs would fill it.
-/// It uses only the powers of two below a page, and makes each when it is first wanted.
-const ROOMY_FRAMES: usize = 128;
 
 const COUNT: usize = 48;
 
@@ -44,19 +40,40 @@ const SIZES: [u16; COUNT] = {
 
 const _: () = assert!(SIZES[COUNT - 1] as usize == MAX_CLASS_BYTES);
 
-/// The index of the smallest class that holds `bytes`; past the last if none does.
-fn index_for(bytes: usize) -> usize {
-    SIZES.partition_point(|&size| usize::from(size) < bytes)
+/// Above the table, every class is a multiple of this.
+const UPPER_STEP: usize = 512;
+
+/// The class for each `(size - 1) / UPPER_STEP`.
+const UPPER: [u8; MAX_CLASS_BYTES / UPPER_STEP] = {
+    let (mut upper, mut step, mut index) = ([0; MAX_CLASS_BYTES / UPPER_STEP], 0, 0);
+    while step < upper.len() {
+        if (SIZES[index] as usize) < (step + 1) * UPPER_STEP {
+            index += 1;
+        } else {
+            upper[step] = index as u8;
+            step += 1;
+        }
+    }
+    upper
+};
+
+/// The largest class that a heap of `frames` can afford. Each class has a record, a part-used slab
+/// and magazines, which would fill a small heap. Medium blocks serve the rest there.
+pub(super) fn affordable_bytes(frames: usize) -> usize {
+    match frames {
+        0..128 => 0,
+        128..768 => 128,
+        _ => MAX_CLASS_BYTES,
+    }
 }
 
 /// The caches of the size classes.
 ///
 /// # Invariants
 ///
-/// `table_bytes` is zero, or else [`TABLE_BYTES`] with every entry of `by_size` set.
+/// The classes up to `largest` have been made, and their entries in both tables are set.
 pub(super) struct Classes<P: Platform> {
-    /// The hit's one range check thus also covers a heap that is tiny or has not started.
-    table_bytes: AtomicUsize,
+    largest: AtomicUsize,
     /// The class for each `(size - 1) / MIN_ALIGN`.
     by_size: [Home<P>; TABLE_BYTES / MIN_ALIGN],
     by_index: [Home<P>; COUNT],
@@ -65,104 +82,75 @@ pub(super) struct Classes<P: Platform> {
 impl<P: Platform> Classes<P> {
     pub(super) const fn new() -> Self {
         Self {
-            table_bytes: AtomicUsize::new(0),
+            largest: AtomicUsize::new(0),
             by_size: [const { Home::new() }; TABLE_BYTES / MIN_ALIGN],
             by_index: [const { Home::new() }; COUNT],
         }
     }
 
-    /// The class for `bytes`, if the table covers it.
-    #[inline(always)]
-    pub(super) fn tabled(&self, bytes: usize) -> Option<CacheRef<'static, P>> {
-        // SAFETY: that is the limit itself.
-        unsafe { self.tabled_up_to(self.table_bytes(), bytes) }
-    }
-
-    #[inline]
-    pub(super) fn table_bytes(&self) -> usize {
-        self.table_bytes.load(Acquire)
-    }
-
+    /// The class for `bytes`, if that is from 1 to `limit`.
+    ///
     /// # Safety
     ///
-    /// `limit` is something that [`table_bytes`](Self::table_bytes) has returned.
-    #[inline]
-    pub(super) unsafe fn tabled_up_to(
-        &self,
-        limit: usize,
-        bytes: usize,
-    ) -> Option<CacheRef<'static, P>> {
+    /// `limit` is at most [`TABLE_BYTES`], and the classes up to it have been made.
+    #[inline(always)]
+    pub(super) unsafe fn tabled(&self, limit: usize, bytes: usize) -> Option<CacheRef<'static, P>> {
         let last_byte = bytes.wrapping_sub(1);
-        // SAFETY: by the invariant, the table is full of permanent caches up to `limit`.
+        // SAFETY: by the contract and the invariant.
         (last_byte < limit)
             .then(|| unsafe { self.by_size.get_unchecked(last_byte / MIN_ALIGN).permanent() })
     }
 
-    /// The class for `bytes` at `align`, which is made if need be, or `None` if there is no such class.
+    /// The class for `bytes`, which is not zero, if there is one.
+    #[inline]
     pub(super) fn find(
         &self,
         caches: &'static Caches<P>,
         bytes: usize,
-        align: usize,
         flags: AllocFlags,
-    ) -> Option<Result<CacheRef<'static, P>, AllocError>> {
-        // Memory may have been added since the start. If this fails, the next request tries again.
-        _ = self.make_all_if_roomy(caches, flags | AllocFlags::NO_RETRY);
-        let is_tiny = self.table_bytes() == 0;
-        let most = if is_tiny { PAGE_BYTES / 2 } else { MAX_CLASS_BYTES };
-        (bytes <= most && align <= best_align(caches)).then(|| {
-            self.make(
-                caches,
-                index_for(if is_tiny { bytes.next_power_of_two() } else { bytes }),
-                flags,
-            )
-        })
-    }
-
-    fn make(
-        &self,
-        caches: &'static Caches<P>,
-        index: usize,
-        flags: AllocFlags,
-    ) -> Result<CacheRef<'static, P>, AllocError> {
-        let describe = || {
-            let bytes = usize::from(SIZES[index]);
-            (
-                Name::numbered("kmalloc-", bytes),
-                bytes,
-                (1 << bytes.trailing_zeros()).min(best_align(caches)),
-            )
+    ) -> Option<CacheRef<'static, P>> {
+        if bytes > self.largest.load(Acquire) {
+            // Memory may have been added since the start. If this fails, the next request tries again.
+            let largest = Some(affordable_bytes(caches.pages().managed_frames()))
+                .filter(|&largest| bytes <= largest)?;
+            self.make(caches, largest, flags.context() | AllocFlags::NO_RETRY).ok()?;
+        }
+        let home = match self.by_size.get((bytes - 1) / MIN_ALIGN) {
+            Some(home) => home,
+            None => self.by_index.get(usize::from(*UPPER.get((bytes - 1) / UPPER_STEP)?))?,
         };
-        Ok(caches.permanent(&self.by_index[index], describe, flags.context())?)
+        // SAFETY: by the invariant.
+        Some(unsafe { home.permanent() })
     }
 
-    /// Makes every class and fills the table, unless that is done already or memory is tiny.
-    #[inline]
-    pub(super) fn make_all_if_roomy(
+    /// Makes the classes up to `largest`, or those of them that do not exist yet.
+    #[cold]
+    pub(super) fn make(
         &self,
         caches: &'static Caches<P>,
+        largest: usize,
         flags: AllocFlags,
     ) -> Result<(), AllocError> {
-        if self.table_bytes() > 0 || caches.pages().managed_frames() < ROOMY_FRAMES {
-            return Ok(());
-        }
-        let mut entries = self.by_size.iter().zip(1..).peekable();
-        for (index, bytes) in SIZES.iter().enumerate() {
-            let class = self.make(caches, index, flags)?;
-            while let Some((entry, _)) =
-                entries.next_if(|(_, steps)| steps * MIN_ALIGN <= usize::from(*bytes))
-            {
-                entry.set(class);
+        let mut smaller = 0;
+        for (home, bytes) in self.by_index.iter().zip(SIZES.iter().map(|&bytes| usize::from(bytes)))
+        {
+            if bytes > largest {
+                break;
             }
+            let align = (1 << bytes.trailing_zeros()).min(caches.pages().natural_align());
+            let class =
+                caches.permanent(home, Name::numbered("kmalloc-", bytes), (bytes, align), flags)?;
+            let entries = self.by_size.iter().take(bytes / MIN_ALIGN).skip(smaller / MIN_ALIGN);
+            entries.for_each(|entry| entry.set(Some(class)));
+            smaller = bytes;
         }
-        // INVARIANT: the table is full.
-        self.table_bytes.store(TABLE_BYTES, Release);
+        // INVARIANT: see above.
+        self.largest.fetch_max(largest, Release);
         Ok(())
     }
-}
 
-/// The greatest alignment that a slab has in the direct map for nothing.
-fn best_align<P: Platform>(caches: &Caches<P>) -> usize {
-    let direct_map = caches.pages().address_of(crate::Frame::new(0)).addr();
-    1 << (direct_map | (8 * PAGE_BYTES)).trailing_zeros()
+    /// Forgets the classes of a start that failed.
+    pub(super) fn forget(&self) {
+        self.by_index.iter().for_each(|home| home.set(None));
+    }
 }

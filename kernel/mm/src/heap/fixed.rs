@@ -22,7 +22,7 @@ use crate::{PAGE_BYTES, Platform, SingleCpu, ZoneLimits};
 ///
 /// let mut numbers = allocator_api2::vec::Vec::new_in(HEAP.heap());
 /// numbers.extend(0..1000);
-/// assert_eq!(HEAP.heap().audit()?.objects.live, 1);
+/// assert_eq!(HEAP.heap().audit()?.medium_blocks, 1);
 /// # Ok::<(), quarry_mm::AuditError>(())
 /// ```
 ///

@@ -36,9 +36,9 @@ unsafe impl<P: Platform> GlobalAlloc for Heap<P> {
         // there is no need to look at the frame's descriptor, which may not be in the CPU's cache.
         unsafe {
             let pointer = NonNull::new_unchecked(pointer);
-            match self.class_by_layout(layout) {
+            match self.tabled_class(layout.pad_to_align().size()) {
                 Some(class) => class.free(pointer, None),
-                None => self.free_found(pointer, None),
+                None => self.free_untabled(pointer),
             }
         }
     }

@@ -4,11 +4,10 @@ use core::alloc::Layout;
 use core::panic::Location;
 use core::ptr::NonNull;
 
-use super::{Heap, Layers, MIN_ALIGN, classes};
+use super::{Heap, Layers, MAX_CLASS_BYTES, MIN_ALIGN, classes};
 use crate::base::fault::Caller;
 use crate::cache::{CacheRef, Request};
 use crate::frame::{FrameRef, Joins};
-
 use crate::vmem::{Area, Span};
 use crate::{AllocError, AllocFlags, PAGE_BYTES, Platform, Usage};
 
@@ -18,6 +17,7 @@ pub(super) enum Found<P: Platform> {
     Object(CacheRef<'static, P>),
     /// Of a size class in guard-page mode, and of this many bytes.
     Guarded(CacheRef<'static, P>, usize),
+    Medium,
     Pages(FrameRef),
     Area(Span<Area>, usize),
 }
@@ -82,7 +82,7 @@ impl<P: Platform> Heap<P> {
         request: Request,
         flags: AllocFlags,
     ) -> Result<NonNull<u8>, AllocError> {
-        match self.classes.tabled(padded) {
+        match self.tabled_class(padded) {
             Some(class) if !flags.intersects(AllocFlags::ZONES) => class.alloc(flags, || request),
             _ => {
                 crate::base::cold_path();
@@ -107,24 +107,44 @@ impl<P: Platform> Heap<P> {
             Layout::from_size_align(bytes.max(1), align).map_err(|_| AllocError::BadSize)?;
         let (padded, any_zone) =
             (layout.pad_to_align().size(), !flags.intersects(AllocFlags::ZONES));
-        let contiguous = |flags| match any_zone
-            .then(|| self.classes.find(layers.caches, padded, align, flags))
-            .flatten()
-        {
-            Some(class) => class?.alloc(flags, || Request { bytes: layout.size(), align, caller }),
-            None => Ok(layers
-                .pages
-                .pointer_to(layers.pages.take_layout(layout, flags, Usage::Heap)?.frame)),
+        let has_class =
+            any_zone && padded <= MAX_CLASS_BYTES && align <= layers.pages.natural_align();
+        let class = has_class.then(|| self.classes.find(layers.caches, padded, flags)).flatten();
+        let contiguous = |flags| match class {
+            Some(class) => class.alloc(flags, || Request { bytes: layout.size(), align, caller }),
+            None => layers.alloc_classless(layout, flags),
         };
-        match self.state().areas.filter(|_| any_zone && padded > classes::TABLE_BYTES) {
-            // Reclaim can free single pages, but cannot promise neighbours. So it is left to the
-            // attempt that needs no neighbours.
-            Some(areas) if layers.pages.fits_a_block(layout) => {
-                contiguous(flags | AllocFlags::NO_RETRY).or_else(|_| areas.alloc(layout, flags))
+        let Some(areas) = self.state().areas.filter(|_| any_zone && padded > classes::TABLE_BYTES)
+        else {
+            return contiguous(flags);
+        };
+        // Reclaim can free single pages, but cannot promise neighbours. So it is left to vmalloc, which
+        // needs none.
+        if class.is_some() || layers.pages.fits_a_block(layout) {
+            if let found @ Ok(_) = contiguous(flags | AllocFlags::NO_RETRY) {
+                return found;
             }
-            Some(areas) => areas.alloc(layout, flags),
-            None => contiguous(flags),
         }
+        areas.alloc(layout, flags).or_else(|error| {
+            // It may have been addresses that ran out. Unless vmalloc refused outright, it has reclaimed.
+            let retry = if error == AllocError::OutOfMemory {
+                AllocFlags::NO_RETRY
+            } else {
+                AllocFlags::KERNEL
+            };
+            contiguous(flags | retry).map_err(|_| error)
+        })
+    }
+
+    /// [`free_for`](Self::free_for), out of line.
+    ///
+    /// # Safety
+    ///
+    /// As for [`free`](Self::free).
+    #[inline(never)]
+    pub(super) unsafe fn free_untabled(&self, pointer: NonNull<u8>) {
+        // SAFETY: the same contract.
+        unsafe { self.free_for(pointer, None) }
     }
 
     /// # Safety
@@ -136,18 +156,19 @@ impl<P: Platform> Heap<P> {
         unsafe {
             match self.quick_class(pointer) {
                 Some(class) => class.free(pointer, caller),
-                None => self.free_found(pointer, caller),
+                None => {
+                    crate::base::cold_path();
+                    self.free_found(pointer, caller)
+                }
             }
         }
     }
 
-    /// The class of an object that was allocated with `layout`, if the layout tells.
-    #[inline]
-    pub(super) fn class_by_layout(&self, layout: Layout) -> Option<CacheRef<'static, P>> {
-        // SAFETY: the limit came from the table.
-        unsafe {
-            self.classes.tabled_up_to(self.state().sized_free_bytes, layout.pad_to_align().size())
-        }
+    /// The class for `bytes`, if the table covers it.
+    #[inline(always)]
+    pub(super) fn tabled_class(&self, bytes: usize) -> Option<CacheRef<'static, P>> {
+        // SAFETY: the limit was set once those classes had been made.
+        unsafe { self.classes.tabled(self.state().table_bytes, bytes) }
     }
 
     /// The size class whose slab `pointer` is in, if one look at the frame table shows it.
@@ -156,11 +177,15 @@ impl<P: Platform> Heap<P> {
         CacheRef::permanent_owner(self.state().index.quick_lookup(pointer.addr().get())?)
     }
 
+    #[inline]
     pub(super) fn find(&self, pointer: NonNull<u8>) -> Option<Found<P>> {
         let (layers, address) = (self.state().layers.as_ref()?, pointer.addr().get());
         let Some(at) = layers.pages.frame_holding(address) else {
             return self.state().areas?.find(layers.caches, address);
         };
+        if layers.medium.owns(&at) {
+            return Some(Found::Medium);
+        }
         let starts_pages = at.tag().usage() == Some(Usage::Heap)
             && !at.joins().contains(Joins::PREVIOUS)
             && address % PAGE_BYTES == 0;
@@ -172,9 +197,8 @@ impl<P: Platform> Heap<P> {
     /// # Safety
     ///
     /// As for [`free`](Self::free).
-    #[cold]
     #[inline(never)]
-    pub(super) unsafe fn free_found(&self, pointer: NonNull<u8>, caller: Caller) {
+    unsafe fn free_found(&self, pointer: NonNull<u8>, caller: Caller) {
         let Some(layers) = &self.state().layers else { return };
         match (self.find(pointer), self.state().areas) {
             // SAFETY: by the contract, the allocation is the caller's to give.
@@ -182,16 +206,53 @@ impl<P: Platform> Heap<P> {
                 class.free(pointer, caller)
             },
             // SAFETY: as above.
+            (Some(Found::Medium), _) => unsafe { layers.medium.free(pointer, caller) },
+            // SAFETY: as above.
             (Some(Found::Area(span, _)), Some(areas)) => unsafe { areas.free(span) },
-            (Some(Found::Pages(first)), _)
-// SAFETY: as above.
-if unsafe { layers.pages.give_back_as(first, Usage::Heap) } => {}
+            // SAFETY: as above.
+            (Some(Found::Pages(first)), _) if unsafe { layers.free_pages(first) } => {}
             _ => layers.refuse(pointer.addr().get(), caller),
         }
     }
 }
 
 impl<P: Platform> Layers<P> {
+    #[inline]
+    pub(super) fn suits_medium(&self, layout: Layout, flags: AllocFlags) -> bool {
+        let placed = AllocFlags::ZONES | AllocFlags::MOVABLE | AllocFlags::RECLAIMABLE;
+        self.uses_medium && !flags.intersects(placed) && self.medium.suits(layout)
+    }
+
+    #[inline(never)]
+    fn alloc_classless(
+        &self,
+        layout: Layout,
+        flags: AllocFlags,
+    ) -> Result<NonNull<u8>, AllocError> {
+        let whole_pages = |flags| {
+            Ok(self.pages.pointer_to(self.pages.take_layout(layout, flags, Usage::Heap)?.frame))
+        };
+        match self.suits_medium(layout, flags) {
+            false => whole_pages(flags),
+            // The header would need one more frame, which is not worth reclaiming for.
+            true if layout.size() % PAGE_BYTES == 0 => self
+                .medium
+                .alloc(layout, flags | AllocFlags::NO_RETRY)
+                .or_else(|_| whole_pages(flags)),
+            true => self.medium.alloc(layout, flags),
+        }
+    }
+
+    /// Returns whether `first` started an allocation of the heap's, which is free now.
+    ///
+    /// # Safety
+    ///
+    /// If it did, that is the caller's, and is not used again.
+    unsafe fn free_pages(&self, first: FrameRef) -> bool {
+        // SAFETY: the same contract.
+        unsafe { self.pages.give_back_as(first, Usage::Heap) }
+    }
+
     #[cold]
     fn refuse(&self, address: usize, caller: Caller) {
         let is_managed = self.pages.frame_of(address as _).is_some();

@@ -4,13 +4,16 @@
 //! |---|---|---|
 //! | up to 4 KiB | a size class's cache | an error |
 //! | up to 20 KiB | a size class's cache | vmalloc |
+//! | up to 256 KiB | a medium block | vmalloc |
 //! | up to 4 MiB | an exact run of pages | vmalloc |
-//! | more | vmalloc | an error |
+//! | more | vmalloc | an exact run of pages |
 //!
-//! Without vmalloc, a run of pages of any length stands in for it.
+//! A power of two above the classes gets pages, which it fills. What grows past 4 KiB by `realloc`
+//! moves to a medium block, where it may grow again in place. A heap under 3 MiB has only the smallest
+//! classes, and one under 512 KiB none. With debugging rules there are no medium blocks, so that every
+//! allocation is either checked or has pages to itself.
 //!
-//! Nothing is stored beside an allocation. A free finds the frame's descriptor, which says which of
-//! these it is.
+//! A free finds the frame's descriptor, which says which of these it is.
 //!
 //! ```
 //! use core::alloc::Layout;
@@ -51,13 +54,15 @@ pub use fixed::StaticHeap;
 
 use crate::arena::Arenas;
 use crate::base::error::ensure_equal;
+use crate::base::event::Count;
 use crate::cache::debug::DebugRules;
 use crate::cache::{Caches, ObjectCensus};
 use crate::frame::AddressIndex;
+use crate::medium::Medium;
 use crate::memmap::{MemoryMap, Ram, Regions};
-use crate::page::{FrameCensus, InitError, PageAllocator};
+use crate::page::{FrameCensus, InitError, Layer, PageAllocator, Pressure, Walk};
 use crate::vmem::{Mapper, Vmem};
-use crate::{AuditError, Platform, Usage};
+use crate::{AllocFlags, AuditError, Platform, Usage};
 
 /// Options for [`Heap::start`].
 #[derive(Clone, Copy, Default)]
@@ -94,12 +99,25 @@ struct Layers<P: Platform> {
     pages: &'static PageAllocator<P>,
     caches: &'static Caches<P>,
     arenas: &'static Arenas<P>,
+    medium: &'static Medium<P>,
+    /// False if there are debugging rules.
+    uses_medium: bool,
+}
+
+/// The two layers that share one place among the shrinkers.
+struct Keeper<P: Platform>(&'static Arenas<P>, &'static Medium<P>);
+
+impl<P: Platform> Layer for Keeper<P> {
+    fn give_back(&self, pressure: Pressure, walk: &mut Walk<'_>) {
+        self.0.give_back(pressure, walk);
+        self.1.shrink(pressure);
+    }
 }
 
 struct State<P: Platform> {
-    /// Up to this size, a layout tells which class its object is in. It is zero for a heap that started
-    /// tiny, since that rounded sizes differently at first.
-    sized_free_bytes: usize,
+    /// Up to this size, the table has had every class since the start. It is zero until then, so that the
+    /// hit's one range check covers that too.
+    table_bytes: usize,
     index: AddressIndex,
     layers: Option<Layers<P>>,
     /// vmalloc, behind a trait so that a kernel with no mapper does not link it.
@@ -129,13 +147,14 @@ pub struct Audit {
     pub frames: FrameCensus,
     /// Where every object is.
     pub objects: ObjectCensus,
+    /// How many medium blocks are in use.
+    pub medium_blocks: usize,
 }
 
 impl<P: Platform> Heap<P> {
     /// A heap with no memory yet.
     pub const fn new() -> Self {
-        let state =
-            State { sized_free_bytes: 0, index: AddressIndex::EMPTY, layers: None, areas: None };
+        let state = State { table_bytes: 0, index: AddressIndex::EMPTY, layers: None, areas: None };
         Self { state: UnsafeCell::new(state), classes: Classes::new() }
     }
 
@@ -185,12 +204,24 @@ impl<P: Platform> Heap<P> {
             Some(mapper) => Some(unsafe { Vmem::new(pages, mapper) }?),
             None => None,
         };
-        let (arenas, caches) = (Arenas::new(pages)?, Caches::new(pages, vmem, config.debug)?);
-        self.classes.make_all_if_roomy(caches, crate::AllocFlags::KERNEL)?;
+        let (arenas, medium) =
+            (Arenas::unregistered(pages)?, &*pages.permanent()?.write(Medium::new(pages)));
+        pages.register_layer(pages.permanent()?.write(Keeper(arenas, medium)))?;
+        let (caches, uses_medium) =
+            (Caches::new(pages, vmem, config.debug)?, config.debug.is_none());
+        let largest = if uses_medium {
+            classes::affordable_bytes(pages.managed_frames())
+        } else {
+            MAX_CLASS_BYTES
+        };
+        self.classes
+            .make(caches, largest, AllocFlags::KERNEL)
+            .inspect_err(|_| self.classes.forget())?;
         // SAFETY: by the contract, nobody else is looking.
         let state = unsafe { &mut *self.state.get() };
-        (state.sized_free_bytes, state.index) = (self.classes.table_bytes(), pages.address_index());
-        state.layers = Some(Layers { pages, caches, arenas });
+        (state.table_bytes, state.index) =
+            (largest.min(classes::TABLE_BYTES), pages.address_index());
+        state.layers = Some(Layers { pages, caches, arenas, medium, uses_medium });
         if let Some(vmem) = vmem {
             state.areas = Some(vmem);
         }
@@ -249,7 +280,7 @@ impl<P: Platform> Heap<P> {
             &["in arenas", "tagged so"],
             "every arena frame is in an arena",
         )?;
-        Ok(Audit { frames, objects })
+        Ok(Audit { frames, objects, medium_blocks: self.layers().medium.audit()? })
     }
 
     #[inline(always)]
@@ -286,6 +317,10 @@ impl fmt::Display for Audit {
         write!(
             f,
             "{live} in use, {cached} in magazines, {free} free in slabs, {internal} internal, {set_aside} set aside"
-        )
+        )?;
+        if self.medium_blocks > 0 {
+            write!(f, "; and {} in use", Count(self.medium_blocks, "medium block"))?;
+        }
+        Ok(())
     }
 }

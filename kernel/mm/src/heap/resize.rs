@@ -20,6 +20,8 @@ impl<P: Platform> Heap<P> {
         match self.find(pointer) {
             // SAFETY: by the contract.
             Some(Found::Object(class)) => unsafe { class.usable_bytes(pointer) },
+            // SAFETY: by the contract.
+            Some(Found::Medium) => unsafe { self.layers().medium.usable_bytes(pointer) },
             Some(Found::Pages(first)) => self.pages().frames_in_chain(first) * PAGE_BYTES,
             Some(Found::Guarded(_, bytes) | Found::Area(_, bytes)) => bytes,
             None => 0,
@@ -27,7 +29,7 @@ impl<P: Platform> Heap<P> {
     }
 
     /// Makes an allocation `bytes` long, keeping its contents: `krealloc`. It stays in place if it
-    /// fits, or if it is pages and those that follow are free. If it moves, it is aligned only to
+    /// fits, or if it is in no size class and what follows is free. If it moves, it is aligned only to
     /// [`MIN_ALIGN`]. With [`ZERO`](AllocFlags::ZERO), bytes beyond the old
     /// [usable size](Self::usable_size) are zeroed. On error the old allocation is untouched.
     ///
@@ -46,7 +48,9 @@ impl<P: Platform> Heap<P> {
         // SAFETY: by the contract.
         let old_bytes = unsafe { self.usable_size(pointer) };
         // SAFETY: by the contract.
-        if !unsafe { self.resize_in_place(pointer, layout.size(), flags - AllocFlags::ZERO) } {
+        if !unsafe {
+            self.resize_in_place(pointer, layout.size(), usize::MAX, flags - AllocFlags::ZERO)
+        } {
             // SAFETY: by the contract.
             return unsafe {
                 self.relocate(pointer, old_bytes, layout, flags, Some(Location::caller()))
@@ -78,20 +82,24 @@ impl<P: Platform> Heap<P> {
         new: Layout,
     ) -> Result<NonNull<u8>, AllocError> {
         let (old_padded, new_padded) = (old.pad_to_align().size(), new.pad_to_align().size());
-        let stays = match (self.class_by_layout(old), self.class_by_layout(new)) {
+        let stays = match (self.tabled_class(old_padded), self.tabled_class(new_padded)) {
             (Some(old), Some(class)) => {
                 // SAFETY: by the contract.
                 old == class && class.is_in_slabs() && unsafe { class.resize(pointer, new.size()) }
             }
-            // Past the table, frees go by pointer. Even so, a block that has halved should move to a
-            // smaller class rather than pin a large one.
-            (None, None)
-                if new_padded > old_padded / 2 || new_padded > classes::MAX_CLASS_BYTES =>
-            {
+            // Past the table, frees go by pointer.
+            (None, None) => {
                 let is_aligned = pointer.addr().get() & (new.align() - 1) == 0;
                 // SAFETY: by the contract.
                 is_aligned
-                    && unsafe { self.resize_in_place(pointer, new.size(), AllocFlags::ANY_CONTEXT) }
+                    && unsafe {
+                        self.resize_in_place(
+                            pointer,
+                            new.size(),
+                            2 * new_padded,
+                            AllocFlags::ANY_CONTEXT,
+                        )
+                    }
             }
             _ => false,
         };
@@ -102,19 +110,29 @@ impl<P: Platform> Heap<P> {
         unsafe { self.relocate(pointer, old.size(), new, AllocFlags::ANY_CONTEXT, None) }
     }
 
+    /// An object whose class is `too_large` or larger moves, rather than pin that much.
+    ///
     /// # Safety
     ///
     /// `pointer` came from this heap, and has not been freed.
+    #[inline]
     unsafe fn resize_in_place(
         &self,
         pointer: NonNull<u8>,
         bytes: usize,
+        too_large: usize,
         flags: AllocFlags,
     ) -> bool {
         let any_zone = !flags.intersects(AllocFlags::ZONES);
         match self.find(pointer) {
-            // SAFETY: by the contract.
-            Some(Found::Object(class)) => any_zone && unsafe { class.resize(pointer, bytes) },
+            Some(Found::Object(class)) if class.bytes < too_large => {
+                // SAFETY: by the contract.
+                any_zone && unsafe { class.resize(pointer, bytes) }
+            }
+            Some(Found::Medium) => {
+                // SAFETY: by the contract; and the caller gives up whatever is beyond `bytes`.
+                any_zone && unsafe { self.layers().medium.resize(pointer, bytes, flags) }
+            }
             // Where there is vmalloc, more than a block of memory in a row is too precious for the heap.
             Some(Found::Pages(_)) if bytes > Order::MAX.bytes() && self.state().areas.is_some() => {
                 false
@@ -143,7 +161,13 @@ impl<P: Platform> Heap<P> {
         flags: AllocFlags,
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
-        let moved = self.alloc_layout_for(layout, flags, caller)?;
+        // What has grown once is likely to grow again, which a medium block can often do in place.
+        let has_grown = layout.size() > old_bytes.max(classes::TABLE_BYTES)
+            && self.layers().suits_medium(layout, flags);
+        let roomy = has_grown
+            .then(|| self.layers().medium.alloc(layout, flags | AllocFlags::NO_RETRY).ok())
+            .flatten();
+        let moved = roomy.map_or_else(|| self.alloc_layout_for(layout, flags, caller), Ok)?;
         // SAFETY: both hold that many bytes, and they are different allocations.
         unsafe {
             pointer.copy_to_nonoverlapping(moved, old_bytes.min(layout.size()));

@@ -90,8 +90,10 @@ impl fmt::Display for MapError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::TooManyRegions => write!(f, "the memory map has more than {MAX_REGIONS} entries"),
-            Self::NotMapped => f.write_str("the loader did not map physical memory: set `mappings.physical_memory` in its configuration"),
-Self::Backwards(start) => write!(f, "the region at {start:#x} ends before it starts"),
+            Self::NotMapped => {
+                f.write_str("set `mappings.physical_memory` in the bootloader's config")
+            }
+            Self::Backwards(start) => write!(f, "the region at {start:#x} ends before it starts"),
             Self::TooHigh(end) => {
                 write!(f, "usable memory ends at {end:#x}, past the limit of {MAX_ADDRESS:#x}")
             }

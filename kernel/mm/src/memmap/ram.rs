@@ -3,7 +3,7 @@
 use core::ops::Range;
 
 use super::{MAX_REGIONS, MapError, Region, whole_frames};
-use crate::{Frame, PAGE_BYTES, ZoneLimits};
+use crate::{Frame, Order, PAGE_BYTES, ZoneLimits};
 
 /// A firmware map that can be read again and again: a closure that returns its [`Region`]s, the
 /// same each time.
@@ -39,6 +39,20 @@ pub struct Ram<R> {
     zones: ZoneLimits,
 }
 
+impl Ram<()> {
+    /// The `bytes` from the virtual address `start`, for a kernel that sets a region aside for its heap.
+    /// There are no zones, and the frames' numbers are made up: they are not physical.
+    pub fn at(start: *mut u8, bytes: usize) -> Result<Ram<impl Regions>, MapError> {
+        // Made-up addresses that are aligned like the real ones, and clear of frame 0.
+        let first = Order::MAX.bytes() + start.addr() % Order::MAX.bytes();
+        let regions =
+            move || [Region::usable(first as u64..(first as u64).saturating_add(bytes as u64))];
+        Ok(Ram::new(regions)?
+            .mapped_at(start.expose_provenance().wrapping_sub(first))
+            .zones(ZoneLimits::NONE))
+    }
+}
+
 impl<R: Regions> Ram<R> {
     /// The usable part of up to [`MAX_REGIONS`] regions, with a PC's zones, mapped where
     /// [the platform says](crate::Platform::direct_map).
@@ -66,8 +80,9 @@ impl<R: Regions> Ram<R> {
         Placement { direct_map, zones: self.zones }
     }
 
-    /// Visits each run of whole usable frames, lowest first.
-    pub(crate) fn for_each_run(&self, visit: &mut dyn FnMut(Range<Frame>)) {
+    /// Visits each run of whole usable frames, lowest first, as for
+    /// [adding them](crate::page::PageAllocator::add_memory) later.
+    pub fn for_each_run(&self, mut visit: impl FnMut(Range<Frame>)) {
         // Between one region's edge and the next, every byte is alike.
         let (mut next, mut run_start) = (Some(0), None);
         while let Some(at) = next.take() {
@@ -83,7 +98,10 @@ impl<R: Regions> Ram<R> {
             if usable && !reserved {
                 run_start.get_or_insert(at);
             } else if let Some(start) = run_start.take() {
-                visit(whole_frames(start..at));
+                Some(whole_frames(start..at))
+                    .filter(|run| !run.is_empty())
+                    .into_iter()
+                    .for_each(&mut visit);
             }
         }
     }

@@ -66,7 +66,7 @@ impl<P: Platform> PageAllocator<P> {
     #[inline(never)]
     fn take_missed(&self, frames: usize, flags: AllocFlags, usage: Usage) -> Option<FrameRef> {
         if self.watch.any(Switches::all()) {
-            return self.watch_finding(frames, usage, &|| self.find(frames, flags));
+            return self.watch_finding(frames, usage, &move || self.find(frames, flags));
         }
         self.find(frames, flags)
     }
@@ -74,14 +74,16 @@ impl<P: Platform> PageAllocator<P> {
     #[inline]
     fn find(&self, frames: usize, flags: AllocFlags) -> Option<FrameRef> {
         let top = self.best_zone(flags);
-        let found = Self::zones_down_from(top).find_map(|zone| {
+        for zone in Self::zones_down_from(top) {
             let listed = self.pop_or_refill(zone, top, frames, flags.mobility());
-            listed.or_else(|| self.take_from(zone, frames, flags, Depth::Low))
-        });
-        found.or_else(|| {
-            self.find_under_pressure(frames, flags, &|depth| {
-                self.find_in_zones(frames, flags, depth)
-            })
+            if let found @ Some(_) =
+                listed.or_else(|| self.take_from(zone, frames, flags, Depth::Low))
+            {
+                return found;
+            }
+        }
+        self.find_under_pressure(frames, flags, &move |depth| {
+            self.find_in_zones(frames, flags, depth)
         })
     }
 
@@ -133,8 +135,7 @@ impl<P: Platform> PageAllocator<P> {
         flags: AllocFlags,
         attempt: &dyn Fn(Depth) -> Option<FrameRef>,
     ) -> Option<FrameRef> {
-        self.state.low.store(true, Relaxed);
-        P::memory_low();
+        self.note_low();
         let depth = Self::deepest(flags);
         let mut found = attempt(depth);
         if found.is_some() || flags.contains(AllocFlags::NO_RETRY) {
@@ -144,7 +145,11 @@ impl<P: Platform> PageAllocator<P> {
             found = attempt(depth);
             found.is_some()
         };
-        if matches!(depth, Depth::Reserve)
+        // A request that no zone could ever serve must not empty every cache in the machine.
+        let mut zones = Self::zones_down_from(self.best_zone(flags));
+        let is_hopeless = zones.all(|zone| self.zone(zone).managed_frames.load(Relaxed) < frames);
+        if is_hopeless
+            || matches!(depth, Depth::Reserve)
             || self.reclaim_until(frames, flags, &mut is_served).is_err()
         {
             // No other CPU can be asked, but this one's lists are within reach.
@@ -155,6 +160,12 @@ impl<P: Platform> PageAllocator<P> {
             P::out_of_memory(&self.out_of_memory_report(frames, flags));
             None
         })
+    }
+
+    /// Asks for background reclaim.
+    pub(super) fn note_low(&self) {
+        self.state.low.store(true, Relaxed);
+        P::memory_low();
     }
 
     /// How deep a request may go when the low watermark has turned it away.

@@ -5,7 +5,7 @@ use crate::base::error::ensure_equal;
 use crate::base::sync::SpinLock;
 use crate::buddy::Tally;
 use crate::frame::Tag;
-use crate::{AuditError, Order, Platform, Usage, Zone};
+use crate::{AuditError, Platform, Usage, Zone};
 
 impl<P: Platform> PageAllocator<P> {
     /// Checks every list and descriptor, and accounts for each frame.
@@ -70,33 +70,5 @@ impl<P: Platform> PageAllocator<P> {
                 "an extent spans no hole and no other extent",
             )
         })
-    }
-
-    /// Returns the frames on this CPU's lists.
-    fn audit_this_cpu(&self) -> Result<usize, AuditError> {
-        let audit_zone = |zone| {
-            self.with_cpu_lists(zone, |lists, counted| {
-                let mut frames = 0;
-                for (list, order) in lists.iter().flat_map(|lists| lists.iter().zip(Order::all())) {
-                    list.audit()?;
-                    let tag = Tag::new(Usage::CpuList, order.frames());
-                    if let Some(stray) = list.iter().find(|block| block.tag() != tag) {
-                        // SAFETY: only this table's descriptors are listed.
-                        let frame = unsafe { self.table.resolve(stray.into()) }.frame;
-                        return Err(
-                            AuditError::new("a CPU's list holds its own order").at_frame(frame)
-                        );
-                    }
-                    frames += list.len() * order.frames();
-                }
-                ensure_equal(
-                    (frames, counted.get() as usize),
-                    &["listed", "counted"],
-                    "a CPU's count matches its lists",
-                )
-                .map(|()| frames)
-            })
-        };
-        Zone::ALL.into_iter().map(audit_zone).sum()
     }
 }

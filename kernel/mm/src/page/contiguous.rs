@@ -14,12 +14,21 @@ use crate::buddy::Buddy;
 use crate::frame::{FrameRef, Run, SECTION};
 use crate::{AllocError, AllocFlags, Frame, Order, PAGE_BYTES, Platform, Usage, Zone};
 
+/// How far a caller that cannot wait searches for something the size of a block. It covers any small
+/// heap, and keeps a handler's request short on a large one.
+const MASKED_LOOKS: usize = 1024;
+
 /// What is being searched for: `frames`, starting `offset` frames past a multiple of `align`.
 #[derive(Clone, Copy)]
 struct Shape {
     frames: usize,
     align: usize,
     offset: usize,
+}
+
+enum Seen {
+    FreeUntil(Frame),
+    UsedUntil(Frame),
 }
 
 impl Shape {
@@ -42,7 +51,7 @@ impl<P: Platform> PageAllocator<P> {
     /// `align_frames`, a power of two. For a 1 GiB page, both are 262,144.
     ///
     /// What the buddy has no block for is searched for, in time that grows with the zone. Large runs
-    /// are best asked for early: a single frame in use spoils one.
+    /// are best asked for early: a single frame in use spoils one. A run lies within one zone.
     pub fn alloc_contiguous(
         &self,
         frames: usize,
@@ -92,9 +101,8 @@ impl<P: Platform> PageAllocator<P> {
             return Err(AllocError::BadSize);
         }
         if let Some(order) = shape.block() {
-            // A search is the last resort, for a caller that has time and where it could do better.
-            let hurried =
-                flags.intersects(AllocFlags::NO_RETRY | AllocFlags::ATOMIC) || !P::can_wait();
+            // A search is the last resort, where it could do better and the caller is not in a hurry.
+            let hurried = flags.intersects(AllocFlags::NO_RETRY | AllocFlags::ATOMIC);
             let may_search = !hurried && (frames != order.frames() || align != frames);
             // A run is aligned like the block that holds it, so take a longer one and cut it short.
             let taken = if Order::holding(frames) == Some(order) { frames } else { align };
@@ -103,15 +111,12 @@ impl<P: Platform> PageAllocator<P> {
                 if may_search { flags | AllocFlags::NO_RETRY } else { flags },
                 usage,
             ) {
+                Ok(first) if taken == frames => return Ok(first),
                 // SAFETY: the extent is new.
                 Ok(first) => return unsafe { self.resize(first, frames, flags) }.map(|()| first),
                 Err(error) if !may_search => return Err(error),
                 Err(_) => {}
             }
-        }
-        // Refused here, a hopeless request does not first empty every cache in the machine.
-        if frames > self.managed_frames() {
-            return Err(AllocError::OutOfMemory);
         }
         let top = self.best_zone(flags);
         let attempt = |depth| {
@@ -130,22 +135,24 @@ impl<P: Platform> PageAllocator<P> {
     fn search(&self, zone: Zone, shape: Shape, floor: usize, usage: Usage) -> Option<FrameRef> {
         // Every frame of `free` seemed free when it was passed.
         let mut free = Frame::new(0)..Frame::new(0);
+        let mut looks =
+            if P::can_wait() || shape.block().is_none() { usize::MAX } else { MASKED_LOOKS };
         for run in self.table.runs().filter(|run| run.zone == zone) {
             if free.end < run.span().start {
                 free = run.span().start..run.span().start;
             }
             while free.end < run.span().end {
-                if self.zone(zone).free_frames() < floor + shape.frames {
+                looks = looks.checked_sub(1)?;
+                if self.zone(zone).free_frames() < floor.saturating_add(shape.frames) {
                     return None;
                 }
                 let wanted = shape.lowest_from(free.start)?;
                 let from = free.end.max(wanted.start);
                 free = match self.look_at(run, from) {
-                    Ok(end) => free.start..end,
-                    Err(end) => end..end,
+                    Seen::FreeUntil(end) => free.start..end,
+                    Seen::UsedUntil(end) => end..end,
                 };
                 if free.start <= wanted.start && wanted.end <= free.end {
-                    self.explore_below(zone, &wanted);
                     if let found @ Some(_) = self.claim(wanted.clone(), floor, usage) {
                         return found;
                     }
@@ -156,33 +163,17 @@ impl<P: Platform> PageAllocator<P> {
         None
     }
 
-    /// Brings the sections of `span` online, and those below them in the same runs. If the buddy were
-    /// left to find them later, it would have to step over them all with interrupts masked.
-    fn explore_below(&self, zone: Zone, span: &Range<Frame>) {
-        for run in self
-            .table
-            .runs()
-            .filter(|run| run.span().start < span.end && span.start < run.span().end)
-        {
-            let explore = |buddy: &mut Buddy<P>| {
-                (run.unexplored.get() < span.end).then(|| buddy.explore(run))?
-            };
-            while self.zone(zone).with_buddy(explore).is_some() {}
-        }
-    }
-
-    /// Where the free frames from `frame` end, as far as one look shows; or as an error, where those
-    /// in use do. Frames past the end of `run` are left for the next.
-    fn look_at(&self, run: &'static Run, frame: Frame) -> Result<Frame, Frame> {
+    /// What lies at `frame`. Frames past the end of `run` are left for the next run.
+    fn look_at(&self, run: &'static Run, frame: Frame) -> Seen {
         if frame >= run.span().end {
-            return Ok(run.span().end);
+            return Seen::FreeUntil(run.span().end);
         }
         let Some(at) = self.table.lookup(frame) else {
-            return Ok(frame.align_down(SECTION) + SECTION.frames());
+            return Seen::FreeUntil(frame.align_down(SECTION) + SECTION.frames());
         };
         match Buddy::<P>::free_block_holding(at) {
-            Some((block, order)) => Ok(block.frame + order.frames()),
-            None => Err(frame + at.tag().frames().max(1)),
+            Some((block, order)) => Seen::FreeUntil(block.frame + order.frames()),
+            None => Seen::UsedUntil(frame + at.tag().frames().max(1)),
         }
     }
 }

@@ -1,83 +1,148 @@
-//! Each CPU's own free blocks, of the small orders that slabs and stacks are made of.
+//! Each CPU's own free blocks: of the small orders that slabs and stacks are made of, and huge pages.
 //!
 //! They are refilled and drained a batch at a time, so most requests take no lock and split or
 //! merge nothing, and the frame they get is likely still in this CPU's cache.
 
+use core::ptr::NonNull;
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::Relaxed;
+
 use super::PageAllocator;
-use super::zone::{Depth, MAX_BATCH_FRAMES};
-use crate::base::counter::Counter;
-use crate::base::list::List;
-use crate::base::sync::{CpuCell, Masked};
+use super::zone::{Depth, HIGH_BATCHES, Listed, MAX_BATCH_BLOCKS};
+use crate::base::error::{FOUND_AND_COUNTED, ensure, ensure_equal};
+use crate::base::list::Stack;
+use crate::base::sync::{CpuCell, Hit, Masked, Pinned};
 use crate::base::watch::Switches;
 use crate::frame::{Descriptor, FrameRef, Tag};
-use crate::{AllocFlags, Event, Frame, Mobility, Order, Platform, Usage, Zone};
-
-const ORDERS: usize = 4;
-
-/// A list is drained when it holds this many batches, so that a CPU which allocates and frees in
-/// bursts of a few batches never reaches the zone.
-const HIGH_BATCHES: usize = 3;
+use crate::{
+    AllocFlags, AuditError, CACHE_LINE_BYTES, Event, Frame, Mobility, Order, Platform, Usage, Zone,
+};
 
 /// The most blocks given back under one masking of interrupts when the lists are emptied.
 const DRAIN_BLOCKS: usize = 128;
 
-/// That many times empties the fullest lists there can be.
+/// How many rounds of that empty a CPU's lists, even if every one is full.
 pub(super) const MOST_DRAINS: usize =
-    (Zone::COUNT * Mobility::COUNT * 2 * HIGH_BATCHES * MAX_BATCH_FRAMES).div_ceil(DRAIN_BLOCKS);
+    (Zone::COUNT * Mobility::COUNT * Listed::COUNT * HIGH_BATCHES * MAX_BATCH_BLOCKS)
+        .div_ceil(DRAIN_BLOCKS);
 
-type Lists = [[[List<Descriptor>; ORDERS]; Mobility::COUNT]; Zone::COUNT];
-
-#[repr(align(64))]
-pub(super) struct CpuLists {
-    lists: CpuCell<Lists>,
-    /// The frames on each zone's lists, for other CPUs to read.
-    pub(super) frames: [Counter; Zone::COUNT],
+/// One CPU's blocks of one zone, mobility and order. Its methods take proof that the caller is
+/// pinned, and `PageAllocator::my_list` gives a CPU only its own.
+struct CpuList {
+    blocks: CpuCell<Stack<Descriptor>>,
+    /// Atomic so that other CPUs may read it.
+    len: AtomicUsize,
 }
 
-impl CpuLists {
-    pub(super) fn new() -> Self {
-        Self {
-            lists: CpuCell::new(Lists::default()),
-            frames: [const { Counter::new() }; Zone::COUNT],
-        }
+impl CpuList {
+    #[inline]
+    fn len(&self) -> usize {
+        self.len.load(Relaxed)
+    }
+
+    #[inline]
+    fn pop<P: Platform, const FOR_HIT: bool>(
+        &self,
+        pinned: &Pinned<P, FOR_HIT>,
+    ) -> Option<NonNull<Descriptor>> {
+        // SAFETY: the list is this CPU's.
+        let node = unsafe { self.blocks.with(pinned, Stack::pop) }?;
+        self.len.store(self.len() - 1, Relaxed);
+        Some(node)
+    }
+
+    /// # Safety
+    ///
+    /// `block` belongs on this list, and is unused, on no list and tagged `CpuList`.
+    #[inline]
+    unsafe fn push<P: Platform, const FOR_HIT: bool>(
+        &self,
+        pinned: &Pinned<P, FOR_HIT>,
+        block: FrameRef,
+        len: usize,
+    ) {
+        // SAFETY: the list is this CPU's, and the block is as the contract says.
+        unsafe { self.blocks.with(pinned, |blocks| blocks.push(block.node())) };
+        self.len.store(len + 1, Relaxed);
     }
 }
 
-/// The order of the lists that keep extents of `frames`, if any do.
-#[inline]
-fn listed_order(frames: usize) -> Option<Order> {
-    (frames.is_power_of_two() && frames < 1 << ORDERS)
-        .then(|| Order::new(frames.trailing_zeros() as usize))?
+#[repr(align(64))]
+pub(super) struct CpuLists([[[CpuList; Listed::COUNT]; Mobility::COUNT]; Zone::COUNT]);
+
+impl CpuLists {
+    /// Writes empty lists to `place`, one at a time to spare the boot stack.
+    ///
+    /// # Safety
+    ///
+    /// `place` is unused room for them.
+    pub(super) unsafe fn write(place: *mut Self) {
+        for index in 0..Zone::COUNT * Mobility::COUNT * Listed::COUNT {
+            let list = CpuList { blocks: CpuCell::new(Stack::new()), len: AtomicUsize::new(0) };
+            // SAFETY: by the contract.
+            unsafe { (&raw mut (*place).0).cast::<CpuList>().add(index).write(list) };
+        }
+    }
+
+    /// The lists of `zone`, each with its order.
+    fn of(&self, zone: Zone) -> impl Iterator<Item = (&CpuList, Order)> {
+        let lists = self.0[zone as usize].as_flattened().iter().enumerate();
+        lists.map(|(index, list)| (list, Listed::nth(index % Listed::COUNT).order()))
+    }
+
+    /// The frames on the lists of `zone`.
+    pub(super) fn frames(&self, zone: Zone) -> usize {
+        self.of(zone).map(|(list, order)| list.len() * order.frames()).sum()
+    }
 }
 
 impl<P: Platform> PageAllocator<P> {
-    /// Runs `work` on this CPU's lists for `zone`, and on their count of frames.
-    #[inline(always)]
-    pub(super) fn with_cpu_lists<R>(
-        &self,
-        zone: Zone,
-        work: impl FnOnce(&mut [[List<Descriptor>; ORDERS]; Mobility::COUNT], &Counter) -> R,
-    ) -> R {
-        let masked = Masked::<P>::new();
-        let cpu = &self.cpus[masked.cpu().index()];
-        // SAFETY: they are this CPU's, and `work` goes no further than a zone's buddy.
-        unsafe {
-            cpu.lists
-                .with(&masked, |lists| work(&mut lists[zone as usize], &cpu.frames[zone as usize]))
-        }
+    #[inline]
+    fn my_lists<const FOR_HIT: bool>(&self, pinned: &Pinned<P, FOR_HIT>) -> &CpuLists {
+        let offset = pinned.cpu().line_offset() * (size_of::<CpuLists>() / CACHE_LINE_BYTES);
+        // SAFETY: there are lists for each CPU, by the platform's promise about their numbers.
+        unsafe { &*self.cpus.as_ptr().byte_add(offset) }
     }
 
-    /// The hit: a block from this CPU's list for the best zone, while nothing is being watched.
+    #[inline]
+    fn my_list<const FOR_HIT: bool>(
+        &self,
+        pinned: &Pinned<P, FOR_HIT>,
+        zone: Zone,
+        mobility: Mobility,
+        listed: Listed,
+    ) -> &CpuList {
+        &self.my_lists(pinned).0[zone as usize][mobility as usize][listed.index()]
+    }
+
+    /// The allocation hit: a block from this CPU's list for the best zone, unless anything is watched.
     #[inline(always)]
     pub(super) fn pop_hit(&self, frames: usize, flags: AllocFlags) -> Option<FrameRef> {
-        let order = listed_order(frames).filter(|_| !self.watch.any(Switches::all()))?;
-        let node = self.with_cpu_lists(self.best_zone(flags), |lists, counted| {
-            let node = lists[flags.mobility() as usize][order.index()].pop()?;
-            counted.subtract(frames as u64);
-            Some(node)
-        })?;
+        let listed = Listed::of(frames).filter(|_| !self.watch.any(Switches::all()))?;
+        let hit = Hit::<P>::new();
+        let node = self.my_list(&hit, self.best_zone(flags), flags.mobility(), listed).pop(&hit)?;
+        drop(hit);
         // SAFETY: only this table's descriptors are listed.
         Some(unsafe { self.table.resolve(node) })
+    }
+
+    /// Moves single frames from this CPU's list to `out` in one hit, for as long as it has any.
+    /// Returns how many, which is zero while anything is being watched.
+    #[inline]
+    pub(crate) fn pop_singles(&self, out: &mut [Frame], flags: AllocFlags, usage: Usage) -> usize {
+        if self.watch.any(Switches::all()) {
+            return 0;
+        }
+        let hit = Hit::<P>::new();
+        let list = self.my_list(&hit, self.best_zone(flags), flags.mobility(), Listed::nth(0));
+        let count = list.len().min(out.len());
+        for (place, node) in out.iter_mut().zip(core::iter::from_fn(|| list.pop(&hit))) {
+            // SAFETY: only this table's descriptors are listed.
+            let page = unsafe { self.table.resolve(node) };
+            page.set_tag(Tag::new(usage, 1));
+            *place = page.frame;
+        }
+        count
     }
 
     /// Takes a block from this CPU's list for `zone`, refilling it if the zone can spare a batch for
@@ -90,136 +155,207 @@ impl<P: Platform> PageAllocator<P> {
         frames: usize,
         mobility: Mobility,
     ) -> Option<FrameRef> {
-        let (order, state) = (listed_order(frames)?, self.zone(zone));
+        let (listed, state) = (Listed::of(frames)?, self.zone(zone));
+        let batch_frames =
+            Some(state.batch_blocks(listed) * frames).filter(|&frames| frames > 0)?;
         let floor = state.floor(Depth::Low, top);
         let can_spare = state.free_frames() >= floor + frames;
-        // What is on a lower zone's list is as much that zone's as what its buddy has.
-        if frames > state.batch_frames() || zone != top && !can_spare {
+        // A lower zone holds frames back for its devices, and those may be on this very list.
+        if zone != top && !can_spare {
             return None;
         }
-        let node = self.with_cpu_lists(zone, |lists, counted| {
-            let list = &mut lists[mobility as usize][order.index()];
-            if list.is_empty() && can_spare {
-                counted.add(self.refill(list, zone, order, mobility, floor) as u64);
+        let (masked, order) = (Masked::<P>::new(), listed.order());
+        let list = self.my_list(&masked, zone, mobility, listed);
+        if list.len() == 0 && can_spare {
+            state.with_buddy(|buddy| {
+                let mut wanted = batch_frames.min(buddy.free_frames().saturating_sub(floor));
+                while wanted >= frames {
+                    let most = Order::largest_at(Frame::new(0), wanted);
+                    let Some((block, got)) = buddy.alloc_between(order, most, mobility) else {
+                        break;
+                    };
+                    // SAFETY: the buddy has just let go of it.
+                    unsafe { Self::deal_out(&masked, list, block, got, order) };
+                    wanted -= got.frames();
+                }
+            });
+            if let blocks @ 1.. = list.len() {
+                self.trace(|| Event::CpuListRefill { order, blocks });
             }
-            list.pop().inspect(|_| counted.subtract(frames as u64))
-        })?;
+        }
         // SAFETY: only this table's descriptors are listed.
-        let block = unsafe { self.table.resolve(node) };
+        let block = unsafe { self.table.resolve(list.pop(&masked)?) };
         self.trace(|| Event::CpuListTake { frame: block.frame, order });
         Some(block)
     }
 
-    /// Moves single frames from this CPU's list to `out`, under one masking, for as long as it has
-    /// any. Returns how many, which is zero while anything is being watched.
-    #[inline]
-    pub(crate) fn pop_singles(&self, out: &mut [Frame], flags: AllocFlags, usage: Usage) -> usize {
-        if self.watch.any(Switches::all()) {
-            return 0;
-        }
-        self.with_cpu_lists(self.best_zone(flags), |lists, frames| {
-            let list = &mut lists[flags.mobility() as usize][Order::MIN.index()];
-            let count = list.len().min(out.len());
-            for (place, node) in out.iter_mut().zip(core::iter::from_fn(|| list.pop())) {
-                // SAFETY: only this table's descriptors are listed.
-                let page = unsafe { self.table.resolve(node) };
-                page.set_tag(Tag::new(usage, 1));
-                *place = page.frame;
-            }
-            frames.subtract(count as u64);
-            count
-        })
-    }
-
-    /// Returns the frames added to the empty `list`.
+    /// Cuts a block of order `whole` into blocks of `order` for `list`: highest first, so that they are
+    /// handed out in ascending order.
+    ///
+    /// # Safety
+    ///
+    /// The block is the caller's, and its pieces belong on that list.
     #[inline(never)]
-    fn refill(
-        &self,
-        list: &mut List<Descriptor>,
-        zone: Zone,
+    unsafe fn deal_out(
+        masked: &Masked<P>,
+        list: &CpuList,
+        block: FrameRef,
+        whole: Order,
         order: Order,
-        mobility: Mobility,
-        floor: usize,
-    ) -> usize {
-        let state = self.zone(zone);
-        state.with_buddy(|buddy| {
-            let spare = buddy.free_frames().saturating_sub(floor);
-            let mut wanted = state.batch_frames().min(spare);
-            while wanted >= order.frames() {
-                let most = Order::largest_at(Frame::new(0), wanted);
-                let Some((block, got)) = buddy.alloc_between(order, most, mobility) else { break };
-                // Highest first, so that they are handed out in ascending order.
-                let pieces = (0..got.frames() >> order.index()).rev();
-                for piece in
-                    pieces.filter_map(|piece| block.sibling(block.frame + (piece << order.index())))
-                {
-                    piece.set_tag(Tag::new(Usage::CpuList, order.frames()));
-                    // SAFETY: the buddy has just let go of it.
-                    unsafe { list.push(piece.node()) };
-                }
-                wanted -= got.frames();
-            }
-        });
-        if !list.is_empty() {
-            self.trace(|| Event::CpuListRefill { order, blocks: list.len() });
+    ) {
+        let (tag, mut offset, mut len) =
+            (Tag::new(Usage::CpuList, order.frames()), whole.frames(), list.len());
+        while offset > 0 {
+            offset -= order.frames();
+            let Some(piece) = block.sibling(block.frame + offset) else { break };
+            piece.set_tag(tag);
+            // SAFETY: by the contract.
+            unsafe { list.push(masked, piece, len) };
+            len += 1;
         }
-        list.len() << order.index()
     }
 
-    /// Puts the extent at `first` on this CPU's list, if it belongs on one. Returns that list's order.
+    /// The free hit. Returns whether this CPU's list had room.
     ///
     /// # Safety
     ///
     /// The extent has `frames`, and is unused, on no list and tagged `CpuList`.
     #[inline(always)]
-    pub(super) unsafe fn push_listed(&self, first: FrameRef, frames: usize) -> Option<Order> {
-        let (order, zone) = (listed_order(frames)?, first.zone());
-        let batch_frames = self.zone(zone).list_frames();
-        // A run that has grown in place can have a block's length without its alignment.
-        if frames > batch_frames || first.frame != first.frame.align_down(order) {
-            return None;
-        }
-        let mobility = first.mobility();
-        self.with_cpu_lists(zone, |lists, counted| {
-            let list = &mut lists[mobility as usize][order.index()];
-            if list.len() << order.index() >= HIGH_BATCHES * batch_frames {
-                counted
-                    .subtract(self.drain(list, zone, order, batch_frames >> order.index()) as u64);
-            }
+    pub(super) unsafe fn push_hit(&self, first: FrameRef, frames: usize) -> bool {
+        let Some(listed) = Listed::starting_at(first.frame, frames) else { return false };
+        let (limit, mobility) = (self.zone(first.zone()).list_limit(listed), first.mobility());
+        let hit = Hit::<P>::new();
+        let list = self.my_list(&hit, first.zone(), mobility, listed);
+        let len = list.len();
+        if len < limit {
             // SAFETY: by the contract.
-            unsafe { list.push(first.node()) };
-            counted.add(frames as u64);
-        });
-        Some(order)
+            unsafe { list.push(&hit, first, len) };
+        }
+        len < limit
     }
 
-    /// Gives `blocks` of `list` to the buddy, and returns their frames.
+    /// Moves single frames to this CPU's list in one hit, for as long as it has room and they are in the
+    /// pageblock of `first`. Returns how many, which is zero while anything is being watched.
+    ///
+    /// # Safety
+    ///
+    /// Each frame is an allocation of the caller's, and is not used again. `first` is one of them.
+    #[inline]
+    pub(crate) unsafe fn push_singles(&self, first: FrameRef, frames: &[Frame]) -> usize {
+        if self.watch.any(Switches::all()) {
+            return 0;
+        }
+        let (singles, pageblock) = (Listed::nth(0), first.frame.align_down(Order::PAGEBLOCK));
+        let (limit, mobility) = (self.zone(first.zone()).list_limit(singles), first.mobility());
+        let hit = Hit::<P>::new();
+        let list = self.my_list(&hit, first.zone(), mobility, singles);
+        let before = list.len();
+        for (&frame, len) in frames.iter().zip(before..limit) {
+            let is_near = frame.align_down(Order::PAGEBLOCK) == pageblock;
+            let Some(page) = is_near.then(|| first.sibling(frame)).flatten() else { break };
+            page.set_tag(Tag::new(Usage::CpuList, 1));
+            // SAFETY: by the contract.
+            unsafe { list.push(&hit, page, len) };
+        }
+        list.len() - before
+    }
+
+    /// Puts the extent on this CPU's list if it belongs on one, draining a batch if need be. Returns
+    /// that list's order.
+    ///
+    /// # Safety
+    ///
+    /// As for [`push_hit`](Self::push_hit).
+    #[inline]
+    pub(super) unsafe fn drain_and_push(&self, first: FrameRef, frames: usize) -> Option<Order> {
+        let (listed, zone) = (Listed::starting_at(first.frame, frames)?, first.zone());
+        let limit = Some(self.zone(zone).list_limit(listed)).filter(|&limit| limit > 0)?;
+        let masked = Masked::<P>::new();
+        let list = self.my_list(&masked, zone, first.mobility(), listed);
+        if list.len() >= limit {
+            self.drain(&masked, list, zone, listed.order(), limit / HIGH_BATCHES);
+        }
+        // SAFETY: by the contract.
+        unsafe { list.push(&masked, first, list.len()) };
+        Some(listed.order())
+    }
+
+    /// Gives `blocks` of `list` to the buddy.
+    ///
+    /// Blocks that were freed together are often neighbours. Those are handed over as one run, which
+    /// saves the buddy listing each and merging it again at once.
     #[inline(never)]
-    fn drain(&self, list: &mut List<Descriptor>, zone: Zone, order: Order, blocks: usize) -> usize {
+    fn drain(&self, masked: &Masked<P>, list: &CpuList, zone: Zone, order: Order, blocks: usize) {
         self.trace(|| Event::CpuListDrain { order, blocks });
+        // SAFETY: only this table's descriptors are listed.
+        let mut taken = (0..blocks)
+            .map_while(|_| list.pop(masked))
+            .map(|node| unsafe { self.table.resolve(node) });
         self.zone(zone).with_buddy(|buddy| {
-            for node in core::iter::from_fn(|| list.pop()).take(blocks) {
-                // SAFETY: the list held free blocks of this zone and order.
-                unsafe { buddy.free(self.table.resolve(node), order) };
+            let mut next = taken.next();
+            while let Some(first) = next.take() {
+                let mut run = first.frame..first.frame + order.frames();
+                for block in taken.by_ref() {
+                    if block.frame + order.frames() == run.start {
+                        run.start = block.frame;
+                    } else if block.frame == run.end {
+                        run.end = run.end + order.frames();
+                    } else {
+                        next = Some(block);
+                        break;
+                    }
+                    block.set_tag(Tag::INTERIOR);
+                }
+                if run.end - run.start == order.frames() {
+                    // SAFETY: the list held free blocks of this zone and order.
+                    unsafe { buddy.free(first, order) };
+                } else {
+                    first.set_tag(Tag::INTERIOR);
+                    // SAFETY: as above.
+                    unsafe { buddy.free_span(run) };
+                }
             }
         });
-        blocks << order.index()
     }
 
     /// Empties this CPU's lists, or a good part of them. Returns whether there may be more.
     pub(super) fn drain_this_cpu(&self) -> bool {
-        let mut budget = DRAIN_BLOCKS;
+        let (masked, mut budget) = (Masked::<P>::new(), DRAIN_BLOCKS);
         for zone in Zone::ALL {
-            self.with_cpu_lists(zone, |lists, counted| {
-                for (index, list) in lists.as_flattened_mut().iter_mut().enumerate() {
-                    let (blocks, order) = (list.len().min(budget), Order::new(index % ORDERS));
-                    if let Some(order) = order.filter(|_| blocks > 0) {
-                        counted.subtract(self.drain(list, zone, order, blocks) as u64);
-                        budget -= blocks;
-                    }
+            for (list, order) in self.my_lists(&masked).of(zone) {
+                if let blocks @ 1.. = list.len().min(budget) {
+                    self.drain(&masked, list, zone, order, blocks);
+                    budget -= blocks;
                 }
-            });
+            }
         }
         budget == 0
+    }
+
+    /// Returns the frames on this CPU's lists.
+    pub(super) fn audit_this_cpu(&self) -> Result<usize, AuditError> {
+        let masked = Masked::<P>::new();
+        let lists = self.my_lists(&masked);
+        for (list, order) in Zone::ALL.into_iter().flat_map(|zone| lists.of(zone)) {
+            let audit = |blocks: &mut Stack<Descriptor>| {
+                // One more than there should be is enough to show a list that has closed into a ring.
+                let found = blocks.nodes().take(list.len() + 1).try_fold(0, |found, node| {
+                    // SAFETY: only this table's descriptors are listed.
+                    let block = unsafe { self.table.resolve(node) };
+                    let fits = block.tag() == Tag::new(Usage::CpuList, order.frames());
+                    ensure(fits, "a CPU's list holds its own order")
+                        .map(|()| found + 1)
+                        .map_err(|error| error.at_frame(block.frame))
+                })?;
+                ensure_equal(
+                    (found, list.len()),
+                    FOUND_AND_COUNTED,
+                    "a CPU's count matches its lists",
+                )
+            };
+            // SAFETY: the list is this CPU's.
+            unsafe { list.blocks.with(&masked, audit) }?;
+        }
+        Ok(Zone::ALL.into_iter().map(|zone| lists.frames(zone)).sum())
     }
 }

@@ -4,6 +4,7 @@
 //! when a whole batch moves. These two calls pay for the zone's lock to do that at once.
 
 use super::alloc::public_usage;
+use super::free::PUBLIC;
 use super::zone::Depth;
 use super::{PageAllocator, Pages};
 use crate::frame::Tag;
@@ -40,15 +41,16 @@ impl<P: Platform> PageAllocator<P> {
             .lookup(pages.frame())
             .filter(|_| pages.is_from(self) && frames <= Order::MAX.frames());
         let claimed = own.map(|first| (first, first.tag())).filter(|&(first, tag)| {
-            [Usage::Pages, Usage::PageTable].map(|usage| Tag::new(usage, frames)).contains(&tag)
+            PUBLIC.map(|usage| Tag::new(usage, frames)).contains(&tag)
                 && first.replace_tag(tag, Tag::new(Usage::CpuList, frames))
         });
         // Anything else is left to the ordinary free, which knows how to refuse it.
         if let Some((first, tag)) = claimed {
+            pages.into_raw();
             // SAFETY: the extent was given up, and the exchange made it ours.
             unsafe {
                 self.watch_freeing(first, tag);
-                self.store_in_zone(pages.into_raw(), frames);
+                self.store_in_zone(first, frames);
             }
         }
     }

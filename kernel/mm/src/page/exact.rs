@@ -4,20 +4,32 @@ use core::ops::Range;
 
 use super::alloc::public_usage;
 use super::{PageAllocator, Pages};
-use crate::frame::{FrameRef, Joins, Tag};
+use crate::buddy::Buddy;
+use crate::frame::{FrameRef, Joins, Run, Tag};
 use crate::{AllocError, AllocFlags, Event, FailPoint, Frame, Order, Platform, Usage};
 
 impl<P: Platform> PageAllocator<P> {
     /// Allocates the very frame `frame`, if it is on a free list. It never reclaims, so a frame
     /// on some CPU's own list counts as taken.
     pub fn alloc_at(&self, frame: Frame, flags: AllocFlags) -> Result<Pages<'_, P>, AllocError> {
-        if self.zone_limits().zone_of(frame) > flags.highest_zone() {
+        self.alloc_range_at(frame..Frame::new(frame.number().saturating_add(1)), flags)
+    }
+
+    /// As [`alloc_at`](Self::alloc_at) for all of `frames`, which lie in one zone, or none of them.
+    pub fn alloc_range_at(
+        &self,
+        frames: Range<Frame>,
+        flags: AllocFlags,
+    ) -> Result<Pages<'_, P>, AllocError> {
+        if frames.is_empty() {
+            return Err(AllocError::BadSize);
+        }
+        if self.zone_limits().zone_of(frames.start) > flags.highest_zone() {
             return Err(AllocError::BadFlags);
         }
-        let end = Frame::new(frame.number().saturating_add(1));
-        self.annex(frame..end, None, flags, public_usage(flags))?;
-        // SAFETY: the extent is new.
-        Ok(unsafe { Pages::from_raw(self, frame, 1) })
+        let first = self.annex(frames.clone(), None, flags, public_usage(flags))?;
+        // SAFETY: the frames are new.
+        Ok(unsafe { Pages::from_raw(self, first.frame, frames.end - frames.start) })
     }
 
     /// Makes the allocation at `first` `frames` long without moving it.
@@ -36,7 +48,9 @@ impl<P: Platform> PageAllocator<P> {
         let end = first.frame.number().checked_add(frames).filter(|_| frames > 0);
         let end = Frame::new(end.ok_or(AllocError::BadSize)?);
         if frames > old {
-            return self.annex(first.frame + old..end, self.chain(first).last(), flags, usage);
+            return self
+                .annex(first.frame + old..end, self.chain(first).last(), flags, usage)
+                .map(drop);
         }
         // SAFETY: by the contract.
         if let Some(tail) = unsafe { self.split(first, frames) } {
@@ -49,13 +63,13 @@ impl<P: Platform> PageAllocator<P> {
 
     /// Takes the frames of `span`, which become the end of the allocation whose last extent is
     /// `last`, or else a new one.
-    fn annex(
+    pub(crate) fn annex(
         &self,
         span: Range<Frame>,
         last: Option<FrameRef>,
         flags: AllocFlags,
         usage: Usage,
-    ) -> Result<(), AllocError> {
+    ) -> Result<FrameRef, AllocError> {
         self.inject(FailPoint::Page)?;
         let zone = self.zone_limits().zone_of(last.map_or(span.start, |last| last.frame));
         let floor = self.zone(zone).floor(Self::deepest(flags), self.best_zone(flags));
@@ -75,7 +89,18 @@ impl<P: Platform> PageAllocator<P> {
             self.zero_if_asked(new, frames, flags);
             last.inspect(|&last| self.join(last, new));
         }
-        Ok(())
+        if self.zone(zone).free_frames() < self.zone(zone).marks().low {
+            self.note_low();
+        }
+        Ok(new)
+    }
+
+    /// Brings the sections of `run` below `end` online, in order. If later ones came first, the buddy
+    /// would have to step over them all one day, with interrupts masked.
+    fn explore(&self, run: &'static Run, end: Frame) {
+        let step =
+            |buddy: &mut Buddy<P>| (run.unexplored.get() < end).then(|| buddy.explore(run))?;
+        while self.zone(run.zone).with_buddy(step).is_some() {}
     }
 
     /// Takes every frame of `span`, which is in one zone, or none. The zone must keep `floor` frames
@@ -88,6 +113,11 @@ impl<P: Platform> PageAllocator<P> {
             // The piece is no longer than a section, so its ends are in all that it touches.
             let ends = [piece.start, Frame::new(piece.end.number() - 1)];
             let runs = ends.map(|end| self.table.run_holding(end));
+            if span.end - span.start > 1
+                && zone.free_frames() >= floor.saturating_add(span.end - next)
+            {
+                runs.into_iter().flatten().for_each(|run| self.explore(run, piece.end));
+            }
             let claimed = zone.with_buddy(|buddy| {
                 (buddy.free_frames() >= floor.saturating_add(span.end - next)).then_some(())?;
                 for (run, end) in runs.into_iter().zip(ends) {
@@ -108,7 +138,7 @@ impl<P: Platform> PageAllocator<P> {
                     .flat_map(|first| self.chain(first))
                 {
                     // SAFETY: nobody has seen it.
-                    unsafe { self.store_in_zone(piece.frame, piece.tag().frames()) };
+                    unsafe { self.store_in_zone(piece, piece.tag().frames()) };
                 }
                 return None;
             }

@@ -1,5 +1,6 @@
 //! Taking pages back, and refusing those that are not the caller's to give.
 
+use core::ops::Range;
 use core::panic::Location;
 use core::ptr::NonNull;
 
@@ -10,7 +11,7 @@ use crate::frame::{Descriptor, FrameRef, Joins, Tag};
 use crate::{Event, Fault, FaultKind, Frame, Order, PAGE_BYTES, Platform, Usage};
 
 /// The usages of what the public calls give out.
-const PUBLIC: [Usage; 2] = [Usage::Pages, Usage::PageTable];
+pub(super) const PUBLIC: [Usage; 2] = [Usage::Pages, Usage::PageTable];
 
 impl<P: Platform> PageAllocator<P> {
     /// Frees a block that [`Pages::into_raw`](super::Pages::into_raw) let go of.
@@ -101,18 +102,27 @@ impl<P: Platform> PageAllocator<P> {
                 None => return Err(self.refuse(self.address_of(next).addr(), &PUBLIC, caller)),
             }
         }
-        next = first;
-        while next < end {
-            let zone = self.zone(self.zone_limits().zone_of(next));
+        // SAFETY: by the contract.
+        unsafe { self.release_span(first..end) };
+        Ok(())
+    }
+
+    /// Frees any frames that a layer knows to be its own, however they were taken.
+    ///
+    /// # Safety
+    ///
+    /// They are allocated and the caller's, and are not used again.
+    pub(crate) unsafe fn release_span(&self, Range { mut start, end }: Range<Frame>) {
+        while start < end {
+            let zone = self.zone(self.zone_limits().zone_of(start));
             // SAFETY: by the contract, and the zone is locked.
-            let Some(piece) = zone.with_buddy(|_| unsafe { self.isolate(next, end) }) else {
+            let Some(piece) = zone.with_buddy(|_| unsafe { self.isolate(start, end) }) else {
                 break;
             };
-            next = next + piece.tag().frames();
+            start = start + piece.tag().frames();
             // SAFETY: by the contract.
             unsafe { self.release(piece) };
         }
-        Ok(())
     }
 
     /// Cuts out the extent that starts at `start`, and goes no further than `end`.
@@ -170,7 +180,7 @@ impl<P: Platform> PageAllocator<P> {
         // SAFETY: by the contract.
         unsafe {
             self.watch_freeing(first, first.tag());
-            self.store_in_zone(first.frame, first.tag().frames());
+            self.store_in_zone(first, first.tag().frames());
         }
     }
 
@@ -181,39 +191,45 @@ impl<P: Platform> PageAllocator<P> {
     /// `tag` is that of an allocated extent. While `first` has it, the extent is the caller's.
     #[inline(always)]
     pub(crate) unsafe fn give_back(&self, first: FrameRef, tag: Tag) -> bool {
+        // An exchange waits for all that comes before it, and a prefetch does not. So in a loop of frees,
+        // the next few descriptors are on their way while this one is awaited.
+        crate::base::prefetch(first.node().as_ptr());
         if !first.replace_tag(tag, Tag::new(Usage::CpuList, tag.frames())) {
             return false;
         }
-        if self.watch.any(Switches::all()) {
-            // SAFETY: the exchange made the extent ours.
-            unsafe { self.store_watched(first.node(), tag) };
-        } else {
-            // SAFETY: as above.
-            unsafe { self.store(first, tag.frames()) };
+        // SAFETY: the exchange made the extent ours.
+        if self.watch.any(Switches::all()) || unsafe { !self.push_hit(first, tag.frames()) } {
+            // SAFETY: as above. Passing only the node keeps the hit's frame in registers.
+            unsafe { self.store_missed(first.node(), tag) };
         }
         true
     }
 
     /// # Safety
     ///
-    /// As for [`store`](Self::store).
-    #[cold]
-    unsafe fn store_watched(&self, node: NonNull<Descriptor>, tag: Tag) {
-        // SAFETY: by the contract. Passing only the node keeps the quick path's frame in registers.
-        let first = unsafe { self.table.resolve(node) };
+    /// The extent at `node` had `tag`. It is unused, on no list, and now tagged `CpuList`.
+    #[inline(never)]
+    unsafe fn store_missed(&self, node: NonNull<Descriptor>, tag: Tag) {
         // SAFETY: by the contract.
-        let listed = unsafe {
-            self.watch_freeing(first, tag);
-            self.store(first, tag.frames())
-        };
-        listed.inspect(|&order| self.trace(|| Event::CpuListGive { frame: first.frame, order }));
+        let first = unsafe { self.table.resolve(node) };
+        if self.watch.any(Switches::all()) {
+            // SAFETY: by the contract.
+            unsafe { self.watch_freeing(first, tag) };
+        }
+        // SAFETY: by the contract.
+        match unsafe { self.drain_and_push(first, tag.frames()) } {
+            Some(order) => self.trace(|| Event::CpuListGive { frame: first.frame, order }),
+            // SAFETY: by the contract.
+            None => unsafe { self.store_in_zone(first, tag.frames()) },
+        }
     }
 
     /// Reports and poisons an extent that had `tag` and is about to be stored.
     ///
     /// # Safety
     ///
-    /// As for [`store`](Self::store).
+    /// The extent is the caller's, and is on no list and not used again.
+    #[cold]
     pub(super) unsafe fn watch_freeing(&self, first: FrameRef, tag: Tag) {
         let (frame, frames) = (first.frame, tag.frames());
         self.trace(|| Event::PagesFreed {
@@ -225,30 +241,14 @@ impl<P: Platform> PageAllocator<P> {
         unsafe { self.poison(frame..frame + frames) };
     }
 
-    /// Returns the order of the CPU's list that took the extent, if one did.
-    ///
     /// # Safety
     ///
-    /// The extent is unused, on no list and tagged `CpuList`.
-    #[inline(always)]
-    unsafe fn store(&self, first: FrameRef, frames: usize) -> Option<Order> {
+    /// The extent is the caller's, and is on no list and not used again.
+    #[inline]
+    pub(super) unsafe fn store_in_zone(&self, first: FrameRef, frames: usize) {
         // SAFETY: by the contract.
-        let listed = unsafe { self.push_listed(first, frames) };
-        if listed.is_none() {
-            // SAFETY: by the contract.
-            unsafe { self.store_in_zone(first.frame, frames) };
-        }
-        listed
-    }
-
-    /// # Safety
-    ///
-    /// As for [`store`](Self::store).
-    #[inline(never)]
-    pub(super) unsafe fn store_in_zone(&self, first: Frame, frames: usize) {
-        // SAFETY: by the contract.
-        self.zone(self.zone_limits().zone_of(first))
-            .with_buddy(|buddy| unsafe { buddy.free_span(first..first + frames) });
+        self.zone(first.zone())
+            .with_buddy(|buddy| unsafe { buddy.free_span(first.frame..first.frame + frames) });
     }
 
     /// Works out why `address` cannot be freed by a layer that gives out `usages`, and reports it.

@@ -116,7 +116,7 @@ impl<P: Platform> PageAllocator<P> {
         let (table, room) = unsafe { FrameTable::build(&raw mut (*this).table, carver) }?;
         // SAFETY: as above. After these, every field has been written.
         let this = unsafe {
-            (0..cpu_count).for_each(|cpu| cpus.add(cpu).write(CpuLists::new()));
+            (0..cpu_count).for_each(|cpu| CpuLists::write(cpus.add(cpu)));
             (&raw mut (*this).cpus).write(slice::from_raw_parts(cpus, cpu_count));
             (&raw mut (*this).watch).write(Watch::new());
             (&raw mut (*this).top_zone).write(AtomicU8::new(Zone::Dma as u8));

@@ -4,6 +4,7 @@
 
 use core::alloc::Layout;
 use core::mem::MaybeUninit;
+use core::ops::Range;
 use core::ptr::NonNull;
 
 use super::PageAllocator;
@@ -11,16 +12,18 @@ use crate::base::sync::TaskLocked;
 use crate::base::watch::Switches;
 use crate::frame::{AddressIndex, Descriptor, FrameRef};
 use crate::{
-    AllocError, AllocFlags, CannotWait, Event, FailPoint, Frame, PAGE_BYTES, Platform, Usage,
+    AllocError, AllocFlags, CannotWait, Event, FailPoint, Frame, Order, PAGE_BYTES, Platform, Usage,
 };
 
 /// Proof that the walk lock is held. No cache is destroyed while one exists.
-pub(crate) type Walk<'a> = TaskLocked<'a>;
+pub(crate) struct Walk<'a> {
+    _locked: TaskLocked<'a>,
+}
 
 impl<P: Platform> PageAllocator<P> {
     /// Takes the walk lock.
     pub(crate) fn begin_walk(&self) -> Result<Walk<'_>, CannotWait> {
-        self.state.walk_lock.lock()
+        self.state.walk_lock.lock().map(|_locked| Walk { _locked })
     }
 
     #[inline]
@@ -33,6 +36,12 @@ impl<P: Platform> PageAllocator<P> {
     /// to `align`. The two differ where the direct map itself is less well aligned.
     pub(crate) fn aligned_offset(&self, least: usize, align: usize) -> usize {
         least + (self.table.placement.direct_map.wrapping_add(least).wrapping_neg() & (align - 1))
+    }
+
+    /// The greatest alignment that frames have in the direct map if they have it physically.
+    #[inline]
+    pub(crate) fn natural_align(&self) -> usize {
+        1 << (self.table.placement.direct_map | Order::MAX.bytes()).trailing_zeros()
     }
 
     /// A home for ever for some of a layer's own state.
@@ -52,7 +61,7 @@ impl<P: Platform> PageAllocator<P> {
             return Ok(place);
         }
         let frames = layout.size().div_ceil(PAGE_BYTES);
-        let place = self.pointer_to(self.take(frames, flags, Usage::Metadata)?.frame);
+        let place = self.pointer_to(self.take_layout(layout, flags, Usage::Metadata)?.frame);
         let rest = place.addr().get() + layout.size()..place.addr().get() + frames * PAGE_BYTES;
         let mut room = self.state.room.lock();
         if rest.len() > room.0.len() {
@@ -77,6 +86,12 @@ impl<P: Platform> PageAllocator<P> {
     #[inline]
     pub(crate) fn frames_of(&self, first: FrameRef) -> impl Iterator<Item = FrameRef> {
         self.table.frames_in(first.frame..first.frame + first.tag().frames())
+    }
+
+    /// Each frame of the direct map's `addresses`, which are allocated.
+    pub(crate) fn frames_at(&self, addresses: Range<usize>) -> impl Iterator<Item = FrameRef> {
+        let frame_at = |address| self.table.placement.frame_at(address);
+        self.table.frames_in(frame_at(addresses.start)..frame_at(addresses.end - 1) + 1)
     }
 
     /// The frame that a listed descriptor describes.

@@ -17,6 +17,9 @@ use crate::{AllocFlags, CannotWait, Event, Platform};
 /// their all, it tries again while it is still freeing something, but not for ever.
 const LAST_ROUNDS: usize = 4;
 
+/// A shrinker that says it has more is asked this many times in a row without a frame to show for it.
+const PATIENCE: usize = 64;
+
 impl<P: Platform> PageAllocator<P> {
     /// Asks every shrinker for all that `pressure` calls for, and at [`Pressure::Critical`] drains
     /// every CPU's lists as well. Returns how many frames the buddy gained meanwhile.
@@ -36,9 +39,14 @@ impl<P: Platform> PageAllocator<P> {
         gained
     }
 
-    /// Whether `task` is in the middle of reclaim or an audit. It then holds a lock that leaves
+    /// Whether `task` is in the middle of reclaim, an audit or a purge. It then holds a lock that leaves
     /// interrupts on, so it must not be ended.
     pub fn is_walked_by(&self, task: u64) -> bool {
+        let holds = |giver| matches!(giver, Giver::Layer(layer) if layer.is_held_by(task));
+        self.is_reclaiming(task) || self.givers().any(holds)
+    }
+
+    fn is_reclaiming(&self, task: u64) -> bool {
         self.state.walk_lock.is_held_by(task) || self.state.file_system_lock.is_held_by(task)
     }
 
@@ -60,7 +68,7 @@ impl<P: Platform> PageAllocator<P> {
         is_served: &mut dyn FnMut() -> bool,
     ) -> Result<(), CannotWait> {
         let pressure = Pressure::Critical;
-        // The first attempt gains from whoever held the lock before.
+        // Another task may have reclaimed enough while this one waited for the lock, so try first.
         let mut settle = || {
             let mut walk = self.begin_walk()?;
             Ok(is_served() || {
@@ -70,6 +78,7 @@ impl<P: Platform> PageAllocator<P> {
         };
         let (mut wanted, mut last_rounds) =
             (frames.saturating_add(self.shortfall(flags)), LAST_ROUNDS);
+        let (mut rounds, mut patience) = (0, PATIENCE);
         while last_rounds > 0 {
             let (before, mut has_more) = (self.begin_round(pressure)?, false);
             if settle()? {
@@ -86,12 +95,18 @@ impl<P: Platform> PageAllocator<P> {
                     return Ok(());
                 }
             }
-            match wanted {
+            let gained = self.free_in_zones() > before;
+            if has_more && wanted < usize::MAX {
                 // What was freed may not have lain together, so the demand grows.
-                ..usize::MAX if has_more && wanted <= self.managed_frames() => wanted *= 2,
-                ..usize::MAX if has_more => wanted = usize::MAX,
-                _ if self.free_in_zones() > before => last_rounds -= 1,
-                _ => break,
+                wanted = if wanted > self.managed_frames() { usize::MAX } else { 2 * wanted };
+            } else if has_more && (gained || patience > 0) && rounds < self.managed_frames() {
+                // A shrinker may give only a little at a time, and whole frames only now and then.
+                patience = if gained { PATIENCE } else { patience - 1 };
+                rounds += 1;
+            } else if gained {
+                last_rounds -= 1;
+            } else {
+                break;
             }
         }
         Ok(())
@@ -99,7 +114,7 @@ impl<P: Platform> PageAllocator<P> {
 
     /// Checks that the caller may reclaim, and returns the free frames.
     fn begin_round(&self, pressure: Pressure) -> Result<usize, CannotWait> {
-        if !P::can_wait() || self.is_walked_by(P::task()) {
+        if !P::can_wait() || self.is_reclaiming(P::task()) {
             return Err(CannotWait);
         }
         if pressure == Pressure::Critical {
@@ -117,7 +132,7 @@ impl<P: Platform> PageAllocator<P> {
         flags: AllocFlags,
     ) -> Result<Option<Remainder>, CannotWait> {
         let (_turn, shrinker) = match giver {
-            Giver::Kernel(shrinker) => (self.begin_walk()?, shrinker),
+            Giver::Kernel(shrinker) => (self.state.walk_lock.lock()?, shrinker),
             Giver::FileSystem(shrinker)
                 if !flags.contains(AllocFlags::NO_FS) && !P::in_file_system() =>
             {

@@ -73,6 +73,11 @@ pub trait Shrinker: Sync {
 /// One of the allocators' own layers. What it keeps is merely idle, so it gives all of it up.
 pub(crate) trait Layer: Sync {
     fn give_back(&self, pressure: Pressure, walk: &mut Walk<'_>);
+
+    /// Whether `task` holds a lock of this layer's that leaves interrupts on.
+    fn is_held_by(&self, _task: u64) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy)]

@@ -2,6 +2,7 @@
 
 use core::sync::atomic::Ordering::Relaxed;
 
+use super::zone::Listed;
 use super::{PageAllocator, Watermarks};
 use crate::frame::Descriptor;
 use crate::{CpuId, Frame, Mobility, Order, Platform, Zone};
@@ -38,7 +39,7 @@ pub struct ZoneStats {
     pub offline_frames: usize,
     /// The free frames on CPUs' lists, which are not in `free_frames`.
     pub cpu_list_frames: usize,
-    /// The frames that a CPU's list takes or returns at a time.
+    /// The single frames that a CPU's list takes or returns at a time.
     pub batch_frames: usize,
     /// Its watermarks.
     pub marks: Watermarks,
@@ -110,8 +111,7 @@ impl<P: Platform> PageAllocator<P> {
             let state = self.zone(zone);
             let managed_frames =
                 Some(state.managed_frames.load(Relaxed)).filter(|&frames| frames > 0)?;
-            let cpu_list_frames =
-                self.cpus.iter().map(|cpu| cpu.frames[zone as usize].get() as usize).sum();
+            let cpu_list_frames = self.cpus.iter().map(|cpu| cpu.frames(zone)).sum();
             Some(state.with_buddy(|buddy| {
                 let mut blocks = [[0; Order::COUNT]; Mobility::COUNT];
                 for (counts, mobility) in blocks.iter_mut().zip(Mobility::all()) {
@@ -125,7 +125,7 @@ impl<P: Platform> PageAllocator<P> {
                     free_frames: buddy.free_frames(),
                     offline_frames: buddy.offline_frames(),
                     cpu_list_frames,
-                    batch_frames: state.batch_frames(),
+                    batch_frames: state.batch_blocks(Listed::nth(0)),
                     marks: state.marks(),
                     protection: Zone::ALL.map(|top| state.protection(top)),
                     blocks,
@@ -136,7 +136,7 @@ impl<P: Platform> PageAllocator<P> {
 
     /// The free frames of `zone` on `cpu`'s own lists.
     pub fn cpu_list_frames(&self, cpu: CpuId, zone: Zone) -> usize {
-        self.cpus.get(cpu.index()).map_or(0, |cpu| cpu.frames[zone as usize].get() as usize)
+        self.cpus.get(cpu.index()).map_or(0, |cpu| cpu.frames(zone))
     }
 
     /// How many of `zone`'s pageblocks have `mobility`.

@@ -1,13 +1,13 @@
 //! A zone: its buddy, and the marks that decide who may draw on it.
 
-use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 
 use crate::base::sync::SpinLock;
 use crate::base::watch::Watch;
 use crate::buddy::Buddy;
 use crate::frame::FrameTable;
-use crate::{Platform, Zone};
+use crate::{Frame, Order, Platform, Zone};
 
 /// Three levels of free frames in a zone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,21 +33,88 @@ pub(super) enum Depth {
 /// this many. It is Linux's ratio: a terabyte above shields all of DMA32, a gigabyte 4 MiB of DMA.
 const PROTECTION_RATIO: usize = 256;
 
-/// The most frames moved to or from a CPU's list under one hold of the zone's lock: enough to make
+/// The most blocks moved to or from a CPU's list under one hold of the zone's lock: enough to make
 /// the lock's cost vanish, and few enough that interrupts are not masked for long.
-pub(super) const MAX_BATCH_FRAMES: usize = 64;
+pub(super) const MAX_BATCH_BLOCKS: usize = 64;
+
+/// A list is drained when it holds this many batches, so that a CPU which allocates and frees in
+/// bursts of a few batches never reaches the zone.
+pub(super) const HIGH_BATCHES: usize = 3;
+
+/// One of the orders that CPUs keep lists of.
+#[derive(Clone, Copy)]
+pub(super) enum Listed {
+    Order0,
+    Order1,
+    Order2,
+    Order3,
+    Pageblock,
+}
+
+impl Listed {
+    pub(super) const COUNT: usize = 5;
+
+    #[inline]
+    pub(super) fn nth(index: usize) -> Self {
+        [Self::Order0, Self::Order1, Self::Order2, Self::Order3, Self::Pageblock][index]
+    }
+
+    #[inline]
+    pub(super) fn of(frames: usize) -> Option<Self> {
+        Some(match frames {
+            1 => Self::Order0,
+            2 => Self::Order1,
+            4 => Self::Order2,
+            8 => Self::Order3,
+            512 => Self::Pageblock,
+            _ => return None,
+        })
+    }
+
+    /// A run that has grown in place or been split can have a block's length without its alignment.
+    #[inline]
+    pub(super) fn starting_at(first: Frame, frames: usize) -> Option<Self> {
+        Self::of(frames).filter(|_| first.number() & (frames - 1) == 0)
+    }
+
+    #[inline]
+    pub(super) fn index(self) -> usize {
+        self as usize
+    }
+
+    #[inline]
+    pub(super) fn order(self) -> Order {
+        Order::new(self.index())
+            .filter(|_| !matches!(self, Self::Pageblock))
+            .unwrap_or(Order::PAGEBLOCK)
+    }
+
+    /// The blocks in a batch, if it may be up to `frames`. Larger blocks strand more, so fewer are kept.
+    fn batch_blocks(self, frames: usize) -> usize {
+        let blocks = frames.max(1) >> self.order().index();
+        match self {
+            Self::Order0 => blocks.min(MAX_BATCH_BLOCKS),
+            // A batch of one would save no visit to the zone.
+            Self::Pageblock if blocks < 2 => 0,
+            Self::Pageblock => blocks.min(MAX_BATCH_BLOCKS / 8),
+            _ => blocks.min(MAX_BATCH_BLOCKS / 2),
+        }
+    }
+}
 
 /// The atomics change only under the buddy's lock. They are atomic so that a request can pass over
 /// a zone that has nothing for it without taking that lock.
 #[repr(C)]
 pub(super) struct ZoneState<P: Platform> {
-    /// `batch_frames`, or zero from when the zone falls under its low watermark until it is back at
-    /// the high one. Meanwhile frees skip the CPUs' lists, where the last frames would hide, and
-    /// whence anyone could take the reserve.
-    list_frames: AtomicUsize,
-    batch_frames: AtomicUsize,
+    /// The blocks that a CPU's list may hold, by [`Listed`] order. They are zero while the zone is short.
+    list_limits: [AtomicU8; Listed::COUNT],
+    batch_blocks: [AtomicU8; Listed::COUNT],
+    /// Set under the low watermark and cleared at the high one. Meanwhile frees skip the CPUs' lists,
+    /// where other CPUs could not find the frames, and any request could take them from the reserve.
+    is_short: AtomicBool,
     pub(super) managed_frames: AtomicUsize,
     min: AtomicUsize,
+    low: AtomicUsize,
     /// The frames held back from a request, by the highest zone it may use.
     protection: [AtomicUsize; Zone::COUNT],
     busy: Busy<P>,
@@ -64,8 +131,10 @@ struct Busy<P: Platform> {
 impl<P: Platform> ZoneState<P> {
     pub(super) fn new(table: &'static FrameTable, watch: &'static Watch<P>) -> Self {
         Self {
-            list_frames: AtomicUsize::new(0),
-            batch_frames: AtomicUsize::new(0),
+            list_limits: Default::default(),
+            batch_blocks: Default::default(),
+            is_short: AtomicBool::new(false),
+            low: AtomicUsize::new(0),
             managed_frames: AtomicUsize::new(0),
             min: AtomicUsize::new(0),
             protection: [const { AtomicUsize::new(0) }; Zone::COUNT],
@@ -83,24 +152,28 @@ impl<P: Platform> ZoneState<P> {
         // the square root, as in Linux: 0.7 MiB of 32 MiB, 4 MiB of 1 GiB, 128 MiB of 1 TiB.
         let reserve = (2 * total.isqrt()).min(total / 16);
         // Small zones get small batches, so that all the CPUs' lists stay a small part of them.
-        let batch_frames = (own / 256 / cpus.max(1)).clamp(1, MAX_BATCH_FRAMES);
+        let batch_frames = own / 256 / cpus.max(1);
         self.with_buddy(|_| {
-            self.min.store((reserve as u64 * own as u64 / total.max(1) as u64) as usize, Relaxed);
+            let min = (reserve as u64 * own as u64 / total.max(1) as u64) as usize;
+            self.min.store(min, Relaxed);
+            self.low.store(min + min / 4, Relaxed);
             let mut above = 0;
             for (protection, frames) in self.protection.iter().zip(managed).skip(zone as usize + 1)
             {
                 above += frames;
                 protection.store(above / PROTECTION_RATIO, Relaxed);
             }
-            self.batch_frames.store(batch_frames, Relaxed);
-            self.list_frames.store(batch_frames, Relaxed);
+            for (index, blocks) in self.batch_blocks.iter().enumerate() {
+                blocks.store(Listed::nth(index).batch_blocks(batch_frames) as u8, Relaxed);
+            }
+            self.set_short(false);
         });
     }
 
     #[inline]
     pub(super) fn marks(&self) -> Watermarks {
         let min = self.min.load(Relaxed);
-        Watermarks { min, low: min + min / 4, high: min + min / 2 }
+        Watermarks { min, low: self.low.load(Relaxed), high: min + min / 2 }
     }
 
     #[inline]
@@ -113,8 +186,8 @@ impl<P: Platform> ZoneState<P> {
     pub(super) fn floor(&self, depth: Depth, top: Zone) -> usize {
         self.protection(top)
             + match depth {
-                Depth::Low => self.marks().low,
-                Depth::Min => self.marks().min,
+                Depth::Low => self.low.load(Relaxed),
+                Depth::Min => self.min.load(Relaxed),
                 Depth::Reserve => 0,
             }
     }
@@ -125,14 +198,13 @@ impl<P: Platform> ZoneState<P> {
     }
 
     #[inline]
-    pub(super) fn batch_frames(&self) -> usize {
-        self.batch_frames.load(Relaxed)
+    pub(super) fn batch_blocks(&self, listed: Listed) -> usize {
+        self.batch_blocks[listed.index()].load(Relaxed).into()
     }
 
-    /// The largest block that may go onto a CPU's list now.
     #[inline]
-    pub(super) fn list_frames(&self) -> usize {
-        self.list_frames.load(Relaxed)
+    pub(super) fn list_limit(&self, listed: Listed) -> usize {
+        self.list_limits[listed.index()].load(Relaxed).into()
     }
 
     /// Runs `work` on the locked buddy, then notes where that left the zone.
@@ -148,12 +220,21 @@ impl<P: Platform> ZoneState<P> {
     fn note(&self, free_frames: usize) {
         self.busy.free_frames.store(free_frames, Relaxed);
         // Written only on a change, since every CPU reads this line on every free.
-        match self.list_frames() {
-            0 if free_frames >= self.marks().high => {
-                self.list_frames.store(self.batch_frames(), Relaxed)
-            }
-            1.. if free_frames < self.marks().low => self.list_frames.store(0, Relaxed),
-            _ => {}
+        let is_short = self.is_short.load(Relaxed);
+        let mark = if is_short { self.marks().high } else { self.low.load(Relaxed) };
+        if (free_frames < mark) != is_short {
+            self.set_short(!is_short);
+        }
+    }
+
+    #[cold]
+    fn set_short(&self, is_short: bool) {
+        self.is_short.store(is_short, Relaxed);
+        for (limit, batch) in self.list_limits.iter().zip(&self.batch_blocks) {
+            limit.store(
+                if is_short { 0 } else { HIGH_BATCHES as u8 * batch.load(Relaxed) },
+                Relaxed,
+            );
         }
     }
 }

@@ -1,6 +1,8 @@
 //! Looking at a pool: statistics, finding objects, and the audit.
 
 use core::ptr::NonNull;
+use core::sync::atomic::Ordering::Acquire;
+use core::sync::atomic::fence;
 
 use super::Pool;
 use super::freelist::{Corrupt, Slab};
@@ -67,6 +69,8 @@ pub(crate) fn locate<P: Platform>(
     address: usize,
 ) -> Option<NonNull<Pool<P>>> {
     let owner = pages.frame_holding(address)?.owner();
+    // The pool may have been made a moment ago, on another CPU.
+    fence(Acquire);
     owner.get(OwnerKind::Pool).or(owner.get(OwnerKind::PermanentPool))
 }
 
@@ -139,12 +143,16 @@ impl<P: Platform> Pool<P> {
     }
 
     /// Visits every object, free or not, of the slab that starts at `first`, if it is this pool's.
-    /// The slab cannot be released meanwhile.
-    pub(crate) fn for_each_object(&self, first: Frame, visit: impl FnMut(NonNull<u8>)) {
-        let _shelves = self.shelves.lock();
-        let slab = self.pages.lookup(first).and_then(|at| self.slab_around(at));
-        if let Some(slab) = slab.filter(|slab| slab.first.frame == first) {
-            slab.objects().for_each(visit);
+    /// The slab cannot be released during a visit, but the lock is dropped after every few.
+    pub(crate) fn for_each_object(&self, first: Frame, mut visit: impl FnMut(NonNull<u8>)) {
+        const FEW: usize = 4;
+        for done in (0..).step_by(FEW) {
+            let _shelves = self.shelves.lock();
+            let slab = self.pages.lookup(first).and_then(|at| self.slab_around(at));
+            let Some(slab) = slab.filter(|slab| slab.first.frame == first) else { return };
+            if slab.objects().skip(done).take(FEW).inspect(|&object| visit(object)).count() < FEW {
+                return;
+            }
         }
     }
 

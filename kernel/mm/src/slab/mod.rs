@@ -61,6 +61,7 @@ pub(crate) struct Hooks<P: Platform> {
 type Objects<'a> = &'a mut dyn Iterator<Item = NonNull<u8>>;
 
 /// It must not move once it has a slab: the slab's descriptors point at it.
+#[repr(align(8))]
 pub(crate) struct Pool<P: Platform> {
     pub(crate) name: Name,
     pub(crate) geometry: Geometry,

@@ -2,6 +2,8 @@
 
 use core::ops::Range;
 
+use scopeguard::{ScopeGuard, guard};
+
 use super::{Area, AreaState, RangeError, Span, State, Vmem};
 use crate::{AllocError, AllocFlags, CannotWait, Event, PAGE_BYTES, Platform};
 
@@ -96,14 +98,13 @@ impl<P: Platform> Vmem<P> {
     /// Supplies the two nodes that an allocation may need. They go in together: getting the second
     /// may reclaim, which would take back a first that was spare, and so on for ever.
     pub(super) fn supply_nodes(&self, flags: AllocFlags) -> Result<(), AllocError> {
-        let first = self.nodes.alloc(flags)?;
-        // SAFETY: the objects are new and a node's size. Once supplied, each is freed only when it
-        // has been withdrawn.
-        unsafe {
-            let second = self.nodes.alloc(flags).inspect_err(|_| self.nodes.free(first))?;
-            let mut state = self.state.lock();
-            state.ranges.supply(first.cast().as_mut());
-            state.ranges.supply(second.cast().as_mut());
+        // SAFETY: this runs only if there is no second, when nobody has seen the first.
+        let first = guard(self.nodes.alloc(flags)?, |first| unsafe { self.nodes.free(first) });
+        let second = self.nodes.alloc(flags)?;
+        let mut state = self.state.lock();
+        for node in [ScopeGuard::into_inner(first), second] {
+            // SAFETY: the object is new and a node's size. It is freed only once it has been withdrawn.
+            state.ranges.supply(unsafe { node.cast().as_mut() });
         }
         Ok(())
     }

@@ -17,16 +17,17 @@ mod inspect;
 mod ranges;
 
 use core::alloc::Layout;
+use core::cell::Cell;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
 
 pub use block::VmBlock;
 pub use inspect::{AreaInfo, AreaState, VmemStats};
 pub use ranges::{Node, RangeAllocator, RangeError, Span};
+use scopeguard::{ScopeGuard, guard};
 
 use crate::base::sync::{SpinLock, TaskLock};
 use crate::base::tree::Tree;
-use crate::frame::Tag;
 use crate::page::{InitError, Layer, PageAllocator, Pressure, Shrinker, Walk};
 use crate::slab::Pool;
 use crate::{AllocError, AllocFlags, Event, Frame, Name, PAGE_BYTES, Platform, Usage};
@@ -175,7 +176,6 @@ impl<P: Platform> Vmem<P> {
         &self,
         layout: Layout,
         purpose: &'static str,
-
         flags: AllocFlags,
     ) -> Result<(Span<Area>, NonNull<u8>), AllocError> {
         let (pages, guard_pages) =
@@ -190,20 +190,19 @@ impl<P: Platform> Vmem<P> {
         let area = Area { guard_pages, purpose, state: AreaState::Mapped, next_stale: None };
         let (span, range) = self.reserve(guard_pages + pages, area, flags)?;
         let start = (range.start + guard_pages) * PAGE_BYTES;
-        let mut mapped = 0;
-        while mapped < pages {
-            let count = BATCH_FRAMES.min(pages - mapped);
-            if let Err(error) = self.map_batch(start + mapped * PAGE_BYTES, count, flags) {
-                // SAFETY: nobody has seen the area, and that much of it is mapped.
-                unsafe {
-                    self.mark_unmapped(span);
-                    self.unmap_pages(start, mapped);
-                    self.retire(span);
-                }
-                return Err(error);
-            }
-            mapped += count;
+        // If a batch fails, or reclaim unwinds from one, the area is undone.
+        // SAFETY: nobody has seen the area, and that much of it is mapped.
+        let mut mapped = guard(0, |mapped| unsafe {
+            self.mark_unmapped(span);
+            self.unmap_pages(start, mapped);
+            self.retire(span);
+        });
+        while *mapped < pages {
+            let count = BATCH_FRAMES.min(pages - *mapped);
+            self.map_batch(start + *mapped * PAGE_BYTES, count, flags)?;
+            *mapped += count;
         }
+        ScopeGuard::into_inner(mapped);
         self.pages.trace(|| Event::AreaMapped { address: start, pages });
         let start = NonNull::new(ptr::with_exposed_provenance_mut::<u8>(start))
             .ok_or(AllocError::BadSize)?;
@@ -240,28 +239,24 @@ impl<P: Platform> Vmem<P> {
 
     /// Backs `count` pages from `address`: all of them, or none.
     fn map_batch(&self, address: usize, count: usize, flags: AllocFlags) -> Result<(), AllocError> {
-        let mut frames = [Frame::new(0); BATCH_FRAMES];
-        let (mut taken, mut result) =
-            (self.pages.pop_singles(&mut frames[..count], flags, Usage::Vmalloc), Ok(()));
-        while taken < count && result.is_ok() {
+        let (mut frames, taken) = ([Frame::new(0); BATCH_FRAMES], Cell::new(0));
+        // SAFETY: this runs only if they were not mapped after all.
+        let mut frames =
+            guard(&mut frames[..count], |frames| unsafe { self.release(&frames[..taken.get()]) });
+        loop {
+            taken.set(
+                taken.get()
+                    + self.pages.pop_singles(&mut frames[taken.get()..], flags, Usage::Vmalloc),
+            );
+            let Some(place) = frames.get_mut(taken.get()) else { break };
             // The list has run dry. An ordinary request refills it, or finds a frame elsewhere.
-            result = self.pages.take(1, flags - AllocFlags::ZERO, Usage::Vmalloc).map(|page| {
-                frames[taken] = page.frame;
-                taken += 1 + self.pages.pop_singles(
-                    &mut frames[taken + 1..count],
-                    flags,
-                    Usage::Vmalloc,
-                );
-            });
+            *place = self.pages.take(1, flags - AllocFlags::ZERO, Usage::Vmalloc)?.frame;
+            taken.set(taken.get() + 1);
         }
         // SAFETY: the addresses are reserved and unmapped, and the frames are new.
-        result = result
-            .and_then(|()| unsafe { self.mapper.map(address, &frames[..count], flags.context()) });
-        if result.is_err() {
-            // SAFETY: none of them is mapped.
-            unsafe { self.release(&frames[..taken]) };
-        }
-        result
+        unsafe { self.mapper.map(address, &frames, flags.context()) }?;
+        ScopeGuard::into_inner(frames);
+        Ok(())
     }
 
     /// # Safety
@@ -282,10 +277,15 @@ impl<P: Platform> Vmem<P> {
     /// # Safety
     ///
     /// The frames came from [`map_batch`](Self::map_batch), and are not mapped.
-    unsafe fn release(&self, frames: &[Frame]) {
-        for page in frames.iter().filter_map(|&frame| self.pages.lookup(frame)) {
+    unsafe fn release(&self, mut frames: &[Frame]) {
+        while let Some(first) = frames.first().and_then(|&frame| self.pages.lookup(frame)) {
             // SAFETY: by the contract.
-            unsafe { self.pages.give_back(page, Tag::new(Usage::Vmalloc, 1)) };
+            let listed = unsafe { self.pages.push_singles(first, frames) };
+            if listed == 0 {
+                // SAFETY: by the contract. An ordinary free makes room on the list.
+                unsafe { self.pages.release(first) };
+            }
+            frames = &frames[listed.max(1)..];
         }
     }
 }
@@ -293,6 +293,10 @@ impl<P: Platform> Vmem<P> {
 impl<P: Platform> Layer for Vmem<P> {
     fn give_back(&self, pressure: Pressure, _: &mut Walk<'_>) {
         self.shrink(pressure);
+    }
+
+    fn is_held_by(&self, task: u64) -> bool {
+        self.purging.is_held_by(task)
     }
 }
 

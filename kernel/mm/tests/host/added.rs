@@ -162,3 +162,12 @@ fn two_cpus_add_while_two_others_allocate() {
         assert_eq!(audit().frames.total(), before + added);
     });
 }
+
+#[test]
+fn added_memory_gives_a_page_of_1_gib() {
+    run_on(with_ram(&[0..4 * MIB, 7 * GIB - 64 * MIB..8 * GIB]), ram(0..4 * MIB), || {
+        add(7 * GIB - 64 * MIB..8 * GIB).unwrap();
+        let huge = pages().alloc_contiguous(1 << 18, 1 << 18, KERNEL).unwrap();
+        assert_eq!(huge.frame().address(), 7 * GIB);
+    });
+}

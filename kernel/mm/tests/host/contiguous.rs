@@ -2,7 +2,9 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 
-use quarry_mm::{AllocError, AllocFlags, FailPoint, FaultKind, Order, PAGE_BYTES, Usage, Zone};
+use quarry_mm::{
+    AllocError, AllocFlags, FailPoint, FaultKind, Frame, Order, PAGE_BYTES, Usage, Zone,
+};
 
 use crate::support::*;
 
@@ -148,5 +150,30 @@ fn without_a_mapper_free_frames_that_are_no_block_still_serve_the_heap() {
                 .number(),
             1027
         );
+    });
+}
+
+#[test]
+fn a_range_of_frames_is_taken_whole_or_not_at_all() {
+    run(with_mib(32), || {
+        let at = |numbers: std::ops::Range<usize>| {
+            pages().alloc_range_at(Frame::new(numbers.start)..Frame::new(numbers.end), KERNEL)
+        };
+        let held = at(5001..7003).unwrap();
+        assert_eq!((held.frame().number(), held.frames()), (5001, 2002));
+        let before = settle();
+        for refused in [4500..5002, 7002..7010, 4090..4100, 8190..8200, 5000..usize::MAX] {
+            assert_eq!(at(refused).err(), Some(AllocError::OutOfMemory));
+        }
+        assert_eq!(at(4500..4500).err(), Some(AllocError::BadSize));
+        assert_eq!(settle(), before);
+    });
+}
+
+#[test]
+fn the_heap_falls_back_on_a_run_when_vmalloc_has_no_addresses_left() {
+    run(with_mib(64).vmalloc_window(8 << 20), || {
+        let held = Held::kmalloc(20 << 20, KERNEL).unwrap();
+        assert!(pages().frame_of(held.start.as_ptr()).is_some());
     });
 }

@@ -147,7 +147,7 @@ fn realloc_stays_in_place_where_it_fits() {
             assert_eq!(realloc(held, to, KERNEL).address(), address, "{from} to {to}");
         }
         let _shrunk = realloc(Held::kmalloc(1 << 20, KERNEL).unwrap(), 8 * PAGE_BYTES, KERNEL);
-        assert_eq!(audit().frames.frames(Usage::Heap), 8);
+        assert_eq!(settle().1.frames.frames(Usage::Heap), 8);
     });
 }
 

@@ -212,3 +212,33 @@ fn a_single_cpu_masks_the_kernels_interrupts_and_leaves_them_as_they_were() {
     assert!(HEAP.heap().alloc(5000, KERNEL).is_ok() && HEAP.heap().audit().is_err());
     assert!(!Flag::are_enabled());
 }
+
+#[test]
+fn a_heap_in_a_region_of_virtual_memory_works_at_any_alignment() {
+    let mut memory = vec![0u8; 9 << 20];
+    for offset in [0, 1, 4096 + 8] {
+        let (heap, region) = (Box::new(Heap::<SingleCpu>::new()), &mut memory[offset..]);
+        let ram = Ram::at(region.as_mut_ptr(), region.len()).unwrap();
+        // SAFETY: the memory is the heap's for as long as that is used, by this thread alone.
+        unsafe { heap.start(&ram, HeapConfig::new()) }.unwrap();
+        exercise(&heap, 18, 16);
+        let page = heap.pages().alloc(Order::MIN, KERNEL).unwrap();
+        assert!(region.as_ptr_range().contains(&page.as_ptr().as_ptr().cast_const().cast()));
+    }
+}
+
+#[test]
+fn a_heap_may_be_moved_to_another_thread_before_it_starts() {
+    let heap = Heap::<Hosted>::new();
+    thread::spawn(move || assert!(heap.alloc(8, KERNEL).is_err())).join().unwrap();
+}
+
+#[test]
+fn a_handler_gets_as_long_a_run_from_a_small_heap_as_a_task_does() {
+    run(with_ram_at(16 * MIB..16 * MIB + 1500 * 1024).vmalloc_window(0), || {
+        let fits = |&frames: &usize| Held::kmalloc(frames * PAGE_BYTES, KERNEL).is_ok();
+        let longest = || (1..400).rev().find(fits).unwrap();
+        assert!(longest() > 300);
+        assert_eq!(machine().interrupt(longest), longest());
+    });
+}

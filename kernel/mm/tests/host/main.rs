@@ -24,6 +24,7 @@ mod heap;
 mod interrupts;
 mod machines;
 mod magazine;
+mod medium;
 mod memmap;
 mod mobility;
 mod page;

@@ -238,3 +238,30 @@ fn a_request_waits_for_a_purge_that_another_task_began() {
         });
     });
 }
+
+#[test]
+fn a_shrinker_that_gives_one_object_at_a_time_is_asked_until_there_is_a_frame() {
+    struct Slow(Mutex<Vec<Held<'static>>>);
+    impl Shrinker for Slow {
+        fn shrink_by(&self, _: Demand) -> Remainder {
+            self.0.lock().unwrap().pop().map_or(Remainder::Nothing, |_| Remainder::More)
+        }
+    }
+    run(with_mib(8), || {
+        let objects = (0..5000).map(|_| Held::kmalloc(128, KERNEL).unwrap()).collect();
+        let _rest = hoard(KERNEL);
+        let slow = Box::leak(Box::new(Slow(Mutex::new(objects))));
+        pages().register_shrinker(slow).unwrap();
+        let _page = page(KERNEL);
+        assert!(slow.0.lock().unwrap().drain(..).len() > 4000);
+    });
+}
+
+#[test]
+fn a_request_that_its_zone_could_never_serve_asks_no_shrinker() {
+    run(with_mib(64), || {
+        let lru = Lru::register(vec![page(KERNEL)], false);
+        let refused = pages().alloc_contiguous(5000, 1, AllocFlags::DMA).err();
+        assert_eq!((refused, lru.asked()), (Some(AllocError::OutOfMemory), vec![]));
+    });
+}

@@ -50,6 +50,10 @@ pub fn with_ram(addresses: &[Range<u64>]) -> MachineBuilder {
     Machine::builder().map(&MemoryMap::new(addresses.iter().cloned().map(Region::usable)).unwrap())
 }
 
+pub fn with_ram_at(addresses: Range<u64>) -> MachineBuilder {
+    with_ram(slice::from_ref(&addresses))
+}
+
 pub fn debugged(rules: &'static str) -> MachineBuilder {
     with_mib(32).cpus(2).debug(DebugRules::parse(rules).unwrap())
 }

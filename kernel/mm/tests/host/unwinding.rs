@@ -114,3 +114,19 @@ fn a_shrinker_or_the_work_under_failure_injection_unwinds() {
         drop(page(KERNEL));
     });
 }
+
+#[test]
+fn a_shrinker_unwinds_while_vmalloc_gathers_pages() {
+    struct Ticking;
+    impl Shrinker for Ticking {
+        fn shrink(&self, _: Pressure) {
+            tick();
+        }
+    }
+    run(with_mib(8), || {
+        pages().register_shrinker(&Ticking).unwrap();
+        let mut held = hoard(KERNEL);
+        held.truncate(held.len() - 150);
+        unwinds_at(1, || vmem().alloc(2 << 20, "test", KERNEL).is_ok());
+    });
+}

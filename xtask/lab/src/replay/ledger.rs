@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 
-use quarry_mm::heap::{Heap, MAX_CLASS_BYTES};
+use quarry_mm::heap::Heap;
 use quarry_mm::hosted::Hosted;
 
 #[derive(Default)]
@@ -33,11 +33,11 @@ impl Pool {
 }
 
 impl Ledger {
-    /// `heap_bytes` has the bytes asked of the heap, by usable size.
+    /// `heap_bytes` has the bytes asked of the heap, by size class.
     pub(super) fn new(
         heap: &Heap<Hosted>,
         held_bytes: u64,
-        heap_bytes: &HashMap<usize, u64>,
+        heap_bytes: &HashMap<Option<usize>, u64>,
     ) -> Self {
         let (mut ledger, mut pools) =
             (Self { held_bytes, ..Self::default() }, BTreeMap::<String, Pool>::new());
@@ -45,7 +45,7 @@ impl Ledger {
         for cache in heap.caches().stats().filter(|cache| !cache.internal && cache.slabs.frames > 0)
         {
             let is_size_class = cache.name.as_str() == format!("kmalloc-{}", cache.object_bytes);
-            let asked = heap_bytes.get(&cache.object_bytes).filter(|_| is_size_class);
+            let asked = heap_bytes.get(&Some(cache.object_bytes)).filter(|_| is_size_class);
             let live_bytes = asked.copied().unwrap_or((cache.live * cache.object_bytes) as u64);
             slot_bytes += (cache.live * cache.slabs.stride_bytes) as u64;
             ledger.live_bytes += live_bytes;
@@ -62,16 +62,10 @@ impl Ledger {
         ledger.rounding_bytes = slot_bytes - ledger.live_bytes;
         ledger.slack_bytes = slab_bytes - slot_bytes - ledger.magazine_bytes;
 
-        let large_bytes: u64 = heap_bytes
-            .iter()
-            .filter(|&(&usable, _)| usable > MAX_CLASS_BYTES)
-            .map(|(_, bytes)| bytes)
-            .sum();
-        if large_bytes > 0 {
-            let frames = heap.pages().census().frames(quarry_mm::Usage::Heap);
-            ledger.live_bytes += large_bytes;
-            ledger.rounding_bytes += (frames * quarry_mm::PAGE_BYTES) as u64 - large_bytes;
-        }
+        let large_bytes = heap_bytes.get(&None).copied().unwrap_or(0);
+        let large_frames = heap.pages().census().frames(quarry_mm::Usage::Heap);
+        ledger.live_bytes += large_bytes;
+        ledger.rounding_bytes += (large_frames * quarry_mm::PAGE_BYTES) as u64 - large_bytes;
         ledger.pools = pools.into_values().collect();
         ledger.pools.sort_by_key(|pool| Reverse(pool.waste_bytes()));
         ledger

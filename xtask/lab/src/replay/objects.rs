@@ -1,12 +1,13 @@
 //! A trace's object events, on caches and the heap.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::ptr::NonNull;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use quarry_mm::cache::{CacheSpec, CpuStats, MAX_OBJECT_BYTES, RawCache};
-use quarry_mm::heap::{Heap, MAX_CLASS_BYTES};
+use quarry_mm::heap::Heap;
 use quarry_mm::hosted::Hosted;
-use quarry_mm::{AllocFlags, CpuId, PAGE_BYTES};
+use quarry_mm::{AllocFlags, CpuId, PAGE_BYTES, Usage};
 
 use super::contents::Stamped;
 use super::ledger::Ledger;
@@ -29,7 +30,7 @@ pub(super) struct Figures {
     pub(super) peak_held_bytes: u64,
     /// Which layer served the allocations that went to a cache.
     pub(super) served: CpuStats,
-    /// The allocations too large for any cache.
+    /// The allocations that the heap served without a cache.
     pub(super) large: u64,
     /// The allocations after which more frames were held.
     pub(super) took_frames: u64,
@@ -47,8 +48,8 @@ struct Object {
 enum Home {
     /// An index into `caches`.
     Cache(usize),
-    /// With its usable size.
-    Heap(usize),
+    /// The heap, with the size of its class if it has one.
+    Heap(Option<usize>),
 }
 
 pub(super) struct Objects {
@@ -59,8 +60,8 @@ pub(super) struct Objects {
     /// By Linux's address.
     live: BTreeMap<u64, Object>,
     live_bytes: u64,
-    /// The bytes asked of the heap, by usable size.
-    heap_bytes: HashMap<usize, u64>,
+    /// The bytes asked of the heap, by size class.
+    heap_bytes: HashMap<Option<usize>, u64>,
     frames_at_start: usize,
     figures: Figures,
 }
@@ -104,13 +105,11 @@ impl Objects {
 
         // SAFETY: the object is new and that long, and is freed only once its contents are
         // verified.
-        let (contents, home) = unsafe {
-            let contents = Stamped::new(start, bytes, flags, self.figures.allocs)?;
-            (contents, cache.map_or_else(|| Home::Heap(self.heap.usable_size(start)), Home::Cache))
-        };
-        if let Home::Heap(usable) = home {
-            *self.heap_bytes.entry(usable).or_default() += bytes as u64;
-            self.figures.large += u64::from(usable > MAX_CLASS_BYTES);
+        let contents = unsafe { Stamped::new(start, bytes, flags, self.figures.allocs) }?;
+        let home = cache.map_or_else(|| Home::Heap(self.class_of(start)), Home::Cache);
+        if let Home::Heap(class) = home {
+            *self.heap_bytes.entry(class).or_default() += bytes as u64;
+            self.figures.large += u64::from(class.is_none());
         }
         self.live.insert(key, Object { contents, cpu, home });
         self.live_bytes += bytes as u64;
@@ -132,7 +131,7 @@ impl Objects {
     /// Audits the heap as the trace left it, then empties it and audits again.
     pub(super) fn finish(mut self) -> Result<Figures> {
         let audit = self.heap.audit().context("the audit failed")?;
-        let in_slabs = |object: &&Object| !matches!(object.home, Home::Heap(usable) if usable > MAX_CLASS_BYTES);
+        let in_slabs = |object: &&Object| !matches!(object.home, Home::Heap(None));
         let expected = self.live.values().filter(in_slabs).count();
         ensure!(
             audit.objects.live == expected,
@@ -150,6 +149,14 @@ impl Objects {
             leaked_frames: frames_at_rest(self.heap)?.saturating_sub(self.frames_at_start),
             ..self.figures
         })
+    }
+
+    /// The size of the class that the heap's live allocation at `start` is in, if it is in one.
+    fn class_of(&self, start: NonNull<u8>) -> Option<usize> {
+        let pages = self.heap.pages();
+        let extent = pages.extent_at(pages.frame_of(start.as_ptr())?)?;
+        // SAFETY: it is the heap's, and live.
+        (extent.usage == Usage::Slab).then(|| unsafe { self.heap.usable_size(start) })
     }
 
     fn cache_for(&mut self, id: CacheId) -> Result<usize> {
@@ -179,8 +186,8 @@ impl Objects {
         match object.home {
             // SAFETY: the object came from this cache, and is consumed.
             Home::Cache(index) => unsafe { self.caches[index].free(start) },
-            Home::Heap(usable) => {
-                *self.heap_bytes.entry(usable).or_default() -= bytes;
+            Home::Heap(class) => {
+                *self.heap_bytes.entry(class).or_default() -= bytes;
                 // SAFETY: the object came from the heap, and is consumed.
                 unsafe { self.heap.free(start) }
             }

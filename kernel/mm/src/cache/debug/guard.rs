@@ -15,6 +15,8 @@ use core::ptr::NonNull;
 use core::slice;
 use core::sync::atomic::Ordering::Relaxed;
 
+use scopeguard::{ScopeGuard, guard};
+
 use super::history::History;
 use super::{POISON_NEW, RED_ZONE};
 use crate::base::fault::{Caller, first_difference};
@@ -196,11 +198,10 @@ impl<P: Platform> Debugger<P> for BetweenGuards {
         let padded = request.bytes.next_multiple_of(request.align);
         let layout =
             Layout::from_size_align(padded, request.align).map_err(|_| AllocError::BadSize)?;
-        let record = guards.records.alloc(flags)?.cast::<Guarded<P>>();
-        // SAFETY: it runs only if a later step fails, when nobody has seen the record.
-        let free_record = || unsafe { guards.records.free(record.cast()) };
-        let mapped = vmem.map_area(layout, "guarded object", flags.context());
-        let (span, start) = mapped.inspect_err(|_| free_record())?;
+        // SAFETY: this runs only if a later step fails or unwinds, when nobody has seen the record.
+        let record =
+            guard(guards.records.alloc(flags)?, |record| unsafe { guards.records.free(record) });
+        let (span, start) = vmem.map_area(layout, "guarded object", flags.context())?;
         let area = start.addr().get()..start.addr().get() + padded.next_multiple_of(PAGE_BYTES);
         // SAFETY: the area is new, and that long.
         let object = unsafe {
@@ -209,13 +210,9 @@ impl<P: Platform> Debugger<P> for BetweenGuards {
             object.write_bytes(POISON_NEW, request.bytes);
             object
         };
-        let undo = || {
-            // SAFETY: nobody has seen the area.
-            unsafe { vmem.free_area(span) };
-            free_record();
-        };
-        // SAFETY: the object is new.
-        unsafe { cache.construct(object, flags, undo) }?;
+        // SAFETY: the object is new; and if it is refused, nobody has seen its area.
+        unsafe { cache.construct(object, flags, || vmem.free_area(span)) }?;
+        let record = ScopeGuard::into_inner(record).cast::<Guarded<P>>();
         let guarded = Guarded {
             entry: Entry::new(),
             links: Links::new(),

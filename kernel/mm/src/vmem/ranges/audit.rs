@@ -1,8 +1,8 @@
 //! Checking a range allocator, all at once or a range at a time.
 
-use super::{LEVELS, RangeAllocator, STEPS, Span, class_of};
+use super::{RangeAllocator, Span};
 use crate::AuditError;
-use crate::base::error::{ensure, ensure_equal};
+use crate::base::error::ensure;
 
 impl<T: Copy> RangeAllocator<'_, T> {
     /// Checks the invariants, and returns how many nodes it has, spare ones included.
@@ -41,23 +41,11 @@ impl<T: Copy> RangeAllocator<'_, T> {
         if !self.is_free(span) {
             return Ok(());
         }
-        let (level, step) = class_of(node.len.get());
-        self.free[level][step].audit_node(node)
+        self.free.audit_node(node, node.len.get())
     }
 
     /// Checks the bitmaps, and that the lists have the `free` ranges that were found.
     pub(in crate::vmem) fn audit_lists(&self, free: usize) -> Result<(), AuditError> {
-        let mut listed = 0;
-        for level in 0..LEVELS {
-            let lists = &self.free[level];
-            let stocked = (0..STEPS).map(|step| u8::from(!lists[step].is_empty()) << step).sum();
-            ensure(self.stocked_steps[level] == stocked, "the step bits match the lists")?;
-            ensure(
-                (self.stocked_levels >> level & 1 == 0) == (stocked == 0),
-                "the level bits match",
-            )?;
-            listed += lists.iter().map(|list| list.len()).sum::<usize>();
-        }
-        ensure_equal((listed, free), &["listed", "free"], "every free range is listed")
+        self.free.audit(free)
     }
 }

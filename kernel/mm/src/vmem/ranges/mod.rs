@@ -1,9 +1,7 @@
 //! An O(1) allocator of address ranges, or of any other integers.
 //!
-//! It is a *two-level segregated fit* (TLSF, Masmano and others, 2004). Free ranges are listed by
-//! size: first by power of two, then in eight equal steps within it. A bitmap at each level says
-//! which lists have anything, so two bit scans find a range that is certainly large enough. Every
-//! range, free or not, is also linked to its neighbours, so a free merges with both at once.
+//! Free ranges are listed by size, in a *two-level segregated fit*. Every range, free or not, is also
+//! linked to its neighbours, so a free merges with both at once.
 //!
 //! The ranges are not memory that could hold these links, so the caller supplies the nodes. An
 //! allocation uses up to two spare ones; a free needs none.
@@ -36,11 +34,8 @@ use core::ptr::NonNull;
 
 use crate::base::tree::Entry;
 
+use crate::base::fit::{SizeIndex, levels_for};
 use crate::base::list::{Linked, Links, List};
-
-const STEP_BITS: u32 = 3;
-const STEPS: usize = 1 << STEP_BITS;
-const LEVELS: usize = (usize::BITS - STEP_BITS + 1) as usize;
 
 /// The record of one range. A [`RangeAllocator`] is supplied with room for these.
 pub struct Node<T> {
@@ -102,15 +97,6 @@ impl fmt::Display for RangeError {
 
 impl core::error::Error for RangeError {}
 
-/// The list for a range of `len`, as its level and step.
-#[inline]
-fn class_of(len: usize) -> (usize, usize) {
-    match len.ilog2().checked_sub(STEP_BITS) {
-        None => (0, len),
-        Some(shift) => (shift as usize + 1, (len >> shift) - STEPS),
-    }
-}
-
 /// Hands out ranges of integers, each with a label of type `T`.
 ///
 /// # Invariants
@@ -118,9 +104,7 @@ fn class_of(len: usize) -> (usize, usize) {
 /// Every node is supplied storage that lives for `'n`. The ranges are linked in ascending order
 /// from `lowest` to `highest`; the free ones are on the list for their size, and no two touch.
 pub struct RangeAllocator<'n, T> {
-    free: [[List<Node<T>>; STEPS]; LEVELS],
-    stocked_levels: u64,
-    stocked_steps: [u8; LEVELS],
+    free: SizeIndex<Node<T>, { levels_for(usize::MAX) }>,
     spare: List<Node<T>>,
     lowest: Option<Span<T>>,
     highest: Option<Span<T>>,
@@ -137,9 +121,7 @@ impl<'n, T: Copy> RangeAllocator<'n, T> {
     /// An allocator with no ranges and no nodes.
     pub const fn new() -> Self {
         Self {
-            free: [const { [const { List::new() }; STEPS] }; LEVELS],
-            stocked_levels: 0,
-            stocked_steps: [0; LEVELS],
+            free: SizeIndex::new(),
             spare: List::new(),
             lowest: None,
             highest: None,
@@ -197,7 +179,9 @@ impl<'n, T: Copy> RangeAllocator<'n, T> {
         if len == 0 || !align.is_power_of_two() {
             return Err(RangeError::Invalid);
         }
-        let span = len.checked_add(align - 1).and_then(|worst| self.find(worst));
+        let span = len
+            .checked_add(align - 1)
+            .and_then(|worst| self.free.find(worst, 1, |node| node.len.get()).map(Span));
         self.cut_from(span.ok_or(RangeError::Exhausted)?, len, align, label)
     }
 
@@ -280,27 +264,6 @@ impl<'n, T: Copy> RangeAllocator<'n, T> {
         self.spans().map(|span| (self.bounds(span), self.node(span).label.get()))
     }
 
-    /// A free range of at least `len`.
-    #[inline]
-    fn find(&self, len: usize) -> Option<Span<T>> {
-        // The list for `len` may hold shorter ranges. Its first is worth one look; any range on a
-        // later list is long enough.
-        let (mut level, step) = class_of(len);
-        let near = self.free[level][step]
-            .first()
-            .map(Span)
-            .filter(|&span| self.node(span).len.get() >= len);
-        near.or_else(|| {
-            let mut steps = u32::from(self.stocked_steps[level]) >> (step + 1) << (step + 1);
-            if steps == 0 {
-                level =
-                    (self.stocked_levels >> (level + 1) << (level + 1)).trailing_zeros() as usize;
-                steps = u32::from(*self.stocked_steps.get(level)?);
-            }
-            self.free[level].get(steps.trailing_zeros() as usize)?.first().map(Span)
-        })
-    }
-
     #[inline]
     fn merge_and_list(&mut self, mut span: Span<T>) {
         if let Some(above) =
@@ -368,24 +331,14 @@ impl<'n, T: Copy> RangeAllocator<'n, T> {
 
     #[inline]
     fn list(&mut self, span: Span<T>) {
-        let (level, step) = class_of(self.node(span).len.get());
         // SAFETY: callers list only unlisted nodes, which live for `'n`.
-        unsafe { self.free[level][step].push(span.0) };
-        self.stocked_steps[level] |= 1 << step;
-        self.stocked_levels |= 1 << level;
+        unsafe { self.free.insert(span.0, self.node(span).len.get()) };
     }
 
     #[inline]
     fn unlist(&mut self, span: Span<T>) {
-        let (level, step) = class_of(self.node(span).len.get());
-        // SAFETY: by the invariant, a free range is on the list for its size.
-        unsafe { self.free[level][step].remove(span.0) };
-        if self.free[level][step].is_empty() {
-            self.stocked_steps[level] &= !(1 << step);
-            if self.stocked_steps[level] == 0 {
-                self.stocked_levels &= !(1 << level);
-            }
-        }
+        // SAFETY: by the invariant, a free range is listed by its size.
+        unsafe { self.free.remove(span.0, self.node(span).len.get()) };
     }
 
     fn next_above(&self, below: Option<Span<T>>) -> Option<Span<T>> {

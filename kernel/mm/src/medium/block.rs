@@ -1,0 +1,149 @@
+//! One block, and how it finds its neighbours.
+//!
+//! ```text
+//! a span   | header : in use | header : free       | header : in use     | end |
+//!          '----- size ------'---- below ----------'
+//! ```
+//!
+//! Each header has its block's size and that of the block below. The first of a span has nothing
+//! below, and the last is a bare header of size zero, which counts as in use.
+
+use core::ptr::{self, NonNull};
+
+use crate::base::list::{Linked, Links};
+
+/// Sizes are multiples of this, and so are addresses.
+pub(super) const HEADER_BYTES: usize = size_of::<Header>();
+
+/// The least block, which has room for its links when it is free.
+pub(super) const LEAST_BYTES: usize = size_of::<FreeBlock>();
+
+const FREE: usize = 1;
+
+#[repr(C, align(16))]
+struct Header {
+    size: usize,
+    below: usize,
+}
+
+#[repr(C)]
+pub(super) struct FreeBlock {
+    header: Header,
+    links: Links<Self>,
+}
+
+impl FreeBlock {
+    #[inline]
+    pub(super) fn size(&self) -> usize {
+        self.header.size & !FREE
+    }
+}
+
+impl Linked for FreeBlock {
+    #[inline]
+    fn links(&self) -> &Links<Self> {
+        &self.links
+    }
+}
+
+/// # Invariants
+///
+/// It points at a header in a span, and is used only under the lock of that span's owner.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Block(*mut Header);
+
+impl Block {
+    /// # Safety
+    ///
+    /// The caller upholds the invariants, or writes the header before it is read.
+    #[inline]
+    pub(super) unsafe fn at(address: usize) -> Self {
+        Self(ptr::with_exposed_provenance_mut(address))
+    }
+
+    #[inline]
+    pub(super) fn address(self) -> usize {
+        self.0.addr()
+    }
+
+    #[inline]
+    pub(super) fn node(self) -> NonNull<FreeBlock> {
+        // SAFETY: no frame is at address zero.
+        unsafe { NonNull::new_unchecked(self.0.cast()) }
+    }
+
+    /// The first byte for the block's user.
+    #[inline]
+    pub(super) fn contents(self) -> NonNull<u8> {
+        // SAFETY: a block is longer than its header.
+        unsafe { self.node().cast::<u8>().add(HEADER_BYTES) }
+    }
+
+    /// With the header.
+    #[inline]
+    pub(super) fn size(self) -> usize {
+        // SAFETY: by the invariant.
+        unsafe { (*self.0).size & !FREE }
+    }
+
+    #[inline]
+    pub(super) fn is_free(self) -> bool {
+        // SAFETY: by the invariant.
+        unsafe { (*self.0).size & FREE != 0 }
+    }
+
+    #[inline]
+    pub(super) fn size_below(self) -> usize {
+        // SAFETY: by the invariant.
+        unsafe { (*self.0).below }
+    }
+
+    #[inline]
+    pub(super) fn above(self) -> Self {
+        Self(self.0.wrapping_byte_add(self.size()))
+    }
+
+    #[inline]
+    pub(super) fn below(self) -> Option<Self> {
+        (self.size_below() > 0).then(|| Self(self.0.wrapping_byte_sub(self.size_below())))
+    }
+
+    #[inline]
+    pub(super) fn set_free(self, is_free: bool) {
+        // SAFETY: by the invariant.
+        unsafe { (*self.0).size = self.size() | usize::from(is_free) };
+    }
+
+    /// Makes this a block in use that reaches up to `above`.
+    #[inline]
+    pub(super) fn reach(self, above: Self) {
+        let size = above.address() - self.address();
+        // SAFETY: by the invariant of each.
+        unsafe { ((*self.0).size, (*above.0).below) = (size, size) };
+    }
+
+    /// Makes this the first header of its span.
+    pub(super) fn begin_span(self) {
+        // SAFETY: by the invariant.
+        unsafe { (*self.0).below = 0 };
+    }
+
+    /// Makes this the last header of its span.
+    pub(super) fn end_span(self) {
+        // SAFETY: by the invariant.
+        unsafe { (*self.0).size = 0 };
+    }
+
+    /// Ends this block, which is in use, after `size`. Returns the rest, in use too.
+    ///
+    /// # Safety
+    ///
+    /// Both parts are at least [`LEAST_BYTES`], and nobody is using the upper.
+    #[inline]
+    pub(super) unsafe fn split(self, size: usize) -> Self {
+        let rest = Self(self.0.wrapping_byte_add(size));
+        rest.reach(self.above());
+        self.reach(rest);
+        rest
+    }
+}

@@ -1,0 +1,219 @@
+//! Medium blocks: the heap's tier between size classes and pages.
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::thread;
+
+use quarry_mm::page::Pressure;
+use quarry_mm::{AllocError, AllocFlags, CpuId, Event, FailPoint, FaultKind, PAGE_BYTES, Usage};
+
+use crate::support::*;
+
+fn block(bytes: usize) -> Held<'static> {
+    Held::kmalloc(bytes, KERNEL).unwrap()
+}
+
+fn heap_frames() -> usize {
+    audit().frames.frames(Usage::Heap)
+}
+
+/// Resizes, and checks that the contents were kept. On failure, `held` is as it was.
+fn resize(held: &mut Held<'static>, bytes: usize) -> Result<(), AllocError> {
+    // SAFETY: the allocation is ours, and on success the old `Held` is forgotten.
+    unsafe {
+        let start = heap().realloc(held.start, bytes, KERNEL)?;
+        assert!(is_filled(start, bytes.min(held.bytes), held.tag));
+        std::mem::forget(std::mem::replace(held, Held::adopt(start, bytes, KERNEL, None)));
+    }
+    Ok(())
+}
+
+#[test]
+fn random_blocks_never_overlap_through_resizing_reclaim_and_running_out() {
+    let mut rng = seeded();
+    for kibibytes in [200, 2048, 8192] {
+        run(with_ram_at(MIB..MIB + kibibytes * 1024).vmalloc_window(0), || {
+            let (mut held, mut ledger) = (Vec::<Held<'_>>::new(), Ledger::default());
+            for step in 0..4000 {
+                let bytes = any_size(&mut rng, 18);
+                let new = if filling(&mut rng, step, 400) {
+                    let layout = Layout::from_size_align(bytes, 1 << rng.u32(..12)).unwrap();
+                    let flags = if rng.bool() { AllocFlags::ZERO } else { KERNEL };
+                    let Ok(start) = heap().alloc_layout(layout, flags) else { continue };
+                    assert!(start.addr().get().is_multiple_of(layout.align()));
+                    // SAFETY: the allocation is new.
+                    unsafe { Held::adopt(start, bytes, flags, None) }
+                } else {
+                    let Some(mut old) = take_any(&mut rng, &mut held) else { continue };
+                    ledger.remove(old.address());
+                    if rng.bool() {
+                        continue;
+                    }
+                    _ = resize(&mut old, bytes);
+                    old
+                };
+                ledger.add(new.span());
+                held.push(new);
+                if step % 100 == 0 {
+                    reclaim([Pressure::Routine, Pressure::Critical][rng.usize(..2)]);
+                    audit();
+                }
+            }
+        });
+    }
+}
+
+#[test]
+fn blocks_lie_end_to_end_and_a_free_merges_with_both_neighbours() {
+    run(with_mib(32), || {
+        drop(block(250_000));
+        let [first, second, third, _last] = [(); 4].map(|()| block(30_000));
+        let address = first.address();
+        assert_eq!([second.address(), third.address()], [address + 30_016, address + 60_032]);
+        assert_eq!(audit().medium_blocks, 4);
+        drop((first, third));
+        let ((), events) = traced(|| drop(second));
+        assert!(matches!(
+            events[..],
+            [Event::MediumGive { bytes: 30_016, into_bytes: 90_048, .. }]
+        ));
+        assert_eq!(block(90_000).address(), address);
+    });
+}
+
+#[test]
+fn a_vector_that_doubles_moves_to_a_block_once_and_then_grows_in_place() {
+    run(with_mib(32), || {
+        drop(block(250_000));
+        let mut layout = Layout::from_size_align(3000, 8).unwrap();
+        // SAFETY: each call has the allocation's own layout.
+        unsafe {
+            let (mut start, mut moves) = (GlobalAlloc::alloc(heap(), layout), 0);
+            while layout.size() < 100_000 {
+                let grown = GlobalAlloc::realloc(heap(), start, layout, 2 * layout.size());
+                moves += usize::from(grown != start);
+                (start, layout) = (grown, Layout::from_size_align(2 * layout.size(), 8).unwrap());
+            }
+            assert_eq!(moves, 1);
+            heap().dealloc(start, layout);
+        }
+    });
+}
+
+#[test]
+fn reclaim_takes_the_whole_pages_from_between_blocks_in_use() {
+    run(with_mib(32), || {
+        let mut held: Vec<_> = (0..100).map(|_| block(200_000)).collect();
+        held.iter_mut().for_each(|held| resize(held, 100).unwrap());
+        reclaim(Pressure::Critical);
+        assert!((100..=200).contains(&heap_frames()), "{}", heap_frames());
+    });
+}
+
+#[test]
+fn what_was_freed_mostly_goes_back_without_reclaim() {
+    run(with_mib(64), || {
+        drop((0..400).map(|_| block(100_000)).collect::<Vec<_>>());
+        assert!(heap_frames() * PAGE_BYTES < 3 << 20, "{}", heap_frames());
+    });
+}
+
+/// The mix is that of talc's heap-efficiency benchmark.
+#[test]
+fn a_heap_of_2_mib_is_mostly_in_use_when_it_runs_out() {
+    let mut rng = seeded();
+    let mut used = 0;
+    for _ in 0..20 {
+        run(with_ram_at(4 * MIB..6 * MIB).vmalloc_window(0), || {
+            let mut held = Vec::new();
+            loop {
+                let (cap, index) = (rng.usize(16..10_000), rng.usize(..held.len().max(1)));
+                let done = match (rng.u8(..10), held.get_mut(index)) {
+                    (0, Some(_)) => {
+                        held.swap_remove(index);
+                        Ok(())
+                    }
+                    (1..5, Some(old)) => resize(old, rng.usize(1..100_000)),
+                    _ => Held::kmalloc(rng.usize(4..cap), KERNEL).map(|new| held.push(new)),
+                };
+                if done.is_err() {
+                    break used += held.iter().map(|held| held.bytes).sum::<usize>();
+                }
+            }
+        });
+    }
+    assert!(used / 20 > (2 << 20) * 3 / 4, "{}", used / 20);
+}
+
+#[test]
+fn with_no_pages_to_be_had_nothing_changes() {
+    run(with_mib(8).vmalloc_window(0), || {
+        let mut held = block(30_000);
+        let _rest = hoard(AllocFlags::ATOMIC);
+        let before = settle();
+        assert_eq!(Held::kmalloc(30_000, KERNEL).err(), Some(AllocError::OutOfMemory));
+        assert_eq!(resize(&mut held, 60_000), Err(AllocError::OutOfMemory));
+        assert_eq!(settle(), before);
+    });
+    run(with_mib(8), || {
+        for nth in 1..4 {
+            _ = caches().with_failure(FailPoint::Page, nth, || Held::kmalloc(70_000, KERNEL));
+            audit();
+        }
+    });
+}
+
+#[test]
+fn a_double_free_an_interior_pointer_and_an_overflow_are_refused() {
+    run(with_mib(32), || {
+        drop(block(250_000));
+        let [_below, freed, held, _above] = [(); 4].map(|()| block(30_000));
+        let freed = freed.into_raw();
+        // SAFETY: the first free is right. The others are mistakes that the heap refuses, and the
+        // header that is overwritten is put back.
+        unsafe {
+            heap().free(freed);
+            heap().free(freed);
+            assert_eq!(the_fault().kind, FaultKind::DoubleFree);
+            for offset in [1, 16, 8192] {
+                heap().free(held.start.add(offset));
+                assert_eq!(the_fault().kind, FaultKind::InteriorPointer);
+            }
+            let header = held.start.add(30_000).cast::<[usize; 2]>();
+            let sound = header.replace([usize::MAX; 2]);
+            heap().free(held.start);
+            assert_eq!(the_fault().kind, FaultKind::Overflow);
+            assert!(heap().audit().unwrap_err().to_string().contains("header is intact"));
+            header.write(sound);
+        }
+    });
+}
+
+#[test]
+fn three_cpus_cut_and_merge_blocks_while_a_fourth_reclaims() {
+    let seed = seeded().u64(..);
+    run(with_mib(16).cpus(4), || {
+        let machine = machine();
+        thread::scope(|scope| {
+            let workers = [1, 2, 3].map(|cpu| {
+                scope.spawn(move || {
+                    machine.enter(CpuId::new(cpu));
+                    let mut rng = fastrand::Rng::with_seed(seed.wrapping_add(cpu as u64));
+                    let mut held = Vec::new();
+                    for _ in 0..1500 {
+                        held.extend(Held::kmalloc(rng.usize(21_000..90_000), KERNEL));
+                        if let Some(old) = held.first_mut() {
+                            _ = resize(old, rng.usize(1..120_000));
+                        }
+                        if held.len() > 20 {
+                            take_any(&mut rng, &mut held);
+                        }
+                    }
+                })
+            });
+            while !workers.iter().all(|worker| worker.is_finished()) {
+                reclaim(Pressure::Critical);
+                thread::yield_now();
+            }
+        });
+    });
+}
