@@ -1,11 +1,10 @@
 //! What the kernel pays to keep interrupt handlers out of an allocator, paid in a process.
 //!
 //! Masking is the kernel's `pushfq`, `pop` and `push`, `popfq`. Its `cli` is left out, being
-//! privileged, and on other processors masking costs nothing. A hit marks the CPU busy, and
-//! afterwards looks for an interrupt that the mark put off.
+//! privileged, and on other processors masking costs nothing. A hit is one store that marks the
+//! CPU busy and one that clears the mark. Interrupts that find it do the rest, and none come here.
 
 use std::cell::Cell;
-use std::hint::black_box;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::compiler_fence;
 
@@ -17,10 +16,8 @@ pub const NOTE: &str = if cfg!(target_arch = "x86_64") {
     "Quarry pays for the kernel's busy mark. On this processor nobody pays to mask interrupts."
 };
 
-// Both are accessed as volatile, or the compiler would see that no handler shares them.
 thread_local! {
     static BUSY: Cell<bool> = const { Cell::new(false) };
-    static PENDING: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Returns the flags to give to [`restore`].
@@ -67,21 +64,11 @@ pub fn begin_hit() {
 pub fn end_hit() {
     compiler_fence(SeqCst);
     set_busy(false);
-    // SAFETY: the flag is this thread's.
-    if PENDING.with(|pending| unsafe { pending.as_ptr().read_volatile() }) {
-        take_pending();
-    }
 }
 
+/// The store is volatile, or the compiler would see that no handler reads the mark.
 #[inline]
 fn set_busy(is_busy: bool) {
     // SAFETY: the mark is this thread's.
     BUSY.with(|busy| unsafe { busy.as_ptr().write_volatile(is_busy) });
-}
-
-/// Never reached, but the hit must be compiled to allow for the call.
-#[cold]
-#[inline(never)]
-fn take_pending() {
-    PENDING.set(black_box(false));
 }

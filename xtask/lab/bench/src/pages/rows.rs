@@ -2,15 +2,15 @@
 //!
 //! This file is also compiled against the release, so it keeps to what that had.
 
-use std::io;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use anyhow::{Context, Result};
 use quarry_mm::page::PageAllocator;
 use quarry_mm::{AllocFlags, Frame, Order};
 
-use crate::cpus::on_two_cpus;
+use crate::cpus::{on_two_cpus, pinned};
 use crate::machine::{self, Memory, Process};
 use crate::random::Random;
 
@@ -112,7 +112,9 @@ impl Row {
             start.elapsed()
         };
         if self.threads == 1 {
-            return timed(blocks, &|| ());
+            // Processors can differ in speed, so today's code and the release's get the same one.
+            let alone = || pinned(0, || timed(blocks, &|| ()));
+            return thread::scope(|scope| scope.spawn(alone).join().expect("a thread failed"));
         }
         let (first, second) = blocks.split_at_mut(blocks.len() / 2);
         on_two_cpus(|ready| timed(first, ready), |ready| timed(second, ready))
