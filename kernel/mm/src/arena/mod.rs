@@ -158,20 +158,19 @@ impl<P: Platform> Arena<P> {
         self.top().addr().wrapping_add(self.used_bias.load(Relaxed))
     }
 
-    /// Takes room from the current chunk, if it has it.
+    /// Takes room from the current chunk, if it has it. `bytes` and `align` are a layout's.
     #[inline(always)]
     fn bump(&self, bytes: usize, align: usize) -> Option<NonNull<u8>> {
         let (below_top, end) = (self.below_top.load(Relaxed), self.end.load(Relaxed));
         let below_start = below_top.map_addr(|address| address | (align - 1));
-        let (top, start) = (below_top.wrapping_add(1), below_start.wrapping_add(1));
-        // The end is page-aligned, so no smaller alignment can carry `start` past it.
-        if (align > PAGE_BYTES && !(top..=end).contains(&start))
-            || bytes > end.addr().wrapping_sub(start.addr())
-        {
+        let start = below_start.wrapping_add(1);
+        // Aligning can carry `start` past the end, but by less than `align`. So the room fits in an
+        // `isize`, as a layout's size does, and one signed comparison serves for every alignment.
+        if bytes as isize > end.addr().wrapping_sub(start.addr()) as isize {
             return None;
         }
         self.below_top.store(below_start.wrapping_add(bytes), Relaxed);
-        // SAFETY: `start` is at or above `top`, which is never null.
+        // SAFETY: `start` is in `top..=end`, which does not include null.
         Some(unsafe { NonNull::new_unchecked(start) })
     }
 

@@ -317,3 +317,24 @@ fn formatted_text_that_had_to_move_is_no_longer_than_was_written() {
         });
     });
 }
+
+#[test]
+fn no_size_or_alignment_is_large_enough_to_wrap_round() {
+    with_arena(|arena| {
+        arena.claim().unwrap().scope(|scope| {
+            scope.alloc(1_u8).unwrap();
+            for align in (23..usize::BITS).map(|shift| 1_usize << shift) {
+                let alloc = |bytes| {
+                    Layout::from_size_align(bytes, align).map(|layout| scope.alloc_layout(layout))
+                };
+                assert!(alloc(0).unwrap().unwrap().addr().get().is_multiple_of(align));
+                let largest = isize::MAX as usize - (align - 1);
+                for bytes in [1, largest].into_iter().filter(|bytes| (1..=largest).contains(bytes))
+                {
+                    assert_eq!(alloc(bytes), Ok(Err(AllocError::BadSize)), "{bytes} at {align}");
+                }
+            }
+            assert_eq!(arena.stats().used_bytes, 1);
+        });
+    });
+}
