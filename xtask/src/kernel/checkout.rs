@@ -19,6 +19,10 @@ pub enum Profile {
     /// With debug assertions and full debug information.
     #[value(alias = "dev")]
     Debug,
+    /// Release, but recompiling only what an edit touched. That changes what is inlined, so
+    /// nothing that tests or measures uses it.
+    #[value(skip)]
+    Incremental,
 }
 
 /// The kernels that the checkout builds.
@@ -79,16 +83,23 @@ impl Checkout {
         let toolchain = Toolchain::get()?;
         toolchain.add_target(KERNEL_TARGET)?;
         let mut cargo = toolchain.cargo(&self.root)?;
-        cargo.env("CARGO_TARGET_DIR", self.target_dir("kernel"));
+        let folder = if profile == Profile::Incremental { "kernel-incremental" } else { "kernel" };
+        cargo.env("CARGO_TARGET_DIR", self.target_dir(folder));
         cargo.current_dir(&self.root).stderr(Stdio::inherit());
         cargo.args(["build", "--package", package, "--bin", binary, "--target", KERNEL_TARGET]);
         cargo.arg("--message-format=json-render-diagnostics");
         if let Program::QuarryMasking = program {
             cargo.arg("--features=meter");
         }
-        if profile == Profile::Release {
-            cargo.arg("--release");
-        }
+        cargo.args(match profile {
+            Profile::Debug => &[][..],
+            Profile::Release => &["--release"],
+            Profile::Incremental => &[
+                "--release",
+                "--config=profile.release.incremental=true",
+                "--config=profile.release.codegen-units=16",
+            ],
+        });
         let output = cargo.output().context("cannot start cargo")?;
         ensure!(output.status.success(), "{binary} did not build");
         String::from_utf8_lossy(&output.stdout)

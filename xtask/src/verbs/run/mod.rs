@@ -13,7 +13,7 @@ use serde_json::json;
 use crate::base::status;
 use crate::base::text;
 use crate::guest::{Guest, GuestArgs, Launch, Machine, Reply, Shell, split_commands};
-use crate::kernel::checkout::Program;
+use crate::kernel::checkout::{Profile, Program};
 use crate::kernel::{Boot, KernelArgs};
 
 const FIRST_VNC_PORT: u16 = 5900;
@@ -36,9 +36,12 @@ pub struct Args {
     pub kernel: KernelArgs,
 }
 
-pub fn command(args: Args) -> Result<()> {
+pub fn command(mut args: Args) -> Result<()> {
     let commands = args.exec.as_deref().map(split_commands).transpose()?;
     let interactive = commands.is_none() && io::stdin().is_terminal();
+    if interactive && args.kernel.profile == Profile::Release {
+        args.kernel.profile = Profile::Incremental;
+    }
     let kernel = args.kernel.resolve(Program::Quarry, args.guest.firmware)?;
 
     let machine = args.guest.apply(Machine::usual_for(&kernel));
