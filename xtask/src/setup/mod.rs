@@ -9,6 +9,7 @@ mod advice;
 mod cache;
 pub mod debian;
 mod loader;
+pub mod oldest;
 mod qemu;
 mod seal;
 mod toolchain;

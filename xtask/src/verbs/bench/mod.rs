@@ -4,6 +4,7 @@
 //! time-stamp counter by one for each instruction, so a figure is the same on any host.
 
 mod boot;
+mod cost;
 mod hit_path;
 mod kernel;
 mod linux;
@@ -30,6 +31,8 @@ pub enum Target {
     Boot(Args),
     /// The longest section with interrupts masked, at the usual size and at ten times
     Masking(Args),
+    /// Glue, stack, code and RAM that a small RISC-V kernel pays for quarry-mm, beside talc
+    Cost(cost::Args),
     Linux(linux::Args),
 }
 
@@ -49,6 +52,7 @@ pub fn command(target: Target) -> Result<()> {
         Target::Host(args) => forward::host_bench(&args),
         Target::Boot(args) => boot::command(&args),
         Target::Masking(args) => masking::command(&args),
+        Target::Cost(args) => cost::command(&args),
         Target::Linux(args) => linux::command(&args),
     }
 }

@@ -1,0 +1,17 @@
+//! The kernel on talc, in the form that takes no lock.
+
+#![no_std]
+#![no_main]
+
+use cost as _;
+
+extern crate alloc;
+
+use talc::{DefaultBinning, TalcCell, cell::TalcSyncCell, source::Claim};
+
+static mut MEMORY: [u8; 1 << 20] = [0; 1 << 20];
+
+#[global_allocator]
+// SAFETY: there is one CPU, no interrupt handler allocates, and nothing else uses the array.
+static HEAP: TalcSyncCell<Claim, DefaultBinning> =
+    unsafe { TalcSyncCell::new(TalcCell::new(Claim::array(&raw mut MEMORY))) };
