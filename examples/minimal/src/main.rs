@@ -10,81 +10,36 @@ use alloc::format;
 use alloc::vec::Vec;
 use core::fmt::{self, Write};
 use core::panic::PanicInfo;
-use core::sync::atomic::{AtomicUsize, Ordering};
 
 use bootloader_api::config::Mapping;
-use bootloader_api::info::MemoryRegionKind;
 use bootloader_api::{BootInfo, BootloaderConfig, entry_point};
 use quarry_mm::heap::{Heap, HeapConfig};
-use quarry_mm::memmap::{MemoryMap, Region};
-use quarry_mm::{CpuId, Platform, report};
+use quarry_mm::memmap::Ram;
+use quarry_mm::{Frame, SingleCpu, report};
 use uart_16550::{Config, Uart16550Tty};
+use x86_64::VirtAddr;
 use x86_64::instructions::{hlt, port::Port};
-
-/// Where the bootloader maps all of physical memory.
-const DIRECT_MAP: u64 = 0xffff_8000_0000_0000;
+use x86_64::registers::control::Cr3;
+use x86_64::structures::paging::{
+    FrameAllocator, Mapper, OffsetPageTable, Page, PageTableFlags, Size2MiB,
+};
 
 static CONFIG: BootloaderConfig = {
     let mut config = BootloaderConfig::new_default();
-    config.mappings.physical_memory = Some(Mapping::FixedAddress(DIRECT_MAP));
-    // A debug build makes a few copies of the 16 KiB memory map.
-    config.kernel_stack_size = 256 * 1024;
+    config.mappings.physical_memory = Some(Mapping::Dynamic);
     config
 };
 
 #[global_allocator]
-static HEAP: Heap<Minimal> = Heap::new();
-
-struct Minimal;
-
-/// How deeply the allocators have masked interrupts.
-static MASKED: AtomicUsize = AtomicUsize::new(0);
-
-// SAFETY: this kernel starts no second CPU and never turns interrupts on, so nothing can run
-// beside the caller. `CONFIG` asks for the direct map, and nothing changes the page tables.
-unsafe impl Platform for Minimal {
-    // With interrupt handlers, this would be the interrupt flag, cleared and restored below.
-    type IrqState = usize;
-
-    fn irq_save() -> usize {
-        MASKED.fetch_add(1, Ordering::SeqCst)
-    }
-
-    unsafe fn irq_restore(depth: usize) {
-        MASKED.store(depth, Ordering::SeqCst);
-    }
-
-    fn cpu() -> CpuId {
-        CpuId::new(0)
-    }
-
-    fn cpu_count() -> usize {
-        1
-    }
-
-    fn direct_map() -> *mut u8 {
-        DIRECT_MAP as *mut u8
-    }
-
-    fn can_wait() -> bool {
-        MASKED.load(Ordering::SeqCst) == 0
-    }
-
-    fn on_each_cpu(work: &(dyn Fn() + Sync)) {
-        work();
-    }
-}
+static HEAP: Heap<SingleCpu> = Heap::new();
 
 entry_point!(main, config = &CONFIG);
 
 fn main(boot: &'static mut BootInfo) -> ! {
-    let regions = boot.memory_regions.iter().map(|region| match region.kind {
-        MemoryRegionKind::Usable => Region::usable(region.start..region.end),
-        _ => Region::reserved(region.start..region.end),
-    });
-    let map = MemoryMap::new(regions).expect("the memory map is usable");
-    // SAFETY: the bootloader leaves usable frames to us, and nothing has allocated yet.
-    unsafe { HEAP.init(&map, HeapConfig::new()) }.expect("there is memory for a heap");
+    let ram = Ram::from_boot_info(boot).expect("physical memory is mapped");
+    // SAFETY: the bootloader leaves usable frames to us. This kernel starts no second CPU, and never
+    // turns interrupts on.
+    unsafe { HEAP.start(&ram, HeapConfig::new()) }.expect("there is memory for a heap");
 
     let squares: Vec<u64> = (0..10_000).map(|n| n * n).collect();
     let roots: BTreeMap<_, _> =
@@ -92,11 +47,30 @@ fn main(boot: &'static mut BootInfo) -> ! {
     print(format_args!("the root of 1522756 is {}\n", roots["1522756"]));
     print(format_args!("{}", report::buddyinfo(HEAP.pages())));
 
+    map_a_large_page();
+
     drop((squares, roots));
     let audit = HEAP.audit().expect("the heap adds up");
     assert_eq!(audit.objects.live, 0);
     print(format_args!("{audit}\n"));
     exit(0x10)
+}
+
+/// The x86_64 crate takes the frame and the new page tables from the heap's page allocator.
+fn map_a_large_page() {
+    let mut frames = HEAP.pages();
+    let root = frames.address_of(Frame::containing(Cr3::read().0.start_address().as_u64()));
+    let direct_map = VirtAddr::from_ptr(frames.address_of(Frame::new(0)));
+    let page = Page::<Size2MiB>::containing_address(VirtAddr::new(0x4444_4440_0000));
+    let frame = frames.allocate_frame().expect("2 MiB is free");
+    let flags = PageTableFlags::PRESENT | PageTableFlags::WRITABLE;
+    // SAFETY: nothing else uses the page tables, the page or the frame.
+    unsafe {
+        let mut tables = OffsetPageTable::new(&mut *root.cast(), direct_map);
+        tables.map_to(page, frame, flags, &mut frames).expect("the page is unused").flush();
+        page.start_address().as_mut_ptr::<u8>().write_bytes(0, 2 << 20);
+    }
+    print(format_args!("mapped {page:?} to {frame:?}\n"));
 }
 
 #[panic_handler]

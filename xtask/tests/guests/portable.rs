@@ -1,4 +1,4 @@
-//! A kernel on quarry-harness for each of QEMU's `virt` machines and the PC. `adopt.rs` builds it.
+//! A kernel on quarry-harness for each of QEMU's `virt` machines and the PC. `adopt` builds it.
 
 #![no_std]
 #![no_main]

@@ -69,7 +69,7 @@ struct Suites {
     /// quarry-mm's tests, fully optimised and with link-time optimisation
     #[arg(long, conflicts_with_all = ["kernel", "image"])]
     lto: bool,
-    /// The example kernel and the runner, built and used outside the checkout
+    /// The example kernels, and the crate and the runner as they are used outside the checkout
     #[arg(long, conflicts_with_all = ["kernel", "image"])]
     adopt: bool,
 }

@@ -2,7 +2,11 @@
 //!
 //! These build `core` and install the runner, so they run only under `cargo xtask test --adopt`.
 
+#[path = "../common/mod.rs"]
 mod common;
+mod cost;
+mod guides;
+mod riscv;
 
 use std::env;
 use std::fs;
@@ -44,13 +48,15 @@ fn the_example_boots_on_the_packaged_crate() {
     let archive = kept("package").join(format!("package/{name}.crate"));
     succeeds(Command::new("tar").arg("-xzf").arg(archive).current_dir(&unpacked));
 
+    guides::check_links_of_readme(&unpacked.path().join(name));
+
     let kernel =
         Example::depending_on("path", unpacked.path().join(name).to_str().unwrap(), "packaged");
     succeeds(kernel.enter(&mut xtask("cargo build")));
     let elf = kept("kernels").join("x86_64-unknown-none/debug/packaged");
     for firmware in ["bios", "uefi"] {
         let mut run = xtask(&format!("run --cpus 1 --firmware {firmware} --kernel"));
-        succeeds(kernel.enter(run.arg(&elf))).has(&[ANSWER]);
+        succeeds(kernel.enter(run.arg(&elf))).has(&[ANSWER, "mapped Page[2MiB]"]);
     }
     succeeds(kernel.enter(xtask("test --kernel").arg(&elf))).has(&["1 passed, 0 failed"]);
 }
