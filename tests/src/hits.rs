@@ -104,7 +104,7 @@ impl Stock<'_> {
             }
             let (verb, in_hit) = (if is_free { "free" } else { "alloc" }, in_hit.into_inner());
             println!("{} {verb}: interrupted at {tried} places, {in_hit} in the hit", self.name);
-            assert!(in_hit > 0 || self.name == "page", "the hit was never reached");
+            assert!(in_hit > 0, "the hit was never reached");
         }
     }
 }

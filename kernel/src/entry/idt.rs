@@ -98,8 +98,11 @@ fn gate(vector: usize) -> Entry<HandlerFunc> {
 
 extern "C" fn dispatch(frame: &mut Frame) {
     let Some(vector) = hit::admit(frame.vector as u8, &mut frame.rflags) else { return };
+    // An exception in a hit is part of the hit's section, like one in masked code.
     #[cfg(feature = "meter")]
-    crate::base::meter::begin(frame.rflags);
+    let metered_flags = if hit::is_interrupted() { 0 } else { frame.rflags };
+    #[cfg(feature = "meter")]
+    crate::base::meter::begin(metered_flags);
     cpu::as_handler(|| {
         match vector {
             ..LEGACY_BASE => return exception::handle(frame),
@@ -120,5 +123,5 @@ extern "C" fn dispatch(frame: &mut Frame) {
         scheduler::preempt();
     }
     #[cfg(feature = "meter")]
-    crate::base::meter::end(frame.rflags);
+    crate::base::meter::end(metered_flags);
 }

@@ -10,6 +10,9 @@ use super::apic::LEGACY_BASE;
 const VERSION: u32 = 1;
 /// Each input has two registers from here on: what to send, and to whom.
 const REDIRECTIONS: u32 = 0x10;
+const DELIVERY_MODE: u32 = 7 << 8;
+/// The delivery mode of a line that the firmware itself still answers, in system management mode.
+const TO_FIRMWARE: u32 = 2 << 8;
 const ACTIVE_LOW: u32 = 1 << 13;
 const MASKED: u32 = 1 << 16;
 
@@ -34,17 +37,21 @@ impl IoApic {
         unsafe { self.select(register).write_volatile(value) }
     }
 
-    /// Zero if nothing answers.
-    fn pins(&self) -> u32 {
+    fn read(&self, register: u32) -> u32 {
         // SAFETY: as in `select`.
-        match unsafe { self.select(VERSION).read_volatile() } {
+        unsafe { self.select(register).read_volatile() }
+    }
+
+    /// Zero if nothing answers. A register's number has eight bits, which reach 120 at most.
+    fn pins(&self) -> u32 {
+        match self.read(VERSION) {
             0 | u32::MAX => 0,
-            version => (version >> 16 & 0xff) + 1,
+            version => ((version >> 16 & 0xff) + 1).min((0x100 - REDIRECTIONS) / 2),
         }
     }
 }
 
-/// Silences every line, whatever the firmware was using it for.
+/// Silences every line that would interrupt the kernel, whatever the firmware was using it for.
 pub fn init() {
     // Move both of the legacy 8259s off the exception vectors, then mask all their inputs.
     for (port, base, cascade) in [(0x20, LEGACY_BASE, 4), (0xa0, LEGACY_BASE + 8, 2)] {
@@ -54,7 +61,11 @@ pub fn init() {
         }
     }
     for io_apic in machine().interrupts.io_apics().filter_map(IoApic::at) {
-        (0..io_apic.pins()).for_each(|pin| io_apic.write(REDIRECTIONS + 2 * pin, MASKED));
+        for register in (0..io_apic.pins()).map(|pin| REDIRECTIONS + 2 * pin) {
+            if io_apic.read(register) & DELIVERY_MODE != TO_FIRMWARE {
+                io_apic.write(register, MASKED);
+            }
+        }
     }
 }
 
