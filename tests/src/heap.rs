@@ -7,7 +7,7 @@ use alloc::string::ToString;
 use alloc::vec::Vec;
 use core::alloc::Layout;
 
-use quarry_kernel::memory::{HEAP, early, vmem};
+use quarry_kernel::memory::{HEAP, Holdings, early, vmem};
 use quarry_mm::AllocFlags;
 
 use crate::support::{bytes_at, free_lists, on_all_cpus, rng};
@@ -18,6 +18,7 @@ cases![
     odd_sizes_leave_the_free_lists_as_they_were,
     a_vector_grows_from_a_size_class_into_vmalloc,
     early_blocks_can_be_resized_and_freed,
+    the_leak_check_counts_medium_blocks,
 ];
 
 fn collections_work_on_every_cpu() {
@@ -90,4 +91,16 @@ fn early_blocks_can_be_resized_and_freed() {
     assert!(!early::owns(grown.as_ptr()) && grown.iter().copied().eq(0..200));
     drop(dropped);
     assert_eq!(early::used_bytes(), before);
+}
+
+fn the_leak_check_counts_medium_blocks() {
+    let first = Vec::<u8>::with_capacity(30_000);
+    require!(HEAP.medium_block_at(first.as_ptr().addr()).is_some(), "there are no medium blocks");
+    let before = Holdings::measure().unwrap();
+    let leaked = core::hint::black_box(Vec::<u8>::with_capacity(30_000));
+    let during = Holdings::measure().unwrap();
+    drop(leaked);
+    assert_eq!(Holdings::measure().unwrap(), before);
+    assert_ne!(during, before);
+    assert_eq!(during.changes_since(before).to_string(), "  +1 medium blocks\n");
 }

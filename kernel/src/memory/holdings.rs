@@ -7,7 +7,8 @@ use quarry_mm::{AuditError, Usage};
 
 use super::{HEAP, early};
 
-/// Slabs are left out: their number depends on where the objects lie, and those are counted.
+/// Slabs are left out: their number depends on where the objects lie, and those are counted. So are
+/// the frames of medium blocks.
 const OWNED: [Usage; 5] =
     [Usage::Pages, Usage::Heap, Usage::Vmalloc, Usage::Arena, Usage::PageTable];
 
@@ -16,6 +17,7 @@ const OWNED: [Usage; 5] =
 pub struct Holdings {
     frames: [usize; OWNED.len()],
     objects: usize,
+    medium_blocks: usize,
     caches: usize,
     early_bytes: usize,
 }
@@ -26,8 +28,10 @@ impl Holdings {
     pub fn measure() -> Result<Self, AuditError> {
         HEAP.pages().reclaim(Pressure::Critical)?;
         let audit = HEAP.audit()?;
+        let medium = |usage| if usage == Usage::Heap { HEAP.medium_stats().frames } else { 0 };
         Ok(Self {
-            frames: OWNED.map(|usage| audit.frames.frames(usage)),
+            frames: OWNED.map(|usage| audit.frames.frames(usage) - medium(usage)),
+            medium_blocks: audit.medium_blocks,
             objects: audit.objects.live,
             caches: audit.objects.caches,
             early_bytes: early::used_bytes(),
@@ -45,6 +49,7 @@ impl Holdings {
                 line(format_args!("frames ({usage})"), self.frames[index], before.frames[index])?;
             }
             line(format_args!("objects"), self.objects, before.objects)?;
+            line(format_args!("medium blocks"), self.medium_blocks, before.medium_blocks)?;
             line(format_args!("caches"), self.caches, before.caches)?;
             line(format_args!("bytes of the early heap"), self.early_bytes, before.early_bytes)
         })

@@ -59,6 +59,7 @@ use crate::cache::debug::DebugRules;
 use crate::cache::{Caches, ObjectCensus};
 use crate::frame::AddressIndex;
 use crate::medium::Medium;
+pub use crate::medium::{MediumBlock, MediumStats};
 use crate::memmap::{MemoryMap, Ram, Regions};
 use crate::page::{FrameCensus, InitError, Layer, PageAllocator, Pressure, Walk};
 use crate::vmem::{Mapper, Vmem};
@@ -281,6 +282,17 @@ impl<P: Platform> Heap<P> {
             "every arena frame is in an arena",
         )?;
         Ok(Audit { frames, objects, medium_blocks: self.layers().medium.audit()? })
+    }
+
+    /// How much memory the medium blocks have.
+    pub fn medium_stats(&self) -> MediumStats {
+        self.layers().medium.stats()
+    }
+
+    /// The medium block, free or not, that has `address` in its contents or its header. It is not
+    /// found if a header before it is damaged, or if others never stop freeing for long enough.
+    pub fn medium_block_at(&self, address: usize) -> Option<MediumBlock> {
+        self.layers().medium.block_holding(address)
     }
 
     #[inline(always)]

@@ -56,7 +56,12 @@ impl<P: Platform> Medium<P> {
         Ok(live)
     }
 
-    fn audit_block(&self, spans: &Spans, block: Block, below: usize) -> Result<(), AuditError> {
+    pub(super) fn audit_block(
+        &self,
+        spans: &Spans,
+        block: Block,
+        below: usize,
+    ) -> Result<(), AuditError> {
         let (size, next) = (block.size(), block.above().address());
         let fits = match size {
             0 => (next + HEADER_BYTES) % PAGE_BYTES == 0 && !self.holds(next + HEADER_BYTES),

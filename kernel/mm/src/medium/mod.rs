@@ -15,6 +15,7 @@
 
 mod audit;
 mod block;
+mod inspect;
 mod spans;
 
 use core::alloc::Layout;
@@ -24,6 +25,7 @@ use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
 use block::{Block, HEADER_BYTES, LEAST_BYTES};
+pub use inspect::{MediumBlock, MediumStats};
 use spans::Spans;
 
 use crate::base::fault::Caller;

@@ -217,3 +217,27 @@ fn three_cpus_cut_and_merge_blocks_while_a_fourth_reclaims() {
         });
     });
 }
+
+#[test]
+fn any_address_leads_to_its_block_whether_that_is_free_or_not() {
+    run(with_ram_at(MIB..17 * MIB), || {
+        let mut blocks = Vec::from_iter((0..20).map(|index| block(30_000 + 1000 * index)));
+        for held in &blocks {
+            for address in [held.address() - 1, held.address(), held.address() + held.bytes - 1] {
+                let found = heap().medium_block_at(address).unwrap();
+                assert_eq!((found.address, found.is_free), (held.address(), false));
+                assert!((held.bytes..held.bytes + 64).contains(&found.bytes));
+            }
+        }
+        let before = heap().medium_stats();
+        assert_eq!(before.frames, heap_frames());
+        let freed = blocks.swap_remove(7).address();
+        assert!(heap().medium_block_at(freed).unwrap().is_free);
+        assert!(heap().medium_stats().free_bytes >= before.free_bytes + 37_000);
+
+        for other in [block(64), block(MIB as usize)] {
+            assert_eq!(heap().medium_block_at(other.address()), None);
+        }
+        assert_eq!([0, usize::MAX].map(|address| heap().medium_block_at(address)), [None; 2]);
+    });
+}

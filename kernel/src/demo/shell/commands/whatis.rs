@@ -11,7 +11,7 @@ use super::hand::Ledger;
 use super::{Args, Error};
 use crate::base::layout::{self, DIRECT_MAP_START, VMALLOC_START};
 use crate::base::text::Bytes;
-use crate::memory::{self, caches, pages, vmem};
+use crate::memory::{self, HEAP, caches, pages, vmem};
 use crate::println;
 
 const DIRECT_MAP: usize = DIRECT_MAP_START as usize;
@@ -35,8 +35,11 @@ pub(super) fn run(args: &mut Args) -> Result<(), Error> {
     let address = if given < PHYSICAL_END { DIRECT_MAP + given } else { given };
     if (DIRECT_MAP..VMALLOC_START).contains(&address) {
         println!("{address:#x} is physical address {:#x}, in the direct map", address - DIRECT_MAP);
-        if describe_frame(Frame::containing((address - DIRECT_MAP) as u64)) == Some(Usage::Slab) {
-            describe_object(address)?;
+        let frame = Frame::containing((address - DIRECT_MAP) as u64);
+        match describe_frame(frame) {
+            Some(Usage::Slab) => describe_object(address)?,
+            Some(Usage::Heap) => describe_medium_block(address),
+            _ => {}
         }
     } else if vmem().contains(address) {
         println!("{address:#x} is in the vmalloc range");
@@ -91,10 +94,21 @@ fn describe_frame(frame: Frame) -> Option<Usage> {
     let state = fmt::from_fn(|f| match usage {
         Usage::Free => f.write_str("free, on the buddy's list"),
         Usage::CpuList => f.write_str("free, on a CPU's own list"),
+        Usage::Heap if HEAP.medium_block_at(pages().address_of(frame).addr()).is_some() => {
+            f.write_str("in use (medium heap blocks)")
+        }
         usage => write!(f, "in use ({usage})"),
     });
     row("block", format_args!("{shape} ({}) at frame {first}: {state}", Bytes::of_frames(frames)));
     Some(usage)
+}
+
+fn describe_medium_block(address: usize) {
+    let Some(block) = HEAP.medium_block_at(address) else { return };
+    let (start, offset) = (block.address, address.wrapping_sub(block.address) as isize);
+    let header = if offset < 0 { " (its header)" } else { "" };
+    row("medium", format_args!("{} bytes at {start:#x}; offset {offset}{header}", block.bytes));
+    row("state", if block.is_free { "free, and merged with any free neighbour" } else { "in use" });
 }
 
 fn describe_object(address: usize) -> Result<(), Error> {
