@@ -85,6 +85,8 @@ pub unsafe fn start(info: &'static mut BootInfo, main: fn() -> Status) -> ! {
 
     let first_task = move || {
         smp::start_other_cpus();
+        // SAFETY: every CPU has left the start-up page or been reset, and `acpi::init` is long done.
+        unsafe { memory::take_back(startup_page) };
         task::Builder::new("reclaim").spawn_daemon(reclaim::run).expect("memory for reclaim");
         memory::slab_debug::review();
         task::input::init();

@@ -4,13 +4,13 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use quarry_kernel::arch::{cpu, smp};
+use quarry_kernel::arch::cpu;
 use quarry_kernel::memory::{self, HEAP, Hoard, early, faults, pages, reclaim, vmem};
 use quarry_kernel::sync::IrqLock;
 use quarry_kernel::task::{self, SpawnError};
 use quarry_kernel::{boot, console};
 use quarry_mm::page::{Pressure, Shrinker};
-use quarry_mm::{AllocError, AllocFlags, Frame, Order, PAGE_BYTES, Usage};
+use quarry_mm::{AllocError, AllocFlags, Order, PAGE_BYTES, Usage};
 
 use crate::support::*;
 
@@ -32,7 +32,6 @@ cases![
 fn every_frame_can_be_overwritten() {
     require!(is_drainable(), "too much memory to drain");
     let map = memory::firmware_map();
-    let startup_page = Frame::containing(smp::find_startup_page(map).unwrap());
     let map_checksum =
         || map.iter().fold(0u64, |sum, region| sum.rotate_left(7) ^ region.start ^ region.end);
     assert!(early::owns(map.as_ptr().cast()));
@@ -47,7 +46,7 @@ fn every_frame_can_be_overwritten() {
         let mut overwritten = Hoard::default();
         while let Some(block) = hoard.pop() {
             for frame in (0..block.frames()).map(|index| block.frame() + index) {
-                assert!(frame.number() != 0 && frame != startup_page, "{frame} was handed out");
+                assert!(frame.number() != 0, "{frame} was handed out");
                 assert!(!core::mem::replace(&mut seen[frame.number()], true), "{frame} twice");
             }
             // SAFETY: the block is ours.

@@ -12,6 +12,7 @@ mod support;
 
 mod arenas;
 mod boot;
+mod boot_memory;
 mod caches;
 mod cross_call;
 mod debugging;
@@ -40,6 +41,7 @@ const GROUPS: &[&[Case]] = &[
     cross_call::CASES,
     tasks::CASES,
     pages::CASES,
+    boot_memory::CASES,
     vmalloc::CASES,
     caches::CASES,
     heap::CASES,

@@ -47,7 +47,8 @@ fn the_totals_add_up() {
     };
     let in_map = usable_regions().map(whole_frames).sum::<u64>() as usize;
     let stats = pages().stats();
-    assert_eq!(stats.usable_frames, in_map - 1, "all but the start-up page");
+    // The start-up page is both usable and taken back.
+    assert_eq!(stats.usable_frames, in_map + memory::frames_taken_back() - 1);
     assert_eq!(
         pages().zones().map(|zone| zone.managed_frames).sum::<usize>(),
         stats.managed_frames
@@ -75,7 +76,13 @@ fn the_highest_frame_holds_data() {
 }
 
 fn memory_above_the_pci_hole_is_used() {
-    let is_usable = |frame: Frame| usable_regions().any(|region| region.contains(&frame.address()));
+    use MemoryRegionKind::{Bootloader, UnknownBios, UnknownUefi, Usable};
+    let is_usable = |frame: Frame| {
+        memory::firmware_map().iter().any(|region| {
+            matches!(region.kind, Usable | Bootloader | UnknownBios(3) | UnknownUefi(9))
+                && (region.start..region.end).contains(&frame.address())
+        })
+    };
     for extent in pages().extents().take_while(|extent| extent.first.address() < 6 << 30) {
         let last = extent.first + (extent.frames - 1);
         assert!(is_usable(extent.first) && is_usable(last), "{extent:?} is not all RAM");

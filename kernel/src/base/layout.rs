@@ -2,7 +2,7 @@
 //!
 //! | from | holds |
 //! |---|---|
-//! | `0xffff_8000_0000_0000` | all physical memory, in order: the direct map |
+//! | `0xffff_8000_0000_0000` | all RAM and the first 4 GiB, in order: the direct map |
 //! | `0xffff_c000_0000_0000` | vmalloc areas, task stacks among them |
 //! | `0xffff_e000_0000_0000` | nothing, so that an access there always faults |
 //! | `0xffff_f000_0000_0000` | placed by the bootloader: the kernel, its first stack, the ramdisk |
@@ -22,15 +22,28 @@ pub(crate) const LOADER_START: u64 = 0xffff_f000_0000_0000;
 
 /// The bootloader maps up to the end of the firmware's last region, and at least 4 GiB.
 static DIRECT_MAP_BYTES: AtomicU64 = AtomicU64::new(4 << 30);
+/// How far it must go for the sake of devices.
+static NEEDED_BYTES: AtomicU64 = AtomicU64::new(4 << 30);
 
 pub(crate) fn extend_direct_map(physical_end: u64) {
     DIRECT_MAP_BYTES.fetch_max(physical_end, Relaxed);
 }
 
+/// Gives up what lies beyond both `ram_end` and every device in use. Returns the new end.
+pub(crate) fn shorten_direct_map(ram_end: u64) -> u64 {
+    let end = ram_end.max(NEEDED_BYTES.load(Relaxed));
+    DIRECT_MAP_BYTES.store(end, Relaxed);
+    end
+}
+
 /// As [`direct_map`], for an address from the firmware: `None` unless `len` bytes are mapped there.
+/// If they are, they stay so.
 pub(crate) fn try_direct_map(physical_address: u64, len: usize) -> Option<NonNull<u8>> {
     let end = physical_address.checked_add(len as u64)?;
-    (end <= DIRECT_MAP_BYTES.load(Relaxed)).then(|| direct_map(physical_address))
+    (end <= DIRECT_MAP_BYTES.load(Relaxed)).then(|| {
+        NEEDED_BYTES.fetch_max(end, Relaxed);
+        direct_map(physical_address)
+    })
 }
 
 /// Where `physical_address` appears in the direct map.

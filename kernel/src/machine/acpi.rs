@@ -3,7 +3,7 @@
 use core::arch::x86_64::__cpuid;
 use core::ptr::NonNull;
 
-use quarry_firmware::acpi::{self, ApicId, BootCpu, Machine};
+use quarry_firmware::acpi::{self, ApicId, BootCpu, Machine, Register, SoftOff};
 use spin::Once;
 
 use crate::base::cpu;
@@ -31,6 +31,12 @@ pub fn init(rsdp_address: Option<u64>) {
     let boot_cpu = BootCpu { id: own_apic_id(), has_x2apic: __cpuid(1).ecx & 1 << 21 != 0 };
     let machine = MACHINE.call_once(|| acpi::read(&memory, rsdp_address, boot_cpu));
     cpu::set_present(machine.cpus.len());
+    // The power switch is not used until the end. Asking for it now keeps it mapped.
+    for &(SoftOff::Word(register, _) | SoftOff::Byte(register, _)) in &machine.soft_off {
+        if let Register::Memory(address) = register {
+            try_direct_map(address, size_of::<u16>());
+        }
+    }
 }
 
 /// Says what was wrong with the tables, once there is a log.

@@ -4,6 +4,7 @@
 //! run on. The rest is what a kernel has to add: page tables for vmalloc, a heap for the first
 //! moments of boot, and a task that reclaims in the background.
 
+mod boot_memory;
 pub mod early;
 pub mod faults;
 mod global;
@@ -27,6 +28,8 @@ use quarry_mm::page::PageAllocator;
 use quarry_mm::vmem::Vmem;
 use spin::Once;
 
+pub use self::boot_memory::frames_taken_back;
+pub(crate) use self::boot_memory::take_back;
 pub use self::hoard::Hoard;
 pub use self::holdings::Holdings;
 pub use self::platform::Kernel;

@@ -20,7 +20,7 @@ use x86_64::structures::paging::page_table::{PageTableEntry, PageTableFlags as F
 use x86_64::{PhysAddr, VirtAddr};
 
 use super::{Kernel, pages};
-use crate::base::layout::{VMALLOC_BYTES, VMALLOC_START, direct_map};
+use crate::base::layout::{DIRECT_MAP_START, VMALLOC_BYTES, VMALLOC_START, direct_map};
 use crate::base::sync::IrqLock;
 use crate::sched::{self, cross_call};
 
@@ -176,6 +176,49 @@ pub unsafe fn with_identity_page<R>(
     // SAFETY: a table that the bootloader made still has the bootloader's entries.
     unsafe { free_empty_tables(address..address + PAGE_BYTES) };
     Ok(result)
+}
+
+/// Unlinks the direct map's tables beyond `physical_end`, on every CPU.
+///
+/// # Safety
+/// Nothing uses the direct map beyond there.
+pub unsafe fn end_direct_map_at(physical_end: u64) {
+    let end = (DIRECT_MAP_START + physical_end) as usize;
+    // Gibibytes up to the end of their table, and then whole entries of the root.
+    for (level, limit) in [(3, end.next_multiple_of(span(4))), (4, VMALLOC_START)] {
+        for address in (end.next_multiple_of(span(level))..limit).step_by(span(level)) {
+            ROOT.lock().entry(address, level).set_unused();
+        }
+    }
+    cross_call::on_each_cpu(&tlb::flush_all);
+}
+
+/// Calls `visit` with the physical address of each frame that the bootloader's mappings use: their
+/// tables, and the pages that they map outside the direct map. No lock is held meanwhile.
+pub fn for_each_loader_frame(visit: &mut dyn FnMut(u64)) {
+    fn walk(start: usize, level: usize, visit: &mut dyn FnMut(u64)) {
+        for address in (0..ENTRIES).map(|index| start + index * span(level)) {
+            // Addresses in the upper half have their top 16 bits set.
+            let address = VirtAddr::new_truncate(address as u64).as_u64() as usize;
+            let entry = ROOT.lock().entry(address, level).clone();
+            if !entry.flags().contains(Flags::PRESENT) || PageTables.window().contains(&address) {
+                continue;
+            }
+            let first = entry.addr().as_u64();
+            let is_direct = (DIRECT_MAP_START as usize..VMALLOC_START).contains(&address);
+            if level == 1 || entry.flags().contains(Flags::HUGE_PAGE) {
+                (first..first + span(level) as u64).step_by(PAGE_BYTES).for_each(&mut *visit);
+            } else {
+                visit(first);
+                // The direct map's pages are of 2 MiB, so it has no tables below level 2.
+                if !is_direct || level == ROOT_LEVEL {
+                    walk(address, level - 1, visit);
+                }
+            }
+        }
+    }
+    visit(Cr3::read_raw().0.start_address().as_u64());
+    walk(0, ROOT_LEVEL, visit);
 }
 
 /// vmalloc's view of the tables.

@@ -16,7 +16,7 @@ pub enum Kernel {}
 
 // SAFETY: only the timer's interrupt preempts, so masking it or putting it off keeps a task on its
 // CPU, and the handlers that cannot be kept out never allocate. Each CPU has a number of its own,
-// below `present`. The bootloader mapped all of physical memory, and that mapping never changes.
+// below `present`. The bootloader mapped all of RAM, and that mapping never changes.
 unsafe impl Platform for Kernel {
     type IrqState = usize;
 

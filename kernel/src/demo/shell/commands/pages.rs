@@ -56,6 +56,8 @@ fn memmap(args: &mut Args) -> Result<(), Error> {
         let last = end.saturating_sub(1);
         println!("[mem {start:#018x}-{last:#018x}] {:>10}  {}", Bytes(end - start), name(&run[0]));
     }
+    let taken_back = Bytes::of_frames(memory::frames_taken_back());
+    println!("Of the boot data and ACPI tables, {taken_back} was taken back once the kernel ran.");
     for zone in pages().zones() {
         let frames = zone.managed_frames;
         println!("zone {:<6} {frames:>10} frames {:>10}", zone.zone, Bytes::of_frames(frames));
@@ -86,6 +88,8 @@ fn meminfo(args: &mut Args) -> Result<(), Error> {
     args.finish()?;
     let (stats, census, areas) = (pages().stats(), pages().census(), vmem().stats());
     let frames = |usage| census.frames(usage) * PAGE_BYTES;
+    let medium = memory::HEAP.medium_stats();
+    let medium_bytes = medium.frames * PAGE_BYTES;
     let in_caches = |count: fn(&quarry_mm::cache::CacheStats) -> usize| {
         memory::caches().stats().map(|cache| count(&cache) * cache.object_bytes).sum()
     };
@@ -98,7 +102,9 @@ fn meminfo(args: &mut Args) -> Result<(), Error> {
         ("Slab:", frames(Usage::Slab)),
         ("  InUse:", in_caches(|cache| cache.live)),
         ("  InMagazines:", in_caches(|cache| cache.cached())),
-        ("LargeHeap:", frames(Usage::Heap)),
+        ("MediumHeap:", medium_bytes),
+        ("  InBlocks:", medium_bytes - medium.free_bytes),
+        ("LargeHeap:", frames(Usage::Heap).saturating_sub(medium_bytes)),
         ("Pages:", frames(Usage::Pages)),
         ("Arenas:", frames(Usage::Arena)),
         ("VmallocUsed:", frames(Usage::Vmalloc)),
