@@ -51,9 +51,14 @@ fn what_was_taken_back_can_be_overwritten() {
     const PATTERN: u8 = 0xcd;
     let frames = || taken_back().map(|(frame, _)| frame).chain([startup_page()]);
     let mut held = Vec::with_capacity(frames().count());
+    // On a large machine, the low zones are kept for the requests that name them.
+    let take = |frame| {
+        let zones = [AllocFlags::KERNEL, AllocFlags::DMA32, AllocFlags::DMA];
+        zones.into_iter().find_map(|flags| pages().alloc_at(frame, flags).ok())
+    };
     reclaim::paused(|| {
         reclaim_everything();
-        held.extend(frames().filter_map(|frame| pages().alloc_at(frame, AllocFlags::KERNEL).ok()));
+        held.extend(frames().filter_map(take));
     });
     println!("{} of {} frames were free", held.len(), frames().count());
     assert!(!held.is_empty());
