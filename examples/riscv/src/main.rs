@@ -91,7 +91,7 @@ extern "C" fn trap() {
 /// With everything freed, every frame and object must be accounted for.
 fn check() {
     // With no `Mapper`, this takes consecutive frames, and more than the buddy's largest block.
-    drop(core::hint::black_box(alloc::vec![0_u8; 5 << 20]));
+    drop(core::hint::black_box(alloc::vec![0_u8; 20 << 20]));
 
     print_line(HEAP.audit().expect("the heap adds up"));
     // Once the idle memory has been given back, what is left has leaked.

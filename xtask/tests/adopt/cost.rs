@@ -17,11 +17,11 @@ fn the_cost_is_within_its_limits() {
     for (key, limit) in [
         ("glue_lines", 7),
         ("least_ram_bytes", 32 << 10),
-        // The aims are 4 KiB, 16 KiB and 20 KB. Until they are met, these catch growth.
-        ("stack_release_bytes", 7 << 10),
-        ("stack_debug_bytes", 24 << 10),
+        ("stack_release_bytes", 4 << 10),
+        ("stack_debug_bytes", 16 << 10),
+        // The aim is 20 KB. Until it is met, this catches growth.
         ("code_bytes", 45_000),
-    ] {
+] {
         let figure = QUARRY[key].as_u64().unwrap();
         assert!((1..=limit).contains(&figure), "{key} is {figure}, and the limit is {limit}");
     }

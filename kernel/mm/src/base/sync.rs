@@ -97,6 +97,12 @@ pub(crate) struct Locked<'a, T, P: Platform> {
 }
 
 impl<T, P: Platform> SpinLock<T, P> {
+    #[cfg(not(loom))]
+    pub(crate) const fn new(data: T) -> Self {
+        Self { inner: SpinMutex::new(data), platform: PhantomData }
+    }
+
+    #[cfg(loom)]
     pub(crate) fn new(data: T) -> Self {
         Self { inner: SpinMutex::new(data), platform: PhantomData }
     }
@@ -154,19 +160,25 @@ impl<P: Platform> TaskLock<P> {
         if !P::can_wait() {
             return Err(CannotWait);
         }
-        let me = P::task();
         loop {
-            let mut holder = self.holder.lock();
-            if !self.held.swap(true, Acquire) {
-                *holder = me;
-                return Ok(TaskLocked(&self.held));
+            if let Some(locked) = self.try_lock() {
+                return Ok(locked);
             }
-            if *holder == me {
+            if self.is_held_by(P::task()) {
                 return Err(CannotWait);
             }
-            drop(holder);
             P::relax();
         }
+    }
+
+    /// Takes the lock if it is free. Like any holder, the caller must be a task with interrupts on.
+    pub(crate) fn try_lock(&self) -> Option<TaskLocked<'_>> {
+        let me = P::task();
+        let mut holder = self.holder.lock();
+        (!self.held.swap(true, Acquire)).then(|| {
+            *holder = me;
+            TaskLocked(&self.held)
+        })
     }
 }
 

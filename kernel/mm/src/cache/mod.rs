@@ -65,6 +65,7 @@ mod spec;
 mod state;
 mod stats;
 mod switches;
+mod tides;
 mod typed;
 
 pub use audit::ObjectCensus;

@@ -10,7 +10,6 @@ use scopeguard::{ScopeGuard, guard};
 use super::{CacheRef, Request};
 use crate::base::fault::Caller;
 use crate::magazine::{Gate, Spill};
-
 use crate::{AllocError, AllocFlags, Platform};
 
 impl<P: Platform> CacheRef<'_, P> {
@@ -48,6 +47,7 @@ impl<P: Platform> CacheRef<'_, P> {
     /// Takes one object straight from the slabs, and constructs it.
     #[inline(never)]
     fn take_new(self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
+        self.registry.trim_at_turn(flags);
         let object = self.take_raw(flags)?;
         // SAFETY: the object is new; if it is refused, nobody else has seen it.
         unsafe { self.construct(object, flags, || self.return_raw(&[object])) }?;

@@ -2,6 +2,7 @@
 
 use core::cell::Cell;
 use core::fmt;
+use core::mem::ManuallyDrop;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use core::sync::atomic::{AtomicPtr, AtomicUsize};
@@ -10,6 +11,7 @@ use super::care::Planner;
 use super::debug::{self, DebugFlags, DebugRules, Guards};
 use super::index::{Index, Seat};
 use super::state::CacheState;
+use super::tides::Tides;
 use super::{CacheRef, CacheSpec, MAX_ALIGN, MAX_OBJECT_BYTES, RawCache};
 use crate::base::list::Links;
 use crate::base::sync::SpinLock;
@@ -68,12 +70,17 @@ pub struct Caches<P: Platform> {
     pub(super) magazines: &'static MagazinePools<P>,
     pub(super) guards: &'static Guards<P>,
     pub(super) rules: DebugRules,
+
+    pub(super) tides: Tides,
     /// Applies the rules, if there are any.
     planner: Option<Planner<P>>,
 }
 
 // SAFETY: what it points at is caches, which any CPU may use.
 unsafe impl<P: Platform> Sync for Caches<P> {}
+
+/// A cache that has no place yet. It is large, so it is lent and not moved, to spare the boot stack.
+type Plan<P> = Result<ManuallyDrop<CacheState<P>>, CreateError>;
 
 /// Where a cache that is made on first use is kept. It is set once.
 pub(crate) struct Home<P: Platform>(pub(super) AtomicPtr<CacheState<P>>);
@@ -131,6 +138,7 @@ impl<P: Platform> Caches<P> {
             magazines,
             guards,
             rules,
+            tides: Tides::new(),
             planner,
         });
         pages.register_layer(caches)?;
@@ -170,7 +178,7 @@ impl<P: Platform> Caches<P> {
             return Err(CreateError::BadAlign);
         }
         self.index.lock().tidy_named = Some(Self::tidy_named);
-        self.install(home, self.plan(name, spec, Role::Cache, planner)?, flags)
+        self.install(home, &mut self.plan(name, spec, Role::Cache, planner), flags)
     }
 
     /// The cache in `home`, which is first made if need be. It is never destroyed and owns its
@@ -184,7 +192,7 @@ impl<P: Platform> Caches<P> {
     ) -> Result<CacheRef<'static, P>, CreateError> {
         let create = || {
             let spec = CacheSpec::new("", bytes, align);
-            self.install(home, self.plan(name, &spec, Role::Permanent, None)?, flags)
+            self.install(home, &mut self.plan(name, &spec, Role::Permanent, None), flags)
         };
         // SAFETY: nobody has the means to destroy it.
         home.get().map_or_else(create, Ok).map(|state| unsafe { CacheRef::new(state) })
@@ -197,7 +205,7 @@ impl<P: Platform> Caches<P> {
         spec: &CacheSpec<'_>,
         role: Role,
         planner: Option<Planner<P>>,
-    ) -> Result<CacheState<P>, CreateError> {
+    ) -> Plan<P> {
         let align = spec.align.max(spec.least_align);
         let geometry = Geometry::padded(spec.bytes, align, self.pages.aligned_offset(0, align), 0);
         let mut own_pool = Pool::new(self.pages, name, geometry.ok_or(CreateError::BadSize)?, role);
@@ -227,16 +235,17 @@ impl<P: Platform> Caches<P> {
         if let Some(planner) = planner.or(self.planner) {
             planner(&mut state, spec)?;
         }
-        Ok(state)
+        Ok(ManuallyDrop::new(state))
     }
 
     /// Gives a planned cache its memory and its place in the index, merging it if it can be.
     fn install(
         &self,
         home: &Home<P>,
-        mut state: CacheState<P>,
+        plan: &mut Plan<P>,
         flags: AllocFlags,
     ) -> Result<NonNull<CacheState<P>>, CreateError> {
+        let state: &mut CacheState<P> = plan.as_mut().map_err(|error| *error)?;
         let place =
             self.states.alloc(flags).map_err(|_| CreateError::OutOfMemory)?.cast::<CacheState<P>>();
         for cpu in 0..self.pages.cpu_count() {
@@ -252,9 +261,9 @@ impl<P: Platform> Caches<P> {
         let host = may_join.then(|| index.host(kind, pool.geometry.align)).flatten();
         state.seat = Seat { kind, owner: host.map_or(id, |host| host.seat.id), id };
         state.merged_into = host.map(|host| host.0);
-        // SAFETY: as above.
+        // SAFETY: as above, and the plan is neither used again nor dropped.
         let state = unsafe {
-            place.write(state);
+            place.as_ptr().copy_from_nonoverlapping(state, 1);
             place.as_ref()
         };
         // The lock does not settle this race: a rival may be making its cache in another set.

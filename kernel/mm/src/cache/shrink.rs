@@ -60,7 +60,7 @@ impl<P: Platform> Caches<P> {
 
 impl<P: Platform> CacheRef<'_, P> {
     /// Flushes as much of the depot as `pressure` calls for, then releases the empty slabs.
-    fn trim(self, pressure: Pressure) {
+    pub(super) fn trim(self, pressure: Pressure) {
         self.depot.trim(pressure, |objects| {
             self.magazines().trace(CacheStep::DepotTrim { rounds: objects.len() });
             // SAFETY: they are this cache's free objects, and the depot has let go of them.

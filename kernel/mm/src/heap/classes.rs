@@ -60,11 +60,7 @@ const UPPER: [u8; MAX_CLASS_BYTES / UPPER_STEP] = {
 /// The largest class that a heap of `frames` can afford. Each class has a record, a part-used slab
 /// and magazines, which would fill a small heap. Medium blocks serve the rest there.
 pub(super) fn affordable_bytes(frames: usize) -> usize {
-    match frames {
-        0..128 => 0,
-        128..768 => 128,
-        _ => MAX_CLASS_BYTES,
-    }
+    if frames < 768 { 0 } else { MAX_CLASS_BYTES }
 }
 
 /// The caches of the size classes.

@@ -8,6 +8,7 @@ use super::{Heap, Layers, MAX_CLASS_BYTES, MIN_ALIGN, classes};
 use crate::base::fault::Caller;
 use crate::cache::{CacheRef, Request};
 use crate::frame::{FrameRef, Joins};
+use crate::page::Pressure;
 use crate::vmem::{Area, Span};
 use crate::{AllocError, AllocFlags, PAGE_BYTES, Platform, Usage};
 
@@ -224,22 +225,36 @@ impl<P: Platform> Layers<P> {
     }
 
     #[inline(never)]
+    pub(super) fn alloc_medium(
+        &self,
+        layout: Layout,
+        flags: AllocFlags,
+    ) -> Result<NonNull<u8>, AllocError> {
+        self.medium.alloc(layout, flags, || self.caches.trim_at_turn(flags))
+    }
+
+    #[inline]
     fn alloc_classless(
         &self,
         layout: Layout,
         flags: AllocFlags,
     ) -> Result<NonNull<u8>, AllocError> {
         let whole_pages = |flags| {
-            Ok(self.pages.pointer_to(self.pages.take_layout(layout, flags, Usage::Heap)?.frame))
+            let take = |flags| self.pages.take_layout(layout, flags, Usage::Heap);
+            let first = take(flags).or_else(|error| {
+                // A caller that cannot reclaim can still have the medium blocks' spare pages.
+                self.medium.shrink(Pressure::Critical);
+                take(flags | AllocFlags::NO_RETRY).map_err(|_| error)
+            })?;
+            Ok(self.pages.pointer_to(first.frame))
         };
         match self.suits_medium(layout, flags) {
             false => whole_pages(flags),
             // The header would need one more frame, which is not worth reclaiming for.
             true if layout.size() % PAGE_BYTES == 0 => self
-                .medium
-                .alloc(layout, flags | AllocFlags::NO_RETRY)
+                .alloc_medium(layout, flags | AllocFlags::NO_RETRY)
                 .or_else(|_| whole_pages(flags)),
-            true => self.medium.alloc(layout, flags),
+            true => self.alloc_medium(layout, flags),
         }
     }
 

@@ -9,8 +9,8 @@
 //! | more | vmalloc | an exact run of pages |
 //!
 //! A power of two above the classes gets pages, which it fills. What grows past 4 KiB by `realloc`
-//! moves to a medium block, where it may grow again in place. A heap under 3 MiB has only the smallest
-//! classes, and one under 512 KiB none. With debugging rules there are no medium blocks, so that every
+//! moves to a medium block, where it may grow again in place. A heap under 3 MiB has no classes.
+//! With debugging rules there are no medium blocks, so that every
 //! allocation is either checked or has pages to itself.
 //!
 //! A free finds the frame's descriptor, which says which of these it is.
@@ -205,8 +205,7 @@ impl<P: Platform> Heap<P> {
             Some(mapper) => Some(unsafe { Vmem::new(pages, mapper) }?),
             None => None,
         };
-        let (arenas, medium) =
-            (Arenas::unregistered(pages)?, &*pages.permanent()?.write(Medium::new(pages)));
+        let (arenas, medium) = (Arenas::unregistered(pages)?, Medium::new(pages)?);
         pages.register_layer(pages.permanent()?.write(Keeper(arenas, medium)))?;
         let (caches, uses_medium) =
             (Caches::new(pages, vmem, config.debug)?, config.debug.is_none());

@@ -165,7 +165,7 @@ impl<P: Platform> Heap<P> {
         let has_grown = layout.size() > old_bytes.max(classes::TABLE_BYTES)
             && self.layers().suits_medium(layout, flags);
         let roomy = has_grown
-            .then(|| self.layers().medium.alloc(layout, flags | AllocFlags::NO_RETRY).ok())
+            .then(|| self.layers().alloc_medium(layout, flags | AllocFlags::NO_RETRY).ok())
             .flatten();
         let moved = roomy.map_or_else(|| self.alloc_layout_for(layout, flags, caller), Ok)?;
         // SAFETY: both hold that many bytes, and they are different allocations.

@@ -19,6 +19,7 @@ mod inspect;
 mod spans;
 
 use core::alloc::Layout;
+
 use core::ops::Range;
 use core::ptr::NonNull;
 use core::sync::atomic::AtomicUsize;
@@ -29,7 +30,7 @@ pub use inspect::{MediumBlock, MediumStats};
 use spans::Spans;
 
 use crate::base::fault::Caller;
-use crate::base::list::List;
+
 use crate::base::sync::{Locked, SpinLock};
 use crate::frame::{Descriptor, FrameRef, Owner, OwnerKind};
 use crate::page::{PageAllocator, Pressure};
@@ -43,6 +44,9 @@ const GROWTH_SHARE: usize = 8;
 
 /// Besides two such steps, one part in this many of all memory may lie idle here until reclaim.
 const IDLE_SHARE: usize = 64;
+
+/// How many free blocks give back their pages for a caller that has interrupts masked.
+const MASKED_TURNS: usize = 8;
 
 #[repr(align(8))]
 pub(crate) struct Medium<P: Platform> {
@@ -61,9 +65,21 @@ fn block_size(bytes: usize) -> usize {
 }
 
 impl<P: Platform> Medium<P> {
-    pub(crate) fn new(pages: &'static PageAllocator<P>) -> Self {
-        let (frontier, changes_seen) = (AtomicUsize::new(0), AtomicUsize::new(0));
-        Self { pages, spans: SpinLock::new(Spans::new()), frontier, changes_seen }
+    #[inline(never)]
+    pub(crate) fn new(pages: &'static PageAllocator<P>) -> Result<&'static Self, AllocError> {
+        let place = pages.permanent::<Self>()?.as_mut_ptr();
+        // SAFETY: the room is new and lasts for ever, and every field is written.
+        unsafe {
+            // A constant is copied straight to its place, which spares the boot stack.
+            #[cfg(not(loom))]
+            (&raw mut (*place).spans).write(const { SpinLock::new(Spans::new()) });
+            #[cfg(loom)]
+            (&raw mut (*place).spans).write(SpinLock::new(Spans::new()));
+            (&raw mut (*place).pages).write(pages);
+            (&raw mut (*place).frontier).write(AtomicUsize::new(0));
+            (&raw mut (*place).changes_seen).write(AtomicUsize::new(0));
+            Ok(&*place)
+        }
     }
 
     /// Whether `layout` is better off here than in pages of its own. A power of two fills its pages
@@ -83,12 +99,14 @@ impl<P: Platform> Medium<P> {
         frame.owner() == Owner::new(OwnerKind::Medium, self)
     }
 
-    /// Allocates a layout that [suits](Self::suits).
+    /// Allocates a layout that [suits](Self::suits). If that takes more pages, `before_growing` is
+    /// called first.
     #[inline]
     pub(crate) fn alloc(
         &self,
         layout: Layout,
         flags: AllocFlags,
+        before_growing: impl FnOnce(),
     ) -> Result<NonNull<u8>, AllocError> {
         let size = block_size(layout.size());
         let roomy =
@@ -99,6 +117,7 @@ impl<P: Platform> Medium<P> {
             None => {
                 let (free, held_bytes) = (roomy + HEADER_BYTES, spans.bytes);
                 drop(spans);
+                before_growing();
                 let added = self.take_pages(free.div_ceil(PAGE_BYTES), held_bytes, flags.context());
                 spans = self.spans.lock();
                 match added {
@@ -122,7 +141,18 @@ impl<P: Platform> Medium<P> {
         Ok(start)
     }
 
-    /// Takes at least `needed` frames, and if they are easy to come by, a step's worth.
+    /// How many frames to add to spans of `held_bytes`: a power of two. They double until a step holds
+    /// the largest block.
+    fn step(&self, held_bytes: usize) -> usize {
+        let bytes = (held_bytes / GROWTH_SHARE).max(held_bytes.min(LARGEST_BYTES));
+        1 << (bytes / PAGE_BYTES)
+            .min(self.pages.managed_frames() / 4)
+            .clamp(1, Order::MAX.frames())
+            .ilog2()
+    }
+
+    /// Takes at least `needed` frames, and a whole block of the buddy's if it can. Were the end of the
+    /// block left free, slabs would settle there, and the span could never grow past them.
     #[inline(never)]
     fn take_pages(
         &self,
@@ -130,26 +160,31 @@ impl<P: Platform> Medium<P> {
         held_bytes: usize,
         flags: AllocFlags,
     ) -> Result<Range<usize>, AllocError> {
-        let step = (held_bytes / PAGE_BYTES / GROWTH_SHARE).min(Order::MAX.frames()).max(needed);
         // The frames that follow the last ones are best: they join its span.
-        if let Some(added) = self.take_at(Frame::new(self.frontier.load(Relaxed)), step, flags) {
-            return Ok(added);
+        let next = Frame::new(self.frontier.load(Relaxed));
+        let mut frames = self.step(held_bytes).max(needed.next_power_of_two());
+        while frames >= needed {
+            let anywhere =
+                || self.pages.take(frames, flags | AllocFlags::NO_RETRY, Usage::Heap).ok();
+            if let Some(first) = self.take_at(next, frames, flags).or_else(anywhere) {
+                return Ok(self.note_taken(first));
+            }
+            frames /= 2;
         }
-        let easy = (step > needed)
-            .then(|| self.pages.take(step, flags | AllocFlags::NO_RETRY, Usage::Heap).ok())
-            .flatten();
         let layout =
             Layout::from_size_align(needed * PAGE_BYTES, 1).map_err(|_| AllocError::BadSize)?;
-        let first = easy.map_or_else(|| self.pages.take_layout(layout, flags, Usage::Heap), Ok)?;
-        Ok(self.note_taken(first))
+        let first = self.take_at(next, needed, flags);
+        Ok(self.note_taken(
+            first.map_or_else(|| self.pages.take_layout(layout, flags, Usage::Heap), Ok)?,
+        ))
     }
 
     /// Takes the frames from `first` on, if they are free and not kept for another mobility.
-    fn take_at(&self, first: Frame, frames: usize, flags: AllocFlags) -> Option<Range<usize>> {
-        let last = self.pages.lookup(first + (frames - 1))?;
-        (last.mobility() == Mobility::Unmovable)
-            .then(|| self.pages.annex(first..first + frames, None, flags, Usage::Heap).ok())?
-            .map(|first| self.note_taken(first))
+    fn take_at(&self, first: Frame, frames: usize, flags: AllocFlags) -> Option<FrameRef> {
+        self.pages
+            .lookup(first + (frames - 1))
+            .filter(|last| last.mobility() == Mobility::Unmovable)?;
+        self.pages.annex(first..first + frames, None, flags, Usage::Heap).ok()
     }
 
     /// Moves the frontier past the frames from `first`, and returns their addresses.
@@ -159,6 +194,7 @@ impl<P: Platform> Medium<P> {
         start..start + frames * PAGE_BYTES
     }
 
+    /// Makes the pages at `addresses` part of a span, and returns the free block that holds them.
     /// A frame's owner changes only under the lock, so it tells whether a span is there.
     ///
     /// # Safety
@@ -214,11 +250,17 @@ impl<P: Platform> Medium<P> {
             into_bytes: free.size(),
         });
         let idle_bytes = self.pages.managed_frames() / IDLE_SHARE * PAGE_BYTES;
-        if spans.free_bytes > idle_bytes + spans.bytes / (GROWTH_SHARE / 2) {
-            let worthwhile = idle_bytes.clamp(PAGE_BYTES - HEADER_BYTES, LARGEST_BYTES);
-            if let Some(large) = spans.find(worthwhile) {
-                _ = self.give_pages_back(spans, large);
-            }
+        let worthwhile = idle_bytes.clamp(PAGE_BYTES - HEADER_BYTES, LARGEST_BYTES);
+        // An empty span would only draw small blocks to it, and so stay in the way of large ones.
+        let is_empty = free.below().is_none() && free.above().size() == 0;
+        let spare = if is_empty && free.size() < spans.free_bytes {
+            Some(free)
+        } else {
+            let is_plenty = spans.free_bytes > idle_bytes + 2 * self.step(spans.bytes) * PAGE_BYTES;
+            is_plenty.then(|| spans.find(worthwhile)).flatten()
+        };
+        if let Some(spare) = spare {
+            self.give_pages_back(spans, spare);
         }
     }
 
@@ -282,19 +324,15 @@ impl<P: Platform> Medium<P> {
         let mut spans = self.spans.lock();
         // SAFETY: the pages are new, and the block is the caller's.
         unsafe {
-            self.add(&mut spans, added);
+            self.add(&mut spans, self.note_taken(added));
             spans.resize(block, size)
         }
     }
 
-    /// Gives back the whole pages of the free `block`, or if it has none, the lock.
+    /// Gives back the whole pages of the free `block`. Returns whether it had any.
     #[inline(never)]
-    fn give_pages_back<'a>(
-        &self,
-        mut spans: Locked<'a, Spans, P>,
-        block: Block,
-    ) -> Result<(), Locked<'a, Spans, P>> {
-        let Some(addresses) = spans.remove_pages(block) else { return Err(spans) };
+    fn give_pages_back(&self, mut spans: Locked<'_, Spans, P>, block: Block) -> bool {
+        let Some(addresses) = spans.remove_pages(block) else { return false };
         self.pages.frames_at(addresses.clone()).for_each(|at| at.set_owner(Owner::NOBODY));
         drop(spans);
         if let Some(first) = self.pages.frame_holding(addresses.start) {
@@ -303,33 +341,33 @@ impl<P: Platform> Medium<P> {
                 self.pages.release_span(first.frame..first.frame + addresses.len() / PAGE_BYTES)
             };
         }
-        Ok(())
+        true
     }
 
-    /// Gives back every whole page that is free, unless it is routine and the blocks are in demand.
+    /// Gives back the whole pages in free blocks, unless it is routine and the blocks are in demand.
     pub(crate) fn shrink(&self, pressure: Pressure) {
         let (changes, frames) = {
             let spans = self.spans.lock();
             (spans.changes, spans.bytes / PAGE_BYTES)
         };
-        if self.changes_seen.swap(changes, Relaxed) != changes && pressure == Pressure::Routine {
-            return;
-        }
-        // A block that is long enough may yet have no whole page. It is kept out of the index for a
-        // while, so that the next one can be found. The count ends this even if others go on freeing.
-        let mut kept = List::new();
-        for _ in 0..4 * frames {
-            let spans = self.spans.lock();
-            let Some(block) = spans.find(PAGE_BYTES - PAGE_BYTES / 16) else { break };
-            if let Err(mut spans) = self.give_pages_back(spans, block) {
-                spans.unlist(block);
-                // SAFETY: it counts as in use now, by us.
-                unsafe { kept.push(block.node()) };
+        if pressure == Pressure::Routine {
+            // Otherwise the spans would go on growing in a low zone that a shortage once led them to.
+            self.frontier.store(0, Relaxed);
+            if self.changes_seen.swap(changes, Relaxed) != changes {
+                return;
             }
         }
-        while let Some(node) = kept.pop() {
-            // SAFETY: as above.
-            unsafe { self.spans.lock().merge(Block::at(node.addr().get())) };
+        // Each turn frees a frame at least, so `frames` turns are enough even if others go on freeing.
+        let mut turns = 0..if P::can_wait() { frames } else { MASKED_TURNS };
+        // A block of the first size always has a whole page. Smaller ones are tried until one has none.
+        for least in [3 * (PAGE_BYTES + LEAST_BYTES), 2 * PAGE_BYTES, PAGE_BYTES - HEADER_BYTES] {
+            while !turns.is_empty() {
+                let spans = self.spans.lock();
+                if !spans.find(least).is_some_and(|block| self.give_pages_back(spans, block)) {
+                    break;
+                }
+                turns.next();
+            }
         }
     }
 }

@@ -126,6 +126,7 @@ impl Spans {
                 return false;
             }
             self.unlist(above);
+            above.set_free(true);
             block.reach(above.above());
             self.changes = self.changes.wrapping_add(1);
         }

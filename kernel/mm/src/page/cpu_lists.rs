@@ -319,7 +319,7 @@ impl<P: Platform> PageAllocator<P> {
     }
 
     /// Empties this CPU's lists, or a good part of them. Returns whether there may be more.
-    pub(super) fn drain_this_cpu(&self) -> bool {
+    pub(crate) fn drain_this_cpu(&self) -> bool {
         let (masked, mut budget) = (Masked::<P>::new(), DRAIN_BLOCKS);
         for zone in Zone::ALL {
             for (list, order) in self.my_lists(&masked).of(zone) {

@@ -113,7 +113,9 @@ impl<P: Platform> PageAllocator<P> {
             // The piece is no longer than a section, so its ends are in all that it touches.
             let ends = [piece.start, Frame::new(piece.end.number() - 1)];
             let runs = ends.map(|end| self.table.run_holding(end));
+            let is_online = ends.iter().all(|&end| self.table.lookup(end).is_some());
             if span.end - span.start > 1
+                && !is_online
                 && zone.free_frames() >= floor.saturating_add(span.end - next)
             {
                 runs.into_iter().flatten().for_each(|run| self.explore(run, piece.end));

@@ -120,8 +120,9 @@ impl<P: Platform> PageAllocator<P> {
                 break;
             };
             start = start + piece.tag().frames();
-            // SAFETY: by the contract.
-            unsafe { self.release(piece) };
+
+            // SAFETY: by the contract. On a CPU's list, a piece would keep its neighbours from merging.
+            unsafe { self.release_direct(piece) };
         }
     }
 

@@ -8,11 +8,13 @@ use core::ops::Range;
 use core::ptr::NonNull;
 
 use super::PageAllocator;
+use super::cpu_lists::CpuLists;
 use crate::base::sync::TaskLocked;
 use crate::base::watch::Switches;
 use crate::frame::{AddressIndex, Descriptor, FrameRef};
 use crate::{
-    AllocError, AllocFlags, CannotWait, Event, FailPoint, Frame, Order, PAGE_BYTES, Platform, Usage,
+    AllocError, AllocFlags, CannotWait, Event, FailPoint, Frame, Order, PAGE_BYTES, Platform,
+    Usage, Zone,
 };
 
 /// Proof that the walk lock is held. No cache is destroyed while one exists.
@@ -24,6 +26,21 @@ impl<P: Platform> PageAllocator<P> {
     /// Takes the walk lock.
     pub(crate) fn begin_walk(&self) -> Result<Walk<'_>, CannotWait> {
         self.state.walk_lock.lock().map(|_locked| Walk { _locked })
+    }
+
+    /// Takes the walk lock, if that needs no waiting.
+    pub(crate) fn try_walk(&self) -> Option<Walk<'_>> {
+        P::can_wait().then(|| self.state.walk_lock.try_lock())?.map(|_locked| Walk { _locked })
+    }
+
+    /// The frames that are in use or on some CPU's list.
+    pub(crate) fn taken_from_zones(&self) -> usize {
+        self.managed_frames().saturating_sub(self.free_in_zones())
+    }
+
+    pub(crate) fn frames_in_use(&self) -> usize {
+        let listed = |cpu: &CpuLists| Zone::ALL.iter().map(|&zone| cpu.frames(zone)).sum::<usize>();
+        self.taken_from_zones().saturating_sub(self.cpus.iter().map(listed).sum())
     }
 
     #[inline]

@@ -237,7 +237,9 @@ impl<P: Platform> Pool<P> {
     fn grow(&self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
         let (geometry, flags) = (&self.geometry, flags.context() | self.memory);
         self.trace(CacheStep::SlabsFull);
-        let is_extravagant = geometry.preferred.frames > self.pages.managed_frames() / LEAST_SLABS;
+        // A large slab wastes less once it is full, but many caches would never fill one.
+        let is_extravagant = geometry.preferred.frames > self.pages.managed_frames() / LEAST_SLABS
+            || geometry.preferred.frames > self.shelves.lock().frames;
         let take = |frames, flags| self.pages.take(frames, flags, Usage::Slab);
         let first = match geometry.smallest.frames {
             frames if frames == geometry.preferred.frames || is_extravagant => take(frames, flags),

@@ -63,13 +63,13 @@ fn damaged_free_lists() {
 #[test]
 fn lost_and_overlapping_frames() {
     breaks("every free frame is on a free list", |heap| {
-        extent(heap, Usage::Heap, 1).set_tag(Tag::new(Usage::Free, 13));
+        take(heap, 13, Usage::Pages).set_tag(Tag::new(Usage::Free, 13));
     });
     breaks("every frame is in exactly one extent", |heap| {
-        extent(heap, Usage::Heap, 1).set_tag(Tag::new(Usage::Heap, 12));
+        take(heap, 13, Usage::Pages).set_tag(Tag::new(Usage::Pages, 12));
     });
     breaks("an extent spans no hole and no other extent", |heap| {
-        extent(heap, Usage::Heap, 1).set_tag(Tag::new(Usage::Heap, 14));
+        take(heap, 13, Usage::Pages).set_tag(Tag::new(Usage::Pages, 14));
     });
     let orphans = [
         (Usage::CpuList, "every frame held by a CPU is on its lists"),

@@ -212,3 +212,39 @@ fn empty_magazines_that_were_needed_survive_a_trim() {
         assert!(needed > 4 && cache.stats().depot.empty > needed / 2);
     });
 }
+
+#[test]
+fn at_a_new_peak_one_caches_idle_objects_make_room_for_another() {
+    run(with_mib(512), || {
+        let (first, second) = (TestCache::of(1024), TestCache::of(1024));
+        drop(first.hold_many(4000));
+        assert!(first.stats().cached() > 3000);
+        let _held = second.hold_many(4000);
+        assert!(first.stats().slabs.frames + second.stats().slabs.frames < 1100);
+    });
+}
+
+#[test]
+fn a_workload_that_has_settled_keeps_its_magazines() {
+    run(with_mib(512), || {
+        let caches = [TestCache::of(1024), TestCache::of(512)];
+        let round = || caches.iter().for_each(|cache| drop(cache.hold_many(600)));
+        let misses = || caches.iter().map(|cache| cache.stats().cpus.from_slab).sum::<u64>();
+        (0..150).for_each(|_| round());
+        let before = misses();
+        (0..5).for_each(|_| round());
+        assert_eq!(misses(), before);
+    });
+}
+
+#[test]
+fn after_an_ebb_the_caches_give_up_what_they_kept() {
+    run(with_mib(64), || {
+        let (cache, large) = (TestCache::of(1024), || Held::kmalloc(200_000, KERNEL).unwrap());
+        let buffers: Vec<_> = (0..100).map(|_| large()).collect();
+        drop((cache.hold_many(500), buffers));
+        assert!(cache.stats().cached() >= 500);
+        let _buffers: Vec<_> = (0..15).map(|_| large()).collect();
+        assert_eq!(cache.stats().slabs.frames, 0);
+    });
+}

@@ -241,3 +241,13 @@ fn any_address_leads_to_its_block_whether_that_is_free_or_not() {
         assert_eq!([0, usize::MAX].map(|address| heap().medium_block_at(address)), [None; 2]);
     });
 }
+
+#[test]
+fn a_handler_can_have_the_spare_pages_of_a_small_heap() {
+    run(with_ram_at(MIB..MIB + 256 * 1024).vmalloc_window(0), || {
+        let fits = |&frames: &usize| Held::kmalloc(frames * PAGE_BYTES, KERNEL).is_ok();
+        let largest = [32, 16, 8].into_iter().find(fits).unwrap();
+        drop(std::iter::from_fn(|| Held::kmalloc(1000, KERNEL).ok()).collect::<Vec<_>>());
+        assert!(machine().interrupt(|| fits(&largest)));
+    });
+}

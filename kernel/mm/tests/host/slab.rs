@@ -44,6 +44,8 @@ fn slabs_start_their_objects_at_different_colours() {
         let cache = TestCache::of(1592);
         let slabs = cache.stats().slabs;
         assert!(slabs.colours >= 4, "{slabs:?}");
+        // The first slabs are single frames.
+        let _first = cache.hold_many(2 * slabs.objects_per_slab);
         let held = cache.hold_many(8 * slabs.colours * slabs.objects_per_slab);
         let slab_bytes = slabs.frames_per_slab * PAGE_BYTES;
         let starts: BTreeSet<_> =
@@ -135,4 +137,14 @@ fn a_full_slab_gives_out_again_exactly_what_it_got_back() {
             assert_eq!(freed, cache.hold_many(300).iter().map(Held::address).collect());
         });
     }
+}
+
+#[test]
+fn a_cache_that_is_little_used_takes_no_large_slab() {
+    run(with_mib(32), || {
+        let cache = TestCache::of(1592);
+        assert!(cache.stats().slabs.frames_per_slab > 1);
+        let _held = cache.hold();
+        assert_eq!(cache.stats().slabs.frames, 1);
+    });
 }
