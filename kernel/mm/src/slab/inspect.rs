@@ -142,18 +142,18 @@ impl<P: Platform> Pool<P> {
         true
     }
 
-    /// Visits every object, free or not, of the slab that starts at `first`, if it is this pool's.
-    /// The slab cannot be released during a visit, but the lock is dropped after every few.
-    pub(crate) fn for_each_object(&self, first: Frame, mut visit: impl FnMut(NonNull<u8>)) {
-        const FEW: usize = 4;
-        for done in (0..).step_by(FEW) {
+    /// What `look` makes of each object, free or not, of the slab that starts at `first`, for as long as
+    /// that is this pool's. The slab cannot be released during a look, but the lock is dropped after each.
+    pub(crate) fn look_at_objects<R>(
+        &self,
+        first: Frame,
+        mut look: impl FnMut(NonNull<u8>) -> R,
+    ) -> impl Iterator<Item = R> {
+        (0..).map_while(move |index| {
             let _shelves = self.shelves.lock();
-            let slab = self.pages.lookup(first).and_then(|at| self.slab_around(at));
-            let Some(slab) = slab.filter(|slab| slab.first.frame == first) else { return };
-            if slab.objects().skip(done).take(FEW).inspect(|&object| visit(object)).count() < FEW {
-                return;
-            }
-        }
+            let slab = self.slab_around(self.pages.lookup(first)?)?;
+            (slab.first.frame == first).then(|| slab.objects().nth(index))?.map(&mut look)
+        })
     }
 
     pub(crate) fn audit(&self) -> Result<SlabStats, AuditError> {

@@ -87,12 +87,13 @@ impl<P: Platform> Caches<P> {
                 cache.padding.is_some() && core::ptr::eq(cache.registry, self)
             };
             let Some(cache) = found.and_then(|(_, cache)| cache).filter(tracks) else { continue };
-            cache.own_pool.for_each_object(first, |object| {
+            let live = cache.own_pool.look_at_objects(first, |object| {
                 // SAFETY: it starts one of that cache's slots, and the slab stays meanwhile.
                 let slot = unsafe { cache.slot(object) };
-                let history = (slot.state() == Some(State::Live)).then(|| slot.history()).flatten();
-                history.inspect(|&history| note(*cache.name(), history, slot.requested()));
+                let history = (slot.state() == Some(State::Live)).then(|| slot.history())??;
+                Some((history, slot.requested()))
             });
+            live.flatten().for_each(|(history, bytes)| note(*cache.name(), history, bytes));
         }
         self.guards.live().for_each(|(cache, history, bytes)| note(cache, history, bytes));
         out.sort_unstable_by_key(|leak| core::cmp::Reverse(leak.map(|leak| leak.bytes)));
