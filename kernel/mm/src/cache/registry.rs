@@ -11,7 +11,7 @@ use super::care::Planner;
 use super::debug::{self, DebugFlags, DebugRules, Guards};
 use super::index::{Index, Seat};
 use super::state::CacheState;
-use super::tides::Tides;
+
 use super::{CacheRef, CacheSpec, MAX_ALIGN, MAX_OBJECT_BYTES, RawCache};
 use crate::base::list::Links;
 use crate::base::sync::SpinLock;
@@ -71,7 +71,10 @@ pub struct Caches<P: Platform> {
     pub(super) guards: &'static Guards<P>,
     pub(super) rules: DebugRules,
 
-    pub(super) tides: Tides,
+    /// More memory than this in use is a new [peak](super::tides). It only rises.
+    pub(super) peak_bytes: AtomicUsize,
+    /// The most that was seen in use since the last ebb.
+    pub(super) high_bytes: AtomicUsize,
     /// Applies the rules, if there are any.
     planner: Option<Planner<P>>,
 }
@@ -138,7 +141,8 @@ impl<P: Platform> Caches<P> {
             magazines,
             guards,
             rules,
-            tides: Tides::new(),
+            peak_bytes: AtomicUsize::new(0),
+            high_bytes: AtomicUsize::new(0),
             planner,
         });
         pages.register_layer(caches)?;

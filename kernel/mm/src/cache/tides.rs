@@ -4,7 +4,6 @@
 //! *ebb*, what the caches have kept is strewn over all the memory that was in use, and would break up
 //! every long run. A workload that has settled meets neither, and so pays nothing.
 
-use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::{CacheRef, Caches};
@@ -24,26 +23,13 @@ const LEAST_BYTES: usize = 512 * 1024;
 /// An ebb is a fall to one part in this many.
 const EBB_SHARE: usize = 4;
 
-pub(super) struct Tides {
-    /// More than this in use is a new peak. It only rises.
-    peak_bytes: AtomicUsize,
-    /// The most that was seen in use since the last ebb.
-    high_bytes: AtomicUsize,
-}
-
-impl Tides {
-    pub(super) const fn new() -> Self {
-        Self { peak_bytes: AtomicUsize::new(LEAST_BYTES), high_bytes: AtomicUsize::new(0) }
-    }
-}
-
 impl<P: Platform> Caches<P> {
     /// Called before the heap takes more pages. At a peak or after an ebb, it empties the depots and
     /// this CPU's magazines. It waits for nobody, and runs no destructor.
     #[inline(never)]
     pub(crate) fn trim_at_turn(&self, flags: AllocFlags) {
-        let Tides { peak_bytes, high_bytes } = &self.tides;
-        let (peak, high) = (peak_bytes.load(Relaxed), high_bytes.load(Relaxed));
+        let Self { peak_bytes, high_bytes, .. } = self;
+        let (peak, high) = (peak_bytes.load(Relaxed).max(LEAST_BYTES), high_bytes.load(Relaxed));
         // This counts the CPUs' lists as in use, which is quicker than adding them up.
         let taken = self.pages.taken_from_zones() * PAGE_BYTES;
         if taken > high {
