@@ -46,6 +46,14 @@ impl Drop for Touchy {
     }
 }
 
+struct Ticking;
+
+impl Shrinker for Ticking {
+    fn shrink(&self, _: Pressure) {
+        tick();
+    }
+}
+
 fn in_every_mode(test: impl Fn(ConstructedCache<Touchy, Hosted>)) {
     for rules in ["-", "FZPU,touchy", "G,touchy"] {
         run(debugged(rules), || {
@@ -101,12 +109,6 @@ fn the_drop_of_a_handles_value_unwinds() {
 
 #[test]
 fn a_shrinker_or_the_work_under_failure_injection_unwinds() {
-    struct Ticking;
-    impl Shrinker for Ticking {
-        fn shrink(&self, _: Pressure) {
-            tick();
-        }
-    }
     run(with_mib(8), || {
         pages().register_shrinker(&Ticking).unwrap();
         unwinds_at(1, || reclaim(Pressure::Low));
@@ -117,12 +119,6 @@ fn a_shrinker_or_the_work_under_failure_injection_unwinds() {
 
 #[test]
 fn a_shrinker_unwinds_while_vmalloc_gathers_pages() {
-    struct Ticking;
-    impl Shrinker for Ticking {
-        fn shrink(&self, _: Pressure) {
-            tick();
-        }
-    }
     run(with_mib(8), || {
         pages().register_shrinker(&Ticking).unwrap();
         let mut held = hoard(KERNEL);
