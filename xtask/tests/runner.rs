@@ -150,6 +150,14 @@ mod lifetime {
         let mark = format!("{name}-{}", process::id());
         let mut runner = xtask(&format!("run --cpus 1 --cmdline {mark}"));
         runner.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
+        // A shell's background job ignores Ctrl-C, and passes that on to all that it starts.
+        // SAFETY: `signal` may be called between `fork` and `exec`.
+        unsafe {
+            runner.pre_exec(|| {
+                libc::signal(libc::SIGINT, libc::SIG_DFL);
+                Ok(())
+            })
+        };
         let mut runner = runner.process_group(0).spawn().unwrap();
         // Held open, so that nothing but the signal can end the runner.
         let _input = runner.stdin.take();
