@@ -21,7 +21,7 @@ fn the_cost_is_within_its_limits() {
         ("stack_debug_bytes", 16 << 10),
         // The aim is 20 KB. Until it is met, this catches growth.
         ("code_bytes", 45_000),
-] {
+    ] {
         let figure = QUARRY[key].as_u64().unwrap();
         assert!((1..=limit).contains(&figure), "{key} is {figure}, and the limit is {limit}");
     }
