@@ -167,7 +167,11 @@ impl<P: Platform> TaskLock<P> {
             if self.is_held_by(P::task()) {
                 return Err(CannotWait);
             }
-            P::relax();
+
+            // Only looking leaves interrupts on, for the holder's cross-CPU calls.
+            while self.held.load(Relaxed) {
+                P::relax();
+            }
         }
     }
 
@@ -175,7 +179,7 @@ impl<P: Platform> TaskLock<P> {
     pub(crate) fn try_lock(&self) -> Option<TaskLocked<'_>> {
         let me = P::task();
         let mut holder = self.holder.lock();
-        (!self.held.swap(true, Acquire)).then(|| {
+        self.held.compare_exchange(false, true, Acquire, Relaxed).is_ok().then(|| {
             *holder = me;
             TaskLocked(&self.held)
         })

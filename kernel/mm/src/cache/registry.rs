@@ -181,8 +181,8 @@ impl<P: Platform> Caches<P> {
         if !spec.align.is_power_of_two() || spec.align > MAX_ALIGN {
             return Err(CreateError::BadAlign);
         }
-        self.index.lock().tidy_named = Some(Self::tidy_named);
-        self.install(home, &mut self.plan(name, spec, Role::Cache, planner), flags)
+        let plan = &mut self.plan(name, spec, Role::Cache, planner);
+        self.install(home, plan, flags, |index| index.tidy_named = Some(Self::tidy_named))
     }
 
     /// The cache in `home`, which is first made if need be. It is never destroyed and owns its
@@ -196,7 +196,7 @@ impl<P: Platform> Caches<P> {
     ) -> Result<CacheRef<'static, P>, CreateError> {
         let create = || {
             let spec = CacheSpec::new("", bytes, align);
-            self.install(home, &mut self.plan(name, &spec, Role::Permanent, None), flags)
+            self.install(home, &mut self.plan(name, &spec, Role::Permanent, None), flags, |_| ())
         };
         // SAFETY: nobody has the means to destroy it.
         home.get().map_or_else(create, Ok).map(|state| unsafe { CacheRef::new(state) })
@@ -248,6 +248,7 @@ impl<P: Platform> Caches<P> {
         home: &Home<P>,
         plan: &mut Plan<P>,
         flags: AllocFlags,
+        prepare: fn(&mut Index<P>),
     ) -> Result<NonNull<CacheState<P>>, CreateError> {
         let state: &mut CacheState<P> = plan.as_mut().map_err(|error| *error)?;
         let place =
@@ -257,6 +258,7 @@ impl<P: Platform> Caches<P> {
             unsafe { place.add(1).cast::<CpuSlot>().add(cpu).write(CpuSlot::new()) };
         }
         let mut index = self.index.lock();
+        prepare(&mut index);
         let (id, pool) = (index.next_id, &state.own_pool);
         index.next_id += 1;
         let kind =

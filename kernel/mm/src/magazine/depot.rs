@@ -225,9 +225,14 @@ impl<P: Platform> Depot<P> {
 
     /// Frees the magazines that `pressure` calls for, having `flush` deal with their objects. It
     /// runs with no lock held.
-    pub(crate) fn trim(&self, pressure: Pressure, mut flush: impl FnMut(&[NonNull<u8>])) {
+    pub(crate) fn trim(
+        &self,
+        pressure: Pressure,
+        has_destructor: bool,
+        mut flush: impl FnMut(&[NonNull<u8>]),
+    ) {
         let mut racks = self.racks.lock();
-        let (full, empty) = match pressure {
+        let (full, mut empty) = match pressure {
             Pressure::Routine => (racks.least_full, racks.least_empty),
             Pressure::Low | Pressure::Critical => (racks.full.len(), racks.empty.len()),
         };
@@ -245,13 +250,18 @@ impl<P: Platform> Depot<P> {
             let objects = &mut objects[..magazine.rounds().len()];
             objects.copy_from_slice(magazine.rounds());
             magazine.clear();
-            // The magazine goes back first, so that what a destructor frees has somewhere to wait. With
-            // nowhere it would be destructed at once, and a long chain would overflow the stack.
-            self.deposit(magazine);
+            if has_destructor {
+                // The magazine goes back first, so that what a destructor frees has somewhere to wait. With
+                // nowhere it would be destructed at once, and a long chain would overflow the stack.
+                self.deposit(magazine);
+                empty += 1;
+            } else {
+                self.pools.free(magazine);
+            }
             flush(objects);
         }
         core::iter::from_fn(|| self.racks.lock().take_empty())
-            .take(empty + full)
+            .take(empty)
             .for_each(|magazine| self.pools.free(magazine));
 
         let mut racks = self.racks.lock();

@@ -105,13 +105,16 @@ impl<P: Platform> Pool<P> {
         if self.role == Role::Internal {
             self.pages.inject(FailPoint::Slab)?;
         }
+        // Gives an object, or else the frames that the pool has.
         let take_one = || {
-            let mut one = [MaybeUninit::uninit()];
-            // SAFETY: `take` filled the place.
-            (self.take(&mut one) == 1).then(|| unsafe { one[0].assume_init() })
+            let (mut shelves, mut one) = (self.shelves.lock(), [MaybeUninit::uninit()]);
+            let filled = self.take_from(&mut shelves, &mut one);
+            // SAFETY: `take_from` filled the place.
+            (filled == 1).then(|| unsafe { one[0].assume_init() }).ok_or(shelves.frames)
         };
         // Reclaim may fail to free a page and yet flush objects into this pool's slabs.
-        take_one().map_or_else(|| self.grow(flags).or_else(|error| take_one().ok_or(error)), Ok)
+        take_one()
+            .or_else(|frames| self.grow(frames, flags).or_else(|error| take_one().or(Err(error))))
     }
 
     /// # Safety
@@ -124,7 +127,10 @@ impl<P: Platform> Pool<P> {
 
     /// Fills as much of `out` as the existing slabs can, and returns how much that is.
     pub(crate) fn take(&self, out: &mut [MaybeUninit<NonNull<u8>>]) -> usize {
-        let mut shelves = self.shelves.lock();
+        self.take_from(&mut self.shelves.lock(), out)
+    }
+
+    fn take_from(&self, shelves: &mut Shelves, out: &mut [MaybeUninit<NonNull<u8>>]) -> usize {
         let mut filled = 0;
         while filled < out.len() {
             let Some(node) = shelves.best() else { break };
@@ -222,10 +228,11 @@ impl<P: Platform> Pool<P> {
 
     /// Gives up the slabs that are on `shelf` now, unlocking after each.
     fn release_shelf(&self, shelf: Shelf) {
-        let count = self.shelves.lock().on(shelf).len();
-        for _ in 0..count {
+        let mut left = usize::MAX;
+        while left > 0 {
             let (mut shelves, mut doomed) = (self.shelves.lock(), List::new());
             let Some(node) = shelves.on(shelf).first() else { return };
+            left = left.min(shelves.on(shelf).len()) - 1;
             // SAFETY: it is on our shelves, which are locked.
             unsafe { self.unshelve(&mut shelves, &self.slab_at(node), &mut doomed) };
             drop(shelves);
@@ -234,12 +241,12 @@ impl<P: Platform> Pool<P> {
     }
 
     /// Makes a slab, and takes its first object before anyone else can.
-    fn grow(&self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
+    fn grow(&self, held_frames: usize, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
         let (geometry, flags) = (&self.geometry, flags.context() | self.memory);
         self.trace(CacheStep::SlabsFull);
         // A large slab wastes less once it is full, but many caches would never fill one.
         let is_extravagant = geometry.preferred.frames > self.pages.managed_frames() / LEAST_SLABS
-            || geometry.preferred.frames > self.shelves.lock().frames;
+            || geometry.preferred.frames > held_frames;
         let take = |frames, flags| self.pages.take(frames, flags, Usage::Slab);
         let first = match geometry.smallest.frames {
             frames if frames == geometry.preferred.frames || is_extravagant => take(frames, flags),
