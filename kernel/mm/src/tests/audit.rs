@@ -110,7 +110,8 @@ fn lost_objects() {
 #[test]
 fn a_broken_rule_names_its_frame_and_labels_its_numbers() {
     // SAFETY: the machine is used only here.
-    let heap = unsafe { Machine::builder().build() }.unwrap().heap();
+    let machine = unsafe { Machine::builder().build() }.unwrap();
+    let heap = machine.heap();
     let object = heap.alloc(8, AllocFlags::KERNEL).unwrap();
     let slab = heap.pages().frame_holding(object.addr().get()).unwrap();
     slab.in_use.store(0, Relaxed);
@@ -121,4 +122,6 @@ fn a_broken_rule_names_its_frame_and_labels_its_numbers() {
         slab.frame
     );
     assert!(std::format!("{}", heap.audit().unwrap_err()).ends_with(&expected));
+    // SAFETY: as above.
+    unsafe { machine.destroy() };
 }

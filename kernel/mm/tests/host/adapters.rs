@@ -41,7 +41,7 @@ fn boot_info_gives_the_usable_regions_and_the_direct_map() {
         region(MIB, 2 * MIB, MemoryRegionKind::Bootloader),
         region(4 * MIB, 8 * MIB, MemoryRegionKind::UnknownUefi(7)),
     ];
-    let mut boot = BootInfo::new(regions.leak().into());
+    let mut boot = BootInfo::new(keep(regions).as_mut_slice().into());
     assert_eq!(Ram::from_boot_info(&boot).err(), Some(MapError::NotMapped));
     // SAFETY: the machine is used only here, by one thread.
     unsafe {

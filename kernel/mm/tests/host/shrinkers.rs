@@ -22,11 +22,7 @@ struct Lru<T> {
 
 impl<T: Send> Lru<T> {
     fn register(held: Vec<T>, is_file_system: bool) -> &'static Self {
-        let lru = Box::leak(Box::new(Self {
-            held: Mutex::new(held),
-            asked: Mutex::default(),
-            is_file_system,
-        }));
+        let lru = keep(Self { held: Mutex::new(held), asked: Mutex::default(), is_file_system });
         pages().register_shrinker(lru).unwrap();
         lru
     }
@@ -250,7 +246,7 @@ fn a_shrinker_that_gives_one_object_at_a_time_is_asked_until_there_is_a_frame() 
     run(with_mib(8), || {
         let objects = (0..5000).map(|_| Held::kmalloc(128, KERNEL).unwrap()).collect();
         let _rest = hoard(KERNEL);
-        let slow = Box::leak(Box::new(Slow(Mutex::new(objects))));
+        let slow = keep(Slow(Mutex::new(objects)));
         pages().register_shrinker(slow).unwrap();
         let _page = page(KERNEL);
         assert!(slow.0.lock().unwrap().drain(..).len() > 4000);

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, Range};
 use std::ptr::NonNull;
+use std::sync::Mutex;
 use std::{env, iter, slice, thread};
 
 use fastrand::Rng;
@@ -36,6 +37,14 @@ pub fn any_size(rng: &mut Rng, bits: u32) -> usize {
 /// Whether a random test should be allocating at `step`. It fills and drains by turns.
 pub fn filling(rng: &mut Rng, step: usize, period: usize) -> bool {
     (rng.u8(..4) > 0) == (step / period).is_multiple_of(2)
+}
+
+/// Keeps `value` for ever, where the leak sanitizer can see that it is meant.
+pub fn keep<T>(value: T) -> &'static mut T {
+    static KEPT: Mutex<Vec<usize>> = Mutex::new(Vec::new());
+    let kept = Box::leak(Box::new(value));
+    KEPT.lock().unwrap().push(std::ptr::from_mut(kept).addr());
+    kept
 }
 
 pub fn take_any<T>(rng: &mut Rng, values: &mut Vec<T>) -> Option<T> {
