@@ -35,9 +35,12 @@ impl<P: Platform> Caches<P> {
         if taken > high {
             high_bytes.store(taken, Relaxed);
         }
+        if flags.contains(AllocFlags::ATOMIC) || self.pages.is_watched() {
+            return;
+        }
         let is_ebb = taken.max(LEAST_BYTES) < high / EBB_SHARE;
         let is_peak = taken > peak && self.pages.frames_in_use() * PAGE_BYTES > peak;
-        if !(is_ebb || is_peak) || flags.contains(AllocFlags::ATOMIC) || self.pages.is_watched() {
+        if !(is_ebb || is_peak) {
             return;
         }
         let Some(walk) = self.pages.try_walk() else { return };

@@ -19,7 +19,6 @@ mod inspect;
 mod spans;
 
 use core::alloc::Layout;
-
 use core::ops::Range;
 use core::ptr::NonNull;
 use core::sync::atomic::AtomicUsize;
@@ -30,7 +29,6 @@ pub use inspect::{MediumBlock, MediumStats};
 use spans::Spans;
 
 use crate::base::fault::Caller;
-
 use crate::base::sync::{Locked, SpinLock};
 use crate::frame::{Descriptor, FrameRef, Owner, OwnerKind};
 use crate::page::{PageAllocator, Pressure};
