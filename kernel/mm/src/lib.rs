@@ -57,8 +57,8 @@ pub mod arena;
 mod base;
 mod buddy;
 pub mod cache;
+mod ext;
 mod frame;
-pub mod handle;
 pub mod heap;
 #[cfg(feature = "hosted")]
 pub mod hosted;
@@ -68,7 +68,6 @@ pub mod memmap;
 pub mod page;
 mod platform;
 pub mod report;
-pub mod ring;
 mod single_cpu;
 mod slab;
 #[cfg(all(test, not(loom)))]
@@ -85,5 +84,6 @@ pub use base::units::{Frame, Mobility, Order, PAGE_BYTES, Usage};
 pub use base::watch::FailPoint;
 pub use base::wording::TaskNamer;
 pub use base::zones::{Zone, ZoneLimits};
+pub use ext::{handle, ring};
 pub use platform::{CACHE_LINE_BYTES, CpuId, Platform};
 pub use single_cpu::{Interrupts, NoInterrupts, SingleCpu};

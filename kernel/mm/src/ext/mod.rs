@@ -1,0 +1,9 @@
+//! The optional parts. The core can be read without any of them.
+//!
+//! Some are cargo features, as they are `CONFIG_` options in Linux. The core calls such a part by
+//! name. When the feature is off, the module is replaced by one of the same name whose types are
+//! empty and whose functions do nothing, so the core has no `cfg` of its own. The other parts are
+//! built on the core, which never calls them.
+
+pub mod handle;
+pub mod ring;
