@@ -18,7 +18,7 @@ use crate::exclusion;
 pub const CPUS: usize = 2;
 
 /// The address space that every [`Memory`] is cut from.
-const RESERVED_BYTES: usize = 8 << 30;
+const RESERVED_BYTES: usize = 16 << 30;
 
 /// Where that is in "physical" memory: above the low zones, so that a heap is one zone.
 const FIRST_ADDRESS: usize = 4 << 30;
@@ -136,14 +136,12 @@ unsafe impl Platform for Process {
         unsafe { exclusion::restore(flags) }
     }
 
-    #[cfg(feature = "hits")]
     #[inline]
     fn begin_hit() -> usize {
         exclusion::begin_hit();
         0
     }
 
-    #[cfg(feature = "hits")]
     #[inline]
     unsafe fn end_hit(_: usize) {
         exclusion::end_hit();

@@ -77,8 +77,6 @@ enum Child {
     },
     #[command(hide = true)]
     LevelOnce { workload: String, scale: usize },
-    #[command(hide = true)]
-    ServePages,
 }
 
 impl Args {
@@ -97,7 +95,6 @@ fn main() -> ExitCode {
         Some(Child::LevelOnce { workload, scale }) => {
             level::run_once(workload, *scale).map(|()| String::new())
         }
-        Some(Child::ServePages) => pages::rows::serve().map(|()| String::new()),
     })
 }
 
@@ -106,7 +103,7 @@ fn run(args: &Args) -> Result<String> {
         .into_iter()
         .chain(Workload::all().map(Workload::name))
         .chain(arena::WORKLOADS)
-        .chain(pages::rows::all().map(|row| row.name.as_str()))
+        .chain(pages::all().map(|row| row.name.as_str()))
         .chain(Pattern::ALL.map(Pattern::name))
         .chain(level::WORKLOADS.map(|(name, _)| name))
         .chain(locks::Workload::ALL.map(locks::Workload::name))

@@ -155,7 +155,6 @@ impl Results {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::pages;
 
     fn results() -> Results {
         let timing = |(workload, allocator, median_ns)| Timing {
@@ -196,38 +195,13 @@ mod tests {
     }
 
     #[test]
-    fn each_page_row_has_its_own_bound_and_locks_are_judged_at_their_worst() {
-        let mut results = Results::default();
-        for row in pages::rows::all() {
-            results.timings.extend([("quarry", 10.0), (pages::RELEASE_NAME, 22.0)].map(
-                |(allocator, median_ns)| Timing {
-                    workload: &row.name,
-                    allocator,
-                    median_ns,
-                    spread_ns: 0.0,
-                    samples: 1,
-                },
-            ));
-        }
-        results.locks = vec![
+    fn locks_are_judged_at_their_worst() {
+        let locks = vec![
             Holds { workload: "rising", per_thousand: [4.0, 8.0, 4.0] },
             Holds { workload: "none", per_thousand: [0.0; 3] },
         ];
-        let targets = targets::judge(&results);
-        let missed = targets.iter().filter(|target| !target.is_met());
-        let missed: Vec<_> = missed.filter_map(|target| target.name.split(':').next()).collect();
-        assert_eq!(targets.len(), 18 + 2);
-        assert_eq!(
-            missed,
-            [
-                "pages-0-shuffled-x1",
-                "pages-0-shuffled-x2",
-                "pages-3-shuffled-x1",
-                "pages-3-shuffled-x2",
-                "pages-9-shuffled-x2",
-                "rising"
-            ]
-        );
+        let targets = targets::judge(&Results { locks, ..Results::default() });
+        assert_eq!(Vec::from_iter(targets.iter().map(|target| target.is_met())), [false, true]);
     }
 
     #[test]

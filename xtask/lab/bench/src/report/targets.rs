@@ -3,11 +3,10 @@
 use std::fmt;
 
 use super::Results;
+use crate::arena;
 use crate::fill::Pattern;
-use crate::pages::rows::Pattern::{Bulk, Shuffled};
 use crate::peers::Peer;
 use crate::workloads::{Workload, crew};
-use crate::{arena, pages};
 
 pub struct Target {
     pub name: String,
@@ -82,16 +81,6 @@ pub fn judge(results: &Results) -> Vec<Target> {
     }
     for workload in arena::WORKLOADS {
         add(workload, "speed against the best peer", lead_over_best(workload), Bound::AtLeast(1.0));
-    }
-    for row in pages::rows::all() {
-        let least = match (row.pattern, row.order.index(), row.threads) {
-            (Shuffled, 9, 1) => 1.0,
-            (Shuffled, _, _) => 2.5,
-            (Bulk, 3, _) => 2.0,
-            _ => 1.0,
-        };
-        let lead = lead_over(&row.name, &[pages::RELEASE_NAME]);
-        add(&row.name, "speed against the release", lead, Bound::AtLeast(least));
     }
     for (pattern, least) in [(Pattern::Small, 90.0), (Pattern::Mixed, 85.0)] {
         for fill in results.fills.iter().filter(|fill| fill.workload == pattern.name()) {

@@ -1,18 +1,18 @@
 //! The page allocator's workloads, in 4 GiB of which half is in use.
-//!
-//! This file is also compiled against the release, so it keeps to what that had.
 
 use std::sync::LazyLock;
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{io, thread};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use quarry_mm::page::PageAllocator;
 use quarry_mm::{AllocFlags, Frame, Order};
 
 use crate::cpus::{on_two_cpus, pinned};
 use crate::machine::{self, Memory, Process};
+use crate::peers::Peer;
 use crate::random::Random;
+use crate::timing::Trial;
 
 const MEMORY_BYTES: usize = 4 << 30;
 
@@ -20,7 +20,7 @@ const MEMORY_BYTES: usize = 4 << 30;
 const HOT_PAIRS: usize = 16_384;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Pattern {
+enum Pattern {
     /// With half of memory held, each thread allocates one block and frees it, over and over.
     Hot,
     /// The threads allocate half of memory, and then each frees its own blocks, oldest first.
@@ -31,9 +31,9 @@ pub enum Pattern {
 
 pub struct Row {
     pub name: String,
-    pub order: Order,
-    pub pattern: Pattern,
-    pub threads: usize,
+    order: Order,
+    pattern: Pattern,
+    threads: usize,
 }
 
 pub fn all() -> impl Iterator<Item = &'static Row> {
@@ -54,22 +54,28 @@ pub fn all() -> impl Iterator<Item = &'static Row> {
     ROWS.iter()
 }
 
-/// Answers each line of `ROW PASSES` with the nanoseconds that they took.
-pub fn serve() -> Result<()> {
-    let pages = machine::page_allocator(Memory::untouched(MEMORY_BYTES)?)?;
-    let mut random = Random::new(Random::SEED);
-    for line in io::stdin().lines() {
-        let line = line?;
-        let (name, passes) = line.split_once(' ').context("a request is a row and its passes")?;
-        let row = all().find(|row| row.name == name).context("no such row")?;
-        println!("{}", row.time(pages, &mut random, passes.parse()?).as_nanos());
+/// A trial for each row that is `wanted`. All of them share one page allocator.
+pub fn trials(wanted: &dyn Fn(&str) -> bool) -> Result<Vec<Trial<'static>>> {
+    let rows: Vec<_> = all().filter(|row| wanted(&row.name)).collect();
+    if rows.is_empty() {
+        return Ok(Vec::new());
     }
-    Ok(())
+    let pages = machine::page_allocator(Memory::untouched(MEMORY_BYTES)?)?;
+    let trial = |row: &'static Row| {
+        let mut random = Random::new(Random::SEED);
+        Trial {
+            workload: &row.name,
+            allocator: Peer::Quarry.name(),
+            operations: row.operations(),
+            run: Box::new(move |passes| row.time(pages, &mut random, passes)),
+        }
+    };
+    Ok(rows.into_iter().map(trial).collect())
 }
 
 impl Row {
     /// The pairs of an allocation and a free in a pass, over all threads.
-    pub fn operations(&self) -> usize {
+    fn operations(&self) -> usize {
         if self.pattern == Pattern::Hot { HOT_PAIRS } else { self.blocks_in_half() }
     }
 
@@ -112,7 +118,7 @@ impl Row {
             start.elapsed()
         };
         if self.threads == 1 {
-            // Processors can differ in speed, so today's code and the release's get the same one.
+            // Processors can differ in speed, so every sample runs on the same one.
             let alone = || pinned(0, || timed(blocks, &|| ()));
             return thread::scope(|scope| scope.spawn(alone).join().expect("a thread failed"));
         }
