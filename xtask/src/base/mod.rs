@@ -1,5 +1,6 @@
 //! What every layer stands on.
 
+pub mod file;
 pub mod leash;
 pub mod process;
 pub mod text;

@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use quarry_boot::{Contents, Log};
 
+use crate::base::file::TempDir;
 use crate::base::process::capture;
 use crate::setup::{self, Arch, Firmware, Loader, Toolchain};
 use checkout::{Checkout, Profile, Program};
@@ -108,7 +109,7 @@ impl Kernel {
             "{} has no .bootloader-config section; it needs bootloader_api's `entry_point!`",
             self.file().display(),
         );
-        let scratch = tempfile::tempdir()?;
+        let scratch = TempDir::new()?;
         let kernel = &scratch.path().join("kernel");
         capture(
             Toolchain::get()?.objcopy().args(["--strip-all", "--"]).arg(self.file()).arg(kernel),

@@ -1,11 +1,13 @@
 //! `cargo xtask image`: disk images to boot elsewhere.
 
 use std::fs;
+use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use quarry_boot::Log;
 
+use crate::base::file;
 use crate::kernel::checkout::{Checkout, Program};
 use crate::kernel::{Boot, Kernel, KernelArgs};
 use crate::setup::Firmware;
@@ -41,8 +43,8 @@ pub fn command(args: Args) -> Result<()> {
     let name = kernel.file().file_stem().unwrap_or_default().display();
     for firmware in args.firmware.map_or(vec![Firmware::Bios, Firmware::Uefi], |one| vec![one]) {
         let image = dir.join(format!("{name}-{firmware}.img"));
-        kernel.write_image(firmware, Log::Quiet, &image)?;
-        println!("{}", image.display());
+        file::write_with(&image, |new| kernel.write_image(firmware, Log::Quiet, new))?;
+        writeln!(io::stdout(), "{}", image.display())?;
     }
     Ok(())
 }

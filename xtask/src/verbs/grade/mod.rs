@@ -11,7 +11,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
-use crate::base::NotYet;
+use crate::base::{NotYet, file};
 use crate::kernel::checkout::Checkout;
 use lab::{Lab, Step};
 use work::{Whose, Work};
@@ -169,7 +169,7 @@ fn hint(checkout: &Checkout, number: usize, step: &Step, lab: Lab) -> Result<()>
     );
     let given = fs::read_to_string(&file).ok().and_then(|text| text.parse::<usize>().ok());
     let (count, all) = (given.map_or(1, |given| given.saturating_add(1)), step.hints.len());
-    fs::write(file, count.to_string())?;
+    file::write(&file, count.to_string())?;
     for (index, hint) in step.hints.iter().take(count).enumerate() {
         writeln!(out, "\nHint {} of {all} for step {number}: {hint}", index + 1)?;
     }
