@@ -20,45 +20,19 @@
 
 extern crate alloc;
 
-mod base;
+pub mod base;
 
-mod machine;
+pub mod machine;
 
-mod sched;
+pub mod sched;
 
 pub mod memory;
 
 pub mod task;
 
-mod entry;
+pub mod entry;
 
 #[cfg(feature = "demo")]
-mod demo;
+pub mod demo;
 
 pub mod boot;
-
-// The rest are shorter names for programs over the kernel. Its own code uses the layers' names.
-pub use self::base::{backtrace, sync, text, time};
-#[cfg(feature = "demo")]
-pub use self::demo::{bugs, shell, stress};
-pub use self::machine::{cmdline, power, runner};
-
-/// CPUs, interrupts and the timer.
-pub mod arch {
-    #[cfg(feature = "meter")]
-    pub use crate::base::meter;
-    pub use crate::base::{cpu, cycles, halt_forever, hit, irq, probe, step};
-    pub use crate::entry::smp;
-    pub use crate::sched::{cross_call, timer};
-}
-
-/// The console: printing, the log and input.
-pub mod console {
-    pub use crate::machine::console::{finish_line, print, while_locked};
-    pub use crate::machine::log;
-
-    /// What is typed.
-    pub mod input {
-        pub use crate::task::input::read_byte;
-    }
-}

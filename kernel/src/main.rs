@@ -3,4 +3,4 @@
 #![no_std]
 #![no_main]
 
-quarry_kernel::entry!(quarry_kernel::shell::run);
+quarry_kernel::entry!(quarry_kernel::demo::shell::run);

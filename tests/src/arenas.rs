@@ -2,8 +2,9 @@
 
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use quarry_kernel::arch::{cpu, cross_call, timer};
+use quarry_kernel::base::cpu;
 use quarry_kernel::memory::{pages, reclaim};
+use quarry_kernel::sched::{cross_call, timer};
 use quarry_kernel::task::{self, ArenaError, Builder, arena_scope, with_arena};
 use quarry_mm::arena::ArenaStats;
 use quarry_mm::{AllocError, Usage};

@@ -6,13 +6,14 @@ use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use core::time::Duration;
 
 use bootloader_api::info::{MemoryRegion, MemoryRegionKind};
-use quarry_kernel::arch::smp::{self, StartError};
-use quarry_kernel::arch::{cpu, irq, probe, timer};
-use quarry_kernel::backtrace::Backtrace;
-use quarry_kernel::cmdline::CommandLine;
-use quarry_kernel::console::input;
-use quarry_kernel::sync::IrqLock;
-use quarry_kernel::{memory, task, text};
+use quarry_kernel::base::backtrace::Backtrace;
+use quarry_kernel::base::sync::IrqLock;
+use quarry_kernel::base::{cpu, irq, probe, text};
+use quarry_kernel::entry::smp::{self, StartError};
+use quarry_kernel::machine::cmdline::CommandLine;
+use quarry_kernel::memory;
+use quarry_kernel::sched::timer;
+use quarry_kernel::task::{self, input};
 
 use crate::support::{on_all_cpus, wait_until};
 

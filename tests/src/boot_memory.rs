@@ -4,10 +4,12 @@ use alloc::vec::Vec;
 use core::ops::Range;
 
 use bootloader_api::info::MemoryRegionKind::{self, Bootloader, UnknownBios, UnknownUefi, Usable};
-use quarry_kernel::arch::{probe, smp};
-use quarry_kernel::memory::layout::direct_map;
+use quarry_kernel::base::layout::direct_map;
+use quarry_kernel::base::probe;
+use quarry_kernel::demo::shell;
+use quarry_kernel::entry::smp;
 use quarry_kernel::memory::{self, HEAP, pages, reclaim, vmem};
-use quarry_kernel::{boot, println, shell};
+use quarry_kernel::{boot, println};
 use quarry_mm::{AllocFlags, Frame, PAGE_BYTES};
 
 use crate::support::*;

@@ -5,9 +5,9 @@ use alloc::vec::Vec;
 use core::mem::MaybeUninit;
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use quarry_kernel::arch::cpu;
+use quarry_kernel::base::cpu;
+use quarry_kernel::base::sync::IrqLock;
 use quarry_kernel::memory::{Kernel, caches, pages, reclaim, vmem};
-use quarry_kernel::sync::IrqLock;
 use quarry_kernel::task;
 use quarry_mm::cache::{Cache, CacheSpec, ConstructedCache, MAX_MAGAZINE_BYTES, RawCache};
 use quarry_mm::page::Pressure;

@@ -4,11 +4,11 @@ use core::iter;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use core::time::Duration;
 
-use quarry_kernel::arch::{cpu, probe};
-use quarry_kernel::memory::layout::SPACE_ADDRESSES;
+use quarry_kernel::base::layout::SPACE_ADDRESSES;
+use quarry_kernel::base::time::Instant;
+use quarry_kernel::base::{cpu, probe};
 use quarry_kernel::memory::space::{self, AddressSpace};
 use quarry_kernel::memory::{faults, pages, reclaim, trace};
-use quarry_kernel::time::Instant;
 use quarry_kernel::{println, task};
 use quarry_mm::page::Label;
 use quarry_mm::{AllocFlags, Event, Frame, Order, PAGE_BYTES};

@@ -2,7 +2,8 @@
 
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use quarry_kernel::arch::{cpu, cross_call, irq};
+use quarry_kernel::base::{cpu, irq};
+use quarry_kernel::sched::cross_call;
 use quarry_kernel::task;
 
 cases![reaches_each_cpu_once, reaches_one_chosen_cpu, concurrent_callers_do_not_deadlock];

@@ -5,9 +5,11 @@ use alloc::vec::Vec;
 use core::hint::black_box;
 use core::ptr::{self, NonNull};
 
-use quarry_kernel::arch::{cpu, cross_call, irq};
+use quarry_kernel::base::{cpu, irq};
+use quarry_kernel::demo::{bugs, shell};
 use quarry_kernel::memory::{Kernel, caches, faults};
-use quarry_kernel::{bugs, shell, task};
+use quarry_kernel::sched::cross_call;
+use quarry_kernel::task;
 use quarry_mm::cache::debug::DebugFlags;
 use quarry_mm::cache::{CacheSpec, RawCache};
 use quarry_mm::{AllocFlags, Fault, FaultKind};
@@ -162,8 +164,10 @@ fn a_guard_fault_ends_only_the_task_that_made_it() {
         let fault = the_one_report(FaultKind::Overflow);
         assert_eq!((fault.address, fault.offset), (address, BYTES as isize));
         assert_eq!((fault.noticed.task, fault.noticed.cpu), (number, last_cpu()));
-        let at_poke =
-            quarry_kernel::backtrace::Backtrace::from_registers(poke as *const () as usize, 0);
+        let at_poke = quarry_kernel::base::backtrace::Backtrace::from_registers(
+            poke as *const () as usize,
+            0,
+        );
         assert_eq!(fault.noticed.frames()[0], at_poke.frames()[0], "the very instruction");
 
         // Every CPU has the page in its TLB, and must still fault once it is freed.

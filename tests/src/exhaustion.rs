@@ -4,11 +4,11 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use quarry_kernel::arch::cpu;
+use quarry_kernel::base::cpu;
+use quarry_kernel::base::sync::IrqLock;
+use quarry_kernel::boot;
 use quarry_kernel::memory::{self, HEAP, Hoard, early, faults, pages, reclaim, vmem};
-use quarry_kernel::sync::IrqLock;
 use quarry_kernel::task::{self, SpawnError};
-use quarry_kernel::{boot, console};
 use quarry_mm::page::{Pressure, Shrinker};
 use quarry_mm::{AllocError, AllocFlags, Order, PAGE_BYTES, Usage};
 
@@ -181,7 +181,7 @@ fn a_failure_is_explained_in_the_log() {
     task::sleep(faults::OUT_OF_MEMORY_GAP);
     assert!(pages().alloc_exact(777, AllocFlags::KERNEL).is_err());
     drop(hoard);
-    let log = alloc::format!("{}", console::log::history());
+    let log = alloc::format!("{}", quarry_kernel::machine::log::history());
     let (_, report) = log.rsplit_once("out of memory: wanted 777 frames").expect("a report");
     assert!(report.contains("DMA32") && report.contains("must stay free"), "{report}");
 }

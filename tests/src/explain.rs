@@ -4,11 +4,12 @@ use alloc::format;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use quarry_kernel::arch::cpu;
+use quarry_kernel::base::cpu;
+use quarry_kernel::base::sync::IrqLock;
+use quarry_kernel::demo::shell;
 use quarry_kernel::memory::trace::{self, Step};
 use quarry_kernel::memory::{HEAP, Hoard, Kernel, pages, reclaim};
-use quarry_kernel::sync::IrqLock;
-use quarry_kernel::{shell, task};
+use quarry_kernel::task;
 use quarry_mm::page::Pressure;
 use quarry_mm::{AllocFlags, CacheStep, Event, Order, Platform, Usage};
 

@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use quarry_kernel::arch::cpu;
+use quarry_kernel::base::cpu;
 use quarry_kernel::memory::{Holdings, caches, reclaim, vmem};
 use quarry_kernel::task::{self, ArenaError, SpawnError};
 use quarry_mm::cache::{CacheSpec, CreateError};

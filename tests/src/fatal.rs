@@ -3,8 +3,8 @@
 use core::hint::black_box;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use quarry_kernel::arch::{cpu, irq};
-use quarry_kernel::console;
+use quarry_kernel::base::{cpu, irq};
+use quarry_kernel::machine::console;
 use quarry_kernel::memory::{caches, reclaim};
 use quarry_kernel::task::{self, Builder};
 use quarry_mm::FailPoint;

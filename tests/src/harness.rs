@@ -8,9 +8,10 @@ use alloc::vec::Vec;
 use core::fmt;
 
 use quarry_harness::{Case, Machine, Verdict};
+use quarry_kernel::machine::console;
+use quarry_kernel::machine::power::{self, Status};
 use quarry_kernel::memory::{Holdings, caches, faults};
-use quarry_kernel::power::{self, Status};
-use quarry_kernel::{console, print, println, task};
+use quarry_kernel::{print, println, task};
 use quarry_mm::cache::CacheId;
 use quarry_mm::cache::debug::{Leak, LeakMark};
 
@@ -26,7 +27,7 @@ impl Machine for Quarry {
     }
 
     fn read_byte(&self) -> u8 {
-        console::input::read_byte()
+        task::input::read_byte()
     }
 
     fn exit(&self, verdict: Verdict) -> ! {

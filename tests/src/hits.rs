@@ -8,11 +8,13 @@ use core::ops::ControlFlow;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
-use quarry_kernel::arch::{cpu, cross_call, hit, irq, step, timer};
+use quarry_kernel::base::time::{self, Duration, Instant};
+use quarry_kernel::base::{cpu, hit, irq, step};
+use quarry_kernel::machine::cmdline;
 use quarry_kernel::memory::{HEAP, pages, reclaim};
+use quarry_kernel::println;
+use quarry_kernel::sched::{cross_call, timer};
 use quarry_kernel::task::{self, Signal};
-use quarry_kernel::time::{self, Duration, Instant};
-use quarry_kernel::{cmdline, println};
 use quarry_mm::{AllocFlags, Frame, Order};
 
 use crate::support::*;

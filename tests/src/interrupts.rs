@@ -5,9 +5,10 @@ use alloc::vec::Vec;
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use core::time::Duration;
 
-use quarry_kernel::arch::{cpu, cross_call, timer};
+use quarry_kernel::base::cpu;
+use quarry_kernel::base::sync::IrqLock;
 use quarry_kernel::memory::{HEAP, Hoard, pages, vmem};
-use quarry_kernel::sync::IrqLock;
+use quarry_kernel::sched::{cross_call, timer};
 use quarry_kernel::task;
 use quarry_mm::{AllocFlags, Order, PAGE_BYTES};
 

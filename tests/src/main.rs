@@ -36,8 +36,9 @@ mod tasks;
 mod vmalloc;
 
 use quarry_harness::Case;
-use quarry_kernel::power::Status;
-use quarry_kernel::{cmdline, println, runner};
+use quarry_kernel::machine::power::Status;
+use quarry_kernel::machine::{cmdline, runner};
+use quarry_kernel::println;
 
 /// The cases that end in a panic come last, since each costs a reboot.
 const GROUPS: &[&[Case]] = &[

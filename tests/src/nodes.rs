@@ -4,9 +4,10 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::ptr::NonNull;
 
-use quarry_kernel::arch::cpu;
+use quarry_kernel::base::cpu;
+use quarry_kernel::demo::stress;
 use quarry_kernel::memory::{HEAP, Hoard, pages, vmem};
-use quarry_kernel::{println, stress, task};
+use quarry_kernel::{println, task};
 use quarry_mm::{AllocFlags, NodeId, Order};
 
 use crate::support::{Stamped, is_drainable, last_cpu, on_all_cpus, scaled, with_cache};

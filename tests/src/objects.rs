@@ -4,9 +4,12 @@ use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use core::time::Duration;
 
-use quarry_kernel::arch::{cpu, timer};
+use quarry_kernel::base::cpu;
+use quarry_kernel::demo::shell;
+use quarry_kernel::machine::cmdline;
 use quarry_kernel::memory::{Hoard, Kernel, caches, reclaim};
-use quarry_kernel::{cmdline, shell, task};
+use quarry_kernel::sched::timer;
+use quarry_kernel::task;
 use quarry_mm::cache::debug::DebugFlags;
 use quarry_mm::cache::{CacheSpec, CacheStats, DeferredCache, Published};
 use quarry_mm::{AllocFlags, FailPoint};
@@ -138,7 +141,7 @@ fn tasks_are_looked_up_while_they_come_go_and_move() {
         caches().pack().unwrap();
         assert!(crowd.iter().all(|task| task.id().info().unwrap().id == task.id()));
     };
-    let churn = quarry_kernel::sync::IrqLock::new(Some(&mut churn));
+    let churn = quarry_kernel::base::sync::IrqLock::new(Some(&mut churn));
     let work = |index| {
         let Some(churn) = churn.lock().take_if(|_| index == 0) else {
             while !stop.load(SeqCst) {

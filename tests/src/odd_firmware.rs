@@ -10,8 +10,9 @@
 use core::slice;
 
 use bootloader_api::BootInfo;
-use quarry_kernel::memory::layout::direct_map;
-use quarry_kernel::{boot, shell};
+use quarry_kernel::base::layout::direct_map;
+use quarry_kernel::boot;
+use quarry_kernel::demo::shell;
 
 const CHECKSUM: usize = 9;
 

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 
 use bootloader_api::info::MemoryRegionKind;
-use quarry_kernel::arch::cpu;
+use quarry_kernel::base::cpu;
 use quarry_kernel::memory::{self, Kernel, pages, reclaim};
 use quarry_kernel::task;
 use quarry_mm::page::Pages;
@@ -169,7 +169,7 @@ fn each_cpu_has_lists_that_reclaim_drains() {
 
 fn a_frame_can_be_freed_on_another_cpu() {
     let baskets: Vec<_> =
-        cpu::online().map(|_| quarry_kernel::sync::IrqLock::new(Vec::new())).collect();
+        cpu::online().map(|_| quarry_kernel::base::sync::IrqLock::new(Vec::new())).collect();
     on_all_cpus(|cpu| {
         let take = |index| pages().alloc_exact(1 + index % 4, AllocFlags::KERNEL).unwrap();
         let blocks = (0..(256 / cpu::count())).map(take).collect();

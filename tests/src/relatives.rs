@@ -6,9 +6,9 @@ use alloc::vec::Vec;
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use core::time::Duration;
 
-use quarry_kernel::arch::{cpu, cross_call, timer};
-use quarry_kernel::console;
+use quarry_kernel::base::cpu;
 use quarry_kernel::memory::pages;
+use quarry_kernel::sched::{cross_call, timer};
 use quarry_kernel::task::{self, MAX_TASKS, Mailbox, SpawnError};
 
 use crate::support::{is_drainable, last_cpu, on_all_cpus, without_memory};
@@ -96,7 +96,7 @@ fn the_log_keeps_whole_recent_lines_from_all_cpus() {
     on_all_cpus(|cpu| {
         (0..each).for_each(|line| log::info!("{cpu} {line} {:=<1$}$", "", 20 + line % 70))
     });
-    let history = format!("{}", console::log::history());
+    let history = format!("{}", quarry_kernel::machine::log::history());
     assert!(!history.contains("the oldest line") && history.lines().count() > 100);
     let mut last_seen = [None; cpu::MAX];
     for text in history.lines() {

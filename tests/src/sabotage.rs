@@ -1,8 +1,8 @@
 //! Cases that fail on purpose, one in each way, to test the runner. They are listed only with
 //! `quarry.sabotage` on the command line.
 
-use quarry_kernel::power::{self, Status};
-use quarry_kernel::{arch, memory};
+use quarry_kernel::machine::power::{self, Status};
+use quarry_kernel::{base, memory};
 use quarry_mm::{AllocFlags, Order};
 
 cases![
@@ -21,7 +21,7 @@ fn panic() {
 }
 
 fn hang() {
-    arch::halt_forever();
+    base::halt_forever();
 }
 
 fn triple_fault() {

@@ -1,7 +1,7 @@
 //! The shell's line editor, its arguments and its errors.
 
-use quarry_kernel::shell::editor::{Editor, LINE_BYTES, Line};
-use quarry_kernel::shell::{self, Args};
+use quarry_kernel::demo::shell::editor::{Editor, LINE_BYTES, Line};
+use quarry_kernel::demo::shell::{self, Args};
 
 use crate::support::{is_drainable, without_memory};
 

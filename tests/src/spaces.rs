@@ -5,11 +5,13 @@ use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use core::time::Duration;
 
-use quarry_kernel::arch::{cpu, irq, probe, timer};
-use quarry_kernel::memory::layout::SPACE_ADDRESSES;
+use quarry_kernel::base::layout::SPACE_ADDRESSES;
+use quarry_kernel::base::{cpu, irq, probe};
+use quarry_kernel::demo::shell;
 use quarry_kernel::memory::space::{self, Access, AddressSpace, MAX_SPACES, SpaceError};
 use quarry_kernel::memory::{Holdings, caches, faults, pages, reclaim, vmem};
-use quarry_kernel::{shell, task};
+use quarry_kernel::sched::timer;
+use quarry_kernel::task;
 use quarry_mm::{AllocFlags, FailPoint, Order, PAGE_BYTES, Usage};
 
 use crate::failures::sweep;

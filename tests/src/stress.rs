@@ -1,8 +1,8 @@
 //! The shell's `stress`, with a check that it did all that it claims.
 
-use quarry_kernel::arch::cpu;
+use quarry_kernel::base::cpu;
+use quarry_kernel::demo::stress::{self, Options, Report};
 use quarry_kernel::println;
-use quarry_kernel::stress::{self, Options, Report};
 
 use crate::support::{free_lists, is_drainable, rng, scaled};
 

@@ -3,10 +3,11 @@
 use alloc::vec::Vec;
 use core::ptr::NonNull;
 
-use quarry_kernel::arch::cpu::{self, CpuId};
+use quarry_kernel::base::cpu::{self, CpuId};
+use quarry_kernel::base::text::Bytes;
+use quarry_kernel::machine::cmdline;
 use quarry_kernel::memory::{self, Hoard, Kernel, faults};
-use quarry_kernel::text::Bytes;
-use quarry_kernel::{cmdline, println, task};
+use quarry_kernel::{println, task};
 use quarry_mm::cache::{CacheSpec, RawCache};
 use quarry_mm::page::Pressure;
 use quarry_mm::{AllocFlags, Order};

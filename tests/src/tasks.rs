@@ -4,9 +4,10 @@ use alloc::sync::Arc;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use core::time::Duration;
 
-use quarry_kernel::arch::{cpu, timer};
+use quarry_kernel::base::cpu;
+use quarry_kernel::base::time::Instant;
+use quarry_kernel::sched::timer;
 use quarry_kernel::task::{self, Builder, Signal};
-use quarry_kernel::time::Instant;
 
 use crate::support::last_cpu;
 

@@ -3,8 +3,9 @@
 use core::arch::asm;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
-use quarry_kernel::arch::{cpu, cross_call, probe};
-use quarry_kernel::memory::{Hoard, Kernel, layout, pages, reclaim, vmem};
+use quarry_kernel::base::{cpu, layout, probe};
+use quarry_kernel::memory::{Hoard, Kernel, pages, reclaim, vmem};
+use quarry_kernel::sched::cross_call;
 use quarry_kernel::task;
 use quarry_mm::vmem::VmBlock;
 use quarry_mm::{AllocFlags, Order, PAGE_BYTES, Usage};
@@ -132,7 +133,7 @@ fn no_cpu_sees_a_table_before_it_is_empty() {
     let watch = || {
         while !is_done.load(SeqCst) {
             // A table is not freed before every CPU has answered a call, so not while this looks.
-            let _masked = quarry_kernel::arch::irq::Masked::new();
+            let _masked = quarry_kernel::base::irq::Masked::new();
             let address = target.load(SeqCst);
             let next = |table, shift| Some(entry(table, address >> shift)).filter(|it| it & 1 != 0);
             if let Some(table) = [39, 30, 21].into_iter().try_fold(root, next) {

@@ -8,7 +8,6 @@ use std::path::Path;
 use std::process::Command;
 
 use common::{fails, succeeds, xtask};
-use quarry_view::{Chapter, Reader};
 use serde_json::Value;
 
 const HOSTILE: &str = "</script><img/src=x/onerror=injected=1><!--\"'&";
@@ -74,40 +73,6 @@ fn the_tour_shows_every_layer() {
     try_in_browser(&page, include_str!("view-tour.js"));
 }
 
-/// Plain `dump` prints only the records of version 1, and those still make a whole page.
-#[test]
-fn a_version_1_dump_still_opens() {
-    let commands = ["", "pages 5 --zone dma", "alloc 200 20 --cache demo", "alloc 300K"]
-        .into_iter()
-        .chain(["alloc 30K", "alloc 6000 --arena", "free all --cpu 1", "shrink", "buddyinfo"]);
-    let script = String::from_iter(commands.clone().map(|command| format!("dump {command};")));
-    let printed =
-        succeeds(xtask("run --cpus 2 --cmdline no_background_reclaim --exec").arg(script));
-    printed.has(&["\tlarge heap block\t"]);
-    let known = "begin zone ram snapshot extent slab cache depot magazines task event end";
-    let mut lines = printed.stdout.lines();
-    let chapters = commands.map(|command| {
-        let mut reader = Reader::default();
-        for line in &mut lines {
-            let kind = line.strip_prefix("dump\t").and_then(|record| record.split('\t').next());
-            assert!(kind.is_none_or(|kind| known.split(' ').any(|it| it == kind)), "{line}");
-            reader.read(line).unwrap();
-            if kind == Some("end") {
-                break;
-            }
-        }
-        let dump = reader.finish().unwrap();
-        assert_eq!(dump.version, 1);
-        Chapter { command: command.into(), caption: "", dump, failed: false }
-    });
-    let chapters = Vec::from_iter(chapters);
-    let folder = tempfile::tempdir().unwrap();
-    let page = folder.path().join("old.html");
-    fs::write(&page, quarry_view::render("old", &chapters[0].dump, &chapters[1..])).unwrap();
-    has_steps(&replayed(&page), "page.split cache.pop cache.depot-give arena.grew medium.take");
-    try_in_browser(&page, include_str!("view.js"));
-}
-
 #[test]
 fn a_large_guest_replays_exactly_and_works_in_a_browser() {
     let folder = tempfile::tempdir().unwrap();
@@ -123,6 +88,7 @@ fn a_large_guest_replays_exactly_and_works_in_a_browser() {
         .has(&[&format!("error: failed: {HOSTILE}\n"), "`alloc 60M`: 5000 steps shown"]);
     let data = replayed(&page);
     has_steps(&data, "page.online page.steal page.refill page.drain vmalloc.mapped cache.swap");
+    has_steps(&data, "medium.take medium.give");
     assert!(!fs::read_to_string(&page).unwrap().contains("<img"));
     try_in_browser(&page, include_str!("view.js"));
 }
@@ -153,8 +119,7 @@ fn whatis_takes_what_free_takes_and_typos_get_a_suggestion() {
         .has(&["as number 2", "as number 3", "as number 4", "whatis: 1 has been freed already"])
         .has(&["no allocation has the number 9", "(heap)", "\tmedium.give\t", "\n0 operations"])
         .has(&["mean `--cpu`?", "mean `kmalloc-64`?", "mean `leak`?", "ends inside this frame"]);
-    let mut for_people = printed.stdout.lines().filter(|line| !line.starts_with("dump\t"));
-    assert!(for_people.all(|line| !line.contains("large heap")), "{}", printed.stdout);
+    printed.has(&["dump\tbegin\t2\t1\n"]);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use arrayvec::ArrayVec;
 use kit::{CPUS, MAX_REGIONS, Order, PAGE_BYTES, Region};
-use quarry_kernel::arch::cpu;
+use quarry_kernel::base::cpu;
 use quarry_kernel::boot::bootloader_api::info::{MemoryRegion, MemoryRegionKind};
 use spin::Once;
 

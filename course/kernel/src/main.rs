@@ -15,9 +15,11 @@ mod loops;
 mod slots;
 mod trial;
 
+use quarry_kernel::boot;
 use quarry_kernel::boot::bootloader_api::{BootInfo, entry_point};
-use quarry_kernel::power::Status;
-use quarry_kernel::{boot, cmdline, shell};
+use quarry_kernel::demo::shell;
+use quarry_kernel::machine::cmdline;
+use quarry_kernel::machine::power::Status;
 #[cfg(not(feature = "chosen"))]
 use quarry_solutions::{arena, buddy, kmalloc, magazine, slab};
 #[cfg(feature = "chosen")]

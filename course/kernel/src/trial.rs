@@ -6,9 +6,11 @@ use alloc::vec::Vec;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::time::Duration;
 
-use quarry_kernel::arch::{cpu, timer};
-use quarry_kernel::sync::IrqLock;
-use quarry_kernel::{println, stress, task};
+use quarry_kernel::base::cpu;
+use quarry_kernel::base::sync::IrqLock;
+use quarry_kernel::demo::stress;
+use quarry_kernel::sched::timer;
+use quarry_kernel::{println, task};
 
 use crate::global::ALLOCATIONS;
 

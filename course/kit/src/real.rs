@@ -4,16 +4,16 @@ use core::fmt;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-pub use quarry_kernel::arch::irq::Masked;
+pub use quarry_kernel::base::irq::Masked;
 
 #[inline]
 pub fn direct_map() -> *mut u8 {
-    quarry_kernel::memory::layout::direct_map(0).as_ptr()
+    quarry_kernel::base::layout::direct_map(0).as_ptr()
 }
 
 #[inline]
 pub(crate) fn cpu() -> usize {
-    quarry_kernel::arch::cpu::id().index()
+    quarry_kernel::base::cpu::id().index()
 }
 
 #[inline]

@@ -1,16 +1,16 @@
 //! What everything stands on: the CPU, locks and the clock. It imports nothing of the kernel's.
 
 pub mod backtrace;
-pub mod context;
+pub(crate) mod context;
 pub mod cpu;
-pub mod gdt;
+pub(crate) mod gdt;
 pub mod hit;
 pub mod irq;
 pub mod layout;
 #[cfg(feature = "meter")]
 pub mod meter;
 pub mod probe;
-pub mod root;
+pub(crate) mod root;
 pub mod step;
 pub mod sync;
 pub mod text;

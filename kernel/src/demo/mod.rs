@@ -1,7 +1,7 @@
 //! What shows the kernel at work. The rest builds without it: turn off the feature `demo`.
 
 pub mod bugs;
-pub mod screen;
+pub(crate) mod screen;
 pub mod shell;
 pub mod stress;
 

@@ -9,7 +9,7 @@ use x86_64::structures::idt::{ExceptionVector, PageFaultErrorCode};
 
 use super::panic;
 use crate::base::backtrace::Backtrace;
-use crate::base::layout::SPACE_ADDRESSES;
+use crate::base::layout::{self, SPACE_ADDRESSES};
 use crate::base::{cpu, hit, irq, probe, step};
 use crate::memory::space::{Access, SpaceError};
 use crate::sched::{self, timer};
@@ -171,7 +171,7 @@ impl fmt::Display for Cause<'_> {
                 write!(f, "page fault: {access} {state} address {address:#x}")?;
                 match refusal {
                     Some(error) => write!(f, ": {error}"),
-                    None => write!(f, ", in {}", memory::layout::region_name(address)),
+                    None => write!(f, ", in {}", layout::region_name(address)),
                 }
             }
             vector => match ExceptionVector::try_from(vector as u8) {

@@ -3,6 +3,6 @@
 //! They may call everything below, and nothing below calls them.
 
 mod exception;
-pub mod idt;
+pub(crate) mod idt;
 mod panic;
 pub mod smp;

@@ -15,19 +15,19 @@ use crate::base::sync::IrqLock;
 
 const COM1: u16 = 0x3f8;
 /// Longer lines are sent in pieces.
-pub const LINE_BYTES: usize = 200;
+pub(crate) const LINE_BYTES: usize = 200;
 
 type Uart = Uart16550<PioBackend>;
 
 /// `None` on a machine that has no serial port.
-pub static PORT: IrqLock<Option<Uart>> = IrqLock::new(None);
-pub static SCREEN: Once<Screen> = Once::new();
+pub(crate) static PORT: IrqLock<Option<Uart>> = IrqLock::new(None);
+pub(crate) static SCREEN: Once<Screen> = Once::new();
 static MID_LINE: AtomicBool = AtomicBool::new(false);
 
 /// Prints to the console.
 #[macro_export]
 macro_rules! print {
-    ($($arg:tt)*) => { $crate::console::print(format_args!($($arg)*)) };
+    ($($arg:tt)*) => { $crate::machine::console::print(format_args!($($arg)*)) };
 }
 
 /// Prints a line to the console.
@@ -38,13 +38,13 @@ macro_rules! println {
 }
 
 /// A second place for the text to go. It belongs to a higher layer, which hands these over at boot.
-pub struct Screen {
+pub(crate) struct Screen {
     pub write: fn(&str),
     pub break_locks: unsafe fn(),
     pub show_last_words: fn(),
 }
 
-pub fn init() {
+pub(crate) fn init() {
     let config = Config { baud_rate: BaudRate::Baud115200, ..Config::DEFAULT };
     // SAFETY: this is the PC's first serial port, and the only handle to it.
     let uart = unsafe { Uart16550::new_port(COM1) }.ok();
@@ -55,7 +55,7 @@ pub fn init() {
 ///
 /// # Safety
 /// Every other CPU has been stopped, and nothing that this one was doing will resume.
-pub unsafe fn break_locks() {
+pub(crate) unsafe fn break_locks() {
     // SAFETY: by the contract, whoever holds the lock never runs again.
     unsafe { PORT.force_unlock() };
     // SAFETY: the same contract.
@@ -63,7 +63,7 @@ pub unsafe fn break_locks() {
 }
 
 /// Makes sure that all the text can be seen, before the machine halts.
-pub fn show_last_words() {
+pub(crate) fn show_last_words() {
     SCREEN.get().inspect(|screen| (screen.show_last_words)());
 }
 
@@ -88,7 +88,7 @@ pub fn print(text: fmt::Arguments) {
 }
 
 /// Passes text on a line at a time, and on drop whatever is left.
-pub struct Lines<F: Fn(&str)> {
+pub(crate) struct Lines<F: Fn(&str)> {
     buffer: ArrayString<LINE_BYTES>,
     emit: F,
 }
@@ -121,13 +121,13 @@ impl<F: Fn(&str)> Drop for Lines<F> {
 }
 
 /// Sends a line or part of one, ending it as a terminal expects.
-pub fn send(text: &str) {
+pub(crate) fn send(text: &str) {
     SCREEN.get().inspect(|screen| (screen.write)(text));
     send_to_port(text);
 }
 
 /// As [`send`], but not to the screen.
-pub fn send_to_port(text: &str) {
+pub(crate) fn send_to_port(text: &str) {
     let line = text.strip_suffix('\n');
     let mut port = PORT.lock();
     MID_LINE.store(line.is_none(), Relaxed);

@@ -35,7 +35,6 @@ pub use self::hoard::Hoard;
 pub use self::holdings::Holdings;
 pub use self::platform::Kernel;
 pub(crate) use self::stack::Stack;
-pub use crate::base::layout;
 use crate::base::text::Bytes;
 use crate::machine::{cmdline, nodes};
 

@@ -5,7 +5,7 @@
 pub mod cross_call;
 mod queue;
 mod run_queue;
-pub mod scheduler;
+pub(crate) mod scheduler;
 mod signal;
 mod thread;
 pub mod timer;
@@ -13,14 +13,16 @@ pub mod timer;
 use core::fmt;
 use core::sync::atomic::Ordering;
 
-pub use self::scheduler::{can_wait, suspend};
+pub use self::scheduler::can_wait;
+pub(crate) use self::scheduler::suspend;
 pub use self::signal::Signal;
-pub use self::thread::{Event, Name, Request, State, Thread, with_current};
+pub(crate) use self::thread::{Event, Request, Thread, with_current};
+pub use self::thread::{Name, State};
 use crate::base::cpu::{self, CpuId};
 use crate::base::time::{Duration, Instant};
 
 /// The calling task's number: zero in start-up code, and in any handler.
-pub fn current_number() -> u64 {
+pub(crate) fn current_number() -> u64 {
     with_current(|task| task.number.get()).filter(|_| !cpu::in_handler()).unwrap_or(0)
 }
 
@@ -39,7 +41,7 @@ pub fn sleep(duration: Duration) {
 }
 
 /// Sleeps until `event` is set.
-pub fn wait_for(event: &Event) {
+pub(crate) fn wait_for(event: &Event) {
     while !event.is_set.load(Ordering::SeqCst) {
         suspend(Request::Wait(event, Instant::NEVER));
     }
@@ -56,7 +58,7 @@ pub fn on_cpu<R>(cpu: CpuId, body: impl FnOnce() -> R) -> R {
     result
 }
 
-pub fn pinned_to(cpu: CpuId) -> u64 {
+pub(crate) fn pinned_to(cpu: CpuId) -> u64 {
     assert!(cpu::get(cpu.index()).is_some(), "CPU {} is not running", cpu.index());
     cpu::bit(cpu)
 }
@@ -70,7 +72,7 @@ fn allow_cpus(mask: u64) -> u64 {
 }
 
 /// Names the running task for a report, taking no lock.
-pub fn describe_current() -> impl fmt::Display {
+pub(crate) fn describe_current() -> impl fmt::Display {
     fmt::from_fn(|f| {
         with_current(|task| write!(f, "task `{}`", task.name))
             .unwrap_or_else(|| f.write_str("no task"))

@@ -5,7 +5,7 @@
 
 mod arena;
 mod info;
-pub(crate) mod input;
+pub mod input;
 mod mailbox;
 mod space;
 mod spawn;

@@ -8,8 +8,9 @@
 use alloc::vec::Vec;
 use core::hint::black_box;
 
-use quarry_kernel::arch::{cpu, cycles, timer};
+use quarry_kernel::base::{cpu, cycles};
 use quarry_kernel::memory::HEAP;
+use quarry_kernel::sched::timer;
 use quarry_mm::arena::Arena;
 use quarry_mm::page::Pressure;
 use quarry_mm::{AllocError, AllocFlags, Order};

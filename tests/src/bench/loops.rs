@@ -2,8 +2,8 @@
 
 use core::fmt::Display;
 
-use quarry_kernel::arch::cycles;
-use quarry_kernel::{cmdline, runner};
+use quarry_kernel::base::cycles;
+use quarry_kernel::machine::{cmdline, runner};
 use quarry_mm::AllocError;
 
 use crate::slots::Slots;

@@ -16,7 +16,7 @@ mod probes;
 mod slots;
 mod workloads;
 
-use quarry_kernel::power::Status;
+use quarry_kernel::machine::power::Status;
 
 fn main() -> Status {
     probes::keep();

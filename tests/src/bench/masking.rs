@@ -17,12 +17,14 @@ use core::ptr::NonNull;
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use core::time::Duration;
 
-use quarry_kernel::arch::{cpu, meter};
+use quarry_kernel::base::time::Instant;
+use quarry_kernel::base::{cpu, meter};
+use quarry_kernel::demo::shell;
+use quarry_kernel::machine::power::Status;
+use quarry_kernel::machine::{cmdline, runner};
 use quarry_kernel::memory::{HEAP, Hoard, Kernel, caches, pages, vmem};
-use quarry_kernel::power::Status;
+use quarry_kernel::print;
 use quarry_kernel::task::{self, Builder, JoinHandle, Signal};
-use quarry_kernel::time::Instant;
-use quarry_kernel::{cmdline, print, runner, shell};
 use quarry_mm::arena::Arena;
 use quarry_mm::cache::debug::DebugFlags;
 use quarry_mm::cache::{CacheSpec, RawCache};

@@ -58,15 +58,13 @@ pub fn command(args: Args) -> Result<()> {
     let mut shell = Shell::new(Launch::new(&kernel, &machine)?.start()?, &args.guest);
     shell.wait(|line| writeln!(io::stderr(), "{line}")).context("the boot failed")?;
 
-    // A kernel that knows only version 1 takes the option for a command, and still gives a dump.
-    let (boot, _) = record(&mut shell, "dump --detail", io::sink())
-        .context("the guest did not describe its memory")?;
-    let dump = if boot.version > 1 { "dump --detail" } else { "dump" };
+    let (boot, _) =
+        record(&mut shell, "dump", io::sink()).context("the guest did not describe its memory")?;
     // A crash loses only its own command: the page still shows how things stood before it.
     let mut chapters = Vec::new();
     let outcome = script.into_iter().try_for_each(|(command, caption)| {
         status("Running", &command);
-        let (dump, reply) = record(&mut shell, &format!("{dump} {command}"), io::stdout())
+        let (dump, reply) = record(&mut shell, &format!("dump {command}"), io::stdout())
             .with_context(|| format!("`{command}` is not shown"))?;
         if let omitted @ 1.. = dump.omitted_events {
             let shown = dump.events.len();

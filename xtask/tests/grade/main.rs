@@ -216,7 +216,7 @@ fn the_kernel_boots_on_the_solutions_and_counts_their_instructions() {
 fn the_kernel_runs_the_learners_code_in_interrupt_handlers() {
     let folder = Folder::new();
     let planted = "#[cfg(target_os = \"none\")]
-        assert!(!quarry_kernel::arch::cpu::in_handler(), \"my buddy, in a handler\");
+        assert!(!quarry_kernel::base::cpu::in_handler(), \"my buddy, in a handler\");
         let (block, mut size) =";
     folder.write("buddy", &[("let (block, mut size) =", planted)]);
     fails(&mut folder.grade("kernel")).has(&[

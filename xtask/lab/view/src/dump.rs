@@ -10,18 +10,17 @@ use super::state::{Branch, Chunk, DEFERRED, FRAME_BYTES, Key, Magazine, Place, R
 
 /// No name can hold a tab, so no command's output can pass for a record.
 const MARKER: &str = "dump\t";
+const VERSION: u64 = 2;
 
 /// One command's effect.
 #[derive(Clone, Default)]
 pub struct Dump {
-    /// 1, or 2 if it says where each object is.
-    pub version: u64,
     pub cpus: u64,
     /// Each zone's name and the frames it spans.
     pub zones: Vec<(String, Range<u64>)>,
     /// The frames that the page allocator manages, and their nodes.
     pub ram: Vec<(Range<u64>, u64)>,
-    /// Each CPU's node. Version 1 does not say.
+    /// Each CPU's node.
     pub cpu_nodes: Vec<u64>,
     pub before: State,
     pub events: Vec<Event>,
@@ -78,11 +77,6 @@ impl Fields<'_> {
         text.parse().ok().with_context(|| format!("`{text}` is not a number"))
     }
 
-    /// Text that may be a usage. Version 1 has another name for the heap's.
-    fn usage(&mut self) -> Result<String> {
-        self.text().map(|text| if text == "large heap block" { "heap".into() } else { text })
-    }
-
     fn numbers(&mut self) -> Result<Vec<u64>> {
         let text = self.text()?;
         text.split_whitespace().map(|word| Fields(word.split('\t')).number()).collect()
@@ -124,11 +118,13 @@ impl Reader {
         match fields.text()?.as_str() {
             "begin" => {
                 let version = fields.number()?;
-                ensure!(matches!(version, 1 | 2), "dump formats 1 and 2 are known, not {version}");
-                (dump.version, dump.cpus) = (version, fields.number()?);
+                ensure!(
+                    version == VERSION,
+                    "the dump has version {version}, and only {VERSION} can be read"
+                );
+                dump.cpus = fields.number()?;
             }
             "zone" => dump.zones.push((fields.text()?, fields.span()?)),
-            "ram" if dump.version == 1 => dump.ram.push((fields.span()?, 0)),
             "ram" => dump.ram.push((fields.span()?, fields.number()?)),
             "cpu" => dump.cpu_nodes.push(fields.number().and_then(|_| fields.number())?),
             "page" => {
@@ -140,7 +136,7 @@ impl Reader {
                 cpu: fields.number()?,
                 task: fields.number()?,
                 kind: fields.text()?,
-                subject: fields.usage()?,
+                subject: fields.text()?,
                 numbers: [fields.number()?, fields.number()?, fields.number()?],
                 sentence: fields.text()?,
                 ..Event::default()
@@ -218,7 +214,7 @@ impl Reader {
 fn read_row(state: &mut State, kind: &str, mut fields: Fields) -> Result<()> {
     let (key, row) = match kind {
         "extent" => {
-            let (span, usage, mobility) = (fields.span()?, fields.usage()?, fields.text()?);
+            let (span, usage, mobility) = (fields.span()?, fields.text()?, fields.text()?);
             state.set_mobility(span.clone(), &mobility);
             state.set_extent(span, &usage);
             return Ok(());
@@ -230,14 +226,6 @@ fn read_row(state: &mut State, kind: &str, mut fields: Fields) -> Result<()> {
         "cache" => (
             Key::Cache(fields.text()?),
             Row::Cache { bytes: fields.number()?, rounds: fields.number()?, pool: fields.text()? },
-        ),
-        "depot" => (
-            Key::Depot(fields.text()?),
-            Row::Depot { magazines: fields.number()?, objects: fields.number()? },
-        ),
-        "magazines" => (
-            Key::Magazines(fields.text()?, fields.number()?),
-            Row::Magazines { loaded: fields.number()?, previous: fields.number()? },
         ),
         "task" => (
             Key::Task(fields.number()?),
@@ -270,7 +258,7 @@ mod tests {
     #[test]
     fn output_is_told_from_records() {
         let mut reader = Reader::default();
-        assert_eq!(reader.read("dump\tbegin\t1\t4").unwrap(), None);
+        assert_eq!(reader.read("dump\tbegin\t2\t4").unwrap(), None);
         assert_eq!(reader.read("dump end 0").unwrap(), Some("dump end 0"));
         assert_eq!(reader.read("half a line dump\tsnapshot").unwrap(), Some("half a line "));
         assert_eq!(reader.finish().err().unwrap().to_string(), "the dump is incomplete");
@@ -279,7 +267,7 @@ mod tests {
     #[test]
     fn bad_records_are_named() {
         for (line, cause) in [
-            ("dump\tbegin\t3\t4", "dump formats 1 and 2 are known, not 3"),
+            ("dump\tbegin\t1\t4", "the dump has version 1, and only 2 can be read"),
             ("dump\tslots\t1\t2 x\t0\t8\t0", "`x` is not a number"),
             ("dump\tram\t1", "a field is missing"),
             ("dump\tram\t1\tmany", "`many` is not a number"),

@@ -3,7 +3,8 @@
 //!
 //! The guest runs each command under its `dump` command, and `dump` reads what that prints: the
 //! allocators' state, their events, and their state again. `replay` works out what each event
-//! changed in the `state`, with `objects`, `arena` and `spaces` for the details of version 2, and `page` wraps the result in HTML.
+//! changed in the `state`, helped by `objects`, `arena` and `spaces`, and `page` wraps the result
+//! in HTML.
 
 mod arena;
 mod dump;

@@ -1,7 +1,6 @@
 //! Following each object between its slab's free list, the magazines and the depot.
 //!
 //! All of those are stacks, so an event that gives only a count still says which objects moved.
-//! This needs version 2 of the dump.
 
 use std::collections::HashMap;
 

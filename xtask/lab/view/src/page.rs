@@ -74,7 +74,6 @@ fn describe(machine: &str, boot: &Dump, chapters: &[Chapter]) -> Value {
     let zones = boot.zones.iter();
     json!({
         "machine": machine,
-        "detailed": boot.version > 1,
         "cpus": boot.cpus,
         "zones": Vec::from_iter(zones.map(|(name, span)| json!([name, span.start, span.end]))),
         "ram": Vec::from_iter(boot.ram.iter().map(|(run, node)| [run.start, run.end, *node])),

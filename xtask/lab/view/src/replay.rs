@@ -58,11 +58,7 @@ impl<'a> Replay<'a> {
                     state.set(key, Some(Row::Cache { bytes, rounds: event.numbers[0], pool }));
                 }
                 apply_to_slabs(state, kind, event);
-                if self.dump.version > 1 {
-                    self.objects.apply(state, kind, event, later);
-                } else {
-                    count_magazines(state, kind, event);
-                }
+                self.objects.apply(state, kind, event, later);
             }
             Some(("arena", "grew")) => {
                 // A task that was born during the command is in no snapshot yet.
@@ -80,9 +76,7 @@ impl<'a> Replay<'a> {
             _ => {}
         }
         arena::apply(state, event, later);
-        if self.dump.version > 1 {
-            spaces::apply(state, event);
-        }
+        spaces::apply(state, event);
     }
 
     fn apply_to_pages(&mut self, state: &mut State, kind: &str, event: &Event) {
@@ -128,42 +122,6 @@ impl<'a> Replay<'a> {
             _ => {}
         }
     }
-}
-
-/// Version 1 has only counts.
-fn count_magazines(state: &mut State, kind: &str, event: &Event) {
-    let (name, rounds) = (&event.subject, event.numbers[0]);
-    let (pair, depot) = (Key::Magazines(name.clone(), event.cpu), Key::Depot(name.clone()));
-    let (loaded, previous) = match state.get(&pair) {
-        Some(&Row::Magazines { loaded, previous }) => (loaded, previous),
-        _ => (0, 0),
-    };
-    let (loaded, previous) = match kind {
-        // A full magazine was set aside as the previous one, to load an empty one.
-        "push" if rounds <= loaded => (rounds, loaded),
-        "pop" | "push" => (rounds, previous),
-        "swap" => (previous, loaded),
-        "share" => (loaded + rounds, previous.saturating_sub(rounds)),
-        "depot-take" => (rounds, loaded),
-        "unload" if loaded > 0 => (0, previous),
-        "depot-give" | "unload" => (loaded, 0),
-        _ => (loaded, previous),
-    };
-    state.set(pair, Some(Row::Magazines { loaded, previous }));
-
-    let (magazines, objects) = match state.get(&depot) {
-        Some(&Row::Depot { magazines, objects }) => (magazines, objects),
-        _ => (0, 0),
-    };
-    // In a version 1 dump, two CPUs can report in the wrong order. Wrapping lets the second put it right.
-    let (magazines, objects) = match kind {
-        "depot-give" | "depot-release" | "unload" => {
-            (magazines.wrapping_add(1), objects.wrapping_add(rounds))
-        }
-        "depot-take" | "depot-trim" => (magazines.wrapping_sub(1), objects.wrapping_sub(rounds)),
-        _ => (magazines, objects),
-    };
-    state.set(depot, Some(Row::Depot { magazines, objects }));
 }
 
 fn apply_to_slabs(state: &mut State, kind: &str, event: &Event) {

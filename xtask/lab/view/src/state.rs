@@ -1,7 +1,7 @@
 //! The allocators' state as tables of rows, with a journal of changes.
 //!
 //! What is commonest has no row: a free block of the top order, a movable pageblock, an empty
-//! magazine or depot. So a state's size follows the memory in use, not the memory present.
+//! arena. So a state's size follows the memory in use, not the memory present.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -22,11 +22,8 @@ pub enum Key {
     Pageblock(u64),
     Slab(u64),
     Cache(String),
-    Depot(String),
-    /// By cache and CPU.
-    Magazines(String, u64),
     Task(u64),
-    /// The rest are only in version 2. This one is by a slab's first frame.
+    /// By a slab's first frame.
     Slots(u64),
     Rounds(Branch, Place),
     /// An object that is neither in use nor free, by address.
@@ -76,8 +73,6 @@ pub enum Row {
     Pageblock { mobility: String },
     Slab { cache: String, objects: u64, taken: u64 },
     Cache { bytes: u64, rounds: u64, pool: String },
-    Depot { magazines: u64, objects: u64 },
-    Magazines { loaded: u64, previous: u64 },
     Task { name: String, used_bytes: u64, peak_bytes: u64, chunk_bytes: u64 },
     Slots { first: u64, stride: u64, list: Vec<u64>, unused: u64 },
     Rounds(Magazine),
@@ -93,8 +88,6 @@ impl Row {
         match self {
             Self::Extent { frames, usage } => *frames == TOP_ORDER_FRAMES && usage == FREE,
             Self::Pageblock { mobility } => mobility == MOVABLE,
-            Self::Depot { magazines: 0, objects: 0 } => true,
-            Self::Magazines { loaded: 0, previous: 0 } => true,
             Self::Arena { chunks, scopes } => chunks.is_empty() && scopes.is_empty(),
             Self::Mapped(pages) => pages.is_empty(),
             _ => false,
@@ -110,12 +103,6 @@ impl Row {
             }
             Self::Cache { bytes, rounds, pool } => {
                 json!({ "bytes": bytes, "rounds": rounds, "pool": pool })
-            }
-            Self::Depot { magazines, objects } => {
-                json!({ "magazines": magazines, "objects": objects })
-            }
-            Self::Magazines { loaded, previous } => {
-                json!({ "loaded": loaded, "previous": previous })
             }
             Self::Task { name, used_bytes, peak_bytes, chunk_bytes } => json!({
                 "name": name, "used": used_bytes, "peak": peak_bytes, "chunks": chunk_bytes,
@@ -146,8 +133,6 @@ impl Key {
             Self::Pageblock(frame) => ("pageblocks", json!(frame)),
             Self::Slab(frame) => ("slabs", json!(frame)),
             Self::Cache(name) => ("caches", json!(name)),
-            Self::Depot(name) => ("depots", json!(name)),
-            Self::Magazines(name, cpu) => ("magazines", json!(format!("{cpu} {name}"))),
             Self::Task(id) => ("tasks", json!(id.to_string())),
             Self::Slots(frame) => ("slots", json!(frame)),
             Self::Aside(address) => ("aside", json!(address)),

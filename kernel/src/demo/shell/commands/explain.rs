@@ -32,9 +32,8 @@ pub(super) const COMMANDS: &[Command] = &[
     },
     Command {
         name: "dump",
-        usage: "[--detail] [COMMAND]",
-        about: "Print state and events for `cargo xtask view` to read\n\
-                --detail gives version 2 of the format, which says where each object is.",
+        usage: "[COMMAND]",
+        about: "Print state and events for `cargo xtask view` to read",
         run: dump::run,
     },
 ];

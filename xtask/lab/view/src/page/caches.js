@@ -1,12 +1,9 @@
-// Caches, from each CPU's magazines down to the slabs. A version 1 dump has only counts.
+// Caches, from each CPU's magazines down to the slabs.
 
 const MOST_SLABS = 24, MOST_CPU_ROWS = 4;
-const NO_MAGAZINES = { loaded: 0, previous: 0 }, NO_DEPOT = { magazines: 0, objects: 0 };
 const PAIR = ["loaded", "previous"];
 const expanded = new Set();
 
-const magazinesOf = (name, cpu) => tables.magazines.get(`${cpu} ${name}`) ?? NO_MAGAZINES;
-const depotOf = name => tables.depots.get(name) ?? NO_DEPOT;
 const marked = (classes, isChanged) => isChanged ? `${classes} changed` : classes;
 
 function slabsByPool() {
@@ -43,14 +40,6 @@ function slabGauges(name, slabs, label) {
   return element("div", "slabs", gauges);
 }
 
-function magazineCount(name, cpu, which) {
-  const rounds = magazinesOf(name, cpu)[which], changed = changedIn("magazines"), key = `${cpu} ${name}`;
-  const old = changed.has(key) ? (changed.get(key) ?? NO_MAGAZINES)[which] : rounds;
-  return element("span", marked("rounds", old !== rounds), (old === rounds ? "" : `${old} → `) + count(rounds, "object"));
-}
-
-const depotText = name => `${count(depotOf(name).objects, "object")} in ${count(depotOf(name).magazines, "magazine")}`;
-
 // The close-up of a cache, at one of its steps or by choice: its title and contents.
 function cacheCloseup({ subject: name, kind = "", cpu, numbers = [] }) {
   const { bytes, rounds, pool } = tables.caches.get(name);
@@ -63,8 +52,8 @@ function cacheCloseup({ subject: name, kind = "", cpu, numbers = [] }) {
   // On a machine with nodes, a CPU has a pair for each node whose objects it has used or freed.
   const pair = (index, node) => element("tr", index === cpu ? "here" : "",
     element("th", "", `CPU ${index}${index === cpu && (node === branch || !hasNodes) ? " ◀" : ""}`, hasNodes ? element("small", "", `for node ${node}`) : null),
-    PAIR.map(which => element("td", "", data.detailed ? magazinePicture(`${which} ${index} ${node} ${name}`, objects) : magazineCount(name, index, which))));
-  const isShown = (index, node) => !data.detailed || data.cpus <= MOST_CPU_ROWS && !hasNodes || index === cpu && node === branch
+    PAIR.map(which => element("td", "", magazinePicture(`${which} ${index} ${node} ${name}`, objects))));
+  const isShown = (index, node) => data.cpus <= MOST_CPU_ROWS && !hasNodes || index === cpu && node === branch
     || PAIR.some(which => tables.rounds.has(`${which} ${index} ${node} ${name}`));
   const cpus = range(data.cpus).map(index => NODES.filter(node => isShown(index, node)).map(node => pair(index, node)));
   const without = cpus.filter(rows => !rows.length).length;
@@ -73,17 +62,16 @@ function cacheCloseup({ subject: name, kind = "", cpu, numbers = [] }) {
       without < data.cpus ? element("div", "cpus", element("table", "", headings("", PAIR), cpus.flat())) : null,
       without ? element("p", "absent", `${count(without, without < data.cpus ? "other CPU" : "CPU")}: no magazine`) : null),
     layer("depot", "Depot", "full magazines, shared by all CPUs",
-      data.detailed ? NODES.map(node => depotPicture(name, node, objects)) : element("span", marked("rounds", changedIn("depots").has(name)), depotText(name))),
+      NODES.map(node => depotPicture(name, node, objects))),
   ];
   const isDeferring = active === "deferred" || [...places.values()].some(({ style }) => style === "deferred");
   const lower = layer("slabs", "Slabs", pool === name ? "where every object really lies" : `shared with ${pool}`,
-    !slabs.length ? element("span", "absent", "none")
-      : data.detailed ? slabPictures(name, slabs, objects) : slabGauges(name, slabs, ({ frame }) => `${hex(frame)}: `));
+    !slabs.length ? element("span", "absent", "none") : slabPictures(name, slabs, objects));
   const hasMagazines = rounds || /magazine|depot|pop|push/.test(kind);
   return [`Cache ${name}` + (bytes ? `: objects of ${count(bytes, "byte")}` : ""), [
-    data.detailed ? describeMoves(objects) : null,
-    data.detailed ? layer("users", "In use", "", heapOfChips(objects, "used")) : null,
-    data.detailed && isDeferring ? layer("deferred", "Deferred", "freed, but a reader may still be looking", heapOfChips(objects, "deferred")) : null,
+    describeMoves(objects),
+    layer("users", "In use", "", heapOfChips(objects, "used")),
+    isDeferring ? layer("deferred", "Deferred", "freed, but a reader may still be looking", heapOfChips(objects, "deferred")) : null,
     ...hasMagazines ? upper : [], lower,
     hasMagazines ? null : element("p", "quiet", "This one has no magazines: objects come straight from its slabs.")]];
 }
@@ -104,11 +92,6 @@ function magazineCells(name, magazines) {
   return [...pairs, element("td", marked("rounds", changed.some(it => it.place === "depot")), `${racked ? sum("depot") : 0} in ${racked}`)];
 }
 
-const countCells = name => [
-  ...range(data.cpus).map(cpu => element("td", marked("rounds", changedIn("magazines").has(`${cpu} ${name}`)),
-    PAIR.map(which => magazinesOf(name, cpu)[which]).join(" + "))),
-  element("td", marked("rounds", changedIn("depots").has(name)), `${depotOf(name).objects} in ${depotOf(name).magazines}`)];
-
 function drawCaches() {
   const pools = slabsByPool(), magazines = Map.groupBy(tables.rounds.values(), it => it.cache);
   const caches = [...tables.caches].sort(([a], [b]) => a.localeCompare(b, "en", { numeric: true }));
@@ -116,7 +99,7 @@ function drawCaches() {
   const rows = caches.filter(cache => !isIdle(cache)).map(([name, { bytes, rounds, pool }]) => element("tr", "",
     element("th", "", chooser(name, { cache: name })),
     element("td", "", bytes ? size(bytes) : "?"),
-    !rounds ? range(data.cpus + 1).map(() => element("td", "")) : data.detailed ? magazineCells(name, magazines.get(name) ?? []) : countCells(name),
+    !rounds ? range(data.cpus + 1).map(() => element("td", "")) : magazineCells(name, magazines.get(name) ?? []),
     element("td", "", pool === name ? slabGauges(name, pools.get(pool), () => "") : `shares those of ${pool}`)));
   const heading = (title, detail) => element("span", "", title, element("small", "", detail));
   fill("caches", headings("Cache", "Object", range(data.cpus).map(cpu => heading(cpuName(cpu), "loaded + previous")),

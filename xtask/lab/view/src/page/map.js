@@ -37,7 +37,7 @@ function framesOf({ kind, numbers }) {
   if (/^compact\.vacat/.test(kind)) return [frame, 2 ** size];
   if (/^(compact\.|space\.(zeroed|copied|reused))/.test(kind)) return [frame, 1];
   if (/^cache\.(moved|not-moved|dropped)$/.test(kind)) return framesAt(numbers[0], 1);
-  if (/^cache\.(pop|push|defer)/.test(kind)) return data.detailed ? framesAt(numbers[1], 1) : null;
+  if (/^cache\.(pop|push|defer)/.test(kind)) return framesAt(numbers[1], 1);
   if (kind === "arena.alloc" || kind.startsWith("medium.")) return framesAt(numbers[0], numbers[1]);
   return /^cache\.(new-slab|slab-|evacuate)/.test(kind) ? [frame, extentAt(frame).frames] : null;
 }

@@ -17,8 +17,7 @@ const letterOf = usage => (OWNERS.get(usage) ?? ["", "?"])[1];
 
 const tables = {
   extents: new Map(), pageblocks: new Map(), slabs: new Map(), caches: new Map(),
-  depots: new Map(), magazines: new Map(), tasks: new Map(),
-  slots: new Map(), rounds: new Map(), arenas: new Map(), aside: new Map(), mapped: new Map(),
+  tasks: new Map(), slots: new Map(), rounds: new Map(), arenas: new Map(), aside: new Map(), mapped: new Map(),
 };
 let position = -1;
 // What the reader has asked to see close up, until the next step: a cache, with a slab, or an arena.
@@ -64,7 +63,7 @@ function changedIn(table) {
 
 const alignDown = (frame, frames) => frame - frame % frames;
 
-// The nodes that have memory. Version 1 knows of one.
+// The nodes that have memory.
 const NODES = [...new Set(data.ram.map(([, , node]) => node))].sort((a, b) => a - b);
 const hasNodes = new Set([...NODES, ...data.cpuNodes]).size > 1;
 const nodeOf = frame => data.ram.find(([first, end]) => first <= frame && frame < end)?.[2];

@@ -20,7 +20,7 @@ function closeupOf(step) {
   if (step.kind.startsWith("cache.")) return cacheCloseup(step);
   if (step.kind.startsWith("arena.")) return arenaCloseup(step.task);
   if (step.kind.startsWith("medium.")) return mediumCloseup(step);
-  if (data.detailed && step.kind.startsWith("space.")) return spacesCloseup(Number(step.subject), step.numbers[1]);
+  if (step.kind.startsWith("space.")) return spacesCloseup(Number(step.subject), step.numbers[1]);
   if (step.kind.startsWith("compact.") || /^page\.(allocated|freed)$/.test(step.kind) && vacating()) return compactionCloseup(step);
   return (step.kind.startsWith("page.") && buddyCloseup(step)) || outputCloseup(step);
 }

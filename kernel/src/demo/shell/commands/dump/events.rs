@@ -6,14 +6,14 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use quarry_mm::cache::MoveAnswer;
 use quarry_mm::{CacheStep, Event, Frame, Order};
 
-use super::{offset, record, usage_name};
+use super::{offset, record};
 use crate::base::cpu;
 use crate::memory::trace::Step;
 
 /// The node that each CPU has announced for its next step.
 static BRANCHES: [AtomicUsize; cpu::MAX] = [const { AtomicUsize::new(0) }; cpu::MAX];
 
-/// Whether `event` matters only to a picture of every object. Only version 2 asks for those.
+/// Whether `event` matters only to a picture of every object.
 pub fn is_detail(event: &Event) -> bool {
     use CacheStep::{Branch, Layout, Member, Unload};
     let Event::Cache { step, .. } = event else { return false };
@@ -27,9 +27,7 @@ pub fn print(Step { event, cpu, task, .. }: &Step) {
         }
         Event::Cache { cache, step } => (cache, step),
         Event::Steal { to, .. } => (to, event),
-        Event::PagesAllocated { usage, .. } | Event::PagesFreed { usage, .. } => {
-            (usage_name(usage), event)
-        }
+        Event::PagesAllocated { usage, .. } | Event::PagesFreed { usage, .. } => (usage, event),
         Event::PageZeroed { space, .. }
         | Event::PageCopied { space, .. }
         | Event::PageReused { space, .. }

@@ -8,7 +8,6 @@ mod snapshot;
 use core::fmt::{self, Display};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use quarry_mm::Usage;
 use quarry_mm::arena::Scope;
 
 pub(super) use self::events::is_detail;
@@ -19,12 +18,13 @@ use crate::memory::trace::{self, IS_DETAILED, Step};
 use crate::memory::{Kernel, reclaim};
 use crate::{println, sched};
 
+const VERSION: u8 = 2;
 /// The serial port takes some seconds over this many, and nobody steps through more.
 const MAX_EVENTS: usize = 5000;
 
 static EVENTS: AtomicUsize = AtomicUsize::new(0);
 
-/// Whether a dump of version 2 is being made.
+/// Whether a dump is being made.
 fn is_detailed() -> bool {
     IS_DETAILED.load(Relaxed)
 }
@@ -44,13 +44,8 @@ fn offset(address: usize) -> usize {
     address.wrapping_sub(DIRECT_MAP_START as usize)
 }
 
-/// Version 1 has this one name for all the heap's pages, those of medium blocks included.
-fn usage_name(usage: &Usage) -> &dyn Display {
-    if *usage == Usage::Heap && !is_detailed() { &"large heap block" } else { usage }
-}
-
 pub(super) fn run(args: &mut Args) -> Result<(), Error> {
-    IS_DETAILED.store(args.accept("--detail"), Relaxed);
+    IS_DETAILED.store(true, Relaxed);
     EVENTS.store(0, Relaxed);
     let command = (!args.rest().is_empty()).then(|| inner_command(args, &["dump"]));
     let show = |step: &Step| {
@@ -64,7 +59,7 @@ pub(super) fn run(args: &mut Args) -> Result<(), Error> {
     // Even a mistyped command gets a whole dump, so that the reader can show it failing.
     let body = || command.map_or(Ok(()), |command| command?.invoke(args));
     let outcome = reclaim::paused(|| {
-        record("begin", &[&(1 + u8::from(is_detailed())), &cpu::count()]);
+        record("begin", &[&VERSION, &cpu::count()]);
         snapshot::layout();
         snapshot::take()?;
         let outcome = trace::watch(&show, body)?;

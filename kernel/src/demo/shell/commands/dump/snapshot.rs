@@ -6,7 +6,7 @@ use quarry_mm::arena::Scope;
 use quarry_mm::cache::{MagazineInfo, MagazinePlace};
 use quarry_mm::{CannotWait, Frame, Mobility, NodeId, Order, Usage, Zone};
 
-use super::{is_detailed, offset, record, usage_name};
+use super::{offset, record};
 use crate::base::cpu;
 use crate::base::sync::IrqLock;
 use crate::memory::{Kernel, caches, pages, space};
@@ -22,12 +22,9 @@ pub fn layout() {
     }
     for run in pages().runs() {
         let node = pages().topology().node_of(run.start);
-        let fields: [&dyn fmt::Display; 3] = [&run.start.number(), &(run.end - run.start), &node];
-        record("ram", &fields[..if is_detailed() { 3 } else { 2 }]);
+        record("ram", &[&run.start.number(), &(run.end - run.start), &node]);
     }
-    if is_detailed() {
-        cpu::online().for_each(|cpu| record("cpu", &[&cpu, &cpu::node_of(cpu)]));
-    }
+    cpu::online().for_each(|cpu| record("cpu", &[&cpu, &cpu::node_of(cpu)]));
 }
 
 pub fn take() -> Result<(), CannotWait> {
@@ -35,44 +32,26 @@ pub fn take() -> Result<(), CannotWait> {
     let untouched = (Usage::Free, Order::MAX.frames(), Mobility::Movable);
     for extent in pages().extents().filter(|it| (it.usage, it.frames, it.mobility) != untouched) {
         let first = extent.first.number();
-        record("extent", &[&first, &extent.frames, usage_name(&extent.usage), &extent.mobility]);
+        record("extent", &[&first, &extent.frames, &extent.usage, &extent.mobility]);
         if extent.usage == Usage::Slab
             && let Some(slab) = caches().slab_at(extent.first)?
         {
             record("slab", &[&first, &slab.objects, &slab.taken, &slab.cache]);
-            if is_detailed() {
-                slots(extent.first)?;
-            }
+            slots(extent.first)?;
         }
     }
     for cache in caches().stats() {
         let (name, depot, pool) = (cache.name, cache.depot, cache.alias_of.unwrap_or(cache.name));
         record("cache", &[&name, &cache.object_bytes, &depot.magazine_rounds, &pool]);
-        if is_detailed() {
-            continue;
-        }
-        if depot.objects > 0 {
-            record("depot", &[&name, &depot.full, &depot.objects]);
-        }
-        for cpu in cpu::online() {
-            if let Some(pair) = caches().cpu_stats(cache.id, cpu)
-                && pair.loaded + pair.previous > 0
-            {
-                record("magazines", &[&name, &cpu, &pair.loaded, &pair.previous]);
-            }
-        }
     }
     for task::TaskInfo { id, name, arena, .. } in task::list() {
         record("task", &[&id, &arena.used_bytes, &arena.peak_bytes, &arena.chunk_bytes, &name]);
     }
-    if is_detailed() {
-        // SAFETY: printing neither allocates nor frees.
-        unsafe { caches().for_each_magazine(magazine) }?;
-        // If a caller further out is using the arena, it goes undescribed.
-        task::with_arena(|arena| chunks(&mut arena.root())).unwrap_or(());
-        space::mappings()
-            .for_each(|it| record("page", &[&it.frame.number(), &it.space, &it.address]));
-    }
+    // SAFETY: printing neither allocates nor frees.
+    unsafe { caches().for_each_magazine(magazine) }?;
+    // If a caller further out is using the arena, it goes undescribed.
+    task::with_arena(|arena| chunks(&mut arena.root())).unwrap_or(());
+    space::mappings().for_each(|it| record("page", &[&it.frame.number(), &it.space, &it.address]));
     Ok(())
 }
 
