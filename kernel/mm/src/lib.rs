@@ -35,7 +35,7 @@
 //! Imports point down only, and so do locks. Memory pressure goes up through
 //! [shrinkers](page::Shrinker), which are called with no spin lock held.
 //!
-//! 1. File systems' turn at reclaim; then the walk lock, for other reclaim, audits and destroying
+//! 1. File systems' turn at reclaim; then the reclaim lock, for other reclaim, audits and destroying
 //!    caches; then vmalloc's purge. These three leave interrupts on.
 //! 2. The index of caches; the guarded objects; the list of arenas; a reserve pool.
 //! 3. A CPU's magazines (by masking, or a hit's mark); its open magazine of deferred frees.
@@ -67,6 +67,7 @@ mod medium;
 pub mod memmap;
 pub mod page;
 mod platform;
+mod reclaim;
 pub mod report;
 mod single_cpu;
 mod slab;

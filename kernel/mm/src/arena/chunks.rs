@@ -8,7 +8,8 @@ use super::NOWHERE;
 use crate::base::list::{Linked, Links, List};
 use crate::base::marked::{self, MarkedList};
 use crate::base::sync::SpinLock;
-use crate::page::{InitError, Layer, PageAllocator, Pressure, Shrinker, Walk};
+use crate::page::{Demand, InitError, PageAllocator, Pressure, Remainder, Shrinker};
+use crate::reclaim::ReclaimGuard;
 use crate::{AllocError, AllocFlags, AuditError, Platform, Usage};
 
 /// The start of each chunk.
@@ -64,7 +65,7 @@ impl Linked for Home {
 
 /// The source of arenas' chunks. It knows every arena, so that reclaim can take their spares.
 pub struct Arenas<P: Platform> {
-    pub(super) pages: &'static PageAllocator<P>,
+    pub(crate) pages: &'static PageAllocator<P>,
     pub(super) homes: SpinLock<MarkedList<Home>, P>,
     poison: AtomicBool,
 }
@@ -73,7 +74,7 @@ impl<P: Platform> Arenas<P> {
     /// Starts the arena layer.
     pub fn new(pages: &'static PageAllocator<P>) -> Result<&'static Self, InitError> {
         let arenas = Self::unregistered(pages)?;
-        pages.register_layer(arenas)?;
+        pages.reclaimer().register_builtin(pages.permanent()?.write(ArenaShrinker(arenas)))?;
         Ok(arenas)
     }
 
@@ -167,17 +168,27 @@ impl<P: Platform> Arenas<P> {
     }
 }
 
-impl<P: Platform> Shrinker for Arenas<P> {
-    /// Reclaim does this by itself. Called from anywhere else, it does nothing unless it can wait.
-    fn shrink(&self, pressure: Pressure) {
-        if let Ok(mut walk) = self.pages.begin_walk() {
-            self.give_back(pressure, &mut walk);
-        }
+/// The arenas' builtin shrinker.
+struct ArenaShrinker<P: Platform>(&'static Arenas<P>);
+
+impl<P: Platform> Shrinker for ArenaShrinker<P> {
+    fn shrink(&self, demand: Demand) -> Remainder {
+        // SAFETY: this is a builtin shrinker.
+        self.0
+            .give_back(demand.pressure, &mut *unsafe { self.0.pages.reclaimer().assume_locked() });
+        Remainder::Nothing
     }
 }
 
-impl<P: Platform> Layer for Arenas<P> {
-    fn give_back(&self, pressure: Pressure, _: &mut Walk<'_>) {
+impl<P: Platform> Arenas<P> {
+    /// Frees every arena's spare chunks, as reclaim does. It does nothing unless the caller can wait.
+    pub fn shrink(&self, pressure: Pressure) {
+        if let Ok(mut guard) = self.pages.reclaimer().lock() {
+            self.give_back(pressure, &mut guard);
+        }
+    }
+
+    pub(crate) fn give_back(&self, pressure: Pressure, _: &mut ReclaimGuard<'_>) {
         if pressure > Pressure::Routine {
             // SAFETY: a home is freed only after it has left the list, which is locked.
             let take = |_: &_, home: NonNull<Home>| unsafe { home.as_ref() }.surrender_spares();

@@ -3,6 +3,7 @@
 use core::sync::atomic::Ordering::Relaxed;
 
 pub(super) use loom::cell::UnsafeCell;
+pub(super) use loom::hint::spin_loop;
 use loom::sync::Mutex;
 pub(super) use loom::sync::MutexGuard as SpinMutexGuard;
 pub(super) use loom::sync::atomic::AtomicBool;

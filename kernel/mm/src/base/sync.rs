@@ -5,6 +5,8 @@
 
 #[cfg(not(loom))]
 use core::cell::UnsafeCell;
+#[cfg(not(loom))]
+use core::hint::spin_loop;
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
 #[cfg(not(loom))]
@@ -17,7 +19,7 @@ pub(crate) use core::sync::atomic::{AtomicPtr, AtomicUsize, fence};
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
 #[cfg(loom)]
-use super::modelled::{AtomicBool, SpinMutex, SpinMutexGuard, UnsafeCell};
+use super::modelled::{AtomicBool, SpinMutex, SpinMutexGuard, UnsafeCell, spin_loop};
 #[cfg(loom)]
 pub(crate) use super::modelled::{AtomicPtr, AtomicUsize, fence};
 use crate::{CannotWait, CpuId, Platform};
@@ -144,20 +146,29 @@ impl<T, P: Platform> DerefMut for Locked<'_, T, P> {
 /// preempted. It knows its holder, and refuses a second entry instead of deadlocking.
 pub(crate) struct TaskLock<P> {
     held: AtomicBool,
-    /// The last task to take it. Not every processor could hold this in one atomic.
-    holder: SpinLock<u64, P>,
+    /// Whoever took the lock last.
+    holder: SpinLock<Holder, P>,
+}
+
+struct Holder {
+    task: u64,
+    /// The holder's CPU, if the holder cannot wait. It then runs there until it releases the lock.
+    pinned_to: Option<CpuId>,
 }
 
 pub(crate) struct TaskLocked<'a>(&'a AtomicBool);
 
 impl<P: Platform> TaskLock<P> {
     pub(crate) fn new() -> Self {
-        Self { held: AtomicBool::new(false), holder: SpinLock::new(0) }
+        Self {
+            held: AtomicBool::new(false),
+            holder: SpinLock::new(Holder { task: 0, pinned_to: None }),
+        }
     }
 
     pub(crate) fn is_held_by(&self, task: u64) -> bool {
         let holder = self.holder.lock();
-        self.held.load(Relaxed) && *holder == task
+        self.held.load(Relaxed) && holder.task == task
     }
 
     pub(crate) fn lock(&self) -> Result<TaskLocked<'_>, CannotWait> {
@@ -184,14 +195,30 @@ impl<P: Platform> TaskLock<P> {
         TaskLocked(&self.held)
     }
 
-    /// Takes the lock if it is free. Like any holder, the caller must be a task with interrupts on.
+    /// Takes the lock if it is free, in any context.
     pub(crate) fn try_lock(&self) -> Option<TaskLocked<'_>> {
-        let me = P::task();
+        let (task, can_wait) = (P::task(), P::can_wait());
         let mut holder = self.holder.lock();
         self.held.compare_exchange(false, true, Acquire, Relaxed).is_ok().then(|| {
-            *holder = me;
+            *holder = Holder { task, pinned_to: (!can_wait).then(P::cpu) };
             TaskLocked(&self.held)
         })
+    }
+
+    /// Takes the lock for a caller that has masked interrupts. It spins while the holder is on another CPU
+    /// and cannot wait either. Any other holder may need this CPU in order to finish, so the call fails.
+    pub(crate) fn lock_masked(&self) -> Result<TaskLocked<'_>, CannotWait> {
+        loop {
+            if let Some(locked) = self.try_lock() {
+                return Ok(locked);
+            }
+            let holder = self.holder.lock();
+            if self.held.load(Relaxed) && holder.pinned_to.is_none_or(|cpu| cpu == P::cpu()) {
+                return Err(CannotWait);
+            }
+            drop(holder);
+            spin_loop();
+        }
     }
 }
 

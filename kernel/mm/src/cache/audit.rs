@@ -8,7 +8,7 @@ use super::{CacheRef, Caches};
 use crate::base::error::{FOUND_AND_COUNTED, ensure, ensure_equal};
 use crate::base::sync::SpinLock;
 use crate::magazine::Magazine;
-use crate::page::Walk;
+use crate::reclaim::ReclaimGuard;
 use crate::{AuditError, Platform, Usage};
 
 /// What the objects of all caches are doing.
@@ -35,14 +35,14 @@ impl<P: Platform> Caches<P> {
     /// Audits the pages, then checks every slab, magazine and depot and accounts for each object.
     /// As with [the page audit](crate::page::PageAllocator::audit), the machine should be quiet.
     pub fn audit(&self) -> Result<ObjectCensus, AuditError> {
-        let mut walk = self.pages.begin_walk()?;
+        let mut walk = self.pages.reclaimer().lock()?;
         self.bury(&mut walk);
         self.audit_locked(&walk, self.pages.audit_locked(&walk)?.frames(Usage::Slab))
     }
 
     pub(crate) fn audit_locked(
         &self,
-        walk: &Walk<'_>,
+        walk: &ReclaimGuard<'_>,
         slab_frames: usize,
     ) -> Result<ObjectCensus, AuditError> {
         let (mut census, mut frames) = (ObjectCensus::default(), 0);
@@ -107,7 +107,7 @@ impl<P: Platform> Caches<P> {
     }
 
     /// Checks every magazine, and returns how many there are and how many objects they hold.
-    fn audit_magazines(&self, walk: &Walk<'_>) -> Result<(usize, usize), AuditError> {
+    fn audit_magazines(&self, walk: &ReclaimGuard<'_>) -> Result<(usize, usize), AuditError> {
         let (tally, verdict) = (SpinLock::<_, P>::new((0, 0)), SpinLock::<_, P>::new(Ok(())));
         let count = |magazine: &Magazine| {
             let mut tally = tally.lock();
@@ -139,7 +139,7 @@ impl<P: Platform> Caches<P> {
 
 impl<P: Platform> CacheRef<'_, P> {
     /// Checks the deferred frees, and returns how many magazines and objects they are.
-    fn audit_deferred(self, walk: &Walk<'_>) -> Result<(usize, usize), AuditError> {
+    fn audit_deferred(self, walk: &ReclaimGuard<'_>) -> Result<(usize, usize), AuditError> {
         let Some(releaser) = self.releaser() else { return Ok((0, 0)) };
         let (mut verdict, mut found) = (Ok(()), 0);
         let magazines = releaser.inspect(walk, &mut |objects| {

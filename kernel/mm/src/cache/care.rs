@@ -8,7 +8,8 @@ use super::{CacheRef, CacheSpec, CreateError, DeferredStats, Home, Request};
 use crate::base::fault::Caller;
 use crate::base::moves::Moving;
 use crate::base::sync::SpinLock;
-use crate::page::{Pressure, Walk};
+use crate::page::Pressure;
+use crate::reclaim::ReclaimGuard;
 use crate::{AllocError, AllocFlags, FailPoint, Platform};
 
 /// Changes a planned cache so that it is debugged as its spec and the rules ask.
@@ -81,7 +82,7 @@ pub(super) trait Release<P: Platform>: Sync {
     fn give_back(&self, cache: CacheRef<'_, P>, pressure: Pressure) -> usize;
 
     /// Shows `visit` the objects that wait, a few at a time, and returns how many magazines do.
-    fn inspect(&self, walk: &Walk<'_>, visit: &mut dyn FnMut(&[NonNull<u8>])) -> usize;
+    fn inspect(&self, walk: &ReclaimGuard<'_>, visit: &mut dyn FnMut(&[NonNull<u8>])) -> usize;
 
     fn stats(&self) -> DeferredStats;
 }

@@ -47,7 +47,7 @@ impl<P: Platform> Caches<P> {
         frame: Frame,
         visit: impl FnMut(usize),
     ) -> Result<Option<SlabLayout>, CannotWait> {
-        let walk = self.pages.begin_walk()?;
+        let walk = self.pages.reclaimer().lock()?;
         let found = self.pool_at(&walk, self.pages.address_of(frame).addr());
         Ok(found.and_then(|(pool, _)| pool.show_free_list(frame, visit)))
     }
@@ -62,7 +62,7 @@ impl<P: Platform> Caches<P> {
         &self,
         visit: impl Fn(MagazineInfo<'_>) + Sync,
     ) -> Result<(), CannotWait> {
-        let walk = self.pages.begin_walk()?;
+        let walk = self.pages.reclaimer().lock()?;
         let show_rounds = |cache: CacheRef<'_, P>, place, capacity, rounds: &[NonNull<u8>]| {
             let (cache, node) = (*cache.name(), cache.depot.node());
             visit(MagazineInfo { cache, node, place, capacity, rounds });

@@ -17,7 +17,8 @@ use super::care::{Helpers, Release};
 use super::state::CacheState;
 use super::{CacheRef, CacheSpec, Caches, CreateError, DeferredStats, RawCache};
 use crate::magazine::{CpuSlot, Limbo, LimboCpu, Parcel, Tether, Unripe, wait_until};
-use crate::page::{Pressure, Walk};
+use crate::page::Pressure;
+use crate::reclaim::ReclaimGuard;
 use crate::{AllocError, AllocFlags, CannotWait, Platform};
 
 /// One object.
@@ -219,7 +220,7 @@ impl<P: Platform> Release<P> for Releaser<P> {
         self.release(cache, if may_wait { Unripe::NothingDue } else { Unripe::BeingRead })
     }
 
-    fn inspect(&self, walk: &Walk<'_>, visit: &mut dyn FnMut(&[NonNull<u8>])) -> usize {
+    fn inspect(&self, walk: &ReclaimGuard<'_>, visit: &mut dyn FnMut(&[NonNull<u8>])) -> usize {
         self.limbo.inspect(walk, visit)
     }
 
@@ -230,11 +231,11 @@ impl<P: Platform> Release<P> for Releaser<P> {
 
 impl<P: Platform> Caches<P> {
     /// Takes the place of [`tidy_named`](Self::tidy_named) once some cache defers frees.
-    fn tidy_deferred(&self, pressure: Pressure, walk: &mut Walk<'_>) {
+    fn tidy_deferred(&self, pressure: Pressure, walk: &mut ReclaimGuard<'_>) {
         // A value that is dropped may defer another, or free one whose destructor does, and so on.
         // But there can be no more in such a chain than there are objects now.
         let mut most = self.walk(walk).map(|cache| cache.taken.load(Relaxed)).sum::<usize>();
-        let mut release_some = |walk: &Walk<'_>| {
+        let mut release_some = |walk: &ReclaimGuard<'_>| {
             let release =
                 |cache: CacheRef<'_, P>| Some(cache.releaser()?.give_back(cache, pressure));
             let released: usize = self.walk(walk).filter_map(release).sum();

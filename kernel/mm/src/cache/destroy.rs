@@ -12,7 +12,7 @@ use scopeguard::ScopeGuard;
 use super::state::CacheState;
 use super::{CacheRef, Caches, RawCache};
 use crate::Platform;
-use crate::page::Walk;
+use crate::reclaim::ReclaimGuard;
 
 impl<P: Platform> RawCache<P> {
     /// Destroys the cache as soon as that can be done. If objects are still in use then, their
@@ -20,7 +20,7 @@ impl<P: Platform> RawCache<P> {
     pub(super) fn discard(self) {
         let registry = self.get().registry;
         registry.doom(self);
-        if let Ok(mut walk) = registry.pages.begin_walk() {
+        if let Ok(mut walk) = registry.pages.reclaimer().lock() {
             registry.bury(&mut walk);
         }
     }
@@ -33,7 +33,7 @@ impl<P: Platform> Caches<P> {
     }
 
     /// Destroys the doomed caches, and those that their objects' destructors doom.
-    pub(crate) fn bury(&self, walk: &mut Walk<'_>) {
+    pub(crate) fn bury(&self, walk: &mut ReclaimGuard<'_>) {
         let next = || self.index.lock().doomed.pop().map(RawCache);
         while let Some(cache) = next() {
             if cache.get().live() > 0 {
@@ -47,7 +47,7 @@ impl<P: Platform> Caches<P> {
     }
 
     /// Removes a drained cache, and with the last user of a pool, the pool.
-    fn remove(&self, _: &mut Walk<'_>, cache: RawCache<P>) {
+    fn remove(&self, _: &mut ReclaimGuard<'_>, cache: RawCache<P>) {
         let (cache, owner) = (cache.get(), cache.get().pool_owner());
         let mut index = self.index.lock();
         index.by_id.remove(cache.id());

@@ -7,7 +7,7 @@ use super::care::{Helpers, Release};
 use super::state::CacheState;
 use super::{CacheId, CacheRef, Caches, DeferredStats, MoveStats};
 use crate::base::sync::SpinLock;
-use crate::page::Walk;
+use crate::reclaim::ReclaimGuard;
 use crate::{AllocError, AllocFlags, Platform};
 
 impl<'a, P: Platform> CacheRef<'a, P> {
@@ -43,7 +43,10 @@ impl<'a, P: Platform> CacheRef<'a, P> {
     }
 
     /// The releaser of the cache that this one is, or is a branch of.
-    pub(super) fn front_releaser<'w>(self, walk: &'w Walk<'_>) -> Option<&'w dyn Release<P>> {
+    pub(super) fn front_releaser<'w>(
+        self,
+        walk: &'w ReclaimGuard<'_>,
+    ) -> Option<&'w dyn Release<P>> {
         let mut fronts = self.registry.walk(walk).filter(|it| it.parts().any(|it| it.0 == self.0));
         fronts.find_map(CacheRef::releaser)
     }

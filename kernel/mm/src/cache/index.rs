@@ -7,7 +7,8 @@ use super::{CacheId, CacheRef, Caches};
 use crate::Platform;
 use crate::base::list::List;
 use crate::base::tree::Tree;
-use crate::page::{Pressure, Walk};
+use crate::page::Pressure;
+use crate::reclaim::ReclaimGuard;
 use crate::slab::Role;
 
 /// How many caches one cross-CPU call deals with, if each is a moment's work.
@@ -40,7 +41,7 @@ pub(super) struct Index<P: Platform> {
     /// The caches that are waiting to be destroyed.
     pub(super) doomed: List<CacheState<P>>,
     /// Set by the first named cache, so that a kernel with only a heap does not link that function.
-    pub(super) tidy_named: Option<fn(&Caches<P>, Pressure, &mut Walk<'_>)>,
+    pub(super) tidy_named: Option<fn(&Caches<P>, Pressure, &mut ReclaimGuard<'_>)>,
     pub(super) next_id: usize,
     /// How many listings have begun.
     pub(super) listings: u64,
@@ -109,13 +110,16 @@ impl<P: Platform> Index<P> {
 
 impl<P: Platform> Caches<P> {
     /// Every cache, family by family.
-    pub(super) fn walk<'w>(&'w self, walk: &'w Walk<'_>) -> impl Iterator<Item = CacheRef<'w, P>> {
+    pub(super) fn walk<'w>(
+        &'w self,
+        walk: &'w ReclaimGuard<'_>,
+    ) -> impl Iterator<Item = CacheRef<'w, P>> {
         self.walk_after(walk, Seat::default())
     }
 
     /// The caches that share `owner`'s pool, itself first.
     pub(super) fn family<'w>(
-        walk: &'w Walk<'_>,
+        walk: &'w ReclaimGuard<'_>,
         owner: CacheRef<'w, P>,
     ) -> impl Iterator<Item = CacheRef<'w, P>> {
         let aliases = owner.registry.walk_after(walk, owner.seat);
@@ -124,7 +128,7 @@ impl<P: Platform> Caches<P> {
 
     fn walk_after<'w>(
         &'w self,
-        _: &'w Walk<'_>,
+        _: &'w ReclaimGuard<'_>,
         mut seat: Seat,
     ) -> impl Iterator<Item = CacheRef<'w, P>> {
         core::iter::from_fn(move || {

@@ -6,7 +6,7 @@ use super::index::{QUICK_GROUP, on_each_cpu};
 use super::{CacheRef, Caches, SlabInfo};
 use crate::base::fault::Caller;
 use crate::base::sync::{Masked, SpinLock};
-use crate::page::Walk;
+use crate::reclaim::ReclaimGuard;
 use crate::slab::{self, Pool};
 use crate::{CannotWait, CpuId, Fault, FaultKind, Frame, Name, Platform, Site};
 
@@ -56,7 +56,7 @@ impl<P: Platform> Caches<P> {
     /// The pool whose slab holds `address`, and its cache unless it is an internal one.
     pub(super) fn pool_at<'w>(
         &self,
-        _: &'w Walk<'_>,
+        _: &'w ReclaimGuard<'_>,
         address: usize,
     ) -> Option<(&'w Pool<P>, Option<CacheRef<'w, P>>)> {
         let pool = slab::locate(self.pages, address)?;
@@ -70,14 +70,14 @@ impl<P: Platform> Caches<P> {
 
     /// The slab that holds `frame`, if one does.
     pub fn slab_at(&self, frame: Frame) -> Result<Option<SlabInfo>, CannotWait> {
-        let walk = self.pages.begin_walk()?;
+        let walk = self.pages.reclaimer().lock()?;
         let found = self.pool_at(&walk, self.pages.address_of(frame).addr());
         Ok(found.and_then(|(pool, _)| pool.describe_slab(frame)))
     }
 
     /// The object whose slot holds `address`, if it is in a slab. This asks every CPU.
     pub fn object_at(&self, address: usize) -> Result<Option<ObjectInfo>, CannotWait> {
-        let walk = self.pages.begin_walk()?;
+        let walk = self.pages.reclaimer().lock()?;
         let Some((pool, owner)) = self.pool_at(&walk, address) else { return Ok(None) };
         let info = pool.examine(address, |place, is_free| {
             // SAFETY: it starts one of the owner's slots, and `examine` keeps the slab there.

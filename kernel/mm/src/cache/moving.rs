@@ -24,7 +24,8 @@ use scopeguard::{ScopeGuard, guard};
 
 use super::{CacheRef, Caches, MoveAnswer, MoveRequest, MoveStats, RawCache};
 use crate::base::moves::{Mover, Moving};
-use crate::page::{Demand, Pressure, Remainder, Shrinker, TooManyShrinkers, Walk};
+use crate::page::{Demand, Pressure, Remainder, Shrinker, TooManyShrinkers};
+use crate::reclaim::ReclaimGuard;
 use crate::slab::Victim;
 use crate::{AllocFlags, CacheStep, CannotWait, Frame, Platform};
 
@@ -83,7 +84,12 @@ impl<P: Platform> RawCache<P> {
         let cache = self.get();
         // SAFETY: the one is laid out as the other.
         let packer = unsafe { NonNull::from(cache.registry).cast::<Packer<P>>().as_ref() };
-        cache.registry.pages.register_once(packer).or(Err(MoverError::TooManyShrinkers))?;
+        cache
+            .registry
+            .pages
+            .reclaimer()
+            .register_once(packer)
+            .or(Err(MoverError::TooManyShrinkers))?;
         let helpers = cache.hire().or(Err(MoverError::OutOfMemory))?;
         // SAFETY: they last as long as the cache.
         let mut moving = unsafe { helpers.as_ref() }.moving.lock();
@@ -97,7 +103,7 @@ impl<P: Platform> RawCache<P> {
 
     /// Forgets the mover, if there is one, having waited for any pass that is using it.
     pub fn remove_mover(&self) -> Result<(), CannotWait> {
-        self.get().registry.pages.begin_walk().map(|_walk| self.forget_mover())
+        self.get().registry.pages.reclaimer().lock().map(|_walk| self.forget_mover())
     }
 
     pub(super) fn forget_mover(&self) {
@@ -111,11 +117,11 @@ impl<P: Platform> Caches<P> {
     pub fn pack(&self) -> Result<MoveStats, CannotWait> {
         let mut everything =
             Demand { pressure: Pressure::Critical, frames: usize::MAX, node: None };
-        Ok(self.pack_for(&mut everything, &self.pages.begin_walk()?))
+        Ok(self.pack_for(&mut everything, &self.pages.reclaimer().lock()?))
     }
 
     /// Packs until `demand` is met, and takes the frames that it frees off that.
-    fn pack_for(&self, demand: &mut Demand, walk: &Walk<'_>) -> MoveStats {
+    fn pack_for(&self, demand: &mut Demand, walk: &ReclaimGuard<'_>) -> MoveStats {
         let (mut all, is_routine) = (MoveStats::default(), demand.pressure == Pressure::Routine);
         for (cache, helpers) in self.walk(walk).filter_map(|it| Some((it, it.helpers()?))) {
             let mut moving = helpers.moving.lock();
@@ -148,9 +154,9 @@ impl<P: Platform> Caches<P> {
 struct Packer<P: Platform>(Caches<P>);
 
 impl<P: Platform> Shrinker for Packer<P> {
-    fn shrink_by(&self, mut demand: Demand) -> Remainder {
+    fn shrink(&self, mut demand: Demand) -> Remainder {
         // SAFETY: only reclaim calls this, which takes the walk lock for it and does no walking.
-        let walk = unsafe { self.0.pages.lent_walk() };
+        let walk = unsafe { self.0.pages.reclaimer().assume_locked() };
         let is_met = self.0.pack_for(&mut demand, &walk).slabs_emptied > 0 && demand.frames == 0;
         if is_met { Remainder::More } else { Remainder::Nothing }
     }
@@ -168,7 +174,13 @@ impl<P: Platform> CacheRef<'_, P> {
             && (!is_routine || unused > slabs.capacity / ROUTINE_WASTE_SHARE)
     }
 
-    fn pack(self, mover: Mover<'_>, demand: &mut Demand, walk: &Walk<'_>, pass: &mut MoveStats) {
+    fn pack(
+        self,
+        mover: Mover<'_>,
+        demand: &mut Demand,
+        walk: &ReclaimGuard<'_>,
+        pass: &mut MoveStats,
+    ) {
         if demand.pressure == Pressure::Critical {
             self.drain();
         } else {

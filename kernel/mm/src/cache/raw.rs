@@ -145,7 +145,7 @@ impl<P: Platform> RawCache<P> {
     pub fn destroy(self) -> Result<(), DestroyError<P>> {
         let registry = self.get().registry;
         // With the walk lock held, no reclaim is halfway through a magazine, so the count is exact.
-        match (registry.pages.begin_walk(), self.get().live()) {
+        match (registry.pages.reclaimer().lock(), self.get().live()) {
             (Ok(mut walk), 0) => {
                 registry.doom(self);
                 registry.bury(&mut walk);

@@ -156,7 +156,9 @@ impl<P: Platform> Caches<P> {
             high_bytes: AtomicUsize::new(0),
             planner,
         });
-        pages.register_layer(caches)?;
+        pages
+            .reclaimer()
+            .register_builtin(pages.permanent()?.write(super::shrink::CacheShrinker(caches)))?;
         Ok(caches)
     }
 

@@ -5,10 +5,32 @@ use core::sync::atomic::Ordering::Relaxed;
 use super::index::{QUICK_GROUP, on_each_cpu};
 use super::{CacheRef, Caches};
 use crate::Platform;
-use crate::page::{Layer, Pressure, Walk};
+use crate::page::{Demand, Pressure, Remainder, Shrinker};
+use crate::reclaim::ReclaimGuard;
 
-impl<P: Platform> Layer for Caches<P> {
-    fn give_back(&self, pressure: Pressure, walk: &mut Walk<'_>) {
+/// The caches' builtin shrinker.
+pub(super) struct CacheShrinker<P: Platform>(pub(super) &'static Caches<P>);
+
+impl<P: Platform> Shrinker for CacheShrinker<P> {
+    fn shrink(&self, demand: Demand) -> Remainder {
+        // SAFETY: this is a builtin shrinker.
+        self.0
+            .give_back(demand.pressure, &mut *unsafe { self.0.pages.reclaimer().assume_locked() });
+        Remainder::Nothing
+    }
+}
+
+impl<P: Platform> Caches<P> {
+    fn give_back(&self, pressure: Pressure, walk: &mut ReclaimGuard<'_>) {
+        if !P::can_wait() {
+            for cache in self.walk(walk).filter(|cache| cache.lifecycle.is_none()) {
+                if pressure == Pressure::Critical {
+                    cache.magazines().unload_this_cpu();
+                }
+                cache.trim(pressure);
+            }
+            return self.shrink_internal_pools();
+        }
         let tidy_named = self.index.lock().tidy_named;
         tidy_named.inspect(|tidy| tidy(self, pressure, walk));
         if pressure == Pressure::Critical {
@@ -28,7 +50,7 @@ impl<P: Platform> Caches<P> {
     ///
     /// Those may have destructors too, to any depth. So this goes round for as long as the
     /// constructed objects keep getting fewer, which cannot be for ever.
-    pub(super) fn tidy_named(&self, pressure: Pressure, walk: &mut Walk<'_>) {
+    pub(super) fn tidy_named(&self, pressure: Pressure, walk: &mut ReclaimGuard<'_>) {
         self.bury(walk);
         let (mut fewest, mut ask_every_cpu) = (self.constructed_objects(walk), true);
         while pressure == Pressure::Critical && fewest > 0 {
@@ -48,11 +70,14 @@ impl<P: Platform> Caches<P> {
         }
     }
 
-    fn constructed<'w>(&'w self, walk: &'w Walk<'_>) -> impl Iterator<Item = CacheRef<'w, P>> {
+    fn constructed<'w>(
+        &'w self,
+        walk: &'w ReclaimGuard<'_>,
+    ) -> impl Iterator<Item = CacheRef<'w, P>> {
         self.walk(walk).filter(|cache| cache.lifecycle.is_some())
     }
 
-    fn constructed_objects(&self, walk: &Walk<'_>) -> usize {
+    fn constructed_objects(&self, walk: &ReclaimGuard<'_>) -> usize {
         self.constructed(walk).map(|cache| cache.taken.load(Relaxed)).sum()
     }
 }

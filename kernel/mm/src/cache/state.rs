@@ -72,7 +72,7 @@ pub(crate) struct Request {
 /// A cache that lives for `'a`. It is a `&'a CacheState` that also reaches the slots which follow.
 ///
 /// The lifetime is borrowed from whatever stops the cache being destroyed: its
-/// [`RawCache`](super::RawCache), the index's lock, or a [`Walk`](crate::page::Walk). For a
+/// [`RawCache`](super::RawCache), the index's lock, or a [`ReclaimGuard`](crate::reclaim::ReclaimGuard). For a
 /// permanent cache it is `'static`.
 pub(crate) struct CacheRef<'a, P: Platform>(pub(super) NonNull<CacheState<P>>, PhantomData<&'a P>);
 

@@ -37,7 +37,7 @@ impl<P: Platform> Caches<P> {
 
     /// Throws a switch, and has every CPU set its gates to match.
     fn rewire(&self, throw: impl FnOnce()) -> Result<(), CannotWait> {
-        let walk = self.pages.begin_walk()?;
+        let walk = self.pages.reclaimer().lock()?;
         throw();
         on_each_cpu::<P, QUICK_GROUP>(self.walk(&walk), |cache| {
             cache.magazines().inspect_this_cpu(cache.gate(), |_| ())

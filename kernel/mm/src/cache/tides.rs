@@ -34,7 +34,7 @@ impl<P: Platform> Caches<P> {
         if taken > high {
             high_bytes.store(taken, Relaxed);
         }
-        if flags.contains(AllocFlags::ATOMIC) || self.pages.is_watched() {
+        if flags.contains(AllocFlags::ATOMIC) || !P::can_wait() || self.pages.is_watched() {
             return;
         }
         let is_ebb = taken.max(LEAST_BYTES) < high / EBB_SHARE;
@@ -42,7 +42,7 @@ impl<P: Platform> Caches<P> {
         if !(is_ebb || is_peak) {
             return;
         }
-        let Some(walk) = self.pages.try_walk() else { return };
+        let Some(walk) = self.pages.reclaimer().try_lock() else { return };
         let is_plain =
             |cache: &CacheRef<'_, P>| cache.lifecycle.is_none() && cache.debugger.is_none();
         for cache in self.walk(&walk).filter(is_plain) {

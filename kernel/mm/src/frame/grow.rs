@@ -7,7 +7,7 @@ use core::ptr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::{FrameTable, Room, Run, SECTION};
-use crate::Frame;
+use crate::{Frame, NodeId};
 
 /// A run that has its descriptors, and that nothing leads to yet.
 pub(crate) struct NewRun {
@@ -50,12 +50,14 @@ impl FrameTable {
         &self,
         span: Range<Frame>,
         home: *const (),
+        node: NodeId,
         number: usize,
         room: &mut Room,
     ) -> Option<NewRun> {
         let mut run = Run::new(span.clone(), self.placement);
         run.number = number as u16;
         run.home.set(home);
+        run.node.set(node);
         run.furnish(room)?;
         let place = room.array::<Run>(1)?;
         // SAFETY: by the contract.

@@ -8,7 +8,7 @@ use core::sync::atomic::{AtomicPtr, AtomicU8};
 
 use super::{Descriptor, FreeMap, Room};
 use crate::memmap::Placement;
-use crate::{Frame, Mobility, Order, PAGE_BYTES, Zone};
+use crate::{Frame, Mobility, NodeId, Order, PAGE_BYTES, Zone};
 
 pub(crate) const SECTION: Order = Order::MAX;
 
@@ -33,6 +33,8 @@ pub(crate) struct Run {
     pub(crate) zone: Zone,
     /// The page allocator's state of that zone, on this run's node. It is set before the run is used.
     pub(crate) home: Cell<*const ()>,
+    /// The run's node. It is set before the run is used.
+    pub(crate) node: Cell<NodeId>,
     /// The lowest section that may still be offline. The zone's lock guards this and the next field.
     pub(crate) unexplored: Cell<Frame>,
     /// The zone's next run that has offline sections.
@@ -57,6 +59,7 @@ impl Run {
             number: 0,
             zone: placement.zones.zone_of(span.start),
             home: Cell::new(ptr::null()),
+            node: Cell::new(NodeId::FIRST),
             unexplored: Cell::new(span.start),
             next_offline: Cell::new(None),
         }
@@ -219,6 +222,12 @@ impl FrameRef {
     #[inline]
     pub(crate) fn zone(self) -> Zone {
         self.run.zone
+    }
+
+    /// The NUMA node that the frame is on.
+    #[inline]
+    pub(crate) fn node_id(self) -> NodeId {
+        self.run.node.get()
     }
 
     #[inline]

@@ -8,7 +8,7 @@ use core::sync::atomic::{AtomicPtr, AtomicUsize};
 use super::sparse::Sparse;
 use super::{Carver, Descriptor, FrameRef, Room, Run, SECTION, Tag};
 use crate::memmap::Placement;
-use crate::{Frame, Order, PAGE_BYTES, Topology, Usage};
+use crate::{Frame, NodeId, Order, PAGE_BYTES, Topology, Usage};
 
 const FILL_STRIDE: usize = 32;
 
@@ -44,12 +44,22 @@ impl AddressIndex {
     /// several runs, only the largest is tried.
     #[inline(always)]
     pub(crate) fn quick_lookup(&self, address: usize) -> Option<&'static Descriptor> {
+        self.quick_lookup_with_node(address).map(|(descriptor, _)| descriptor)
+    }
+
+    /// As [`quick_lookup`](Self::quick_lookup), with the frame's NUMA node.
+    #[inline(always)]
+    pub(crate) fn quick_lookup_with_node(
+        &self,
+        address: usize,
+    ) -> Option<(&'static Descriptor, NodeId)> {
         let entry = self.section(address.wrapping_sub(self.start) / SECTION.bytes())?;
         // SAFETY: entries point at runs, which live for ever.
         let run = unsafe { &*entry.load(Acquire) };
         let index = (address / PAGE_BYTES).wrapping_sub(run.first_page);
         // SAFETY: the frame is in the run, and the entry shows that its section is online.
-        (index < run.frames).then(|| unsafe { run.descriptors.add(index).as_ref() })
+        (index < run.frames)
+            .then(|| (unsafe { run.descriptors.add(index).as_ref() }, run.node.get()))
     }
 }
 

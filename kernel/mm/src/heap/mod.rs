@@ -62,7 +62,7 @@ use crate::frame::AddressIndex;
 use crate::medium::Tier;
 pub use crate::medium::{MediumBlock, MediumStats};
 use crate::memmap::{MemoryMap, Ram, Regions};
-use crate::page::{FrameCensus, InitError, Layer, PageAllocator, Pressure, Walk};
+use crate::page::{Demand, FrameCensus, InitError, PageAllocator, Remainder, Shrinker};
 use crate::vmem::{Mapper, Vmem};
 use crate::{AllocFlags, AuditError, NodeId, Platform, Usage};
 
@@ -109,10 +109,13 @@ struct Layers<P: Platform> {
 /// The two layers that share one place among the shrinkers.
 struct Keeper<P: Platform>(&'static Arenas<P>, &'static Tier<P>);
 
-impl<P: Platform> Layer for Keeper<P> {
-    fn give_back(&self, pressure: Pressure, walk: &mut Walk<'_>) {
-        self.0.give_back(pressure, walk);
-        self.1.shrink(pressure);
+impl<P: Platform> Shrinker for Keeper<P> {
+    fn shrink(&self, demand: Demand) -> Remainder {
+        // SAFETY: this is a builtin shrinker.
+        self.0
+            .give_back(demand.pressure, &mut *unsafe { self.0.pages.reclaimer().assume_locked() });
+        self.1.shrink(demand.pressure);
+        Remainder::Nothing
     }
 }
 
@@ -207,7 +210,7 @@ impl<P: Platform> Heap<P> {
             None => None,
         };
         let (arenas, medium) = (Arenas::unregistered(pages)?, Tier::new(pages)?);
-        pages.register_layer(pages.permanent()?.write(Keeper(arenas, medium)))?;
+        pages.reclaimer().register_builtin(pages.permanent()?.write(Keeper(arenas, medium)))?;
         let (caches, uses_medium) =
             (Caches::new(pages, vmem, config.debug)?, config.debug.is_none());
         let largest = if uses_medium {
@@ -266,7 +269,7 @@ impl<P: Platform> Heap<P> {
     /// [the page audit](PageAllocator::audit), the machine should be quiet.
     pub fn audit(&self) -> Result<Audit, AuditError> {
         let Layers { pages, caches, arenas, .. } = self.layers();
-        let mut walk = pages.begin_walk()?;
+        let mut walk = pages.reclaimer().lock()?;
         caches.bury(&mut walk);
         let frames = pages.audit_locked(&walk)?;
         let objects = caches.audit_locked(&walk, frames.frames(Usage::Slab))?;

@@ -20,7 +20,8 @@ use crate::base::error::{FOUND_AND_COUNTED, ensure, ensure_equal};
 use crate::base::list::List;
 use crate::base::marked::{self, MarkedList};
 use crate::base::sync::{Locked, SpinLock};
-use crate::page::{Pressure, Walk};
+use crate::page::Pressure;
+use crate::reclaim::ReclaimGuard;
 use crate::{AuditError, CacheStep, NodeId, PAGE_BYTES, Platform};
 
 /// The most that one CPU's two magazines for one cache hold, in bytes of objects. A cache of
@@ -317,7 +318,7 @@ impl<P: Platform> Depot<P> {
     }
 
     /// Shows `visit` each magazine that holds objects. The depot is unlocked between them.
-    pub(crate) fn for_each_full(&self, _: &Walk<'_>, mut visit: impl FnMut(&Magazine)) {
+    pub(crate) fn for_each_full(&self, _: &ReclaimGuard<'_>, mut visit: impl FnMut(&Magazine)) {
         // SAFETY: the walk holds the lock during each visit.
         let show = |_: &_, node| unsafe { Rack::show(node, &mut visit) };
         marked::walk(&self.racks, |racks| &mut racks.full.0, show).for_each(drop);
@@ -326,7 +327,7 @@ impl<P: Platform> Depot<P> {
     /// Checks the racks, and has `check` look at each magazine.
     pub(crate) fn audit(
         &self,
-        _: &Walk<'_>,
+        _: &ReclaimGuard<'_>,
         mut check: impl FnMut(&Magazine) -> Result<(), AuditError>,
     ) -> Result<(), AuditError> {
         type Pick = fn(&mut Racks) -> &mut MarkedList<Header>;

@@ -25,7 +25,7 @@ use super::{Magazine, Magazines};
 use crate::base::list::{Linked, Links};
 use crate::base::marked::{self, MarkedList};
 use crate::base::sync::{Masked, SpinLock};
-use crate::page::Walk;
+use crate::reclaim::ReclaimGuard;
 use crate::{CacheStep, Platform};
 
 /// One cache's deferred frees.
@@ -238,7 +238,11 @@ impl<P: Platform> Limbo<P> {
     }
 
     /// Shows `visit` the objects of each parcel, with a lock held. Returns how many were magazines.
-    pub(crate) fn inspect(&self, _: &Walk<'_>, visit: &mut dyn FnMut(&[NonNull<u8>])) -> usize {
+    pub(crate) fn inspect(
+        &self,
+        _: &ReclaimGuard<'_>,
+        visit: &mut dyn FnMut(&[NonNull<u8>]),
+    ) -> usize {
         let show = |cpu: &LimboCpu<P>| cpu.open.lock().as_ref().map(|it| visit(it.rounds()));
         let mut magazines = self.cpus.iter().filter_map(show).count();
         for batch in [0, 1] {

@@ -92,7 +92,7 @@ impl<P: Platform> PageAllocator<P> {
         };
         let (home, mut room) = (ptr::from_ref(zone).cast(), Room(start..start + bytes));
         // SAFETY: that room is unused, either way.
-        let new = unsafe { self.table.describe(span.clone(), home, number, &mut room) }?;
+        let new = unsafe { self.table.describe(span.clone(), home, zone.node, number, &mut room) }?;
         let _linking = self.state.room.lock();
         let run = zone.with_buddy(|buddy| {
             // SAFETY: by the contract, and both locks are held.

@@ -3,7 +3,7 @@
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::zone::{Depth, ZoneState, down_from};
-use super::{PageAllocator, Pages};
+use super::{PageAllocator, Pages, Pressure};
 use crate::base::watch::Switches;
 use crate::frame::{FrameRef, Tag};
 use crate::{AllocError, AllocFlags, Event, FailPoint, Order, PAGE_BYTES, Platform, Usage};
@@ -170,6 +170,12 @@ impl<P: Platform> PageAllocator<P> {
         {
             // No other CPU can be asked, but this one's lists are within reach.
             while self.drain_this_cpu() && !is_served() {}
+            if !is_hopeless && found.is_none() {
+                found = attempt(depth).or_else(|| {
+                    self.reclaim_without_waiting(Pressure::Critical).ok()?;
+                    attempt(depth)
+                });
+            }
         }
         found.or_else(|| attempt(depth)).or_else(|| {
             self.state.failures.fetch_add(1, Relaxed);

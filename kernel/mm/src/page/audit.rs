@@ -1,11 +1,12 @@
 //! Accounting for every frame.
 
 use super::free::PUBLIC;
-use super::{Extent, FrameCensus, Label, PageAllocator, Walk};
+use super::{Extent, FrameCensus, Label, PageAllocator};
 use crate::base::error::{ensure, ensure_equal};
 use crate::base::sync::SpinLock;
 use crate::buddy::Tally;
 use crate::frame::Tag;
+use crate::reclaim::ReclaimGuard;
 use crate::{AuditError, Platform, Usage};
 
 impl<P: Platform> PageAllocator<P> {
@@ -14,10 +15,10 @@ impl<P: Platform> PageAllocator<P> {
     /// It is safe at any time, but a frame that another CPU is just then moving from one list to
     /// another is on neither, and shows as an error. Audit when the machine is quiet.
     pub fn audit(&self) -> Result<FrameCensus, AuditError> {
-        self.audit_locked(&self.begin_walk()?)
+        self.audit_locked(&self.reclaimer().lock()?)
     }
 
-    pub(crate) fn audit_locked(&self, _: &Walk<'_>) -> Result<FrameCensus, AuditError> {
+    pub(crate) fn audit_locked(&self, _: &ReclaimGuard<'_>) -> Result<FrameCensus, AuditError> {
         for zone in self.all_zones() {
             zone.with_buddy(|buddy| buddy.audit_heads())?;
             let mut tally = Tally::default();

@@ -26,8 +26,9 @@ use core::ptr::NonNull;
 use super::movable::{MAX_MOVERS, Mover, MoverId};
 use super::vacate::{CompactionStats, Holes, Job};
 use super::zone::{Depth, ZoneState};
-use super::{PageAllocator, Pressure, Walk};
+use super::{PageAllocator, Pressure};
 use crate::base::sync::SpinLock;
+use crate::reclaim::ReclaimGuard;
 use crate::{AllocFlags, CannotWait, Frame, Mobility, Order, Platform, Zone};
 
 /// The pageblocks that one gentle turn looks at in each zone: a few thousand loads, as a rule.
@@ -63,7 +64,7 @@ type IsServed<'a> = &'a mut dyn FnMut() -> bool;
 pub(super) struct Compactor<P: Platform> {
     pages: &'static PageAllocator<P>,
     /// Always [`Self::serve`].
-    serve: fn(&Self, usize, AllocFlags, usize, IsServed, &Walk) -> bool,
+    serve: fn(&Self, usize, AllocFlags, usize, IsServed, &ReclaimGuard) -> bool,
     state: SpinLock<State<P>, P>,
 }
 
@@ -99,7 +100,7 @@ impl<P: Platform> PageAllocator<P> {
 
     /// Makes as many free pageblocks as can be made, in every zone, and returns how many.
     pub fn compact(&self) -> Result<usize, CannotWait> {
-        let mut walk = self.begin_walk()?;
+        let mut walk = self.reclaimer().lock()?;
         self.empty_layers(Pressure::Critical, &mut walk);
         Ok(self.in_each_zone(&walk, |job| {
             (job.next_block, job.last_hole) = ENDS;
@@ -113,7 +114,7 @@ impl<P: Platform> PageAllocator<P> {
         let Some(compactor) = self.compactor().filter(|_| self.is_compacting()) else {
             return Ok(0);
         };
-        let (walk, mut state) = (self.begin_walk()?, compactor.state.lock());
+        let (walk, mut state) = (self.reclaimer().lock()?, compactor.state.lock());
         if state.turns_to_rest > 0 {
             state.turns_to_rest -= 1;
             return Ok(0);
@@ -137,7 +138,7 @@ impl<P: Platform> PageAllocator<P> {
     /// Moves everything out of the block of `order` that holds `frame`, and says whether that left it
     /// free. Another CPU may take it at once.
     pub fn vacate(&self, frame: Frame, order: Order) -> Result<bool, CannotWait> {
-        let (walk, first) = (self.begin_walk()?, frame.align_down(order));
+        let (walk, first) = (self.reclaimer().lock()?, frame.align_down(order));
         let (Some(compactor), Some(run)) = (self.compactor(), self.table.run_holding(first)) else {
             return Ok(false);
         };
@@ -180,7 +181,7 @@ impl<P: Platform> PageAllocator<P> {
         flags: AllocFlags,
         turn: usize,
         is_served: IsServed,
-        walk: &Walk,
+        walk: &ReclaimGuard,
     ) -> bool {
         self.compactor().is_some_and(|it| (it.serve)(it, frames, flags, turn, is_served, walk))
     }
@@ -190,7 +191,7 @@ impl<P: Platform> PageAllocator<P> {
         self.state.compactor.get().copied()
     }
 
-    fn in_each_zone(&self, walk: &Walk, work: impl Fn(&mut Job<P>) -> usize) -> usize {
+    fn in_each_zone(&self, walk: &ReclaimGuard, work: impl Fn(&mut Job<P>) -> usize) -> usize {
         let Some(compactor) = self.compactor() else { return 0 };
         compactor.pages.all_zones().map(|zone| compactor.in_zone(zone, walk, &work)).sum()
     }
@@ -224,7 +225,7 @@ impl<P: Platform> Compactor<P> {
     fn in_zone<R>(
         &self,
         zone: &'static ZoneState<P>,
-        _: &Walk,
+        _: &ReclaimGuard,
         work: impl FnOnce(&mut Job<P>) -> R,
     ) -> R {
         let index = zone.node.index() * Zone::COUNT + zone.zone as usize;
@@ -246,7 +247,7 @@ impl<P: Platform> Compactor<P> {
         flags: AllocFlags,
         turn: usize,
         is_served: IsServed,
-        walk: &Walk,
+        walk: &ReclaimGuard,
     ) -> bool {
         // A search may cover the whole zone, and there may be a turn for each frame in it.
         let is_due = turn == 0 || turn.is_power_of_two();

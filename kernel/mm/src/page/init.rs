@@ -8,12 +8,13 @@ use core::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 use super::lists::CpuLists;
 use super::nodes::Nodes;
 use super::zone::{ZoneState, Zones};
-use super::{MAX_SHRINKERS, PageAllocator, Seldom};
-use crate::base::sync::{SpinLock, TaskLock};
+use super::{PageAllocator, Seldom};
+use crate::base::sync::SpinLock;
 use crate::base::units::pieces;
 use crate::base::watch::Watch;
 use crate::frame::{Carver, FrameTable, Room, Run};
 use crate::memmap::{MemoryMap, Placement, Ram, Regions, Source};
+use crate::reclaim::Reclaimer;
 use crate::{AllocError, NodeId, PAGE_BYTES, Platform, Topology, Zone, ZoneLimits};
 
 /// Why an allocator could not start.
@@ -165,6 +166,7 @@ impl<P: Platform> PageAllocator<P> {
         // has none yet.
         for run in table.runs() {
             run.home.set(ptr::from_ref(this.zone_holding(run.span().start)).cast());
+            run.node.set(this.zone_of(run).node);
             // SAFETY: the table is new, so each run is adopted once.
             this.zone_of(run).with_buddy(|buddy| unsafe { buddy.adopt(run) });
             this.count_run(run);
@@ -202,9 +204,7 @@ impl<P: Platform> PageAllocator<P> {
 impl<P: Platform> Seldom<P> {
     fn new(room: Room, usable_frames: usize, nodes: Option<&'static Nodes<P>>) -> Self {
         Self {
-            shrinkers: SpinLock::new([None; MAX_SHRINKERS]),
-            walk_lock: TaskLock::new(),
-            file_system_lock: TaskLock::new(),
+            reclaimer: Reclaimer::new(),
             room: SpinLock::new(room),
             poisoner: spin::Once::new(),
             poison_epoch: AtomicUsize::new(0),

@@ -3,42 +3,22 @@
 //! disturbed, and to share the switches for tracing and failure injection.
 
 use core::alloc::Layout;
-use core::mem::{ManuallyDrop, MaybeUninit};
+use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr::NonNull;
 
 use super::PageAllocator;
 use super::zone::ZoneState;
-use crate::base::sync::TaskLocked;
 use crate::base::watch::Switches;
 use crate::frame::{AddressIndex, Descriptor, FrameRef, Room};
-use crate::{
-    AllocError, AllocFlags, CannotWait, Event, FailPoint, Frame, Order, PAGE_BYTES, Platform, Usage,
-};
-
-/// Proof that the walk lock is held. No cache is destroyed while one exists.
-pub(crate) struct Walk<'a> {
-    _locked: TaskLocked<'a>,
-}
+use crate::reclaim::Reclaimer;
+use crate::{AllocError, AllocFlags, Event, FailPoint, Frame, Order, PAGE_BYTES, Platform, Usage};
 
 impl<P: Platform> PageAllocator<P> {
-    /// Takes the walk lock.
-    pub(crate) fn begin_walk(&self) -> Result<Walk<'_>, CannotWait> {
-        self.state.walk_lock.lock().map(|_locked| Walk { _locked })
-    }
-
-    /// The walk that reclaim has locked for a shrinker.
-    ///
-    /// # Safety
-    ///
-    /// The caller is that shrinker, and drops the result before it returns.
-    pub(crate) unsafe fn lent_walk(&self) -> ManuallyDrop<Walk<'_>> {
-        ManuallyDrop::new(Walk { _locked: self.state.walk_lock.as_locked() })
-    }
-
-    /// Takes the walk lock, if that needs no waiting.
-    pub(crate) fn try_walk(&self) -> Option<Walk<'_>> {
-        P::can_wait().then(|| self.state.walk_lock.try_lock())?.map(|_locked| Walk { _locked })
+    /// The shrinkers and the reclaim lock.
+    #[inline]
+    pub(crate) fn reclaimer(&self) -> &Reclaimer<P> {
+        &self.state.reclaimer
     }
 
     /// The frames that are in use or on some CPU's list.

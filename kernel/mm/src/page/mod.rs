@@ -58,7 +58,6 @@ mod poison;
 mod reclaim;
 mod shared;
 mod shortage;
-mod shrinker;
 mod stats;
 mod vacate;
 mod zone;
@@ -67,28 +66,27 @@ use core::ptr;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 
+pub use crate::reclaim::{
+    Demand, MAX_SHRINKERS, Pressure, Remainder, Shrinker, ShrinkerId, TooManyShrinkers,
+};
 pub use add::AddError;
 pub use compact::MoverError;
 pub use extents::{Extent, FrameCensus};
 pub use init::InitError;
-pub(crate) use layers::Walk;
 pub use movable::{Label, MAX_MOVERS, Move, Mover, MoverId};
 pub use nodes::NodeStats;
 pub use owned::Pages;
 pub use shared::SharedPages;
-pub(crate) use shrinker::Layer;
-pub use shrinker::{
-    Demand, MAX_SHRINKERS, Pressure, Remainder, Shrinker, ShrinkerId, TooManyShrinkers,
-};
 pub use stats::{PageStats, ZoneStats};
 pub use vacate::CompactionStats;
 pub use zone::Watermarks;
 
 use self::zone::{ZoneState, Zones};
 use crate::base::one_or_many;
-use crate::base::sync::{SpinLock, TaskLock};
+use crate::base::sync::SpinLock;
 use crate::base::watch::Watch;
 use crate::frame::{FrameRef, FrameTable, Room, Run};
+use crate::reclaim::Reclaimer;
 use crate::{AllocFlags, Frame, Platform, Zone, ZoneLimits};
 
 /// Hands out physical frames.
@@ -105,12 +103,7 @@ pub struct PageAllocator<P: Platform> {
 
 /// What no ordinary request looks at.
 struct Seldom<P: Platform> {
-    shrinkers: SpinLock<shrinker::Shrinkers, P>,
-    /// Held through reclaim, audits and the destruction of caches, which all walk the same lists
-    /// with interrupts on.
-    walk_lock: TaskLock<P>,
-    /// Held while a file system's shrinker runs, in place of the walk lock.
-    file_system_lock: TaskLock<P>,
+    reclaimer: Reclaimer<P>,
     /// What is left of the last frames taken for the allocators' own data. Its lock also covers
     /// linking a new run.
     room: SpinLock<Room, P>,

@@ -16,7 +16,7 @@ use core::sync::atomic::{AtomicBool, AtomicPtr};
 
 use super::PageAllocator;
 use super::lists::{CpuLists, Listed};
-use super::zone::{ZoneState, Zones, down_from};
+use super::zone::{Depth, ZoneState, Zones, down_from};
 use crate::base::counter::Counter;
 use crate::base::sync::{Hit, Masked};
 use crate::base::watch::Switches;
@@ -236,7 +236,7 @@ impl<P: Platform> PageAllocator<P> {
     /// The node of the frame that holds `address`, if that is in use and in the direct map.
     #[inline]
     pub fn node_at(&self, address: usize) -> Option<NodeId> {
-        self.frame_holding(address).map(|at| self.zone_at(at).node)
+        self.frame_holding(address).map(FrameRef::node_id)
     }
 
     /// The memory of `node`, and how well it has served.
@@ -259,6 +259,31 @@ impl<P: Platform> PageAllocator<P> {
     #[inline]
     pub(crate) fn node_count(&self) -> usize {
         self.nodes().map_or(1, |nodes| nodes.all.len())
+    }
+
+    /// The node that a request would like best: the nearest that has memory, unless it insists on one.
+    #[inline]
+    #[allow(dead_code)]
+    pub(crate) fn wanted_node(&self, flags: AllocFlags) -> NodeId {
+        self.nodes().map_or(NodeId::FIRST, |nodes| nodes.wanted(flags))
+    }
+
+    /// The nodes that have memory and that a request may use, nearest first.
+    #[inline]
+    #[allow(dead_code)]
+    pub(crate) fn allowed_nodes(&self, flags: AllocFlags) -> impl Iterator<Item = NodeId> + Clone {
+        let many = self.nodes().map(|nodes| nodes.allowed(flags));
+        crate::base::one_or_many::<P, _, _, _>(core::iter::once(NodeId::FIRST), many)
+    }
+
+    /// Whether `node` has enough free frames to serve a request and stay above the low watermark. It
+    /// takes no lock.
+    #[inline]
+    #[allow(dead_code)]
+    pub(crate) fn node_has_room(&self, node: NodeId, frames: usize, flags: AllocFlags) -> bool {
+        let (zones, top) =
+            (self.nodes().map_or(&self.zones, |it| it.zones(node)), self.best_zone(flags));
+        down_from(zones, top).any(|zone| zone.free_frames() >= zone.floor(Depth::Low, top) + frames)
     }
 
     /// Whether `frame` is on the node that `flags` name, if they name one.

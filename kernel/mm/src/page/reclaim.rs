@@ -8,21 +8,34 @@
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
+use super::PageAllocator;
 use super::cpu_lists::MOST_DRAINS;
-use super::shrinker::Giver;
-use super::{Demand, PageAllocator, Pressure, Remainder, Walk};
+use crate::base::sync::Masked;
+use crate::reclaim::{
+    Demand, Pressure, ReclaimGuard, Remainder, RetryPolicy, Shrinker, ShrinkerId, TooManyShrinkers,
+};
 use crate::{AllocFlags, CannotWait, Event, Platform};
 
-/// Other CPUs may take what reclaim frees before the reclaimer can. Once the shrinkers have given
-/// their all, it tries again while it is still freeing something, but not for ever.
-const LAST_ROUNDS: usize = 4;
-
-/// A shrinker that says it has more is asked this many times in a row without a frame to show for it.
-const PATIENCE: usize = 64;
-
 impl<P: Platform> PageAllocator<P> {
+    /// Has `shrinker` called whenever memory is reclaimed.
+    pub fn register_shrinker(
+        &self,
+        shrinker: &'static dyn Shrinker,
+    ) -> Result<ShrinkerId, TooManyShrinkers> {
+        self.reclaimer().register(shrinker)
+    }
+
+    /// Removes a shrinker. A round of reclaim that has already begun may still call it.
+    pub fn unregister_shrinker(&self, id: ShrinkerId) {
+        self.reclaimer().unregister(id);
+    }
+
     /// Asks every shrinker for all that `pressure` calls for, and at [`Pressure::Critical`] drains
     /// every CPU's lists as well. Returns how many frames the buddy gained meanwhile.
+    ///
+    /// A caller that cannot wait gets back only what needs no waiting: the allocators' idle memory, apart
+    /// from what other CPUs have cached. The call fails inside a shrinker, or if the caller would have to
+    /// wait for another task's reclaim and cannot.
     pub fn reclaim(&self, pressure: Pressure) -> Result<usize, CannotWait> {
         self.sweep(pressure, &|| if pressure == Pressure::Routine { 0 } else { usize::MAX })
     }
@@ -42,30 +55,37 @@ impl<P: Platform> PageAllocator<P> {
     /// Whether `task` is in the middle of reclaim, an audit or a purge. It then holds a lock that leaves
     /// interrupts on, so it must not be ended.
     pub fn is_walked_by(&self, task: u64) -> bool {
-        let holds = |giver| matches!(giver, Giver::Layer(layer) if layer.is_held_by(task));
-        self.is_reclaiming(task) || self.givers().any(holds)
-    }
-
-    fn is_reclaiming(&self, task: u64) -> bool {
-        self.state.walk_lock.is_held_by(task) || self.state.file_system_lock.is_held_by(task)
+        self.reclaimer().is_locked_by(task)
     }
 
     /// Asks each shrinker for what a node that is low needs, then for what is still `wanted`, and then
     /// the layers.
     fn sweep(&self, pressure: Pressure, wanted: &dyn Fn() -> usize) -> Result<usize, CannotWait> {
-        let before = self.begin_round(pressure)?;
+        if !P::can_wait() {
+            return self.reclaim_without_waiting(pressure);
+        }
+        let (before, reclaimer) = (self.begin_round(pressure)?, self.reclaimer());
         if let Some(nodes) = self.nodes().filter(|_| pressure == Pressure::Low) {
-            for (node, giver) in
-                nodes.take_low().flat_map(|it| self.givers().map(move |giver| (it, giver)))
-            {
-                let frames = self.shortfall(AllocFlags::THIS_NODE.on_node(node));
-                self.ask(giver, Demand { pressure, frames, node: Some(node) }, AllocFlags::KERNEL)?;
+            for node in nodes.take_low() {
+                for shrinker in reclaimer.kernel_shrinkers(AllocFlags::KERNEL) {
+                    let frames = self.shortfall(AllocFlags::THIS_NODE.on_node(node));
+                    reclaimer.call(shrinker, Demand { pressure, frames, node: Some(node) })?;
+                }
             }
         }
-        for giver in self.givers() {
-            self.ask(giver, Demand { pressure, frames: wanted(), node: None }, AllocFlags::KERNEL)?;
+        for shrinker in reclaimer.kernel_shrinkers(AllocFlags::KERNEL) {
+            reclaimer.call(shrinker, Demand { pressure, frames: wanted(), node: None })?;
         }
-        self.empty_layers(pressure, &mut self.begin_walk()?);
+        self.empty_layers(pressure, &mut reclaimer.lock()?);
+        Ok(self.free_in_zones().saturating_sub(before))
+    }
+
+    /// Calls the builtin shrinkers with interrupts masked, then drains this CPU's lists. Returns how many
+    /// frames the buddy gained.
+    pub(crate) fn reclaim_without_waiting(&self, pressure: Pressure) -> Result<usize, CannotWait> {
+        let (before, _masked) = (self.free_in_zones(), Masked::<P>::new());
+        self.reclaimer().shrink_builtin(pressure, &mut self.reclaimer().lock_masked()?);
+        self.drain_lists(pressure.min(Pressure::Low));
         Ok(self.free_in_zones().saturating_sub(before))
     }
 
@@ -78,55 +98,44 @@ impl<P: Platform> PageAllocator<P> {
         is_served: &mut dyn FnMut() -> bool,
     ) -> Result<(), CannotWait> {
         let (pressure, node) = (Pressure::Critical, self.nodes().and_then(|it| it.only(flags)));
+        let reclaimer = self.reclaimer();
         // Another task may have reclaimed enough while this one waited for the lock, so try first.
-        let mut settle = |turn| {
-            let mut walk = self.begin_walk()?;
+        let mut drain_and_retry = |round| {
+            let mut guard = reclaimer.lock()?;
             Ok(is_served() || {
-                self.empty_layers(pressure, &mut walk);
-                is_served() || self.compact_for(frames, flags, turn, is_served, &walk)
+                self.empty_layers(pressure, &mut guard);
+                is_served() || self.compact_for(frames, flags, round, is_served, &guard)
             })
         };
-        let (mut wanted, mut last_rounds) =
-            (frames.saturating_add(self.shortfall(flags)), LAST_ROUNDS);
-        let (mut turn, mut rounds, mut patience) = (0, 0, PATIENCE);
-        while last_rounds > 0 {
-            let (before, mut has_more) = (self.begin_round(pressure)?, false);
-            if settle(turn)? {
+        let mut policy =
+            RetryPolicy::new(frames.saturating_add(self.shortfall(flags)), self.managed_frames());
+        let mut round = 0;
+        loop {
+            let (before, mut remainder) = (self.begin_round(pressure)?, Remainder::Nothing);
+            if drain_and_retry(round)? {
                 return Ok(());
             }
-            for giver in self.givers() {
-                let Some(remainder) =
-                    self.ask(giver, Demand { pressure, frames: wanted, node }, flags)?
-                else {
-                    continue;
-                };
-                has_more |= remainder == Remainder::More;
-                if settle(turn)? {
+            for shrinker in reclaimer.kernel_shrinkers(flags) {
+                let demand = Demand { pressure, frames: policy.demand_frames(), node };
+                if reclaimer.call(shrinker, demand)? == Remainder::More {
+                    remainder = Remainder::More;
+                }
+                if drain_and_retry(round)? {
                     return Ok(());
                 }
             }
-            let gained = self.free_in_zones() > before;
-            if has_more && wanted < usize::MAX {
-                // What was freed may not have lain together, so the demand grows.
-                wanted = if wanted > self.managed_frames() { usize::MAX } else { 2 * wanted };
-            } else if has_more && (gained || patience > 0) && rounds < self.managed_frames() {
-                // A shrinker may give only a little at a time, and whole frames only now and then.
-                patience = if gained { PATIENCE } else { patience - 1 };
-                rounds += 1;
-            } else if gained {
-                last_rounds -= 1;
-            } else {
+            if !policy.should_retry(remainder, self.free_in_zones().saturating_sub(before)) {
                 break;
             }
-            turn += 1;
+            round += 1;
         }
-        // Compaction may have sat out the last turn.
-        if turn > 2 { settle(0).map(drop) } else { Ok(()) }
+        // Compaction may have skipped the last round.
+        if round > 2 { drain_and_retry(0).map(drop) } else { Ok(()) }
     }
 
     /// Checks that the caller may reclaim, and returns the free frames.
     fn begin_round(&self, pressure: Pressure) -> Result<usize, CannotWait> {
-        if !P::can_wait() || self.is_reclaiming(P::task()) {
+        if !self.reclaimer().can_reclaim() {
             return Err(CannotWait);
         }
         if pressure == Pressure::Critical {
@@ -136,32 +145,9 @@ impl<P: Platform> PageAllocator<P> {
         Ok(self.free_in_zones())
     }
 
-    /// Calls one of the kernel's shrinkers, if `giver` is one and `flags` allow it.
-    fn ask(
-        &self,
-        giver: Giver,
-        demand: Demand,
-        flags: AllocFlags,
-    ) -> Result<Option<Remainder>, CannotWait> {
-        let (_turn, shrinker) = match giver {
-            Giver::Kernel(shrinker) => (self.state.walk_lock.lock()?, shrinker),
-            Giver::FileSystem(shrinker)
-                if !flags.contains(AllocFlags::NO_FS) && !P::in_file_system() =>
-            {
-                (self.state.file_system_lock.lock()?, shrinker)
-            }
-            _ => return Ok(None),
-        };
-        Ok(Some(shrinker.shrink_by(demand)))
-    }
-
     /// Has the layers give back their idle memory, and passes it on from the CPUs' lists.
-    pub(super) fn empty_layers(&self, pressure: Pressure, walk: &mut Walk<'_>) {
-        for giver in self.givers() {
-            if let Giver::Layer(layer) = giver {
-                layer.give_back(pressure, walk);
-            }
-        }
+    pub(super) fn empty_layers(&self, pressure: Pressure, guard: &mut ReclaimGuard<'_>) {
+        self.reclaimer().shrink_builtin(pressure, guard);
         self.drain_lists(pressure);
     }
 

@@ -10,7 +10,7 @@ use super::Pool;
 use super::freelist::Slab;
 use super::shelves::Shelf;
 use crate::base::marked;
-use crate::page::Walk;
+use crate::reclaim::ReclaimGuard;
 use crate::{CacheStep, Frame, PAGE_BYTES, Platform};
 
 /// Only large objects get slabs of several pages, so none has more slots than this.
@@ -29,7 +29,10 @@ pub(crate) struct Victim<'p, P: Platform> {
 impl<P: Platform> Pool<P> {
     /// The first frames of the slabs that are partly in use, the sparsest grade first. A slab that
     /// is put back goes in front of the walk, which therefore meets it at most once in a grade.
-    pub(crate) fn partial_slabs<'w>(&'w self, _: &'w Walk<'_>) -> impl Iterator<Item = Frame> + 'w {
+    pub(crate) fn partial_slabs<'w>(
+        &'w self,
+        _: &'w ReclaimGuard<'_>,
+    ) -> impl Iterator<Item = Frame> + 'w {
         Shelf::all().skip(1).take(Shelf::all().count() - 2).flat_map(|shelf| {
             // SAFETY: it is on our shelves, which are locked.
             let frame = |_: &_, node| unsafe { self.slab_at(node) }.first.frame;

@@ -143,7 +143,7 @@ impl<P: Platform> Vmem<P> {
     /// Flushes every CPU's TLB now, and makes the stale addresses reusable. It first waits for any
     /// purge that another task has begun.
     pub fn purge(&self) -> Result<(), CannotWait> {
-        let _purging = self.purging.lock()?;
+        let _purging = self.pages.reclaimer().purge_lock.lock()?;
         // Only areas that were stale before the shootdown began are safe after it.
         let mut state = self.state.lock();
         let (mut next, areas) = (state.stale.take(), core::mem::take(&mut state.stale_areas));

@@ -26,9 +26,9 @@ pub use inspect::{AreaInfo, AreaState, VmemStats};
 pub use ranges::{Node, RangeAllocator, RangeError, Span};
 use scopeguard::{ScopeGuard, guard};
 
-use crate::base::sync::{SpinLock, TaskLock};
+use crate::base::sync::SpinLock;
 use crate::base::tree::Tree;
-use crate::page::{InitError, Layer, PageAllocator, Pressure, Shrinker, Walk};
+use crate::page::{Demand, InitError, PageAllocator, Pressure, Remainder, Shrinker};
 use crate::slab::Pool;
 use crate::{AllocError, AllocFlags, Event, Frame, Name, PAGE_BYTES, Platform, Usage};
 
@@ -104,8 +104,6 @@ pub struct Vmem<P: Platform> {
     window: Range<usize>,
     nodes: Pool<P>,
     state: SpinLock<State, P>,
-    /// Held through a purge, so that a request can wait for one that another task began.
-    purging: TaskLock<P>,
 }
 
 impl<P: Platform> Vmem<P> {
@@ -139,13 +137,12 @@ impl<P: Platform> Vmem<P> {
             window: window.clone(),
             nodes,
             state: SpinLock::new(state),
-            purging: TaskLock::new(),
         });
         vmem.supply_nodes(AllocFlags::KERNEL)?;
         let added =
             vmem.state.lock().ranges.add(window.start / PAGE_BYTES..window.end / PAGE_BYTES);
         added.map_err(|_| InitError::BadWindow)?;
-        pages.register_layer(vmem)?;
+        pages.reclaimer().register_builtin(pages.permanent()?.write(VmemShrinker(vmem)))?;
         Ok(vmem)
     }
 
@@ -290,17 +287,17 @@ impl<P: Platform> Vmem<P> {
     }
 }
 
-impl<P: Platform> Layer for Vmem<P> {
-    fn give_back(&self, pressure: Pressure, _: &mut Walk<'_>) {
-        self.shrink(pressure);
-    }
+/// vmalloc's builtin shrinker.
+struct VmemShrinker<P: Platform>(&'static Vmem<P>);
 
-    fn is_held_by(&self, task: u64) -> bool {
-        self.purging.is_held_by(task)
+impl<P: Platform> Shrinker for VmemShrinker<P> {
+    fn shrink(&self, demand: Demand) -> Remainder {
+        self.0.shrink(demand.pressure);
+        Remainder::Nothing
     }
 }
 
-impl<P: Platform> Shrinker for Vmem<P> {
+impl<P: Platform> Vmem<P> {
     fn shrink(&self, pressure: Pressure) {
         let _ = self.purge();
         for node in core::iter::from_fn(|| self.state.lock().ranges.withdraw()) {

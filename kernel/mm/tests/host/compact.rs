@@ -231,8 +231,9 @@ fn a_request_that_is_hurried_or_cannot_be_helped_moves_nothing() {
 fn compaction_comes_before_any_shrinker() {
     struct Counting(AtomicUsize);
     impl Shrinker for Counting {
-        fn shrink(&self, _: Pressure) {
+        fn shrink(&self, _: Demand) -> Remainder {
             self.0.fetch_add(1, Relaxed);
+            Remainder::Nothing
         }
     }
     with_owner(one_zone(32), |owner| {
@@ -250,7 +251,7 @@ fn compaction_comes_before_any_shrinker() {
 fn a_slow_shrinker_causes_few_searches_and_the_last_one_counts() {
     struct Slow(Mutex<Vec<Pages<'static, Hosted>>>);
     impl Shrinker for Slow {
-        fn shrink_by(&self, _: Demand) -> Remainder {
+        fn shrink(&self, _: Demand) -> Remainder {
             drop(self.0.lock().unwrap().pop());
             Remainder::More
         }

@@ -11,7 +11,7 @@ use quarry_mm::cache::CacheSpec;
 use quarry_mm::cache::debug::{DebugFlags, LeakMark};
 use quarry_mm::heap::{Heap, HeapConfig};
 use quarry_mm::hosted::Hosted;
-use quarry_mm::page::{Pressure, Shrinker};
+use quarry_mm::page::Pressure;
 use quarry_mm::vmem::Mapper;
 use quarry_mm::{AllocError, AllocFlags, CpuId, Frame, Order, Platform, report};
 

@@ -443,7 +443,7 @@ fn a_constructor_that_fails_runs_once_with_its_callers_flags() {
 fn shrinkers_are_asked_for_the_one_node_that_is_short() {
     struct ByNode(Mutex<[Vec<Pages<'static, Hosted>>; 2]>);
     impl Shrinker for ByNode {
-        fn shrink_by(&self, demand: Demand) -> Remainder {
+        fn shrink(&self, demand: Demand) -> Remainder {
             for (index, held) in self.0.lock().unwrap().iter_mut().enumerate() {
                 if demand.node.is_none_or(|only| only == node(index)) {
                     held.truncate(held.len().saturating_sub(demand.frames));

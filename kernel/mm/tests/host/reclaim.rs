@@ -5,7 +5,7 @@ use std::sync::Mutex;
 
 use quarry_mm::arena::Arena;
 use quarry_mm::hosted::Hosted;
-use quarry_mm::page::{MAX_SHRINKERS, Pages, Pressure, Shrinker};
+use quarry_mm::page::{Demand, MAX_SHRINKERS, Pages, Pressure, Remainder, Shrinker};
 use quarry_mm::{AllocError, AllocFlags, Order, Zone};
 
 use crate::support::*;
@@ -27,12 +27,13 @@ impl PageCache {
 }
 
 impl Shrinker for PageCache {
-    fn shrink(&self, pressure: Pressure) {
-        self.calls.lock().unwrap().push(pressure);
-        assert!(pages().reclaim(pressure).is_err(), "reclaim must not nest");
-        if pressure == Pressure::Critical {
+    fn shrink(&self, demand: Demand) -> Remainder {
+        self.calls.lock().unwrap().push(demand.pressure);
+        assert!(pages().reclaim(demand.pressure).is_err(), "reclaim must not nest");
+        if demand.pressure == Pressure::Critical {
             self.held.lock().unwrap().clear();
         }
+        Remainder::Nothing
     }
 }
 
@@ -206,8 +207,9 @@ fn shrinkers_that_share_an_address_are_told_apart() {
     static CALLED: Mutex<Vec<u8>> = Mutex::new(Vec::new());
     struct Empty<const NUMBER: u8>;
     impl<const NUMBER: u8> Shrinker for Empty<NUMBER> {
-        fn shrink(&self, _: Pressure) {
+        fn shrink(&self, _: Demand) -> Remainder {
             CALLED.lock().unwrap().push(NUMBER);
+            Remainder::Nothing
         }
     }
     run_unchecked(with_mib(8), || {
@@ -244,8 +246,9 @@ fn frees_skip_the_cpus_lists_until_the_zone_is_back_at_high() {
 fn what_a_shrinker_frees_to_the_heap_reaches_the_buddy_in_the_same_sweep() {
     struct Objects(Mutex<Vec<Held<'static>>>);
     impl Shrinker for Objects {
-        fn shrink(&self, _: Pressure) {
+        fn shrink(&self, _: Demand) -> Remainder {
             self.0.lock().unwrap().clear();
+            Remainder::Nothing
         }
     }
     static OBJECTS: Objects = Objects(Mutex::new(Vec::new()));

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use quarry_mm::arena::{Arena, Scope};
 use quarry_mm::hosted::Hosted;
-use quarry_mm::page::{Pages, Pressure, Shrinker};
+use quarry_mm::page::{Demand, Pages, Remainder, Shrinker};
 use quarry_mm::{AllocError, Usage};
 
 use crate::support::*;
@@ -17,8 +17,9 @@ use crate::support::*;
 fn an_aligned_area_gives_up_when_reclaim_takes_its_range_nodes() {
     struct Watchdog(AtomicUsize);
     impl Shrinker for Watchdog {
-        fn shrink(&self, _: Pressure) {
+        fn shrink(&self, _: Demand) -> Remainder {
             assert!(self.0.fetch_add(1, Relaxed) < 100, "the request goes round for ever");
+            Remainder::Nothing
         }
     }
     static WATCHDOG: Watchdog = Watchdog(AtomicUsize::new(0));
@@ -47,10 +48,11 @@ thread_local! {
 }
 
 impl Shrinker for Intruder {
-    fn shrink(&self, _: Pressure) {
+    fn shrink(&self, _: Demand) -> Remainder {
         if !SPARE.take().is_empty() {
             KEPT.set(SCOPE.with_borrow(|scope| Some(&*scope.as_ref()?.alloc(7).ok()?)));
         }
+        Remainder::Nothing
     }
 }
 

@@ -37,7 +37,7 @@ impl<T: Send> Lru<T> {
 }
 
 impl<T: Send> Shrinker for Lru<T> {
-    fn shrink_by(&self, demand: Demand) -> Remainder {
+    fn shrink(&self, demand: Demand) -> Remainder {
         self.asked.lock().unwrap().push(demand.frames);
         let mut held = self.held.lock().unwrap();
         let kept = held.len().saturating_sub(demand.frames);
@@ -239,7 +239,7 @@ fn a_request_waits_for_a_purge_that_another_task_began() {
 fn a_shrinker_that_gives_one_object_at_a_time_is_asked_until_there_is_a_frame() {
     struct Slow(Mutex<Vec<Held<'static>>>);
     impl Shrinker for Slow {
-        fn shrink_by(&self, _: Demand) -> Remainder {
+        fn shrink(&self, _: Demand) -> Remainder {
             self.0.lock().unwrap().pop().map_or(Remainder::Nothing, |_| Remainder::More)
         }
     }

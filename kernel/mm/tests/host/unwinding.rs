@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use quarry_mm::cache::{Cache, Constructed, ConstructedCache, ReservePool};
 use quarry_mm::hosted::Hosted;
-use quarry_mm::page::{Pressure, Shrinker};
+use quarry_mm::page::{Demand, Pressure, Remainder, Shrinker};
 use quarry_mm::{AllocError, AllocFlags, FailPoint};
 
 use crate::support::*;
@@ -49,8 +49,9 @@ impl Drop for Touchy {
 struct Ticking;
 
 impl Shrinker for Ticking {
-    fn shrink(&self, _: Pressure) {
+    fn shrink(&self, _: Demand) -> Remainder {
         tick();
+        Remainder::Nothing
     }
 }
 

@@ -57,7 +57,7 @@ impl<P: Platform> Caches<P> {
         mark: LeakMark,
         out: &mut [Option<Leak>],
     ) -> Result<LeakSummary, CannotWait> {
-        let walk = self.pages.begin_walk()?;
+        let walk = self.pages.reclaimer().lock()?;
         let tracked = self
             .walk(&walk)
             .filter(|cache| !cache.is_branch())

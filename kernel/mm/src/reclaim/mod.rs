@@ -1,0 +1,250 @@
+//! Reclaim: the registered shrinkers, the lock that they run under, and the retry policy.
+//!
+//! # The problem
+//!
+//! The layers above the page allocator keep free memory for reuse, and a kernel keeps caches that it
+//! could rebuild. When pages run short, both must give memory back. But imports point down only, so the
+//! page allocator cannot name them. Each registers a [`Shrinker`] here instead.
+//!
+//! ```text
+//!  a request finds no frame, or the background task calls `balance`
+//!       |
+//!       v
+//!  Reclaimer    kind of shrinker   frees                        runs under         may be called
+//!   1 --------> builtin            idle magazines, slabs, ...   reclaim lock       in any context
+//!   2 --------> kernel             what must be rebuilt         reclaim lock       by a task that can wait
+//!   2 --------> file system        the same, under its locks    file system lock   the same, unless NO_FS
+//! ```
+//!
+//! Idle memory costs nothing to free, so the builtin shrinkers are called first and free all of it. The
+//! kernel's shrinkers are then called one at a time, each for no more than is needed, until the request
+//! succeeds or the [`RetryPolicy`] gives up. That loop is in the page allocator's slow path.
+//!
+//! # Locks
+//!
+//! The *reclaim lock* leaves interrupts on, so its holder may be preempted and may make cross-CPU calls.
+//! Audits, compaction and the destruction of a cache take it too, because they visit the same lists.
+//! It knows its holder, so a request made by a shrinker fails instead of deadlocking.
+//!
+//! A request that cannot wait calls only the builtin shrinkers, with interrupts masked. They see that
+//! [`Platform::can_wait`] is false, and then make no cross-CPU call and run no destructor. The request
+//! spins for the reclaim lock if the holder cannot wait either and is on another CPU, since that holder
+//! finishes without help. It never spins for a task, which may be waiting for this very CPU.
+//!
+//! A file system's shrinker may wait for a lock whose holder is itself waiting for the reclaim lock, in a
+//! `NO_FS` request. So it runs under a lock of its own.
+//!
+//! # Rejected: reclaim on several CPUs at once
+//!
+//! Linux lets every task run every shrinker at once. Each shrinker then needs its own protection against
+//! itself and against the destruction of its cache. One lock is simpler, and a task that has waited for it
+//! usually finds that the previous holder has freed enough for both.
+
+mod retry;
+mod shrinker;
+
+use core::fmt;
+use core::mem::ManuallyDrop;
+
+pub(crate) use retry::RetryPolicy;
+pub use shrinker::{Demand, Pressure, Remainder, Shrinker};
+
+use crate::base::sync::{SpinLock, TaskLock, TaskLocked};
+use crate::{AllocFlags, CannotWait, Platform};
+
+/// How many shrinkers can be registered at once. A full [`Heap`](crate::heap::Heap) uses three,
+/// and one more once any cache has a mover.
+pub const MAX_SHRINKERS: usize = 32;
+
+/// Identifies a registered shrinker. Dropping it leaves the shrinker registered.
+// The shrinker's address would not identify it, since values with no fields can share an address.
+#[derive(Debug)]
+pub struct ShrinkerId(u64);
+
+/// [`MAX_SHRINKERS`] are registered already.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TooManyShrinkers;
+
+impl fmt::Display for TooManyShrinkers {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{MAX_SHRINKERS} shrinkers are registered already")
+    }
+}
+
+impl core::error::Error for TooManyShrinkers {}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Builtin,
+    Kernel,
+    FileSystem,
+}
+
+/// A registered shrinker.
+#[derive(Clone, Copy)]
+pub(crate) struct Registration {
+    id: u64,
+    kind: Kind,
+    shrinker: &'static dyn Shrinker,
+}
+
+/// Proof that the reclaim lock is held. No cache is destroyed while someone else holds one.
+pub(crate) struct ReclaimGuard<'a> {
+    _locked: TaskLocked<'a>,
+}
+
+/// The shrinkers of one page allocator, and the locks that they run under.
+pub(crate) struct Reclaimer<P: Platform> {
+    /// The shrinkers, oldest first, followed by the unused entries.
+    registrations: SpinLock<[Option<Registration>; MAX_SHRINKERS], P>,
+    reclaim_lock: TaskLock<P>,
+    file_system_lock: TaskLock<P>,
+    /// Held while vmalloc purges freed areas, which happens both inside and outside reclaim. It is here
+    /// so that [`is_locked_by`](Self::is_locked_by) covers every lock that leaves interrupts on.
+    pub(crate) purge_lock: TaskLock<P>,
+}
+
+impl<P: Platform> Reclaimer<P> {
+    pub(crate) fn new() -> Self {
+        Self {
+            registrations: SpinLock::new([None; MAX_SHRINKERS]),
+            reclaim_lock: TaskLock::new(),
+            file_system_lock: TaskLock::new(),
+            purge_lock: TaskLock::new(),
+        }
+    }
+
+    /// Waits for the reclaim lock. Fails if the caller cannot wait, or holds the lock already.
+    pub(crate) fn lock(&self) -> Result<ReclaimGuard<'_>, CannotWait> {
+        self.reclaim_lock.lock().map(|_locked| ReclaimGuard { _locked })
+    }
+
+    /// Takes the reclaim lock if it is free. It works in any context, and never waits.
+    pub(crate) fn try_lock(&self) -> Option<ReclaimGuard<'_>> {
+        self.reclaim_lock.try_lock().map(|_locked| ReclaimGuard { _locked })
+    }
+
+    /// Takes the reclaim lock for a caller that has masked interrupts. It spins only while the holder is
+    /// on another CPU and cannot wait either.
+    pub(crate) fn lock_masked(&self) -> Result<ReclaimGuard<'_>, CannotWait> {
+        self.reclaim_lock.lock_masked().map(|_locked| ReclaimGuard { _locked })
+    }
+
+    /// A guard for the reclaim lock that was taken on a shrinker's behalf.
+    ///
+    /// # Safety
+    ///
+    /// The caller is a shrinker that this reclaimer has called, and is not a file system's. It does not
+    /// use the guard after it returns.
+    pub(crate) unsafe fn assume_locked(&self) -> ManuallyDrop<ReclaimGuard<'_>> {
+        ManuallyDrop::new(ReclaimGuard { _locked: self.reclaim_lock.as_locked() })
+    }
+
+    /// Whether `task` holds any of the locks that leave interrupts on.
+    pub(crate) fn is_locked_by(&self, task: u64) -> bool {
+        self.is_reclaiming(task) || self.purge_lock.is_held_by(task)
+    }
+
+    /// Whether the running task may call the kernel's shrinkers: it can wait, and is not inside one.
+    pub(crate) fn can_reclaim(&self) -> bool {
+        P::can_wait() && !self.is_reclaiming(P::task())
+    }
+
+    fn is_reclaiming(&self, task: u64) -> bool {
+        self.reclaim_lock.is_held_by(task) || self.file_system_lock.is_held_by(task)
+    }
+
+    /// Registers one of the kernel's shrinkers.
+    pub(crate) fn register(
+        &self,
+        shrinker: &'static dyn Shrinker,
+    ) -> Result<ShrinkerId, TooManyShrinkers> {
+        self.insert(
+            if shrinker.is_file_system() { Kind::FileSystem } else { Kind::Kernel },
+            shrinker,
+        )
+    }
+
+    /// Registers `shrinker` among the kernel's, unless it is there already. Two concurrent callers may
+    /// both add it.
+    pub(crate) fn register_once(
+        &self,
+        shrinker: &'static dyn Shrinker,
+    ) -> Result<(), TooManyShrinkers> {
+        let mut registered = self.kernel_shrinkers(AllocFlags::KERNEL);
+        if registered.any(|other| core::ptr::addr_eq(other.shrinker, shrinker)) {
+            return Ok(());
+        }
+        self.register(shrinker).map(drop)
+    }
+
+    /// Registers the shrinker of one of the allocators' own layers. It is called with the reclaim lock
+    /// held, and possibly with interrupts masked. It frees all that the pressure allows.
+    pub(crate) fn register_builtin(
+        &self,
+        shrinker: &'static dyn Shrinker,
+    ) -> Result<(), TooManyShrinkers> {
+        self.insert(Kind::Builtin, shrinker).map(drop)
+    }
+
+    fn insert(
+        &self,
+        kind: Kind,
+        shrinker: &'static dyn Shrinker,
+    ) -> Result<ShrinkerId, TooManyShrinkers> {
+        let mut entries = self.registrations.lock();
+        let id = entries.iter().flatten().last().map_or(0, |newest| newest.id + 1);
+        let unused = entries.iter_mut().find(|entry| entry.is_none()).ok_or(TooManyShrinkers)?;
+        *unused = Some(Registration { id, kind, shrinker });
+        Ok(ShrinkerId(id))
+    }
+
+    /// Removes a shrinker. A round of reclaim that has already begun may still call it.
+    pub(crate) fn unregister(&self, ShrinkerId(id): ShrinkerId) {
+        let mut entries = self.registrations.lock();
+        if let Some(index) = entries.iter().flatten().position(|entry| entry.id == id) {
+            entries[index] = None;
+            entries[index..].rotate_left(1);
+        }
+    }
+
+    /// Has every builtin shrinker free its idle memory.
+    pub(crate) fn shrink_builtin(&self, pressure: Pressure, _: &mut ReclaimGuard<'_>) {
+        for entry in self.newest_first().filter(|entry| entry.kind == Kind::Builtin) {
+            entry.shrinker.shrink(Demand::everything(pressure));
+        }
+    }
+
+    /// The kernel's shrinkers that a request with `flags` may call.
+    pub(crate) fn kernel_shrinkers(&self, flags: AllocFlags) -> impl Iterator<Item = Registration> {
+        self.newest_first().filter(move |entry| match entry.kind {
+            Kind::Builtin => false,
+            Kind::Kernel => true,
+            Kind::FileSystem => !flags.contains(AllocFlags::NO_FS) && !P::in_file_system(),
+        })
+    }
+
+    /// Calls one of the kernel's shrinkers, under the lock for its kind.
+    pub(crate) fn call(
+        &self,
+        entry: Registration,
+        demand: Demand,
+    ) -> Result<Remainder, CannotWait> {
+        let _locked = match entry.kind {
+            Kind::FileSystem => self.file_system_lock.lock()?,
+            Kind::Builtin | Kind::Kernel => self.reclaim_lock.lock()?,
+        };
+        Ok(entry.shrinker.shrink(demand))
+    }
+
+    /// Every shrinker, newest first. A layer registers after the layers below it, so what it frees into them
+    /// is passed further down in the same round. No lock is held between items.
+    fn newest_first(&self) -> impl Iterator<Item = Registration> {
+        let older_than = |id: u64| {
+            self.registrations.lock().iter().flatten().rfind(|entry| entry.id < id).copied()
+        };
+        let mut previous_id = u64::MAX;
+        core::iter::from_fn(move || older_than(previous_id).inspect(|entry| previous_id = entry.id))
+    }
+}
