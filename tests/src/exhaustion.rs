@@ -9,7 +9,7 @@ use quarry_kernel::base::sync::IrqLock;
 use quarry_kernel::boot;
 use quarry_kernel::memory::{self, HEAP, Hoard, early, faults, pages, reclaim, vmem};
 use quarry_kernel::task::{self, SpawnError};
-use quarry_mm::page::{Pressure, Shrinker};
+use quarry_mm::page::{Demand, Pressure, Remainder, Shrinker};
 use quarry_mm::{AllocError, AllocFlags, Order, PAGE_BYTES, Usage};
 
 use crate::support::*;
@@ -210,12 +210,13 @@ impl Squirrel {
 }
 
 impl Shrinker for Squirrel {
-    fn shrink(&self, pressure: Pressure) {
-        if pressure == self.gives_at {
+    fn shrink(&self, demand: Demand) -> Remainder {
+        if demand.pressure == self.gives_at {
             let hoard = self.hoard.lock().take();
             drop(hoard);
             self.calls.fetch_add(1, SeqCst);
         }
+        Remainder::Nothing
     }
 }
 

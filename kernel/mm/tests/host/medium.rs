@@ -145,7 +145,7 @@ fn headroom_goes_to_reclaim_and_to_a_handler_that_finds_no_pages() {
     });
     run(with_mib(64).vmalloc_window(0), || {
         let _held = grown(8, 30_000);
-        let _rest = hoard(AllocFlags::ATOMIC);
+        let _rest = hoard(AllocFlags::ATOMIC | AllocFlags::NO_RETRY);
         let blocks = std::iter::from_fn(|| Held::kmalloc(85_000, AllocFlags::ATOMIC).ok());
         assert!(blocks.collect::<Vec<_>>().len() >= 8);
     });
@@ -159,7 +159,7 @@ fn each_cpu_cuts_from_its_own_spans_until_there_are_no_pages() {
         machine().enter(CpuId::new(1));
         let second = block(30_000);
         assert_ne!(second.address(), first.address() + 30_016);
-        let _rest = hoard(AllocFlags::ATOMIC);
+        let _rest = hoard(AllocFlags::ATOMIC | AllocFlags::NO_RETRY);
         let failures = pages().stats().failures;
         let third = Held::kmalloc(200_000, AllocFlags::ATOMIC).unwrap();
         assert_eq!(third.address(), first.address() + 30_016);

@@ -276,10 +276,25 @@ fn an_object_in_another_cpus_magazine_is_found_though_no_page_comes_free() {
         let mut held = cache.hold_many(32);
         enter(1);
         held.pop();
-        let _theirs = hoard(AllocFlags::ATOMIC);
+        let _theirs = hoard(AllocFlags::ATOMIC | AllocFlags::NO_RETRY);
         enter(0);
         let _mine = hoard(AllocFlags::ATOMIC);
         assert_eq!((cache.stats().cached(), pages().free_frames()), (1, 0));
         assert!(cache.try_hold(KERNEL).is_ok());
+    });
+}
+
+#[test]
+fn a_request_with_interrupts_off_gets_idle_memory_back() {
+    run(with_mib(16).vmalloc_window(0), || {
+        let count_blocks = || {
+            let block = || pages().alloc_exact(256, KERNEL).ok();
+            std::iter::from_fn(block).collect::<Vec<_>>().len()
+        };
+        machine().interrupt(|| {
+            let before = count_blocks();
+            drop(std::iter::from_fn(|| Held::kmalloc(256, KERNEL).ok()).collect::<Vec<_>>());
+            assert!(count_blocks() + 1 >= before && before >= 14, "{before}");
+        });
     });
 }
