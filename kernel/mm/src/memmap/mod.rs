@@ -151,6 +151,12 @@ impl MemoryMap {
         self.spans().iter().map(|span| whole_frames(span.0..span.1)).filter(|run| !run.is_empty())
     }
 
+    /// The map as a description of RAM to start an allocator with. It has a PC's zones, and is mapped where
+    /// [the platform says](crate::Platform::direct_map).
+    pub fn ram(&self) -> Ram<impl Regions + '_> {
+        Ram::unchecked(|| self.spans().iter().map(|&(start, end)| Region::usable(start..end)))
+    }
+
     /// How many whole frames are usable.
     pub fn usable_frames(&self) -> usize {
         self.runs().map(|run| run.end - run.start).sum()

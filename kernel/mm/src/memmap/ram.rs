@@ -37,6 +37,7 @@ pub struct Ram<R> {
     regions: R,
     direct_map: Option<usize>,
     zones: ZoneLimits,
+    pub(crate) is_physical: bool,
 }
 
 impl Ram<()> {
@@ -47,9 +48,9 @@ impl Ram<()> {
         let first = Order::MAX.bytes() + start.addr() % Order::MAX.bytes();
         let regions =
             move || [Region::usable(first as u64..(first as u64).saturating_add(bytes as u64))];
-        Ok(Ram::new(regions)?
-            .mapped_at(start.expose_provenance().wrapping_sub(first))
-            .zones(ZoneLimits::NONE))
+        let offset = start.expose_provenance().wrapping_sub(first);
+        let ram = Ram::new(regions)?.mapped_at(offset).zones(ZoneLimits::NONE);
+        Ok(Ram { is_physical: false, ..ram })
     }
 }
 
@@ -61,7 +62,12 @@ impl<R: Regions> Ram<R> {
             return Err(MapError::TooManyRegions);
         }
         regions.regions().try_for_each(|region| region.checked().map(drop))?;
-        Ok(Self { regions, direct_map: None, zones: ZoneLimits::PC })
+        Ok(Self::unchecked(regions))
+    }
+
+    /// As [`new`](Self::new), for regions that are known to be valid.
+    pub(super) fn unchecked(regions: R) -> Self {
+        Self { regions, direct_map: None, zones: ZoneLimits::PC, is_physical: true }
     }
 
     /// Says that each byte is mapped at its physical address plus `offset`, a multiple of the page

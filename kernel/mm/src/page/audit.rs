@@ -6,7 +6,7 @@ use crate::base::error::{ensure, ensure_equal};
 use crate::base::sync::SpinLock;
 use crate::buddy::Tally;
 use crate::frame::Tag;
-use crate::reclaim::ReclaimGuard;
+use crate::reclaim::{ReclaimGuard, on_reachable_cpus};
 use crate::{AuditError, Platform, Usage};
 
 impl<P: Platform> PageAllocator<P> {
@@ -15,7 +15,7 @@ impl<P: Platform> PageAllocator<P> {
     /// It is safe at any time, but a frame that another CPU is just then moving from one list to
     /// another is on neither, and shows as an error. Audit when the machine is quiet.
     pub fn audit(&self) -> Result<FrameCensus, AuditError> {
-        self.audit_locked(&self.reclaimer().lock()?)
+        self.audit_locked(&self.reclaimer().lock_to_inspect()?)
     }
 
     pub(crate) fn audit_locked(&self, _: &ReclaimGuard<'_>) -> Result<FrameCensus, AuditError> {
@@ -29,7 +29,7 @@ impl<P: Platform> PageAllocator<P> {
             zone.with_buddy(|buddy| buddy.audit_totals(&tally))?;
         }
         let on_cpus = SpinLock::<Result<usize, AuditError>, P>::new(Ok(0));
-        P::on_each_cpu(&|| {
+        on_reachable_cpus::<P>(&|| {
             let mine = self.audit_this_cpu();
             let mut all = on_cpus.lock();
             *all = all.and_then(|sum| Ok(sum + mine?));

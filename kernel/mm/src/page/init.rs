@@ -75,6 +75,7 @@ impl<P: Platform> PageAllocator<P> {
     pub unsafe fn start(ram: &Ram<impl Regions>) -> Result<&'static Self, InitError> {
         // SAFETY: the same contract.
         unsafe { Self::over(&|visit| ram.for_each_run(visit), ram.placement(P::direct_map)) }
+            .inspect(|pages| pages.state.is_physical.store(ram.is_physical, Relaxed))
     }
 
     /// As [`start`](Self::start), for the frames of `map` with a PC's zones.
@@ -210,6 +211,7 @@ impl<P: Platform> Seldom<P> {
             poison_epoch: AtomicUsize::new(0),
             compactor: spin::Once::new(),
             low: AtomicBool::new(false),
+            is_physical: AtomicBool::new(true),
             reclaims: AtomicUsize::new(0),
             failures: AtomicUsize::new(0),
             usable_frames: AtomicUsize::new(usable_frames),

@@ -112,6 +112,7 @@ struct Seldom<P: Platform> {
     compactor: spin::Once<&'static compact::Compactor<P>>,
     /// A request found every zone under its low watermark, and none has reached high since.
     low: AtomicBool,
+    is_physical: AtomicBool,
     reclaims: AtomicUsize,
     failures: AtomicUsize,
     usable_frames: AtomicUsize,
@@ -129,6 +130,12 @@ impl<P: Platform> PageAllocator<P> {
     pub fn frame_of(&self, address: *const u8) -> Option<Frame> {
         let frame = self.table.placement.frame_at(address.addr());
         self.table.run_holding(frame).map(|_| frame)
+    }
+
+    /// Whether frame numbers are physical, so that they may be given to page tables and devices. They are
+    /// not in a heap that was started with [`Ram::at`](crate::memmap::Ram::at).
+    pub fn has_physical_frames(&self) -> bool {
+        self.state.is_physical.load(Relaxed)
     }
 
     /// Where the zones end.

@@ -120,6 +120,15 @@ impl<P: Platform> Reclaimer<P> {
         self.reclaim_lock.lock().map(|_locked| ReclaimGuard { _locked })
     }
 
+    /// Takes the reclaim lock for a holder that only reads, such as an audit. With one CPU there is no other
+    /// CPU to wait for, so this also works with interrupts off. The holder uses [`on_reachable_cpus`].
+    pub(crate) fn lock_to_inspect(&self) -> Result<ReclaimGuard<'_>, CannotWait> {
+        if P::cpu_count() == 1 && !P::can_wait() {
+            return self.try_lock().ok_or(CannotWait);
+        }
+        self.lock()
+    }
+
     /// Takes the reclaim lock if it is free. It works in any context, and never waits.
     pub(crate) fn try_lock(&self) -> Option<ReclaimGuard<'_>> {
         self.reclaim_lock.try_lock().map(|_locked| ReclaimGuard { _locked })
@@ -247,4 +256,9 @@ impl<P: Platform> Reclaimer<P> {
         let mut previous_id = u64::MAX;
         core::iter::from_fn(move || older_than(previous_id).inspect(|entry| previous_id = entry.id))
     }
+}
+
+/// Runs `work` on every CPU if the caller can wait, and otherwise on this CPU alone.
+pub(crate) fn on_reachable_cpus<P: Platform>(work: &(dyn Fn() + Sync)) {
+    if P::can_wait() { P::on_each_cpu(work) } else { work() }
 }
