@@ -62,7 +62,7 @@ pub unsafe fn start(info: &'static mut BootInfo, main: fn() -> Status) -> ! {
     info.memory_regions.iter().for_each(|region| layout::extend_direct_map(region.end));
     // This cannot fail. It comes before the screen, since it tells whether QEMU can be asked if
     // anybody is looking.
-    acpi::init(info.rsdp_addr.into_option());
+    acpi::init(info.rsdp_addr.into_option(), apic::boot_cpu());
     #[cfg(feature = "demo")]
     screen::init(info.framebuffer.take());
     cmdline::init();
@@ -92,8 +92,8 @@ pub unsafe fn start(info: &'static mut BootInfo, main: fn() -> Status) -> ! {
         // SAFETY: every CPU has left the start-up page or been reset, and `acpi::init` is long done.
         unsafe { memory::take_back(startup_page) };
         task::Builder::new("reclaim").spawn_daemon(reclaim::run).expect("memory for reclaim");
-        memory::slab_debug::review();
         task::input::init();
+        memory::slab_debug::log_coverage();
         #[cfg(feature = "demo")]
         screen::start();
         power::off(main())

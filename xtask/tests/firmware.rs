@@ -69,6 +69,20 @@ fn dead_duplicate_and_broadcast_cpus_are_left_out() {
     ]);
 }
 
+/// The boot CPU's APIC id is 5, where CPUID says 0. The CPU has no invariant time-stamp counter and
+/// seems to have no hypervisor. The serial port's line is level-triggered.
+#[test]
+fn a_changed_apic_id_an_unsteady_tsc_and_a_level_triggered_line_all_work() {
+    // These take the place of QEMU's eight CPUs. The last entry is of a type that nobody knows.
+    let level_triggered = [2, 10, 0, 4, 4, 0, 0, 0, 0x0d, 0];
+    let entries = [&cpu(5)[..], &cpu(1), &level_triggered, &[0x7f, 38]].concat();
+    let patches = [(b"LAPI", 0x20, &[0, 0, 0, 5][..]), (b"APIC", 44, &entries)];
+    let machine = "-smp 2,maxcpus=8 -cpu max,hypervisor=off";
+    let printed = boot(&patches, machine, "dmesg; stress 2000; audit");
+    printed.has(&["CPUs running: 2", "so the ACPI timer keeps the time", "audit: ok"]);
+    assert!(!printed.stdout.contains("does not start"), "{}", printed.stdout);
+}
+
 /// Where there is x2APIC, this makes the kernel change to it while the other CPUs have not.
 #[test]
 fn a_dead_cpu_with_x2apic_id_0xff_resets_no_other() {

@@ -208,12 +208,39 @@ fn each_way_to_power_off_is_found() {
 
 #[test]
 fn an_interrupt_is_followed_to_its_own_controller() {
-    let rewired = |irq, global| vec![2, 10, 0, irq, global, 0, 0, 0, 0x0f, 0];
-    let entries = [io_apic(0x9000, 24), io_apic(IO_APIC, 0), rewired(4, 30), rewired(99, 1)];
+    let rewired = |irq, global, flags| vec![2, 10, 0, irq, global, 0, 0, 0, flags, 0];
+    let overrides =
+        [rewired(4, 30, 0x0f), rewired(99, 1, 0), rewired(5, 5, 0x0d), rewired(6, 6, 7)];
+    let entries = [io_apic(0x9000, 24), io_apic(IO_APIC, 0), overrides.concat()];
     let interrupts = Pc::listing(&entries).gives(&[0], &[]).interrupts;
-    let keyboard = Route { io_apic: IO_APIC.into(), pin: 1, is_active_low: false };
-    assert_eq!(interrupts.route(1), Some(keyboard));
-    assert_eq!(interrupts.route(4), Some(Route { io_apic: 0x9000, pin: 6, is_active_low: true }));
+    for (irq, io_apic, pin, is_active_low, is_level_triggered) in [
+        (1, IO_APIC.into(), 1, false, false),
+        (4, 0x9000, 6, true, true),
+        (5, IO_APIC.into(), 5, false, true),
+        (6, IO_APIC.into(), 6, true, false),
+    ] {
+        let expected = Route { io_apic, pin, is_active_low, is_level_triggered };
+        assert_eq!(interrupts.route(irq), Some(expected));
+    }
+}
+
+#[test]
+fn powering_off_changes_only_the_sleep_bits() {
+    assert_eq!(acpi::pm1_control(0x0001, 0x3400), 0x3401, "SCI_EN stays");
+    assert_eq!(acpi::pm1_control(0xffff, 0x2000), 0xe3fb);
+}
+
+#[test]
+fn the_keyboard_controller_is_absent_if_the_tables_say_so() {
+    let may_have = |revision, flags, devices: &[u8]| {
+        let pc = Pc::new().set(FADT, 8, &[revision]).set(FADT, 109, &[flags]);
+        pc.table(DSDT, b"DSDT", devices).gives(&[0, 1], &[]).may_have_8042
+    };
+    assert!(!may_have(3, 0, b"") && !may_have(6, !2, b""));
+    assert!(may_have(3, 2, b""));
+    assert!(may_have(1, 0, b""), "the flag did not exist yet");
+    assert!(may_have(3, 0, b"_HID\x0c\x41\xd0\x03\x03") && may_have(3, 0, b"_CID\x0dPNP0303\0"));
+    assert!(Pc::new().read_from(None).may_have_8042);
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use quarry_firmware::clock::{Counter, hpet_hz, stated_hz};
+use quarry_firmware::clock::{Counter, has_steady_tsc, hpet_hz, stated_hz};
 
 /// The rate and largest value of the PM timer, an HPET and the PIT.
 const COUNTERS: [(u64, u32); 3] =
@@ -94,4 +94,30 @@ fn cpuid_is_believed_only_for_leaves_that_exist() {
     let host = [(0x4000_0000, [0x4000_0010, 0, 0, 0]), (0x4000_0010, [2_500_000, 0, 0, 0])];
     assert_eq!(stated(&host), None);
     assert_eq!(stated(&[host[0], host[1], (1, [0, 0, 1 << 31, 0])]), Some(2_500_000_000));
+}
+
+#[test]
+fn the_tsc_is_trusted_only_if_it_is_invariant_or_virtual() {
+    let cpu = |last_leaf, power_flags, features| {
+        has_steady_tsc(|leaf| match leaf {
+            1 => [0, 0, features, 0],
+            0x8000_0000 => [last_leaf, 0, 0, 0],
+            _ => [0, 0, 0, power_flags],
+        })
+    };
+    assert!(cpu(0x8000_0008, 1 << 8, 0) && cpu(0x8000_0008, 0, 1 << 31));
+    assert!(!cpu(0x8000_0008, !(1 << 8), 0));
+    assert!(!cpu(0x8000_0004, 1 << 8, 0), "that flag is from another leaf");
+}
+
+#[test]
+fn a_counter_keeps_time_across_its_wraps() {
+    for max in [0xff_ffff, u32::MAX] {
+        let (ticks, total) = (Cell::new(0_u64), Default::default());
+        let counter = Counter { hz: 1_000_000, max, read: || ticks.get() as u32 & max };
+        for _ in 0..100 {
+            ticks.set(ticks.get() + u64::from(max) / 3);
+            assert_eq!(counter.nanoseconds(&total), ticks.get() * 1000);
+        }
+    }
 }

@@ -22,7 +22,7 @@ use crate::base::cpu::{self, CpuId};
 use crate::base::layout::direct_map;
 use crate::base::time::{self, Duration};
 use crate::base::{self, gdt};
-use crate::machine::acpi::{self, machine};
+use crate::machine::acpi::machine;
 use crate::machine::{apic, nodes};
 use crate::memory::{self, Stack};
 use crate::sched::{self, scheduler, timer};
@@ -184,7 +184,7 @@ fn call_roll(page: u64) -> Result<(), StartError> {
 
 /// The calling CPU's number, unless it is not on the list or is too late.
 fn answer_roll() -> Option<CpuId> {
-    let me = acpi::own_apic_id();
+    let me = apic::own_id();
     let place = machine().cpus.iter().position(|&id| id == me)?;
     let answer = |roll| (roll & CLOSED == 0).then_some(roll | 1 << place);
     ROLL.fetch_update(SeqCst, SeqCst, answer).ok()?;
@@ -232,6 +232,7 @@ fn new_stacks(node: NodeId) -> Option<(usize, [Stack; 3])> {
 }
 
 extern "C" fn cpu_entry(&Greeting(emergency_stacks): &Greeting) -> ! {
+    apic::enter_mode();
     let Some(id) = answer_roll() else { base::halt_forever() };
     // SAFETY: this CPU has just started, and the number and the stacks are its alone.
     unsafe {

@@ -1,9 +1,8 @@
 //! The firmware's ACPI tables. The crate `quarry-firmware` parses them; this lends it memory.
 
-use core::arch::x86_64::__cpuid;
 use core::ptr::NonNull;
 
-use quarry_firmware::acpi::{self, ApicId, BootCpu, Machine, Register, SoftOff};
+use quarry_firmware::acpi::{self, BootCpu, Machine, Register, SoftOff};
 use spin::Once;
 
 use crate::base::cpu;
@@ -22,13 +21,12 @@ pub fn has_fw_cfg() -> bool {
     MACHINE.get().is_some_and(|machine| machine.has_fw_cfg)
 }
 
-pub fn init(rsdp_address: Option<u64>) {
+pub fn init(rsdp_address: Option<u64>, boot_cpu: BootCpu) {
     let memory = |address, len| {
         let bytes = NonNull::slice_from_raw_parts(try_direct_map(address, len)?, len);
         // SAFETY: the bytes are mapped, and nothing else is running that could write them.
         Some(unsafe { bytes.as_ref() })
     };
-    let boot_cpu = BootCpu { id: own_apic_id(), has_x2apic: __cpuid(1).ecx & 1 << 21 != 0 };
     let machine = MACHINE.call_once(|| acpi::read(&memory, rsdp_address, boot_cpu));
     cpu::set_present(machine.cpus.len());
     // The power switch is not used until the end. Asking for it now keeps it mapped.
@@ -42,12 +40,6 @@ pub fn init(rsdp_address: Option<u64>) {
 /// Says what was wrong with the tables, once there is a log.
 pub fn log() {
     machine().warnings.as_slice().iter().for_each(|warning| log::warn!("ACPI: {warning}"));
-}
-
-/// The id by which the tables know the calling CPU. Only newer CPUs give all 32 bits of it.
-pub fn own_apic_id() -> ApicId {
-    let topology = (__cpuid(0).eax >= 0xb).then(|| __cpuid(0xb)).filter(|leaf| leaf.ebx != 0);
-    ApicId(topology.map_or(__cpuid(1).ebx >> 24, |leaf| leaf.edx))
 }
 
 /// The register at a physical address from the tables, unless no `T` can be there.

@@ -9,7 +9,7 @@ use core::arch::x86_64::__cpuid;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use quarry_firmware::acpi::ApicId;
+use quarry_firmware::acpi::{ApicId, BootCpu};
 use x86_64::registers::model_specific::Msr;
 
 use super::acpi::{self, machine};
@@ -28,6 +28,7 @@ pub const SPURIOUS: u8 = 63;
 
 #[derive(Clone, Copy)]
 enum Register {
+    Id = 0x20,
     TaskPriority = 0x80,
     EndOfInterrupt = 0xb0,
     Spurious = 0xf0,
@@ -87,25 +88,55 @@ impl Register {
 }
 
 fn read_base() -> u64 {
-    // SAFETY: `init` checks that there is an APIC, and with it this register.
+    // SAFETY: the kernel goes no further than `init` unless there is an APIC, and with it this
+    // register. `boot_cpu`, which comes earlier, checks for itself.
     unsafe { Msr::new(BASE_MSR).read() }
+}
+
+fn is_present() -> bool {
+    __cpuid(1).edx & 1 << 9 != 0
+}
+
+/// The registers of an xAPIC whose base register holds `base`.
+fn xapic_page(base: u64) -> NonNull<u8> {
+    acpi::register_at::<[u8; 4096]>(base & !0xfff).expect("the local APIC is not mapped").cast()
+}
+
+/// The id to which the calling CPU answers, and by which the ACPI tables know it. It is read from
+/// the APIC: CPUID gives the id at reset, which the firmware may have changed since.
+pub fn own_id() -> ApicId {
+    let base = read_base();
+    if base & X2APIC_MODE != 0 {
+        // SAFETY: it is a register of this CPU's APIC, which is in this mode.
+        return ApicId(unsafe { Register::Id.msr().read() } as u32);
+    }
+    // SAFETY: as above.
+    let id: u32 = unsafe { xapic_page(base).add(Register::Id as usize).cast().read_volatile() };
+    ApicId(id >> 24)
+}
+
+/// Describes the calling CPU, before [`init`]. A CPU with no APIC gets id 0, so that the boot goes
+/// on until it can show why it stops.
+pub fn boot_cpu() -> BootCpu {
+    let id = if is_present() { own_id() } else { ApicId(0) };
+    BootCpu { id, has_x2apic: __cpuid(1).ecx & 1 << 21 != 0 }
 }
 
 /// Chooses the mode for every CPU, and enables the boot CPU's APIC.
 pub fn init() {
-    assert!(__cpuid(1).edx & 1 << 9 != 0, "the CPU has no local APIC, and Quarry needs its timer");
+    assert!(is_present(), "the CPU has no local APIC, and Quarry needs its timer");
     let base = read_base();
     if base & X2APIC_MODE != 0 || machine().cpus.iter().any(|id| id.needs_x2apic()) {
         log::info!("local APICs: x2APIC mode");
     } else {
-        let page = acpi::register_at::<[u8; 4096]>(base & !0xfff);
-        XAPIC.store(page.expect("the local APIC is not mapped").cast().as_ptr(), Relaxed);
+        XAPIC.store(xapic_page(base).as_ptr(), Relaxed);
     }
+    enter_mode();
     enable();
 }
 
-/// Enables this CPU's APIC, with its timer in one-shot mode.
-pub fn enable() {
+/// Puts this CPU's APIC in the mode that [`init`] chose. Only then does it show all of a wide id.
+pub fn enter_mode() {
     // The modes can only be entered in the order off, xAPIC, x2APIC, off.
     let base = read_base();
     let modes: &[u64] = match (base & X2APIC_MODE != 0, xapic().is_none()) {
@@ -118,7 +149,11 @@ pub fn enable() {
         // SAFETY: the CPU has the mode, the step is allowed, and the APIC is not yet in use.
         unsafe { Msr::new(BASE_MSR).write(base & !(ENABLED | X2APIC_MODE) | mode) };
     }
-    IDS[cpu::id().index()].store(acpi::own_apic_id().0, Relaxed);
+}
+
+/// Enables this CPU's APIC, after [`enter_mode`], with its timer in one-shot mode.
+pub fn enable() {
+    IDS[cpu::id().index()].store(own_id().0, Relaxed);
     Register::Spurious.write(SOFTWARE_ENABLE | u32::from(SPURIOUS));
     Register::TaskPriority.write(0);
     Register::TimerDivide.write(DIVIDE_BY_16);
@@ -159,9 +194,12 @@ pub fn send_nmi(cpu: CpuId) {
     command(id_of(cpu), NMI);
 }
 
-/// Resets a CPU, which then waits for [`send_startup`].
+/// Resets a CPU, which then waits for [`send_startup`]. It never resets the boot CPU, whose id can
+/// have changed along with its mode since the tables were read.
 pub fn send_init(target: ApicId) {
-    command(target, INIT);
+    if target != id_of(cpu::BOOT) {
+        command(target, INIT);
+    }
 }
 
 /// Starts a waiting CPU in real mode, at the start of the frame numbered `frame`.

@@ -2,10 +2,13 @@
 
 use core::ptr::NonNull;
 
+use arrayvec::ArrayVec;
+use quarry_firmware::acpi::Route;
 use x86_64::instructions::port::Port;
 
 use super::acpi::{self, machine};
 use super::apic::LEGACY_BASE;
+use crate::base::sync::IrqLock;
 
 const VERSION: u32 = 1;
 /// Each input has two registers from here on: what to send, and to whom.
@@ -14,7 +17,18 @@ const DELIVERY_MODE: u32 = 7 << 8;
 /// The delivery mode of a line that the firmware itself still answers, in system management mode.
 const TO_FIRMWARE: u32 = 2 << 8;
 const ACTIVE_LOW: u32 = 1 << 13;
+const LEVEL_TRIGGERED: u32 = 1 << 15;
 const MASKED: u32 = 1 << 16;
+
+/// Held while a register is selected and used, once interrupts have been routed.
+static LINES: IrqLock<LevelTriggered> =
+    IrqLock::new(LevelTriggered { routes: ArrayVec::new_const(), are_masked: false });
+
+/// The level-triggered lines among those routed: the serial port's and the keyboard's at most.
+struct LevelTriggered {
+    routes: ArrayVec<Route, 2>,
+    are_masked: bool,
+}
 
 /// Its first word selects a register, and its fifth is then that register.
 struct IoApic(NonNull<u32>);
@@ -25,7 +39,8 @@ impl IoApic {
     }
 
     fn select(&self, register: u32) -> NonNull<u32> {
-        // SAFETY: the firmware says that an I/O APIC is there, and only the boot uses it.
+        // SAFETY: the firmware says that an I/O APIC is there. The caller is the boot, or holds
+        // `LINES`.
         unsafe {
             self.0.write_volatile(register);
             self.0.add(4)
@@ -69,14 +84,31 @@ pub fn init() {
     }
 }
 
-/// Sends the ISA interrupt `irq` to the boot CPU at `vector`, if there is a way to. It is triggered
-/// by the edge, so a handler may leave data in the device without being called again at once.
+/// Sends the ISA interrupt `irq` to the boot CPU at `vector`, if there is a way to. A handler
+/// that leaves data in the device must call [`mask_level_triggered`].
 pub fn route(irq: u8, vector: u8) -> Option<()> {
     let route = machine().interrupts.route(irq)?;
+    let mut lines = LINES.lock();
     let io_apic = IoApic::at(route.io_apic).filter(|io_apic| route.pin < io_apic.pins())?;
     let target = Some(machine().cpus[0]).filter(|id| !id.needs_x2apic())?;
     let polarity = if route.is_active_low { ACTIVE_LOW } else { 0 };
+    let trigger = if route.is_level_triggered { LEVEL_TRIGGERED } else { 0 };
+    lines.routes.extend(route.is_level_triggered.then_some(route));
     io_apic.write(REDIRECTIONS + 2 * route.pin + 1, target.0 << 24);
-    io_apic.write(REDIRECTIONS + 2 * route.pin, polarity | u32::from(vector));
+    io_apic.write(REDIRECTIONS + 2 * route.pin, polarity | trigger | u32::from(vector));
     Some(())
+}
+
+/// Masks or unmasks every level-triggered line that has been routed.
+pub fn mask_level_triggered(masked: bool) {
+    let mut lines = LINES.lock();
+    if core::mem::replace(&mut lines.are_masked, masked) == masked {
+        return;
+    }
+    for route in &lines.routes {
+        let io_apic = IoApic::at(route.io_apic).expect("the line was routed through it");
+        let register = REDIRECTIONS + 2 * route.pin;
+        let mask = if masked { MASKED } else { 0 };
+        io_apic.write(register, io_apic.read(register) & !MASKED | mask);
+    }
 }

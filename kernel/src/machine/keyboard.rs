@@ -5,6 +5,7 @@ use pc_keyboard::layouts::Us104Key;
 use pc_keyboard::{DecodedKey, HandleControl, KeyCode, PS2Keyboard, ScancodeSet1};
 use x86_64::instructions::port::Port;
 
+use super::acpi::machine;
 use crate::base::sync::IrqLock;
 use crate::base::time::{Duration, Instant};
 
@@ -56,7 +57,7 @@ pub fn init() -> Option<()> {
     const KEYBOARD_DISABLED: u8 = 1 << 4;
     const TRANSLATES_TO_SET_1: u8 = 1 << 6;
     const START_SCANNING: u8 = 0xf4;
-    if read_port(CONTROL) == 0xff {
+    if !machine().may_have_8042 || read_port(CONTROL) == 0xff {
         return None;
     }
     send(CONTROL, DISABLE_KEYBOARD)?;

@@ -4,7 +4,8 @@ use bootloader_api::info::{MemoryRegion, MemoryRegionKind};
 use quarry_mm::Topology;
 use spin::Once;
 
-use super::acpi::{machine, own_apic_id};
+use super::acpi::machine;
+use super::apic;
 use crate::base::cpu;
 use crate::base::text::Bytes;
 
@@ -34,5 +35,5 @@ pub fn init(regions: &[MemoryRegion]) {
 
 /// Puts the calling CPU on its node. Each does so before it allocates.
 pub fn join() {
-    topology().inspect(|_| cpu::set_node(machine().nodes.of_cpu(own_apic_id())));
+    topology().inspect(|_| cpu::set_node(machine().nodes.of_cpu(apic::own_id())));
 }

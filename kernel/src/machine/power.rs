@@ -1,7 +1,7 @@
 //! Turning the machine off.
 
-use quarry_firmware::acpi::{Register, SoftOff};
-use x86_64::instructions::port::{Port, PortWrite};
+use quarry_firmware::acpi::{Register, SoftOff, pm1_control};
+use x86_64::instructions::port::{Port, PortRead, PortWrite};
 
 use super::{acpi, console, qemu};
 use crate::base::time::{self, Duration};
@@ -22,7 +22,9 @@ pub fn off(status: Status) -> ! {
     if status == Status::Success {
         for &step in &acpi::machine().soft_off {
             match step {
-                SoftOff::Word(register, value) => write(register, value),
+                SoftOff::Word(register, sleep_bits) => {
+                    write(register, pm1_control(read(register).unwrap_or(0), sleep_bits))
+                }
                 SoftOff::Byte(register, value) => write(register, value),
             }
         }
@@ -31,6 +33,15 @@ pub fn off(status: Status) -> ! {
     }
     console::show_last_words();
     base::halt_forever()
+}
+
+fn read<T: PortRead>(register: Register) -> Option<T> {
+    match register {
+        // SAFETY: the firmware named this control register, and reading it changes nothing.
+        Register::Port(port) => Some(unsafe { Port::new(port).read() }),
+        // SAFETY: as above, and the register is mapped.
+        Register::Memory(address) => Some(unsafe { acpi::register_at(address)?.read_volatile() }),
+    }
 }
 
 fn write<T: PortWrite>(register: Register, value: T) {

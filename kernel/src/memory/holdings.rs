@@ -5,7 +5,7 @@ use core::fmt;
 use quarry_mm::page::Pressure;
 use quarry_mm::{AuditError, Usage};
 
-use super::{HEAP, early};
+use super::{HEAP, early, reclaim};
 
 /// Slabs are left out: their number depends on where the objects lie, and those are counted. So are
 /// the frames of medium blocks.
@@ -23,9 +23,13 @@ pub struct Holdings {
 }
 
 impl Holdings {
-    /// Empties every cache, audits all layers and counts what is left. Nothing else may be
-    /// allocating meanwhile.
+    /// Empties every cache, audits all layers and counts what is left. Background reclaim is paused
+    /// meanwhile, and nothing else may be allocating.
     pub fn measure() -> Result<Self, AuditError> {
+        reclaim::paused(Self::count)
+    }
+
+    fn count() -> Result<Self, AuditError> {
         HEAP.pages().reclaim(Pressure::Critical)?;
         let audit = HEAP.audit()?;
         let medium = |usage| if usage == Usage::Heap { HEAP.medium_stats().frames } else { 0 };

@@ -13,7 +13,7 @@ mod holdings;
 pub(crate) mod paging;
 mod platform;
 pub mod reclaim;
-pub(crate) mod slab_debug;
+pub mod slab_debug;
 pub mod space;
 mod stack;
 pub mod trace;
@@ -79,7 +79,7 @@ pub(crate) unsafe fn init(regions: &[MemoryRegion], kept_page: Option<u64>) {
     });
 
     let options = cmdline::get();
-    let config = HeapConfig::new().mapper(&paging::PageTables).debug(slab_debug::read_rules());
+    let config = HeapConfig::new().mapper(&paging::PageTables).debug(slab_debug::rules());
     // SAFETY: the caller vouches for the frames, and nothing else maps in the vmalloc range.
     if let Err(error) = unsafe { HEAP.init(&map, config) } {
         panic!("cannot start the allocators: {error}");

@@ -27,8 +27,9 @@ const CTRL_C: u8 = 3;
 type Chunk = ArrayVec<u8, FIFO_SIZE>;
 
 static MAILBOX: Once<Mailbox<Chunk>> = Once::new();
-/// Without it, two CPUs could see the same byte waiting, and one would post an empty message.
-static COLLECTING: IrqLock<()> = IrqLock::new(());
+/// How many calls of [`paused`] are running. Its lock is held while a message is collected: without
+/// it, two CPUs could see the same byte waiting, and one would post an empty message.
+static PAUSES: IrqLock<usize> = IrqLock::new(0);
 static IS_AWAITED: AtomicBool = AtomicBool::new(false);
 /// How many Ctrl-Cs have been collected and not yet read.
 static CANCELS: AtomicUsize = AtomicUsize::new(0);
@@ -63,7 +64,8 @@ pub(crate) fn poll() {
     }
 }
 
-/// Moves bytes from the devices to the mailbox. A device interrupts again only once it is empty.
+/// Moves bytes from the devices to the mailbox. An edge-triggered device interrupts again only once
+/// it has been emptied.
 pub(crate) fn collect() {
     let Some(mailbox) = MAILBOX.get() else { return };
     let is_ready = || PORT.lock().as_mut().is_some_and(|uart| uart.ready_to_receive().is_ok());
@@ -74,11 +76,25 @@ pub(crate) fn collect() {
         chunk
     };
     let post_one = || {
-        let _alone = COLLECTING.lock();
-        is_ready() && mailbox.post_with(|| counted(chunk()))
-            || keyboard::is_ready() && mailbox.post_with(|| counted(keyboard::read()))
+        let pauses = PAUSES.lock();
+        let (from_port, from_keyboard) = (is_ready(), keyboard::is_ready());
+        let has_posted = *pauses == 0
+            && (from_port && mailbox.post_with(|| counted(chunk()))
+                || from_keyboard && mailbox.post_with(|| counted(keyboard::read())));
+        // A level-triggered line would interrupt without end for the bytes that stay in its device.
+        io_apic::mask_level_triggered((from_port || from_keyboard) && !has_posted);
+        has_posted
     };
     while post_one() {}
+}
+
+/// Runs `body` while whatever is typed stays in its device, so that input allocates nothing.
+pub fn paused<R>(body: impl FnOnce() -> R) -> R {
+    *PAUSES.lock() += 1;
+    let result = body();
+    *PAUSES.lock() -= 1;
+    collect();
+    result
 }
 
 /// Sleeps until a byte has been typed, and returns it.

@@ -19,10 +19,19 @@ pub enum Register {
 /// A write that turns the power off.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SoftOff {
-    /// To a PM1 control register.
+    /// To a PM1 control register, of the bits that [`pm1_control`] adds to its current value.
     Word(Register, u16),
     /// To the sleep control register of a machine with reduced hardware.
     Byte(Register, u8),
+}
+
+/// What to write to a PM1 control register that holds `current`, given the sleep bits of a
+/// [`SoftOff::Word`]. The other bits are the firmware's or reserved, and must be preserved.
+pub fn pm1_control(current: u16, sleep_bits: u16) -> u16 {
+    const SLEEP_TYPE_AND_ENABLE: u16 = 0b1111 << 10;
+    /// Write-only: a one would release the firmware's global lock.
+    const GLOBAL_RELEASE: u16 = 1 << 2;
+    current & !(SLEEP_TYPE_AND_ENABLE | GLOBAL_RELEASE) | sleep_bits
 }
 
 impl Register {
@@ -51,6 +60,18 @@ fn has_reduced_hardware(fadt: Table) -> bool {
 
 pub fn pm_timer(fadt: Table) -> Option<Register> {
     Register::newer_or_older(fadt, 208, 76).filter(|_| !has_reduced_hardware(fadt))
+}
+
+/// False if the FADT says that there is no 8042 keyboard controller, whose ports may then belong to
+/// anything. The flag came with revision 3. As in Linux, a PS/2 keyboard in the DSDT overrules it,
+/// since some firmware forgets to set it.
+pub fn may_have_8042(fadt: Table, dsdt: Table) -> bool {
+    const HAS_8042: u8 = 1 << 1;
+    // The keyboard's id is PNP0303, as text or compressed to four bytes.
+    let declares_keyboard =
+        dsdt.after(b"PNP0303").next().is_some() || dsdt.after(b"\x41\xd0\x03\x03").next().is_some();
+    let flags = fadt.u8(109).filter(|_| fadt.u8(8) >= Some(3));
+    flags.is_none_or(|flags| flags & HAS_8042 != 0) || declares_keyboard
 }
 
 /// The table of bytecode that describes the devices.

@@ -40,6 +40,8 @@ pub struct Route {
     pub pin: u32,
     /// Whether the device signals by lowering the line.
     pub is_active_low: bool,
+    /// Whether the interrupt lasts as long as the signal does. Otherwise its edge triggers it once.
+    pub is_level_triggered: bool,
 }
 
 /// The machine numbers all inputs of all I/O APICs in one sequence, of *global* interrupts.
@@ -47,8 +49,9 @@ pub struct Route {
 pub struct Interrupts {
     /// Each one's address, and the global number of its first input.
     io_apics: ArrayVec<(u64, u32), MAX_IO_APICS>,
-    /// Each ISA interrupt's global number, and whether it is active low.
-    isa: [(u32, bool); ISA_IRQS],
+    /// Each ISA interrupt's global number, and its flags: two bits of polarity, then two of trigger
+    /// mode. Zero means what is usual for ISA, which is active high and edge-triggered.
+    isa: [(u32, u8); ISA_IRQS],
 }
 
 impl Interrupts {
@@ -59,17 +62,18 @@ impl Interrupts {
 
     /// Where the ISA interrupt numbered `irq` arrives, if anywhere.
     pub fn route(&self, irq: u8) -> Option<Route> {
-        let (global, is_active_low) = *self.isa.get(usize::from(irq))?;
+        let (global, flags) = *self.isa.get(usize::from(irq))?;
         let candidates = self.io_apics.iter().filter(|(_, first)| *first <= global);
         let &(io_apic, first) = candidates.max_by_key(|(_, first)| first)?;
-        Some(Route { io_apic, pin: global - first, is_active_low })
+        let (is_active_low, is_level_triggered) = (flags & 3 == 3, flags >> 2 & 3 == 3);
+        Some(Route { io_apic, pin: global - first, is_active_low, is_level_triggered })
     }
 }
 
 enum Entry {
     Cpu { id: ApicId, is_x2apic: bool },
     IoApic { address: u64, first: u32 },
-    Override { irq: u8, global: u32, is_active_low: bool },
+    Override { irq: u8, global: u32, flags: u8 },
     Other,
 }
 
@@ -83,11 +87,7 @@ fn decode(entry: Table) -> Option<Entry> {
         0 => cpu(entry.u8(3)?.into(), entry.u32(4)?, false),
         9 => cpu(entry.u32(4)?, entry.u32(8)?, true),
         1 => Entry::IoApic { address: entry.u32(4)?.into(), first: entry.u32(8)? },
-        2 => Entry::Override {
-            irq: entry.u8(3)?,
-            global: entry.u32(4)?,
-            is_active_low: entry.u8(8)? & 3 == 3,
-        },
+        2 => Entry::Override { irq: entry.u8(3)?, global: entry.u32(4)?, flags: entry.u8(8)? },
         _ => Entry::Other,
     })
 }
@@ -97,7 +97,7 @@ pub fn read(
     boot_cpu: BootCpu,
     warnings: &mut Warnings,
 ) -> (ArrayVec<ApicId, MAX_CPUS>, Interrupts) {
-    let isa = core::array::from_fn(|irq| (irq as u32, false));
+    let isa = core::array::from_fn(|irq| (irq as u32, 0));
     let mut interrupts = Interrupts { io_apics: ArrayVec::new(), isa };
     let mut cpus = ArrayVec::from_iter([boot_cpu.id]);
     let (mut has_seen_boot_cpu, mut surplus) = (false, 0);
@@ -119,8 +119,8 @@ pub fn read(
                 // Those beyond the first few serve no ISA device.
                 let _ = interrupts.io_apics.try_push((address, first));
             }
-            Some(Entry::Override { irq, global, is_active_low }) if usize::from(irq) < ISA_IRQS => {
-                interrupts.isa[usize::from(irq)] = (global, is_active_low);
+            Some(Entry::Override { irq, global, flags }) if usize::from(irq) < ISA_IRQS => {
+                interrupts.isa[usize::from(irq)] = (global, flags);
             }
             Some(_) => {}
             None => warnings.add(Warning::BadEntry(offset)),

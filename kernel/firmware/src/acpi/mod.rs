@@ -14,7 +14,7 @@ mod warning;
 
 use arrayvec::ArrayVec;
 
-pub use self::fadt::{Register, SoftOff};
+pub use self::fadt::{Register, SoftOff, pm1_control};
 pub use self::madt::{ApicId, BootCpu, Interrupts, MAX_CPUS, Route};
 pub use self::numa::Nodes;
 pub use self::tables::Memory;
@@ -37,6 +37,8 @@ pub struct Machine {
     pub hpet: Option<u64>,
     /// The writes that turn the power off.
     pub soft_off: ArrayVec<SoftOff, 2>,
+    /// False if the tables say that there is no PS/2 keyboard controller.
+    pub may_have_8042: bool,
     /// Whether the tables declare QEMU's firmware configuration device.
     pub has_fw_cfg: bool,
     /// What was wrong with the tables.
@@ -60,6 +62,7 @@ pub fn read(memory: Memory, rsdp: Option<u64>, boot_cpu: BootCpu) -> Machine {
         pm_timer: fadt::pm_timer(fadt),
         hpet: hpet_address(hpet),
         soft_off: fadt::soft_off(fadt, dsdt),
+        may_have_8042: fadt::may_have_8042(fadt, dsdt),
         has_fw_cfg: dsdt.after(b"QEMU0002").next().is_some(),
         warnings,
     }

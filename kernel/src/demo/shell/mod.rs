@@ -19,6 +19,7 @@ use super::screen;
 use crate::base::{text, time};
 use crate::machine::power::Status;
 use crate::machine::{cmdline, runner};
+use crate::memory::slab_debug;
 use crate::println;
 use crate::task::input;
 
@@ -77,7 +78,9 @@ pub fn execute(line: &str) -> Result<(), Error> {
             return Ok(());
         };
         let command = commands::find(name).inspect_err(|error| println!("{}", error.message))?;
-        command.invoke(&mut args)
+        let outcome = command.invoke(&mut args);
+        slab_debug::note_caches();
+        outcome
     })
 }
 

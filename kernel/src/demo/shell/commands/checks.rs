@@ -3,8 +3,9 @@
 use super::{Args, Command, Error};
 use crate::base::cpu;
 use crate::demo::stress::{self, Options};
-use crate::memory::{HEAP, space};
+use crate::memory::{HEAP, reclaim, space};
 use crate::println;
+use crate::task::input;
 
 pub(super) const COMMANDS: &[Command] = &[
     Command {
@@ -45,8 +46,10 @@ fn stress(args: &mut Args) -> Result<(), Error> {
 
 fn audit(args: &mut Args) -> Result<(), Error> {
     args.finish()?;
-    println!("{}", HEAP.audit().map_err(Error::new)?);
-    let spaces = space::audit().map_err(Error::new)?;
+    // An audit needs the allocators at rest, and these two are all that allocate beside the shell.
+    let (heap, spaces) = reclaim::paused(|| input::paused(|| (HEAP.audit(), space::audit())));
+    println!("{}", heap.map_err(Error::new)?);
+    let spaces = spaces.map_err(Error::new)?;
     if spaces.spaces > 0 {
         println!("{spaces}");
     }

@@ -5,6 +5,7 @@ use crate::base::text::{self, Bytes};
 use crate::base::{cpu, time};
 use crate::machine::power::{self, Status};
 use crate::machine::{cmdline, log};
+use crate::memory::slab_debug;
 use crate::sched::timer;
 use crate::{println, task};
 
@@ -80,5 +81,6 @@ fn cmdline(args: &mut Args) -> Result<(), Error> {
 
 fn poweroff(args: &mut Args) -> Result<(), Error> {
     args.finish()?;
+    slab_debug::require_matches();
     power::off(Status::Success)
 }
