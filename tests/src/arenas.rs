@@ -132,7 +132,7 @@ fn chunks_are_reused_until_reclaim_wants_them() {
         assert!(kept >= before + 49);
         fill();
         assert_eq!(arena_frames(), kept);
-        task::spawn("reclaimer", reclaim_everything).unwrap().join();
+        task::spawn("reclaimer", reclaim_everything).unwrap().join().unwrap();
         assert_eq!(arena_frames(), before + 1, "only the first page stays");
     });
 }

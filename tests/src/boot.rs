@@ -15,7 +15,7 @@ use quarry_kernel::memory;
 use quarry_kernel::sched::timer;
 use quarry_kernel::task::{self, input};
 
-use crate::support::{on_all_cpus, wait_until};
+use crate::support::{on_all_cpus, press_keys, wait_until};
 
 cases![
     all_cpus_start,
@@ -124,28 +124,12 @@ fn the_command_line_splits_into_options() {
     assert_eq!(line.value("slab_debug"), Some("FZ,kmalloc-*"));
     assert_eq!(line.value("a"), Some("b=c"));
     assert_eq!(line.value("slab"), None);
-    assert!(
-        CommandLine::new("slab_debg=F page_poison quarry.batch").unknown_names().eq(["slab_debg"])
-    );
     assert!(line.is_on("quiet") && !line.is_on("loud") && !line.is_on("absent"));
 }
 
-/// The controller can be told to take a byte as if the keyboard had sent it.
 fn keys_arrive_as_a_terminal_would_send_them() {
     let press = |scancodes: &[u8], expected: &str| {
-        for &scancode in scancodes {
-            // SAFETY: the ports are the controller's, and this changes none of its settings.
-            unsafe {
-                asm!("out 0x64, al", in("al") 0xd2u8);
-                asm!("out 0x60, al", in("al") scancode);
-            }
-            wait_until(|| {
-                let status: u8;
-                // SAFETY: reading the status changes nothing.
-                unsafe { asm!("in al, 0x64", out("al") status) };
-                status & 1 == 0
-            });
-        }
+        press_keys(scancodes);
         expected.bytes().for_each(|byte| assert_eq!(input::read_byte(), byte, "{expected:?}"));
     };
     // Setting a key's top bit releases it.

@@ -100,7 +100,7 @@ fn one_cpu_gets_what_the_others_cached() {
                     [(); 8].map(|()| pages().alloc(Order::MIN, AllocFlags::KERNEL).unwrap());
                 drop((boxes, frames));
             };
-            task::Builder::new("filler").pin(cpu).spawn(fill_caches).unwrap().join();
+            task::Builder::new("filler").pin(cpu).spawn(fill_caches).unwrap().join().unwrap();
         }
         assert!(in_buddies() < free_before - 40, "memory is hiding in the caches");
         assert_eq!(task::on_cpu(last_cpu(), available), before);

@@ -16,6 +16,7 @@ cases![
     a_stack_overflow_names_the_task.should_panic("stack overflow in task `bottomless`"),
     a_page_fault_names_the_access.should_panic("page fault: write to unmapped address 0x18,"),
     a_masked_task_that_faults_without_memory_is_not_ended.should_panic("it had interrupts masked"),
+    parallel_does_not_return_with_work_undone.should_panic("ended without returning"),
     a_panic_stops_the_cpu_that_holds_the_console.should_panic("all other CPUs have stopped"),
 ];
 
@@ -23,7 +24,7 @@ fn a_stack_overflow_names_the_task() {
     fn descend(depth: usize) -> usize {
         if black_box(true) { black_box(descend(depth + 1)) + depth } else { 0 }
     }
-    Builder::new("bottomless").pin(last_cpu()).spawn(|| descend(0)).unwrap().join();
+    Builder::new("bottomless").pin(last_cpu()).spawn(|| descend(0)).unwrap().join().unwrap();
 }
 
 fn a_page_fault_names_the_access() {
@@ -40,7 +41,12 @@ fn a_masked_task_that_faults_without_memory_is_not_ended() {
         };
         caches().with_failure(FailPoint::Page, 1, write_masked).unwrap();
     };
-    reclaim::paused(|| task::spawn("masked", touch).unwrap().join());
+    reclaim::paused(|| task::spawn("masked", touch).unwrap().join().unwrap());
+}
+
+fn parallel_does_not_return_with_work_undone() {
+    // SAFETY: nothing on the task's stack is pinned or lent out.
+    task::parallel("quitter", 1, |_| unsafe { task::exit() }).unwrap();
 }
 
 /// The holder has interrupts masked and never lets go. With one CPU, it is the one to panic.

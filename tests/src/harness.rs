@@ -2,7 +2,7 @@
 //!
 //! After a case the allocators are audited, and must hold exactly what they held before it. A
 //! memory bug that they reported fails it too, unless the case has claimed that with
-//! `faults::take_count`.
+//! `faults::take_count`. A page fault that ends any task is such a bug.
 
 use alloc::vec::Vec;
 use core::fmt;
@@ -42,7 +42,8 @@ impl Machine for Quarry {
         let mark = caches().leak_mark();
 
         let short_name = case.name().rsplit("::").next().unwrap_or_default();
-        task::spawn(short_name, move || case.call()).expect("memory for the case's task").join();
+        let task = task::spawn(short_name, move || case.call());
+        let has_returned = task.expect("memory for the case's task").join().is_some();
 
         match (Holdings::measure(), faults::take_count()) {
             (Err(error), _) => println!("the audit after the case failed: {error}"),
@@ -51,6 +52,7 @@ impl Machine for Quarry {
                 name_leaks(&live, mark);
             }
             (_, bugs @ 1..) => println!("the allocators reported {bugs} unexpected memory bugs"),
+            _ if !has_returned => println!("the case's task ended without returning"),
             (_, 0) => return Verdict::Passed,
         }
         Verdict::Failed

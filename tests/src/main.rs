@@ -73,6 +73,8 @@ fn main() -> Status {
         println!("This kernel takes its orders from a test runner: use `cargo xtask test`.");
         return Status::Failure;
     }
+    // This cannot wait for the end of the run, since the last cases end in a panic.
+    quarry_kernel::memory::slab_debug::require_matches();
     let sabotage = cmdline::get().is_on("quarry.sabotage").then_some(&sabotage::CASES);
     quarry_harness::serve(&harness::Quarry, GROUPS.iter().chain(sabotage).copied().flatten())
 }

@@ -6,8 +6,10 @@ use core::ptr::NonNull;
 
 use quarry_kernel::base::cpu;
 use quarry_kernel::demo::stress;
-use quarry_kernel::memory::{HEAP, Hoard, pages, vmem};
+use quarry_kernel::memory::{HEAP, Hoard, caches, pages, vmem};
 use quarry_kernel::{println, task};
+use quarry_mm::cache::CacheSpec;
+use quarry_mm::cache::debug::DebugFlags;
 use quarry_mm::{AllocFlags, NodeId, Order};
 
 use crate::support::{Stamped, is_drainable, last_cpu, on_all_cpus, scaled, with_cache};
@@ -17,6 +19,7 @@ cases![
     every_cpu_has_its_stacks_nearby,
     objects_freed_far_away_go_home,
     a_full_node_falls_back_to_the_nearest,
+    one_call_site_is_one_leak_on_any_node,
     stress_is_local.timeout(120),
 ];
 
@@ -103,6 +106,33 @@ fn a_full_node_falls_back_to_the_nearest() {
             assert_eq!(node_of(Stamped::many(cache, 1)[0].object.as_ptr()), near);
         });
     });
+}
+
+/// The first objects come from the caller's node, and the rest from another once that one is full.
+fn one_call_site_is_one_leak_on_any_node() {
+    require!(with_memory().count() > 1 && is_drainable(), "it needs two small nodes with memory");
+    const OBJECTS: usize = 200;
+    let spec = CacheSpec::new("tracked", 64, 8).debug_exactly(DebugFlags::TRACK);
+    let (cache, mark) = (caches().create(spec).unwrap(), caches().leak_mark());
+    task::on_cpu(last_cpu(), || {
+        let (mut objects, mut full) = (Vec::with_capacity(OBJECTS), Hoard::default());
+        // Hidden from the optimiser, which could unroll the loop into several call sites.
+        while core::hint::black_box(objects.len()) < OBJECTS {
+            objects.push(cache.alloc(AllocFlags::KERNEL).unwrap());
+            if core::hint::black_box(objects.len()) == 1 {
+                full.take_more(AllocFlags::THIS_NODE);
+            }
+        }
+        assert_ne!(HEAP.node_of(objects[0]), HEAP.node_of(objects[OBJECTS - 1]));
+        drop(full);
+        let mut sites = [None; 8];
+        caches().leaks(mark, &mut sites).unwrap();
+        let ours = sites.iter().flatten().filter(|leak| leak.cache == "tracked");
+        assert_eq!(Vec::from_iter(ours.map(|leak| leak.objects)), [OBJECTS]);
+        // SAFETY: they are ours.
+        unsafe { cache.free_bulk(&objects) };
+    });
+    cache.destroy().unwrap();
 }
 
 fn stress_is_local() {

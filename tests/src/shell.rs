@@ -1,9 +1,17 @@
 //! The shell's line editor, its arguments and its errors.
 
+use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use core::time::Duration;
+
 use quarry_kernel::demo::shell::editor::{Editor, LINE_BYTES, Line};
 use quarry_kernel::demo::shell::{self, Args};
 
-use crate::support::{is_drainable, without_memory};
+use quarry_kernel::base::cpu;
+use quarry_kernel::memory::{pages, space};
+use quarry_kernel::sched::timer;
+use quarry_kernel::task::{self, input};
+
+use crate::support::{is_drainable, press_keys, try_press_key, wait_until, without_memory};
 
 cases![
     editing_keys_change_the_line,
@@ -14,6 +22,8 @@ cases![
     mistakes_are_named,
     the_reporting_commands_succeed,
     the_shell_works_without_memory,
+    typing_does_not_disturb_an_audit,
+    ctrl_c_stops_a_task_that_touches_pages,
 ];
 
 fn editor() -> Editor {
@@ -142,4 +152,39 @@ fn the_shell_works_without_memory() {
             );
         }
     });
+}
+
+// Scancodes. Setting a key's top bit releases it.
+const KEY_A: u8 = 0x1e;
+const KEY_C: u8 = 0x2e;
+const CONTROL: u8 = 0x1d;
+
+/// Each key is mailed in a message that the interrupt handler allocates.
+fn typing_does_not_disturb_an_audit() {
+    let typed = AtomicUsize::new(0);
+    let type_one = || {
+        if cpu::id() == cpu::BOOT && try_press_key(KEY_A) {
+            typed.fetch_add(1, SeqCst);
+        }
+    };
+    for _ in 0..10 {
+        let audit = || shell::execute("shrink; audit").unwrap();
+        timer::with_hook(Duration::from_micros(200), type_one, audit);
+        (0..typed.swap(0, SeqCst)).for_each(|_| assert_eq!(input::read_byte(), b'a'));
+    }
+}
+
+fn ctrl_c_stops_a_task_that_touches_pages() {
+    require!(is_drainable(), "too much memory to drain");
+    let failures = pages().stats().failures;
+    let user = task::spawn("user", || {
+        wait_until(|| space::list().any(|space| space.is_entered));
+        press_keys(&[CONTROL, KEY_C]);
+    });
+    let error = shell::execute("map 1T; touch 1 0 1000000 --task").unwrap_err();
+    assert_eq!((error.message(), user.unwrap().join()), ("cancelled", Some(())));
+    assert_eq!(pages().stats().failures, failures, "the task went on until memory ran out");
+    assert_eq!(input::read_byte(), 3);
+    press_keys(&[CONTROL | 0x80, KEY_A]);
+    assert_eq!(input::read_byte(), b'a');
 }

@@ -1,6 +1,8 @@
 //! Address spaces: first touch, copy-on-write, and what a fault that cannot be served does.
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
+use core::hint::black_box;
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use core::time::Duration;
@@ -10,8 +12,8 @@ use quarry_kernel::base::{cpu, irq, probe};
 use quarry_kernel::demo::shell;
 use quarry_kernel::memory::space::{self, Access, AddressSpace, MAX_SPACES, SpaceError};
 use quarry_kernel::memory::{Holdings, caches, faults, pages, reclaim, vmem};
-use quarry_kernel::sched::timer;
-use quarry_kernel::task;
+use quarry_kernel::sched::{cross_call, timer};
+use quarry_kernel::task::{self, CopyError, copy_from_space, copy_to_space};
 use quarry_mm::{AllocFlags, FailPoint, Order, PAGE_BYTES, Usage};
 
 use crate::failures::sweep;
@@ -25,8 +27,10 @@ cases![
     each_task_sees_its_own_space_on_any_cpu,
     a_space_outlives_a_task_only_if_it_was_detached,
     a_fault_is_served_with_interrupts_masked,
+    a_copy_spans_pages_and_stops_where_the_space_does,
+    a_copy_with_interrupts_masked_returns_its_error,
     a_stray_access_ends_its_task,
-    running_out_of_memory_in_a_fault_ends_that_task_alone.timeout(120),
+    a_task_that_runs_out_of_memory_gets_an_error_and_loses_nothing.timeout(120),
     every_allocation_of_map_fault_and_clone_can_fail.timeout(120),
     a_failure_in_a_real_fault_returns_everything.timeout(120),
     there_is_a_limit_on_spaces.timeout(120),
@@ -200,6 +204,46 @@ fn a_fault_is_served_with_interrupts_masked() {
     assert!(read(word) == 2 && !irq::enabled());
 }
 
+fn a_copy_spans_pages_and_stops_where_the_space_does() {
+    let stopped_at = |address| Err(CopyError { address, cause: SpaceError::NotMapped });
+    let start = SPACE_ADDRESSES.start;
+    assert_eq!(copy_to_space(start, &[1]), stopped_at(start), "the task is in no space");
+
+    let end = enter_new(3).end;
+    let (sent, mut received) = (Vec::from_iter((0..=250).cycle().take(6000)), [1; 6002]);
+    copy_to_space(start + 4001, &sent).unwrap();
+    copy_from_space(start + 4000, &mut received).unwrap();
+    assert!(received[0] == 0 && received[1..6001] == sent && received[6001] == 0);
+    assert_eq!(copy_to_space(end - 8, &[7; 20]), stopped_at(end));
+    assert_eq!(read(end - 8), usize::from_ne_bytes([7; 8]));
+
+    let kernels = sent.as_ptr().addr();
+    for outside in [0, start - 1, SPACE_ADDRESSES.end, kernels, usize::MAX] {
+        assert_eq!(copy_to_space(outside, &[9, 9]), stopped_at(outside));
+        assert_eq!(copy_from_space(outside, &mut [0; 2]), stopped_at(outside));
+    }
+    let in_handler = || assert_eq!(copy_to_space(start + 4001, &[9]), stopped_at(start + 4001));
+    cross_call::on_each_cpu(&in_handler);
+}
+
+fn a_copy_with_interrupts_masked_returns_its_error() {
+    let address = enter_new(1).start;
+    let copy_masked = || {
+        let _masked = irq::Masked::new();
+        (copy_to_space(address, &[1]), irq::enabled())
+    };
+    let fails = || {
+        let outcome = reclaim::paused(|| caches().with_failure(FailPoint::Page, 1, copy_masked));
+        let error = CopyError { address, cause: SpaceError::OutOfMemory };
+        assert_eq!(outcome, Ok(((Err(error), false), true)));
+    };
+    // A first touch, and then a write to a shared page.
+    fails();
+    assert_eq!(copy_masked(), (Ok(()), false));
+    let _clone = own(AddressSpace::try_clone).unwrap();
+    fails();
+}
+
 fn a_stray_access_ends_its_task() {
     let strays: [fn(); 3] = [
         || _ = read(enter_new(1).end),
@@ -220,9 +264,10 @@ fn a_stray_access_ends_its_task() {
             }
         },
     );
+    assert_eq!(faults::take_count(), 6, "each is reported as a memory bug");
 }
 
-fn running_out_of_memory_in_a_fault_ends_that_task_alone() {
+fn a_task_that_runs_out_of_memory_gets_an_error_and_loses_nothing() {
     require!(is_drainable(), "too much memory to drain");
     static TOUCHED: AtomicUsize = AtomicUsize::new(0);
     static STOP: AtomicBool = AtomicBool::new(false);
@@ -245,18 +290,19 @@ fn running_out_of_memory_in_a_fault_ends_that_task_alone() {
     for clone_at in [usize::MAX, pages().free_frames() * 2 / 3] {
         let glutton = move || {
             let (region, mut touched) = (enter_new(pages().managed_frames()), 0);
+            // The harness fails the case if the box or the detached clone is lost.
+            let message = black_box(Box::new([1; 100]));
             let mut touch = |page| {
-                write(page, 1);
                 touched += 1;
                 TOUCHED.store(touched, SeqCst);
+                copy_to_space(page, &*message).map_err(|error| error.cause)
             };
-            region.clone().step_by(PAGE_BYTES).take(clone_at).for_each(&mut touch);
-            // Only its stack has the clone, and no destructor will run.
-            let _clone = own(AddressSpace::try_clone).unwrap();
-            region.step_by(PAGE_BYTES).take(clone_at).for_each(touch);
+            region.clone().step_by(PAGE_BYTES).take(clone_at).try_for_each(&mut touch)?;
+            let _clone = own(AddressSpace::try_clone).unwrap().detach();
+            region.step_by(PAGE_BYTES).take(clone_at).try_for_each(touch)
         };
         // Its stack may need a table, so the count is taken with one such stack made.
-        task::spawn("glutton", || {}).unwrap().join();
+        task::spawn("glutton", || {}).unwrap().join().unwrap();
         let (before, free) = (in_use(), pages().free_frames());
         let glutton = task::spawn("glutton", glutton).unwrap();
         faults::expecting_out_of_memory(|| wait_until(|| glutton.is_finished()));
@@ -267,7 +313,7 @@ fn running_out_of_memory_in_a_fault_ends_that_task_alone() {
             "it is returned before the join"
         );
         assert_eq!(totals(), [1, 1, 4]);
-        assert_eq!(glutton.join(), None);
+        assert_eq!(glutton.join(), Some(Err(SpaceError::OutOfMemory)));
     }
     STOP.store(true, SeqCst);
     assert_eq!(bystander.unwrap().join(), Some(()));
@@ -294,22 +340,18 @@ fn every_allocation_of_map_fault_and_clone_can_fail() {
 
 fn a_failure_in_a_real_fault_returns_everything() {
     let before = Holdings::measure().unwrap();
-    let is_ended = |&nth: &usize| {
+    let fails = |&nth: &usize| {
         let victim = task::spawn("victim", move || {
-            let word = enter_new(1).start;
-            caches().with_failure(FailPoint::Page, nth, || write(word, 1)).unwrap();
+            let (address, message) = (enter_new(1).start, black_box(Box::new([1; 100])));
+            let copy = || copy_to_space(address, &*message);
+            caches().with_failure(FailPoint::Page, nth, copy).unwrap()
         });
-        let is_ended = victim.unwrap().join().is_none();
-        // An ended task cannot switch injection off again.
-        caches().with_failure(FailPoint::Page, 1, || ()).unwrap();
+        let (outcome, injected) = victim.unwrap().join().unwrap();
+        assert_eq!(outcome.is_err(), injected);
         assert_eq!(Holdings::measure(), Ok(before));
-        is_ended
+        injected
     };
-    assert_eq!(
-        reclaim::paused(|| (1..).take_while(is_ended).count()),
-        4,
-        "a page and three tables"
-    );
+    assert_eq!(reclaim::paused(|| (1..).take_while(fails).count()), 4, "a page and three tables");
 }
 
 fn there_is_a_limit_on_spaces() {

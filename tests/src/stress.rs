@@ -31,7 +31,12 @@ fn run(operations: usize, exhaustions: usize) -> Report {
     assert!(handlers.operations() > 0 && report.handler_cpus == cpu::count());
     assert!(cpu::count() == 1 || tasks.remote_frees > 0 && tasks.migrations > 0);
     assert!(tasks.lockless_reads > 0 && (operations < 1_000_000 || report.moved > 0));
-    assert!(tasks.touches > 0 && (operations < 100_000 || tasks.clones > 0 && tasks.moves > 0));
+    assert!(
+        tasks.touches > 0
+            && (operations < 100_000 || tasks.clones > 0 && tasks.moves > operations / 10_000)
+    );
+    // With one CPU, a write meets a move only if the timer preempts the mover.
+    assert!(operations < 1_000_000 || cpu::count() == 1 || report.writes_during_moves > 0);
     assert_eq!(report.exhaustions, exhaustions);
     assert_eq!(exhaustions > 0, tasks.refused > 0);
     report

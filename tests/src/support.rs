@@ -1,6 +1,7 @@
 //! What many cases need.
 
 use alloc::vec::Vec;
+use core::arch::asm;
 use core::ptr::NonNull;
 
 use quarry_kernel::base::cpu::{self, CpuId};
@@ -28,6 +29,26 @@ pub fn wait_until(condition: impl Fn() -> bool) {
     while !condition() {
         task::sleep(core::time::Duration::from_millis(1));
     }
+}
+
+/// Has the keyboard controller take `scancode` as if the keyboard had sent it. Returns false, and
+/// does nothing, if the kernel has not yet read the previous one.
+pub fn try_press_key(scancode: u8) -> bool {
+    let status: u8;
+    // SAFETY: the ports are the controller's, and this changes none of its settings.
+    unsafe {
+        asm!("in al, 0x64", out("al") status);
+        if status & 1 == 0 {
+            asm!("out 0x64, al", in("al") 0xd2u8);
+            asm!("out 0x60, al", in("al") scancode);
+        }
+    }
+    status & 1 == 0
+}
+
+/// Sends each of `scancodes` as soon as the controller has room.
+pub fn press_keys(scancodes: &[u8]) {
+    scancodes.iter().for_each(|&scancode| wait_until(|| try_press_key(scancode)));
 }
 
 /// A generator whose seed is printed, and can be set with `quarry.seed=` on the command line.

@@ -73,12 +73,26 @@ fn stress_passes_between_guard_pages() {
 }
 
 #[test]
-fn mistakes_in_the_option_are_named_and_the_flag_makes_a_report_fatal() {
-    let cmdline = "slab_debug=ZXT,kmalloc-64,dentry panic_on_memory_bug";
+fn a_mistake_in_the_command_line_fails_the_run() {
+    fails(&mut run("slab_debug=ZX,task", "cpus")).has(&["unknown flag 'X'"]);
+    // The first two names are of caches that the commands make and destroy.
+    let commands = "alloc 64 --cache demo; free all; stress 10; poweroff";
+    fails(&mut run("slab_debug=Z,demo,stress-24,kmaloc-64", commands))
+        .has(&["all contents intact", "`kmaloc-64` matched no cache"]);
+}
+
+#[test]
+fn a_use_after_free_is_reported_although_starting_its_task_reclaims() {
+    let commands =
+        "map 1G; pages 0 16 --direct; touch 1 0 200000; free all; bug guard-use-after-free";
+    fails(xtask("run --cpus 1 --memory 32M --exec").arg(commands))
+        .has(&["bug guard-use-after-free: caught", "error: failed: touch 1 0 200000\n"]);
+}
+
+#[test]
+fn the_flag_makes_a_report_fatal() {
+    let cmdline = "slab_debug=Z,kmalloc-64 panic_on_memory_bug";
     fails(&mut run(cmdline, "bug overflow")).has(&[
-        "unknown flag 'X' is skipped",
-        "Linux's flag 'T' is skipped",
-        "`dentry` matches no cache",
         "memory bug: overflow in cache kmalloc-64",
         "memory bug: overflow, with panic_on_memory_bug",
         "write_outside at kernel/src/demo/bugs/objects.rs:",

@@ -1,55 +1,65 @@
-//! Reads and writes that may fault.
+//! Memory accesses that may fault, and the exception table that turns such a fault into a result.
 //!
-//! The access is the first instruction of a function of its own. When an exception arrives from
-//! there, the handler resumes in a second function, which returns failure in its place.
+//! Each access is the first instruction of a function of its own. If it faults and the fault cannot
+//! be served, the exception handler resumes in the function's *fixup*, which returns a failure in
+//! its place. Linux's `copy_to_user` works in the same way.
 
 use core::arch::naked_asm;
 
 /// Returned in `rax` and `rdx`.
 #[repr(C)]
-struct Outcome {
+struct Loaded {
     value: usize,
     succeeded: usize,
 }
 
 #[unsafe(naked)]
-extern "C" fn attempt(address: usize) -> Outcome {
+extern "C" fn load(address: usize) -> Loaded {
     naked_asm!("mov rax, [rdi]", "mov edx, 1", "ret")
 }
 
-/// # Safety
-/// As for [`write_word`].
 #[unsafe(naked)]
-unsafe extern "C" fn attempt_write(address: usize, value: usize) -> Outcome {
-    naked_asm!("mov [rdi], rsi", "mov edx, 1", "ret")
+extern "C" fn load_fixup() -> Loaded {
+    naked_asm!("xor edx, edx", "ret")
+}
+
+/// The arguments arrive in `rdi`, `rsi`, `rdx` and `rcx`. The third is unused, so that `bytes` is in
+/// the register that `rep` counts down.
+///
+/// # Safety
+/// As for [`copy`].
+#[unsafe(naked)]
+unsafe extern "C" fn move_bytes(to: *mut u8, from: *const u8, _: usize, bytes: usize) -> usize {
+    naked_asm!("rep movsb", "xor eax, eax", "ret")
 }
 
 #[unsafe(naked)]
-extern "C" fn give_up() -> Outcome {
-    naked_asm!("xor edx, edx", "ret")
+extern "C" fn move_bytes_fixup() -> usize {
+    naked_asm!("mov rax, rcx", "ret")
 }
 
 /// The word at `address`, or `None` if reading it faults.
 pub fn read_word(address: usize) -> Option<usize> {
-    let outcome = attempt(address);
-    (outcome.succeeded != 0).then_some(outcome.value)
+    let loaded = load(address);
+    (loaded.succeeded != 0).then_some(loaded.value)
 }
 
-/// Writes `value` to `address`, or returns `None` if that faults.
+/// Copies `bytes` bytes upwards until one faults, and returns how many were not copied.
 ///
 /// # Safety
-/// If the word can be written, it is the caller's.
-pub unsafe fn write_word(address: usize, value: usize) -> Option<()> {
+/// The caller may write whatever is mapped at `to`, and read whatever is mapped at `from`.
+pub(crate) unsafe fn copy(to: *mut u8, from: *const u8, bytes: usize) -> usize {
     // SAFETY: by the contract.
-    (unsafe { attempt_write(address, value) }.succeeded != 0).then_some(())
+    unsafe { move_bytes(to, from, 0, bytes) }
 }
 
-/// If the fault at `rip` came from one of those two, moves `rip` so that it returns `None`.
-pub(crate) fn recover(rip: &mut usize) -> bool {
-    let is_probe =
-        [attempt as *const (), attempt_write as *const ()].contains(&(*rip as *const ()));
-    if is_probe {
-        *rip = give_up as *const () as usize;
-    }
-    is_probe
+/// Looks the faulting instruction up in the exception table, and returns its fixup. A copy has one
+/// only for a fault in an address space: a fault in the kernel's own buffer is the caller's bug.
+pub(crate) fn fixup(rip: usize, is_in_space: bool) -> Option<usize> {
+    let fixup = match rip as *const () {
+        at if at == load as *const () => load_fixup as *const (),
+        at if at == move_bytes as *const () && is_in_space => move_bytes_fixup as *const (),
+        _ => return None,
+    };
+    Some(fixup as usize)
 }

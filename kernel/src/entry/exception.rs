@@ -93,7 +93,12 @@ fn handle_mishap(frame: &mut Frame, address: usize, refusal: Option<SpaceError>)
         DEBUG if step::handle(&mut frame.rflags) => return,
         NMI => panic::stop_if_panicking(),
         BREAKPOINT => return log::debug!("breakpoint"),
-        PAGE_FAULT | PROTECTION_FAULT if probe::recover(&mut frame.rip) => return,
+        PAGE_FAULT | PROTECTION_FAULT => {
+            if let Some(fixup) = probe::fixup(frame.rip, SPACE_ADDRESSES.contains(&address)) {
+                frame.rip = fixup;
+                return;
+            }
+        }
         _ => {}
     }
     let trace = Backtrace::from_registers(frame.rip, frame.registers[RBP]);
@@ -101,9 +106,11 @@ fn handle_mishap(frame: &mut Frame, address: usize, refusal: Option<SpaceError>)
     let interrupted = sched::with_current(|task| (task.number.get(), task.has_joiner));
     let (number, has_joiner) =
         interrupted.filter(|_| !cpu::in_nested_handler()).unwrap_or_default();
-    if vector != PAGE_FAULT
+    if let Some(error) = refusal {
+        memory::faults::report_unchecked_access(address, error, &trace);
+    } else if vector != PAGE_FAULT
         || frame.overflowed_stack(address)
-        || refusal.is_none() && !memory::faults::report_page_fault(address, number, &trace)
+        || !memory::faults::report_page_fault(address, number, &trace)
     {
         panic::die(format_args!("{cause}{frame}"), &trace)
     }

@@ -2,6 +2,7 @@
 //!
 //! A mistake is logged and the kernel goes on, since the allocator has refused the call or set the
 //! damaged memory aside. An instruction that hits a guard page cannot go on, so its task is ended.
+//! Every task that a fault ends has such a report.
 //! With `panic_on_memory_bug` on the command line, every report is followed by a panic.
 
 use core::fmt;
@@ -41,8 +42,25 @@ pub(super) fn report(fault: &Fault) {
     }
     *latest = Some(fault.clone());
     drop(latest);
+    count_report(&fault.kind);
+}
+
+fn count_report(kind: &dyn fmt::Display) {
     REPORTED.fetch_add(1, Relaxed);
-    assert!(!PANIC_ON_BUG.load(Relaxed), "memory bug: {}, with panic_on_memory_bug", fault.kind);
+    assert!(!PANIC_ON_BUG.load(Relaxed), "memory bug: {kind}, with panic_on_memory_bug");
+}
+
+/// For the page-fault handler: reports that a plain pointer was used for `address` in an address
+/// space, and that the fault could not be served because of `error`.
+pub(crate) fn report_unchecked_access(address: usize, error: impl fmt::Display, trace: &Backtrace) {
+    const KIND: &str = "unchecked access to an address space";
+    let printing = LATEST.lock();
+    log::error!(
+        "memory bug: {KIND}\n  address {address:#x}: {error}\n{trace}  \
+         hint: A plain pointer cannot return an error. Use task::copy_to_space or copy_from_space."
+    );
+    drop(printing);
+    count_report(&KIND);
 }
 
 /// For the page-fault handler: reports the access to `address` if it was to a guarded object, and

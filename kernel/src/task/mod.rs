@@ -15,7 +15,7 @@ pub(crate) mod table;
 pub use self::arena::{ArenaError, arena_scope, with_arena};
 pub use self::info::{TaskId, TaskInfo, current_id, list};
 pub use self::mailbox::Mailbox;
-pub use self::space::{replace_space, with_space};
+pub use self::space::{CopyError, copy_from_space, copy_to_space, replace_space, with_space};
 pub use self::spawn::{Builder, JoinHandle, SpawnError, exit, parallel, spawn};
 use self::structure::Task;
 pub use self::structure::{StructureCost, structure_cost};

@@ -1,10 +1,14 @@
-//! A task's address space. It is freed however the task ends, and so are any others that the task has.
+//! A task's address space, and copying to and from it.
+//!
+//! The space is freed however the task ends, and so are any others that the task has.
 
 use core::cell::RefCell;
+use core::{fmt, ptr};
 
 use super::structure::Task;
-use crate::base::cpu;
-use crate::memory::space::{self, AddressSpace};
+use crate::base::layout::SPACE_ADDRESSES;
+use crate::base::{cpu, probe};
+use crate::memory::space::{self, AddressSpace, SpaceError};
 use crate::sched::with_current;
 
 /// Puts the calling task in `space`, or in none, and returns the space that it was in.
@@ -25,6 +29,60 @@ pub fn replace_space(space: Option<AddressSpace>) -> Option<AddressSpace> {
 /// Lends the calling task's space to `work`, if it is in one. A handler is in none.
 pub fn with_space<R>(work: impl FnOnce(&AddressSpace) -> R) -> Option<R> {
     with_cell(|cell| cell.borrow().as_ref().map(work)).flatten()
+}
+
+/// Why a copy to or from an address space stopped early.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CopyError {
+    /// The first address that could not be reached. The bytes below it have been copied.
+    pub address: usize,
+    /// [`OutOfMemory`](SpaceError::OutOfMemory) or [`NotMapped`](SpaceError::NotMapped).
+    pub cause: SpaceError,
+}
+
+impl fmt::Display for CopyError {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{} at {:#x}", self.cause, self.address)
+    }
+}
+
+impl core::error::Error for CopyError {}
+
+/// Writes `bytes` at `address` in the calling task's space, as Linux's `copy_to_user` does. A page
+/// fault that cannot be served is an error. With interrupts masked, no fault waits for memory.
+pub fn copy_to_space(address: usize, bytes: &[u8]) -> Result<(), CopyError> {
+    let to = ptr::with_exposed_provenance_mut(address);
+    // SAFETY: `copy` keeps the count within `bytes` and within the space, which is this task's.
+    copy(address, bytes.len(), |count| unsafe { probe::copy(to, bytes.as_ptr(), count) })
+}
+
+/// Fills `buffer` from `address` in the calling task's space, as Linux's `copy_from_user` does. It
+/// fails as [`copy_to_space`] does, since reading a page for the first time also takes a frame.
+pub fn copy_from_space(address: usize, buffer: &mut [u8]) -> Result<(), CopyError> {
+    let from = ptr::with_exposed_provenance(address);
+    // SAFETY: `copy` keeps the count within `buffer` and within the space, which is this task's.
+    copy(address, buffer.len(), |count| unsafe { probe::copy(buffer.as_mut_ptr(), from, count) })
+}
+
+/// Calls `transfer` with as many of the `bytes` at `address` as lie in the range of spaces.
+/// `transfer` returns how many of those it could not copy.
+fn copy(
+    address: usize,
+    bytes: usize,
+    transfer: impl FnOnce(usize) -> usize,
+) -> Result<(), CopyError> {
+    let room = if SPACE_ADDRESSES.contains(&address) { SPACE_ADDRESSES.end - address } else { 0 };
+    let count = bytes.min(room);
+    let copied = with_space(|_| count - transfer(count)).unwrap_or(0);
+    if copied == bytes {
+        return Ok(());
+    }
+    let address = address + copied;
+    let cause = match with_space(|space| space.has_region_at(address)) {
+        Some(true) => SpaceError::OutOfMemory,
+        _ => SpaceError::NotMapped,
+    };
+    Err(CopyError { address, cause })
 }
 
 /// Frees the calling task's spaces, even if they are lent or on its stack.

@@ -164,7 +164,9 @@ impl Builder {
 }
 
 impl<T> JoinHandle<T> {
-    /// Waits for the task to end and returns its result: `None` if it called [`exit`].
+    /// Waits for the task to end and returns its result: `None` if it called [`exit`], or was ended
+    /// for a memory bug.
+    #[must_use = "`None` means that the task did not finish its work"]
     pub fn join(mut self) -> Option<T> {
         self.wait()
     }
@@ -224,6 +226,9 @@ pub unsafe fn exit() -> ! {
 
 /// Runs `body(0)` to `body(count - 1)`, each in a task of its own, and waits for them all. The
 /// body may borrow from the caller. Either every task runs it or, on an error, none does.
+///
+/// # Panics
+/// If a task ends without returning from `body`, since the caller relies on its work.
 pub fn parallel(name: &str, count: usize, body: impl Fn(usize) + Sync) -> Result<(), SpawnError> {
     if count > MAX_TASKS {
         return Err(SpawnError::TooManyTasks);
@@ -245,5 +250,7 @@ pub fn parallel(name: &str, count: usize, body: impl Fn(usize) + Sync) -> Result
     all_started.store(outcome.is_ok(), Ordering::SeqCst);
     decided.is_set.store(true, Ordering::SeqCst);
     while scheduler::wake_one(&decided) {}
+    let unfinished = handles.into_iter().map(JoinHandle::join).filter(Option::is_none).count();
+    assert!(unfinished == 0, "{unfinished} of the tasks called `{name}` ended without returning");
     outcome
 }

@@ -19,6 +19,7 @@ mod workloads;
 use quarry_kernel::machine::power::Status;
 
 fn main() -> Status {
+    quarry_kernel::memory::slab_debug::require_matches();
     probes::keep();
     workloads::run();
     if loops::is_wanted("latency") {

@@ -16,7 +16,7 @@ pub(super) const BUGS: &[Bug] = &[
 ];
 
 fn in_task(body: fn() -> usize) -> Result<(), Error> {
-    task::spawn("careless", body).map_err(Error::new)?.join();
+    drop(task::spawn("careless", body).map_err(Error::new)?);
     Err(Error::new("the mistake was not caught"))
 }
 

@@ -8,18 +8,32 @@ use quarry_mm::cache::debug::DebugFlags;
 use super::victim::{OBJECT_BYTES, Victim};
 use super::{Bug, STRAY_BYTE, caught};
 use crate::demo::Error;
-use crate::task;
+use crate::memory::reclaim;
+use crate::task::{self, Signal};
 
 pub(super) const BUGS: &[Bug] = &[
     Bug::new("guard-overflow", "write past the end of an object that has guard pages", overrun),
     Bug::new("guard-use-after-free", "read such an object after freeing it", read_after_free),
 ];
 
-/// Gives `object` to `access` in a new task, which should not live to return.
-fn in_doomed_task(object: NonNull<u8>, access: fn(*mut u8)) -> Result<(), Error> {
+/// Starts a task, calls `prepare`, and then lets the task give `object` to `access`, from which it
+/// should not return. Starting a task may reclaim, and that would end a freed object's quarantine.
+/// So nothing allocates between `prepare` and the access.
+fn in_doomed_task(
+    object: NonNull<u8>,
+    prepare: impl FnOnce(),
+    access: fn(*mut u8),
+) -> Result<(), Error> {
+    static PREPARED: Signal = Signal::new();
     let address = object.expose_provenance().get();
-    let doomed = task::spawn("careless", move || access(ptr::with_exposed_provenance_mut(address)));
-    match doomed.map_err(Error::new)?.join() {
+    let doomed = task::spawn("careless", move || {
+        PREPARED.wait();
+        access(ptr::with_exposed_provenance_mut(address))
+    });
+    prepare();
+    let doomed = doomed.map_err(Error::new)?;
+    PREPARED.raise();
+    match doomed.join() {
         Some(()) => Err(Error::new("the access did not fault")),
         None => Ok(()),
     }
@@ -34,7 +48,7 @@ fn overrun() -> Result<(), Error> {
     }
     let victim = Victim::with_checks(DebugFlags::GUARD_PAGES)?;
     let object = victim.alloc(OBJECT_BYTES)?;
-    let ended = in_doomed_task(object, fill_one_too_many);
+    let ended = in_doomed_task(object, || {}, fill_one_too_many);
     // SAFETY: it is ours.
     unsafe { victim.free(object) };
     ended.and_then(|()| caught(FaultKind::Overflow, object, OBJECT_BYTES as isize))
@@ -48,7 +62,7 @@ fn read_after_free() -> Result<(), Error> {
     let victim = Victim::with_checks(DebugFlags::GUARD_PAGES)?;
     let object = victim.alloc(OBJECT_BYTES)?;
     // SAFETY: it is ours.
-    unsafe { victim.free(object) };
-    in_doomed_task(object, read_stale_field)?;
+    let free = || unsafe { victim.free(object) };
+    reclaim::paused(|| in_doomed_task(object, free, read_stale_field))?;
     caught(FaultKind::UseAfterFree, object, 20)
 }

@@ -27,7 +27,7 @@ use crate::base::cpu;
 use crate::base::sync::IrqLock;
 use crate::base::text::Bytes;
 use crate::base::time::{Duration, Instant};
-use crate::memory::{self, faults};
+use crate::memory::{self, faults, slab_debug};
 use crate::sched::timer;
 use crate::task::{self, SpawnError, input};
 
@@ -129,7 +129,8 @@ impl Run {
     }
 
     fn work(&self, table: &Table) -> Result<Report, SpawnError> {
-        let start = Instant::now();
+        slab_debug::note_caches();
+        let (start, earlier_writes) = (Instant::now(), memory::space::writes_during_moves());
         let (tasks, handlers) = (IrqLock::new(Tally::default()), IrqLock::new(Tally::default()));
         let in_handler = || {
             let tally = Worker::run_tick(self, table);
@@ -153,6 +154,7 @@ impl Run {
             handler_cpus: self.handler_cpus.load(Relaxed).count_ones() as usize,
             exhaustions: self.exhaustions_done.load(Relaxed),
             moved: 0,
+            writes_during_moves: memory::space::writes_during_moves() - earlier_writes,
             elapsed: start.elapsed(),
         })
     }

@@ -89,6 +89,8 @@ pub struct Report {
     pub exhaustions: usize,
     /// How many objects were moved to other slabs while in use.
     pub moved: usize,
+    /// How many writes to an address space found their page being moved.
+    pub writes_during_moves: usize,
     /// How long it took.
     pub elapsed: Duration,
 }
@@ -117,7 +119,15 @@ impl From<AllocError> for StressError {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self { tasks, handlers, handler_cpus, exhaustions, moved, elapsed } = self;
+        let Self {
+            tasks,
+            handlers,
+            handler_cpus,
+            exhaustions,
+            moved,
+            writes_during_moves,
+            elapsed,
+        } = self;
         writeln!(
             f,
             "              pages    caches      heap   vmalloc     arena   refused     frees"
@@ -130,7 +140,8 @@ impl fmt::Display for Report {
             )?;
         }
         let Tally { touches, clones, moves, .. } = tasks;
-        writeln!(f, "address spaces: {touches} touches, {clones} clones, {moves} frames moved")?;
+        write!(f, "address spaces: {touches} touches, {clones} clones, {moves} frames moved")?;
+        writeln!(f, ", {writes_during_moves} writes during a move")?;
         let remote_frees = tasks.remote_frees + handlers.remote_frees;
         writeln!(f, "frees on another CPU: {remote_frees}; task migrations: {}", tasks.migrations)?;
         writeln!(f, "CPUs that allocated in handlers: {handler_cpus}; exhaustions: {exhaustions}")?;

@@ -1,15 +1,14 @@
 //! The stress workload's address spaces.
 //!
 //! Each task writes to a few pages and remembers what they should hold. Now and then it goes on in a
-//! clone, and checks later that the space it left has not changed. It also has other tasks' pages
-//! moved under them. Accesses are probes, so that running out of memory does not end the task.
+//! clone, and checks later that the space it left has not changed. It also moves the pages of tasks
+//! that are running, which write often enough that many of their writes race with a move.
 
 use fastrand::Rng;
 use quarry_mm::{Order, PAGE_BYTES};
 
 use super::Tally;
 use crate::base::layout::SPACE_ADDRESSES;
-use crate::base::probe;
 use crate::memory::pages;
 use crate::memory::space::{self, AddressSpace};
 use crate::task;
@@ -17,7 +16,8 @@ use crate::task;
 const PAGES: usize = 8;
 /// Far enough apart that the pages are under two tables.
 const STRIDE: usize = 100 * PAGE_BYTES + size_of::<usize>();
-const TOUCHES_PER_BATCH: usize = 4;
+/// A move interrupts every CPU twice, so not every batch makes one.
+const BATCHES_PER_MOVE: usize = 4;
 
 /// What each page should hold.
 type Contents = [usize; PAGES];
@@ -25,6 +25,7 @@ type Contents = [usize; PAGES];
 #[derive(Default)]
 pub struct SpaceWork {
     batches: usize,
+    has_space: bool,
     contents: Contents,
     /// The space that the task's own was cloned from.
     parent: Option<(AddressSpace, Contents)>,
@@ -37,31 +38,47 @@ fn address(page: usize) -> usize {
 
 fn check(page: usize, contents: &Contents, tally: &mut Tally) {
     tally.touches += 1;
-    let Some(found) = probe::read_word(address(page)) else { return tally.refused += 1 };
-    if found != contents[page] {
+    let mut found = [0; size_of::<usize>()];
+    if task::copy_from_space(address(page), &mut found).is_err() {
+        tally.refused += 1;
+    } else if usize::from_ne_bytes(found) != contents[page] {
         log::error!("stress: the word at {:#x} has changed", address(page));
         tally.damaged += 1;
     }
 }
 
+/// Moves `page` of another task's current space, chosen at random.
+fn move_page(page: usize, rng: &mut Rng, tally: &mut Tally) {
+    let own = task::with_space(AddressSpace::number);
+    let others = || space::list().filter(|it| it.is_entered && Some(it.number) != own);
+    let Some(victim) = others().nth(rng.usize(..others().count().max(1))) else { return };
+    let mapping = space::mappings_at(address(page)).find(|it| it.space == victim.number);
+    let is_moved = mapping.map(|it| pages().vacate(it.frame, Order::MIN));
+    tally.moves += usize::from(is_moved == Some(Ok(true)));
+}
+
 impl SpaceWork {
-    /// The task's space is freed when the task ends.
-    pub fn batch(&mut self, rng: &mut Rng, tally: &mut Tally) {
-        if task::with_space(|_| ()).is_none() {
+    /// Checks one page, and writes a new value to it.
+    pub fn step(&mut self, rng: &mut Rng, tally: &mut Tally) {
+        if !self.has_space {
+            return;
+        }
+        let (page, value) = (rng.usize(..PAGES), rng.usize(..));
+        check(page, &self.contents, tally);
+        match task::copy_to_space(address(page), &value.to_ne_bytes()) {
+            Ok(()) => self.contents[page] = value,
+            Err(_) => tally.refused += 1,
+        }
+    }
+
+    /// Makes the task's space, which is freed when the task ends, or else changes it or another's.
+    pub fn end_batch(&mut self, rng: &mut Rng, tally: &mut Tally) {
+        if !self.has_space {
             let new = AddressSpace::new().and_then(|new| new.map(PAGES * STRIDE).map(|_| new));
+            self.has_space = new.is_ok();
             return drop(task::replace_space(new.ok()));
         }
-        let touched = [(); TOUCHES_PER_BATCH].map(|()| rng.usize(..PAGES));
-        for page in touched {
-            let value = rng.usize(..);
-            check(page, &self.contents, tally);
-            // SAFETY: the word is in this task's own space.
-            match unsafe { probe::write_word(address(page), value) } {
-                Some(()) => self.contents[page] = value,
-                None => tally.refused += 1,
-            }
-        }
-        let page = touched[0];
+        let page = rng.usize(..PAGES);
         self.batches += 1;
         match self.batches % 16 {
             1 => self.go_on_in_a_clone(tally),
@@ -69,14 +86,10 @@ impl SpaceWork {
                 task::with_space(|space| space.discard(address(page)..address(page) + 1));
                 self.contents[page] = 0;
             }
-            // This is rarer, since a move interrupts every CPU twice.
-            3 if self.batches % 64 == 3 => {
-                let victim = rng.usize(..space::list().count());
-                let frame = space::mappings_at(address(page)).take(victim + 1).last();
-                let is_moved = frame.map(|page| pages().vacate(page.frame, Order::MIN));
-                tally.moves += usize::from(is_moved == Some(Ok(true)));
-            }
             _ => {}
+        }
+        if self.batches.is_multiple_of(BATCHES_PER_MOVE) {
+            move_page(page, rng, tally);
         }
     }
 

@@ -22,6 +22,8 @@ use crate::task;
 const OWN_SLOTS: usize = 64;
 /// The steps between two yields.
 const BATCH_STEPS: usize = 256;
+/// How often a task writes to its address space. A batch then writes each page several times.
+const STEPS_PER_WRITE: usize = 8;
 const TICK_STEPS: usize = 4;
 const SCOPE_DEPTH: usize = 3;
 /// An exhaustion lasts until the tasks have been refused this often.
@@ -88,14 +90,17 @@ impl<'a> Worker<'a> {
 
     fn batch(&mut self, own: &mut OwnSlots) {
         let before = self.tally.operations();
-        for _ in 0..self.run.share_left(&self.run.operations_done).div_ceil(2).min(BATCH_STEPS) {
+        for step in 0..self.run.share_left(&self.run.operations_done).div_ceil(2).min(BATCH_STEPS) {
             let refused = self.tally.refused;
             self.step(own);
+            if step.is_multiple_of(STEPS_PER_WRITE) {
+                self.space.step(&mut self.rng, &mut self.tally);
+            }
             if self.tally.refused > refused {
                 self.run.task_refusals.fetch_add(1, Relaxed);
             }
         }
-        self.space.batch(&mut self.rng, &mut self.tally);
+        self.space.end_batch(&mut self.rng, &mut self.tally);
         self.run.operations_done.fetch_add(self.tally.operations() - before, Relaxed);
     }
 

@@ -29,6 +29,7 @@ pub use self::inspect::{
     BrokenRule, Mapping, SpaceAudit, SpaceInfo, audit, list, mappings, mappings_at, mappings_of,
 };
 pub(crate) use self::mover::init;
+pub use self::mover::writes_during_moves;
 pub use self::tables::{Access, MAX_SPACES};
 use self::tables::{Page, Slot, TablePage};
 use super::paging::ROOT_LEVEL;
@@ -233,6 +234,11 @@ impl AddressSpace {
         (0..).map_while(|place| self.slot.lock().regions.get(place).cloned())
     }
 
+    /// Whether `address` is in one of the regions.
+    pub fn has_region_at(&self, address: usize) -> bool {
+        self.place_of(address).is_ok()
+    }
+
     /// The pages that have a frame, lowest first.
     pub fn mappings(&self) -> impl Iterator<Item = Mapping> {
         inspect::mappings_in(self.slot)
@@ -300,6 +306,9 @@ impl AddressSpace {
                 // SAFETY: the copy is ours, and nobody writes to a frame that is shared.
                 unsafe { copy.as_ptr().copy_from_nonoverlapping(contents, PAGE_BYTES) };
                 let to = copy.frame();
+                if tables.is_frozen(address) {
+                    mover::count_write_during_move();
+                }
                 tables.set(address, Some((copy, Access::Write)));
                 return Ok(Event::PageCopied { space, address, from: frame, to });
             }

@@ -8,6 +8,8 @@
 //! A frame's key is the number of its page. Clones share a frame only at one and the same address, so
 //! looking there in every space finds all that map it.
 
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use quarry_mm::PAGE_BYTES;
 use quarry_mm::page::{Move, Mover, MoverId};
 use spin::Once;
@@ -20,6 +22,16 @@ use crate::sched::cross_call;
 struct Spaces;
 
 static ID: Once<MoverId> = Once::new();
+static WRITES_DURING_MOVES: AtomicUsize = AtomicUsize::new(0);
+
+/// How many writes since boot have found their page being moved, and so have taken a copy.
+pub fn writes_during_moves() -> usize {
+    WRITES_DURING_MOVES.load(Relaxed)
+}
+
+pub(super) fn count_write_during_move() {
+    WRITES_DURING_MOVES.fetch_add(1, Relaxed);
+}
 
 pub(crate) fn init() {
     ID.call_once(|| pages().register_mover(&Spaces).expect("room for the first mover"));
@@ -58,7 +70,7 @@ unsafe impl Mover<Kernel> for Spaces {
             let accept = |page: &Page, access| it.accept(page) && access == Access::Write;
             let was_writable = tables.with_page(address, accept) == Some(true);
             if was_writable {
-                tables.allow(address, Access::Read);
+                tables.freeze(address);
             }
             was_writable
         });

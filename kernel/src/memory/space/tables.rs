@@ -23,6 +23,9 @@ use crate::memory::{Kernel, pages};
 /// The most address spaces there can be at once: as many as there can be tasks.
 pub const MAX_SPACES: usize = 1000;
 
+/// Marks the entry of a page that compaction has frozen. The CPU ignores this bit.
+const FROZEN: Flags = Flags::BIT_9;
+
 pub(super) type Page = SharedPages<'static, Kernel>;
 pub(super) type TablePage = Pages<'static, Kernel>;
 
@@ -195,8 +198,22 @@ impl Tables {
 
     /// Changes what the page at `address`, which is present, allows.
     pub fn allow(&mut self, address: usize, access: Access) {
+        self.set_flags(address, flags(access));
+    }
+
+    /// Makes the page at `address`, which is present, read-only because compaction is moving it.
+    pub fn freeze(&mut self, address: usize) {
+        self.set_flags(address, flags(Access::Read) | FROZEN);
+    }
+
+    /// Whether the last change to the page at `address` was a [`freeze`](Self::freeze).
+    pub fn is_frozen(&mut self, address: usize) -> bool {
+        self.descend(address, 1).is_some_and(|(_, entry)| entry.flags().contains(FROZEN))
+    }
+
+    fn set_flags(&mut self, address: usize, flags: Flags) {
         let (_, entry) = self.descend(address, 1).expect("the space exists");
-        entry.set_flags(flags(access));
+        entry.set_flags(flags);
         tlb::flush(VirtAddr::new(address as u64));
     }
 

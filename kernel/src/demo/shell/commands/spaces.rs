@@ -7,11 +7,11 @@ use quarry_mm::{Frame, PAGE_BYTES};
 
 use super::{Args, Command, Error, check_cancelled};
 use crate::base::layout::SPACE_ADDRESSES;
-use crate::base::probe;
 use crate::base::sync::IrqLock;
 use crate::base::text::Bytes;
 use crate::memory::space::{self, Access, AddressSpace, Detached, Mapping, SpaceError};
-use crate::{println, task};
+use crate::println;
+use crate::task::{self, CopyError};
 
 const MAX_HELD: usize = 32;
 const MAX_LISTED: usize = 16;
@@ -145,16 +145,10 @@ fn touch(args: &mut Args) -> Result<(), Error> {
     if in_task {
         return touch_in_task(number, addresses, value);
     }
-    // Probes fault like any other access, but return if the fault cannot be served.
     let outer = task::replace_space(Some(take(number)?));
     let outcome = addresses.into_iter().try_for_each(|address| {
         check_cancelled()?;
-        let word = match value {
-            // SAFETY: the word is in the space, which nothing else uses.
-            Some(value) => unsafe { probe::write_word(address, value) }.map(|()| value),
-            None => probe::read_word(address),
-        };
-        let word = word.ok_or_else(|| Error::new(format_args!("out of memory at {address:#x}")))?;
+        let word = touch_word(address, value).map_err(Error::new)?;
         if pages <= MAX_LISTED {
             println!("space {number}: {address:#x} holds {word}");
         }
@@ -167,6 +161,16 @@ fn touch(args: &mut Args) -> Result<(), Error> {
     Ok(())
 }
 
+/// Writes `value` to the word at `address`, or reads the word if there is none. Returns the word.
+fn touch_word(address: usize, value: Option<usize>) -> Result<usize, CopyError> {
+    let mut word = value.unwrap_or(0).to_ne_bytes();
+    match value {
+        Some(_) => task::copy_to_space(address, &word)?,
+        None => task::copy_from_space(address, &mut word)?,
+    }
+    Ok(usize::from_ne_bytes(word))
+}
+
 fn touch_in_task(
     number: usize,
     addresses: impl Iterator<Item = usize> + Send + 'static,
@@ -175,20 +179,15 @@ fn touch_in_task(
     // The task fetches the space itself, so that the shell still has it if there can be no task.
     let toucher = task::spawn("toucher", move || {
         task::replace_space(Some(take(number)?));
-        for word in addresses.map(|address| address as *mut usize) {
-            match value {
-                // SAFETY: the word is in this task's space.
-                Some(value) => unsafe { word.write_volatile(value) },
-                // SAFETY: as above.
-                None => _ = unsafe { word.read_volatile() },
-            }
-        }
-        Ok(())
+        let mut wanted = addresses.take_while(|_| check_cancelled().is_ok());
+        Ok(wanted.try_for_each(|address| touch_word(address, value).map(drop)))
     });
-    let outcome = toucher.map_err(Error::new)?.join().transpose()?;
-    let fate = if outcome.is_some() { "finished" } else { "was ended" };
-    println!("the task {fate}, and space {number} was freed with it");
-    Ok(())
+    let outcome = toucher.map_err(Error::new)?.join();
+    match outcome.ok_or(Error::new("the task was ended"))?? {
+        Ok(()) => println!("the task finished, and space {number} was freed with it"),
+        Err(error) => println!("the task returned `{error}`, and space {number} was freed with it"),
+    }
+    check_cancelled()
 }
 
 fn clone(args: &mut Args) -> Result<(), Error> {
