@@ -7,17 +7,18 @@ use core::ptr::{self, NonNull};
 
 use quarry_kernel::base::{cpu, irq};
 use quarry_kernel::demo::{bugs, shell};
-use quarry_kernel::memory::{Kernel, caches, faults};
+use quarry_kernel::memory::{Hoard, Kernel, caches, faults, pages};
 use quarry_kernel::sched::cross_call;
 use quarry_kernel::task;
 use quarry_mm::cache::debug::DebugFlags;
 use quarry_mm::cache::{CacheSpec, RawCache};
-use quarry_mm::{AllocFlags, Fault, FaultKind};
+use quarry_mm::{AllocFlags, Fault, FaultKind, Order};
 
-use crate::support::{last_cpu, on_all_cpus};
+use crate::support::{is_drainable, last_cpu, on_all_cpus, reclaim_everything};
 
 cases![
     every_bug_is_caught_and_leaves_a_clean_audit,
+    every_bug_is_caught_with_just_enough_memory.timeout(120),
     a_report_names_the_task_cpu_and_line_of_each_step,
     of_racing_frees_exactly_one_is_accepted,
     a_long_underflow_does_not_break_the_neighbours_report,
@@ -91,6 +92,26 @@ fn every_bug_is_caught_and_leaves_a_clean_audit() {
         shell::execute("audit").unwrap();
     }
     assert_eq!(bugs::unleak(), 3);
+}
+
+/// Each is tried with one more free frame until it can be set up, so its last steps have to reclaim.
+fn every_bug_is_caught_with_just_enough_memory() {
+    require!(is_drainable(), "too much memory to drain");
+    let (mut spare, mut rest) = (Hoard::default(), Hoard::default());
+    for bug in bugs::survivable() {
+        reclaim_everything();
+        while spare.frames() < 40 {
+            spare.push(pages().alloc(Order::MIN, AllocFlags::KERNEL).unwrap());
+        }
+        rest.take_more(AllocFlags::KERNEL);
+        while let Err(error) = faults::expecting_out_of_memory(|| bug.commit()) {
+            assert!(error.message().contains("memory"), "{}: {}", bug.name, error.message());
+            drop(spare.pop().or_else(|| rest.pop()).expect("it works with all memory free"));
+        }
+        faults::take_count();
+        bugs::unleak();
+        (0..64).for_each(|_| drop(rest.pop()));
+    }
 }
 
 fn a_report_names_the_task_cpu_and_line_of_each_step() {

@@ -82,14 +82,6 @@ fn a_mistake_in_the_command_line_fails_the_run() {
 }
 
 #[test]
-fn a_use_after_free_is_reported_although_starting_its_task_reclaims() {
-    let commands =
-        "map 1G; pages 0 16 --direct; touch 1 0 200000; free all; bug guard-use-after-free";
-    fails(xtask("run --cpus 1 --memory 32M --exec").arg(commands))
-        .has(&["bug guard-use-after-free: caught", "error: failed: touch 1 0 200000\n"]);
-}
-
-#[test]
 fn the_flag_makes_a_report_fatal() {
     let cmdline = "slab_debug=Z,kmalloc-64 panic_on_memory_bug";
     fails(&mut run(cmdline, "bug overflow")).has(&[

@@ -1,9 +1,10 @@
 //! Mistakes that guard pages stop at the very instruction. Each costs the task that makes it.
 
 use core::ptr::{self, NonNull};
+use core::sync::atomic::{AtomicPtr, Ordering::SeqCst};
 
-use quarry_mm::FaultKind;
 use quarry_mm::cache::debug::DebugFlags;
+use quarry_mm::{AllocFlags, FaultKind};
 
 use super::victim::{OBJECT_BYTES, Victim};
 use super::{Bug, STRAY_BYTE, caught};
@@ -16,27 +17,33 @@ pub(super) const BUGS: &[Bug] = &[
     Bug::new("guard-use-after-free", "read such an object after freeing it", read_after_free),
 ];
 
-/// Starts a task, calls `prepare`, and then lets the task give `object` to `access`, from which it
+/// Starts a task, and has it give the object that `prepare` returns to `access`, from which it
 /// should not return. Starting a task may reclaim, and that would end a freed object's quarantine.
-/// So nothing allocates between `prepare` and the access.
+/// So the task comes first, and nothing allocates between `prepare` and the access.
 fn in_doomed_task(
-    object: NonNull<u8>,
-    prepare: impl FnOnce(),
+    prepare: impl FnOnce() -> Result<NonNull<u8>, Error>,
     access: fn(*mut u8),
-) -> Result<(), Error> {
+) -> Result<NonNull<u8>, Error> {
+    static OBJECT: AtomicPtr<u8> = AtomicPtr::new(ptr::null_mut());
     static PREPARED: Signal = Signal::new();
-    let address = object.expose_provenance().get();
     let doomed = task::spawn("careless", move || {
         PREPARED.wait();
-        access(ptr::with_exposed_provenance_mut(address))
+        NonNull::new(OBJECT.swap(ptr::null_mut(), SeqCst)).map(|object| access(object.as_ptr()))
     });
-    prepare();
-    let doomed = doomed.map_err(Error::new)?;
+    let doomed =
+        doomed.map_err(|error| Error::new(format_args!("cannot start a task: {error}")))?;
+    let object = prepare().inspect(|object| OBJECT.store(object.as_ptr(), SeqCst));
     PREPARED.raise();
     match doomed.join() {
-        Some(()) => Err(Error::new("the access did not fault")),
-        None => Ok(()),
+        Some(Some(())) => Err(Error::new("the access did not fault")),
+        _ => object,
     }
+}
+
+/// The task's stack may have taken the last ordinary frames, so this may use the reserve.
+#[track_caller]
+fn new_object(victim: &Victim) -> Result<NonNull<u8>, Error> {
+    victim.alloc_with(OBJECT_BYTES, AllocFlags::ATOMIC)
 }
 
 fn overrun() -> Result<(), Error> {
@@ -47,11 +54,10 @@ fn overrun() -> Result<(), Error> {
         }
     }
     let victim = Victim::with_checks(DebugFlags::GUARD_PAGES)?;
-    let object = victim.alloc(OBJECT_BYTES)?;
-    let ended = in_doomed_task(object, || {}, fill_one_too_many);
+    let object = in_doomed_task(|| new_object(&victim), fill_one_too_many)?;
     // SAFETY: it is ours.
     unsafe { victim.free(object) };
-    ended.and_then(|()| caught(FaultKind::Overflow, object, OBJECT_BYTES as isize))
+    caught(FaultKind::Overflow, object, OBJECT_BYTES as isize)
 }
 
 fn read_after_free() -> Result<(), Error> {
@@ -60,9 +66,8 @@ fn read_after_free() -> Result<(), Error> {
         unsafe { object.add(20).read_volatile() };
     }
     let victim = Victim::with_checks(DebugFlags::GUARD_PAGES)?;
-    let object = victim.alloc(OBJECT_BYTES)?;
-    // SAFETY: it is ours.
-    let free = || unsafe { victim.free(object) };
-    reclaim::paused(|| in_doomed_task(object, free, read_stale_field))?;
+    // SAFETY: the object is ours.
+    let freed_object = || new_object(&victim).inspect(|&object| unsafe { victim.free(object) });
+    let object = reclaim::paused(|| in_doomed_task(freed_object, read_stale_field))?;
     caught(FaultKind::UseAfterFree, object, 20)
 }

@@ -49,9 +49,14 @@ impl Victim {
 
     #[track_caller]
     pub fn alloc(&self, bytes: usize) -> Result<NonNull<u8>, Error> {
+        self.alloc_with(bytes, AllocFlags::KERNEL)
+    }
+
+    #[track_caller]
+    pub fn alloc_with(&self, bytes: usize, flags: AllocFlags) -> Result<NonNull<u8>, Error> {
         match &self.scratch {
-            Some(cache) => cache.alloc_part(bytes, AllocFlags::KERNEL),
-            None => HEAP.alloc(bytes, AllocFlags::KERNEL),
+            Some(cache) => cache.alloc_part(bytes, flags),
+            None => HEAP.alloc(bytes, flags),
         }
         .map_err(no_memory)
     }
