@@ -33,6 +33,12 @@ const CLUSTER_BYTES: u32 = 16 * 1024;
 /// The BIOS loader cannot read FAT32, which such clusters need from 1 GiB.
 const MAX_BIOS_MIB: u64 = 1000;
 
+/// It reads the kernel to this address, and the ramdisk after that.
+const BIOS_KERNEL_ADDRESS: u64 = 16 * MIB;
+
+/// Room for the firmware's tables at the top of memory, and for the loader's first page tables.
+const BIOS_TABLES_BYTES: u64 = MIB;
+
 /// It takes any volume over 32 MiB for FAT32 unless this field is zero. In FAT12 and FAT16, zeros
 /// there say only that the volume has no label.
 const FAT32_SIZE_OFFSET: u64 = 36;
@@ -61,14 +67,26 @@ pub struct Contents<'a> {
 }
 
 impl Contents<'_> {
-    /// Writes a disk for BIOS, given the loader's four stages as flat binaries.
-    pub fn write_bios(&self, stages: [&Path; 4], image: &Path) -> io::Result<()> {
-        let bytes = self.ramdisk.map_or(Ok(0), |file| file.metadata().map(|it| it.len()))?;
-        if bytes + self.kernel.metadata()?.len() > MAX_BIOS_MIB * MIB {
+    /// The size of the kernel and the ramdisk together.
+    pub fn bytes(&self) -> io::Result<u64> {
+        self.ramdisk.into_iter().chain([self.kernel]).map(|file| Ok(file.metadata()?.len())).sum()
+    }
+
+    /// The memory that the BIOS loader needs just to read the files. With less, it hangs in silence.
+    /// It is an error if no amount would do.
+    pub fn bios_memory_bytes(&self) -> io::Result<u64> {
+        let bytes = self.bytes()?;
+        if bytes > MAX_BIOS_MIB * MIB {
             return Err(io::Error::other(format!(
                 "the BIOS loader can read {MAX_BIOS_MIB} MiB of kernel and ramdisk; try --firmware uefi"
             )));
         }
+        Ok(BIOS_KERNEL_ADDRESS + bytes + BIOS_TABLES_BYTES)
+    }
+
+    /// Writes a disk for BIOS, given the loader's four stages as flat binaries.
+    pub fn write_bios(&self, stages: [&Path; 4], image: &Path) -> io::Result<()> {
+        self.bios_memory_bytes()?;
         let mut files =
             self.file_system(&[("boot-stage-3", stages[2]), ("boot-stage-4", stages[3])])?;
         files.seek(SeekFrom::Start(FAT32_SIZE_OFFSET))?;

@@ -8,7 +8,10 @@
 //! | [`guest`] | starts QEMU and listens to it |
 //! | [`kernel`] | builds a kernel, or takes somebody else's |
 //! | [`setup`] | finds, fetches and builds the tools |
-//! | [`base`] | progress messages, child processes and text |
+//! | [`base`] | progress messages, child processes, files and text |
+
+// The printing macros panic when a pipe is closed.
+#![warn(clippy::print_stdout, clippy::print_stderr)]
 
 mod base;
 mod guest;
@@ -26,9 +29,9 @@ fn main() -> ExitCode {
     // A reader such as `head` that has seen enough is not worth a message.
     let is_unread = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
     if error.is::<base::NotYet>() {
-        eprintln!("\n{error}");
+        base::report(format_args!("\n{error}"));
     } else if !error.downcast_ref().is_some_and(is_unread) {
-        eprintln!("error: {error:#}");
+        base::report(format_args!("error: {error:#}"));
     }
     ExitCode::FAILURE
 }

@@ -3,12 +3,15 @@
 
 mod common;
 
-use std::fs;
 use std::os::unix::fs::symlink;
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Stdio};
+use std::sync::mpsc;
+use std::time::Duration;
+use std::{fs, io, thread};
 
 use common::{fails, succeeds, xtask};
+use serde_json::json;
 use tempfile::TempDir;
 
 struct System {
@@ -97,9 +100,9 @@ fn a_qemu_that_is_too_old_is_named_before_it_is_started() {
     }
 }
 
-/// This one uses the real tools. The loader is built through the same door.
+/// This one uses the real tools. The loader is built in the same way as a checkout.
 #[test]
-fn no_setting_from_outside_the_project_reaches_the_compiler() {
+fn settings_from_outside_reach_the_users_own_kernel_and_never_a_checkout() {
     let outside = tempfile::tempdir().unwrap();
     let project = outside.path().join("project");
     let home = Path::new(env!("CARGO_TARGET_TMPDIR")).join("cargo-home");
@@ -110,6 +113,8 @@ fn no_setting_from_outside_the_project_reaches_the_compiler() {
     write(project.join("Cargo.toml"), "[package]\nname = 'os'\nedition = '2024'");
     write(project.join(".cargo/config.toml"), "profile.dev.opt-level = 1");
     write(home.join("config.toml"), "");
+    write(project.join("kernel/mm/README"), "With `xtask`, this folder marks a checkout.");
+    write(project.join("xtask/README"), "");
     let command_line = |variables: &[(&str, &str)]| {
         write(project.join("src/lib.rs"), "#![no_std]");
         let mut build = xtask("cargo build --verbose");
@@ -134,4 +139,66 @@ fn no_setting_from_outside_the_project_reaches_the_compiler() {
         ("CARGO_TARGET_X86_64_UNKNOWN_NONE_RUSTFLAGS", "-Ctarget-cpu=native"),
     ];
     assert_eq!(command_line(&variables), clean);
+
+    fs::remove_dir_all(outside.path().join(".cargo")).unwrap();
+    write(home.join("config.toml"), "profile.dev.codegen-units = 3");
+    let is_users = |line: &str| line.contains("--cfg mine") && line.contains("codegen-units=3");
+    write(project.join("mine/Cargo.toml"), "[package]\nname = 'mine'\n[workspace]");
+    write(project.join("mine/src/lib.rs"), "#![no_std]");
+    let mut inside = xtask("cargo build --verbose --manifest-path mine/Cargo.toml");
+    inside.current_dir(&project).env("CARGO_HOME", &home).env("RUSTFLAGS", "--cfg mine");
+    assert!(succeeds(inside.env_remove("CARGO_TARGET_DIR")).stderr.lines().any(is_users));
+    fs::remove_dir_all(project.join("xtask")).unwrap();
+    assert!(is_users(&command_line(&[("RUSTFLAGS", "--cfg mine")])));
+}
+
+#[test]
+fn missing_llvm_tools_are_named_before_a_kernel_on_bootloader_0_9_is_built() {
+    let system = System::with_rust("1.95.0");
+    system.add_components();
+    let manifest = system.dir.path().join("Cargo.toml");
+    fs::write(&manifest, "").unwrap();
+    let cargo = |words: &str, version: &str| {
+        let dependency = json!({ "name": "bootloader", "req": version, "kind": null });
+        let package = json!({ "manifest_path": manifest, "dependencies": [dependency] });
+        let mut cargo = system.xtask(words);
+        cargo
+            .current_dir(&system.dir)
+            .env("METADATA", json!({ "packages": [package] }).to_string());
+        cargo
+    };
+    let printed = fails(&mut cargo("cargo test", "^0.9"));
+    assert_eq!(printed.has(&["rustup component add --toolchain 1.95.0 llvm-tools"]).stdout, "");
+    succeeds(&mut cargo("cargo build", "^0.9"));
+    succeeds(&mut cargo("cargo test", "^0.11"));
+    system.add_folder("rust/host/bin").add_program("rust/host/bin/llvm-objcopy");
+    succeeds(&mut cargo("cargo test", "^0.9"));
+}
+
+#[test]
+fn a_kill_during_a_build_leaves_no_process_and_no_temporary_file() {
+    let system = System::with_rust("1.95.0");
+    system.add_components().add_program("qemu-system-x86_64").add_folder("tmp");
+    let (tmp, fifo) = (system.dir.path().join("tmp"), system.dir.path().join("fifo"));
+    succeeds(Command::new("mkfifo").arg(&fifo));
+    let mut setup = system.xtask("setup");
+    setup.env("TMPDIR", &tmp).env("BUILD_FOR_EVER", &fifo).stderr(Stdio::null());
+    let mut setup = setup.spawn().unwrap();
+    // A child of each cargo holds the pipe open for as long as it lives.
+    let mut children = fs::File::open(&fifo).unwrap();
+    setup.kill().and_then(|()| setup.wait()).unwrap();
+    let (ended, wait) = mpsc::channel();
+    thread::spawn(move || ended.send(io::copy(&mut children, &mut io::sink())));
+    wait.recv_timeout(Duration::from_secs(30)).expect("a child outlived the kill").unwrap();
+    assert_eq!(fs::read_dir(tmp).unwrap().count(), 0);
+}
+
+#[test]
+fn a_closed_pipe_is_no_crash() {
+    for words in ["setup", "run --exec help --cpus 1", "symbolize Cargo.toml", "run --image absent"]
+    {
+        let (reader, writer) = io::pipe().unwrap();
+        drop(reader);
+        fails(xtask(words).stdout(writer.try_clone().unwrap()).stderr(writer));
+    }
 }

@@ -22,6 +22,27 @@ pub fn write_with(path: &Path, make: impl FnOnce(&Path) -> Result<()>) -> Result
     replace(path, make).with_context(|| format!("cannot write {}", path.display()))
 }
 
+/// Writes a whole file at `path`, unless something is there already. Returns whether it did.
+pub fn create(path: &Path, contents: impl AsRef<[u8]>) -> Result<bool> {
+    let create = || {
+        if path.symlink_metadata().is_ok() {
+            return anyhow::Ok(false);
+        }
+        let folder = TempDir::beside(path)?;
+        let new = folder.path().join("new");
+        fs::write(&new, contents)?;
+        File::open(&new)?.sync_all()?;
+        match fs::hard_link(&new, path) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => return Ok(false),
+            // FAT and the shared folders of virtual machines have no hard links.
+            Err(_) => fs::rename(new, path)?,
+            Ok(()) => {}
+        }
+        Ok(true)
+    };
+    create().with_context(|| format!("cannot create {}", path.display()))
+}
+
 fn replace(path: &Path, make: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
     let old = path.metadata().ok();
     // A pipe or a device, such as /dev/stdout, holds no old contents, and must not be renamed over.
@@ -131,6 +152,15 @@ mod tests {
         write(&page, "whole").unwrap();
         assert!(fail().is_err());
         assert_eq!(fs::read_to_string(&page).unwrap(), "whole");
+        assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 1);
+    }
+
+    #[test]
+    fn creating_never_replaces() {
+        let dir = TempDir::new().unwrap();
+        let lab = dir.path().join("lab.rs");
+        assert!(create(&lab, "first").unwrap() && !create(&lab, "second").unwrap());
+        assert_eq!(fs::read_to_string(&lab).unwrap(), "first");
         assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 1);
     }
 

@@ -5,9 +5,10 @@
 //! read ends and it kills its group. The child joins that group before it starts, so there
 //! is no moment at which it is unwatched.
 
-use std::io;
+use std::io::{self, Read};
 use std::os::unix::process::CommandExt;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command, Output, Stdio};
+use std::thread;
 
 pub struct Leashed {
     pub child: Child,
@@ -30,6 +31,19 @@ impl Leashed {
                 Err(error)
             }
         }
+    }
+
+    /// Waits for the child to end, and returns what it wrote to those of its streams that are piped.
+    pub fn wait_with_output(mut self) -> io::Result<Output> {
+        fn read(pipe: Option<impl Read>) -> io::Result<Vec<u8>> {
+            let mut bytes = Vec::new();
+            pipe.map_or(Ok(0), |mut pipe| pipe.read_to_end(&mut bytes)).map(|_| bytes)
+        }
+        let stderr = self.child.stderr.take();
+        let stderr = thread::spawn(|| read(stderr));
+        let stdout = read(self.child.stdout.take())?;
+        let stderr = stderr.join().expect("reading does not panic")?;
+        Ok(Output { status: self.child.wait()?, stdout, stderr })
     }
 }
 

@@ -8,7 +8,7 @@ use std::fs::File;
 use anyhow::{Context, Result, ensure};
 
 use super::{Accel, Board, Machine, Memory};
-use crate::setup::Arch;
+use crate::setup::{Arch, Firmware};
 
 /// QEMU's default of 40 physical address bits must also cover its 64-bit PCI window.
 pub const NEEDS_WIDE_ADDRESSES: Memory = Memory::gib(512);
@@ -39,7 +39,10 @@ impl Machine {
         // A model of a real board has its own CPUs and memory, and refuses any others.
         let is_generic = self.has_generic_board();
         if is_generic {
-            add(&format!("-cpu {}", if self.accel == Accel::Kvm { "host" } else { cpu }));
+            // Some builds of OVMF turn on 5-level paging, which our loader cannot handle.
+            let may_run_our_loader = self.board == Board::Q35 || self.firmware == Firmware::Uefi;
+            let paging = if may_run_our_loader { ",la57=off" } else { "" };
+            add(&format!("-cpu {}{paging}", if self.accel == Accel::Kvm { "host" } else { cpu }));
         }
         if !self.sets_cpus() && (is_generic || self.cpus > 1) {
             add(&format!("-smp {}", self.cpus));
@@ -148,6 +151,15 @@ mod tests {
         }
         assert!(!with("-m 1G").unwrap().contains("256M"));
         assert!(!with("-M raspi3b").unwrap().contains("-cpu"));
+    }
+
+    #[test]
+    fn the_firmware_cannot_turn_on_five_level_paging() {
+        for board in [Board::Q35, Board::Pc] {
+            let machine = Machine { board, ..Machine::new(Firmware::Uefi, 1, Memory::gib(1024)) };
+            let all = machine.arguments().unwrap().join(" ");
+            assert!(all.contains("-cpu max,phys-bits=46,la57=off "), "{all}");
+        }
     }
 
     #[test]

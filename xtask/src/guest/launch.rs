@@ -2,17 +2,18 @@
 
 use std::ffi::OsStr;
 use std::fs;
-use std::path::Path;
+use std::os::unix::fs::symlink;
+use std::path::{self, Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use quarry_boot::Log;
 
 use super::hardware::NEEDS_WIDE_ADDRESSES;
-use super::{Deadline, Event, Guest, Machine, gdb, protocol};
+use super::{Deadline, Event, Guest, Machine, Memory, gdb, protocol};
 use crate::base::status;
-use crate::kernel::{Boot, Kernel, Medium};
+use crate::kernel::{Boot, Disk, Kernel, Medium};
 use crate::setup::{Arch, Firmware, Qemu};
 
 /// A boot that is about to happen.
@@ -51,7 +52,8 @@ impl<'a> Launch<'a> {
         if machine.firmware == Firmware::Uefi {
             self.add_uefi(&mut qemu, scratch.path())?;
         }
-        self.add_kernel(&mut qemu, scratch.path())?;
+        let load_offset = if machine.gdb { self.choose_load_offset()? } else { 0 };
+        self.add_kernel(&mut qemu, scratch.path(), load_offset)?;
 
         let files = [
             ("cmdline", escape(machine.cmdline.as_ref()), !machine.cmdline.is_empty()),
@@ -65,7 +67,7 @@ impl<'a> Launch<'a> {
             qemu.args(["-fw_cfg", &format!("name=opt/quarry/{name},string={text}")]);
         }
         if machine.gdb {
-            let (address, attach) = gdb::prepare(kernel, self.load_offset()?)?;
+            let (address, attach) = gdb::prepare(kernel, load_offset)?;
             qemu.args(["-S", "-gdb", &format!("tcp:{address}")]);
             status("Waiting", format_args!("for a debugger. In another terminal, run:\n{attach}"));
         }
@@ -86,13 +88,18 @@ impl<'a> Launch<'a> {
         Ok(())
     }
 
-    /// A disk is QEMU's first, so that any of the user's own take the places after it.
-    fn add_kernel(&self, qemu: &mut Command, scratch: &Path) -> Result<()> {
+    /// A disk is QEMU's first, so that any of the user's own take the places after it. Our
+    /// loader is made to use `load_offset`, unless that is zero.
+    fn add_kernel(&self, qemu: &mut Command, scratch: &Path, load_offset: u64) -> Result<()> {
         let Self { kernel, machine, .. } = *self;
         match &kernel.boot {
             Boot::Loader => {
-                let image = scratch.join("disk.img");
-                kernel.write_image(machine.firmware, self.loader_log, &image)?;
+                let (mut disk, image) = (Disk::new(kernel)?, scratch.join("disk.img"));
+                self.check_machine_for(&disk)?;
+                if load_offset != 0 {
+                    disk.fix_load_offset(load_offset)?;
+                }
+                disk.write(machine.firmware, self.loader_log, &image)?;
                 qemu.args(drive("format=raw", &image));
             }
             Boot::Image(image) => {
@@ -105,9 +112,9 @@ impl<'a> Launch<'a> {
             }
             Boot::Direct { replaces_firmware, .. } => {
                 qemu.arg("-kernel").arg(kernel.file()).args(["-append", &machine.cmdline]);
-                qemu.args(
-                    kernel.ramdisk.iter().flat_map(|file| ["-initrd".as_ref(), file.as_os_str()]),
-                );
+                if let Some(ramdisk) = kernel.ramdisk() {
+                    qemu.arg("-initrd").arg(initrd_name(ramdisk, scratch)?);
+                }
                 if *replaces_firmware {
                     qemu.args(["-bios", "none"]);
                 }
@@ -116,9 +123,26 @@ impl<'a> Launch<'a> {
         Ok(())
     }
 
-    /// Where our loader puts a kernel depends on the kernel's own configuration, so we boot it
-    /// once and let the loader tell us.
-    fn load_offset(&self) -> Result<u64> {
+    /// Refuses a machine on which our loader would halt, since it may do so without a word.
+    fn check_machine_for(&self, disk: &Disk) -> Result<()> {
+        let machine = self.machine;
+        ensure!(
+            machine.firmware == Firmware::Uefi || machine.has_graphics_card(),
+            "the BIOS loader needs a graphics card; leave out `-vga none`, or pass --firmware uefi"
+        );
+        let least = Memory::mib(disk.least_memory_bytes(machine.firmware)?.div_ceil(1 << 20));
+        if let Some(memory) = machine.actual_memory().filter(|&memory| memory < least) {
+            bail!(
+                "the guest has {memory} of memory, and the loader needs at least {least} for the \
+                 kernel's file, .bss, stack and ramdisk; give it more with --memory"
+            );
+        }
+        Ok(())
+    }
+
+    /// Where our loader puts a kernel depends on the kernel's configuration, and may be random. So
+    /// we boot it once to let the loader choose, and hold the debugger's boot to that choice.
+    fn choose_load_offset(&self) -> Result<u64> {
         if !matches!(self.kernel.boot, Boot::Loader) {
             return Ok(0);
         }
@@ -136,6 +160,19 @@ impl<'a> Launch<'a> {
         }
         bail!("the bootloader did not load the kernel:{log}")
     }
+}
+
+/// A path of `ramdisk` for `-initrd`. For a Multiboot kernel, QEMU takes a comma there for the start
+/// of another module, and a space for the start of a module's arguments.
+fn initrd_name(ramdisk: &Path, scratch: &Path) -> Result<PathBuf> {
+    let is_plain = |path: &Path| !path.to_string_lossy().contains([' ', ',']);
+    if is_plain(ramdisk) {
+        return Ok(ramdisk.to_owned());
+    }
+    let link = scratch.join("ramdisk");
+    ensure!(is_plain(&link), "the paths of both --ramdisk and TMPDIR have a space or a comma");
+    symlink(path::absolute(ramdisk)?, &link)?;
+    Ok(link)
 }
 
 fn drive(settings: &str, file: &Path) -> [String; 2] {

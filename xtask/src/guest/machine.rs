@@ -65,23 +65,25 @@ impl Memory {
     pub(super) const fn in_mib(self) -> u64 {
         self.mib
     }
+
+    /// Reads a size, however large or small.
+    fn parse_any(text: &str) -> Option<Self> {
+        let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+        let unit_mib = match unit.to_ascii_uppercase().as_str() {
+            "" | "M" | "MB" | "MIB" => 1,
+            "G" | "GB" | "GIB" => 1 << 10,
+            "T" | "TB" | "TIB" => 1 << 20,
+            _ => return None,
+        };
+        Some(Self::mib((number.trim().parse::<f64>().ok()? * f64::from(unit_mib)) as u64))
+    }
 }
 
 impl FromStr for Memory {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-        let unit_mib = match unit.to_ascii_uppercase().as_str() {
-            "" | "M" | "MB" | "MIB" => Some(1),
-            "G" | "GB" | "GIB" => Some(1 << 10),
-            "T" | "TB" | "TIB" => Some(1 << 20),
-            _ => None,
-        };
-        let (Ok(number), Some(unit_mib)) = (number.trim().parse::<f64>(), unit_mib) else {
-            return Err("expected a size such as 256M, 5G or 1T".to_owned());
-        };
-        let memory = Self::mib((number * f64::from(unit_mib)) as u64);
+        let memory = Self::parse_any(text).ok_or("expected a size such as 256M, 5G or 1T")?;
         if !(Self::LEAST..=Self::MOST).contains(&memory) {
             return Err(format!("a guest can have from {} to {}", Self::LEAST, Self::MOST));
         }
@@ -160,6 +162,21 @@ impl Machine {
 
     pub(super) fn sets_memory(&self) -> bool {
         self.given("m").count() > 0
+    }
+
+    /// The memory that the guest gets. `None` if the user's `-m` is in a form that we do not read.
+    pub(super) fn actual_memory(&self) -> Option<Memory> {
+        let Some(theirs) = self.given("m").last() else { return Some(self.memory) };
+        Memory::parse_any(theirs.split(',').next()?.trim_start_matches("size="))
+    }
+
+    /// False if the user has taken the graphics card away, and added no other.
+    pub(super) fn has_graphics_card(&self) -> bool {
+        let is_card = |device: &str| {
+            let name = device.split(',').next().unwrap_or_default().to_lowercase();
+            ["vga", "bochs-display", "ramfb"].iter().any(|card| name.contains(card))
+        };
+        self.given("vga").last() != Some("none") || self.given("device").any(is_card)
     }
 
     /// False if the user has chosen the model of a particular board, such as `raspi3b`.

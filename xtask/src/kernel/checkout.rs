@@ -2,12 +2,12 @@
 
 use std::env;
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use serde_json::Value;
 
+use crate::base::process;
 use crate::setup::{KERNEL_TARGET, Toolchain};
 
 /// How a kernel is compiled.
@@ -89,7 +89,7 @@ impl Checkout {
         let mut cargo = toolchain.cargo(&self.root)?;
         let folder = if profile == Profile::Incremental { "kernel-incremental" } else { "kernel" };
         cargo.env("CARGO_TARGET_DIR", self.target_dir(folder));
-        cargo.current_dir(&self.root).stderr(Stdio::inherit());
+        cargo.current_dir(&self.root);
         cargo.args(["build", "--package", package, "--bin", binary, "--target", KERNEL_TARGET]);
         cargo.arg("--message-format=json-render-diagnostics");
         if let Program::QuarryMasking = program {
@@ -106,7 +106,7 @@ impl Checkout {
                 "--config=profile.release.codegen-units=16",
             ],
         });
-        let output = cargo.output().context("cannot start cargo")?;
+        let output = process::output(&mut cargo)?;
         ensure!(output.status.success(), "{binary} did not build");
         String::from_utf8_lossy(&output.stdout)
             .lines()

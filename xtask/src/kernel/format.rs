@@ -7,7 +7,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use object::read::elf::ElfFile64;
+use object::read::elf::{ElfFile64, ProgramHeader};
 use object::{LittleEndian, Object, ObjectSection};
 
 use super::Boot;
@@ -26,7 +26,15 @@ const RISCV_FIRMWARE: std::ops::Range<u64> = 0x8000_0000..0x8020_0000;
 
 /// The size of the settings that `bootloader_api` puts in a kernel, in the form that our loader
 /// reads. They start with a UUID and the version.
-const CONFIG_BYTES: usize = 133;
+pub(super) const CONFIG_BYTES: usize = 133;
+pub(super) const CONFIG_SECTION: &str = ".bootloader-config";
+
+/// A Multiboot header starts with this word, in the first 8 KiB of the file.
+const MULTIBOOT_MAGIC: u32 = 0x1bad_b002;
+/// The flag by which that header says that it has the addresses to load at.
+const MULTIBOOT_HAS_ADDRESSES: u32 = 1 << 16;
+/// The type of the ELF note that gives the entry point of Xen's PVH protocol.
+const PVH_ENTRY_NOTE: u32 = 18;
 
 /// Refuses anything but an ELF file.
 pub fn check_elf(path: &Path) -> Result<()> {
@@ -52,14 +60,44 @@ pub fn inspect_elf(path: &Path) -> Result<Option<Boot>> {
         X86_64 => {
             let elf = ElfFile64::<LittleEndian>::parse(&*bytes)
                 .with_context(|| format!("{name} is damaged"))?;
-            let Some(config) = elf.section_by_name(".bootloader-config") else { return Ok(None) };
-            check_api(config.data()?).with_context(|| format!("{name} cannot be booted"))?;
-            return Ok(Some(Boot::Loader));
+            if let Some(config) = elf.section_by_name(CONFIG_SECTION) {
+                check_api(config.data()?).with_context(|| format!("{name} cannot be booted"))?;
+                return Ok(Some(Boot::Loader));
+            }
+            match multiboot_flags(&bytes) {
+                Some(flags) => ensure!(
+                    flags & MULTIBOOT_HAS_ADDRESSES != 0,
+                    "{name} is a 64-bit Multiboot kernel, which QEMU loads only if its header has \
+                     the address fields (flag 16).\nAdd those, or convert it with \
+                     `objcopy -O elf32-i386`, or pass an ISO with GRUB as --image"
+                ),
+                None if has_pvh_entry(&elf) => {}
+                None => return Ok(None),
+            }
+            Arch::X86_64
         }
         other => bail!("{name} is for ELF machine {other}, which is not x86, RISC-V or aarch64"),
     };
     let is_riscv = matches!(arch, Arch::Riscv64 | Arch::Riscv32);
     Ok(Some(Boot::Direct { arch, replaces_firmware: is_riscv && RISCV_FIRMWARE.contains(&entry) }))
+}
+
+/// The flags of the file's Multiboot header, if it has one.
+fn multiboot_flags(file: &[u8]) -> Option<u32> {
+    let words =
+        Vec::from_iter(file.as_chunks().0.iter().take(2048).copied().map(u32::from_le_bytes));
+    words.array_windows().find_map(|&[magic, flags, checksum]| {
+        let sum = magic.wrapping_add(flags).wrapping_add(checksum);
+        (magic == MULTIBOOT_MAGIC && sum == 0).then_some(flags)
+    })
+}
+
+fn has_pvh_entry(elf: &ElfFile64<LittleEndian>) -> bool {
+    let segments = elf.elf_program_headers().iter();
+    let notes = segments.filter_map(|segment| segment.notes(LittleEndian, elf.data()).ok()?);
+    notes
+        .flat_map(|notes| notes.map_while(Result::ok))
+        .any(|note| note.name() == b"Xen" && note.n_type(LittleEndian).0 == PVH_ENTRY_NOTE)
 }
 
 fn check_api(config: &[u8]) -> Result<()> {

@@ -1,6 +1,7 @@
 //! A kernel to boot: one of the checkout's, or anybody's ELF file or disk image.
 
 pub mod checkout;
+mod disk;
 mod format;
 pub mod project;
 pub mod symbols;
@@ -8,12 +9,10 @@ pub mod symbols;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use quarry_boot::{Contents, Log};
 
-use crate::base::file::TempDir;
-use crate::base::process::capture;
-use crate::setup::{self, Arch, Firmware, Loader, Toolchain};
+use crate::setup::{self, Arch, Firmware};
 use checkout::{Checkout, Profile, Program};
+pub use disk::Disk;
 pub use format::{Image, Medium, check_elf};
 use project::Project;
 
@@ -63,12 +62,16 @@ impl KernelArgs {
             Boot::Image(_) if self.ramdisk.is_some() => {
                 bail!("this kernel's loader takes no --ramdisk")
             }
+            Boot::Direct { arch: Arch::Aarch64, .. } if self.ramdisk.is_some() => bail!(
+                "QEMU gives no --ramdisk to an aarch64 ELF file. To put a file in its memory, pass\n    \
+                 --qemu-args \"-device loader,force-raw=on,addr=ADDRESS,file=FILE\""
+            ),
             Boot::Direct { .. } if chosen.is_some() => {
                 bail!("QEMU loads this kernel itself, so --firmware does not apply")
             }
             _ => {}
         }
-        Ok(Kernel { boot, elf, ramdisk: self.ramdisk.clone() })
+        Ok(Kernel { boot, elf, ramdisk: self.ramdisk.clone(), is_ours: self.foreign().is_none() })
     }
 }
 
@@ -89,6 +92,8 @@ pub struct Kernel {
     /// Only an image can come without one.
     pub elf: Option<PathBuf>,
     pub ramdisk: Option<PathBuf>,
+    /// Whether it was built from the checkout, and not named by the user.
+    pub is_ours: bool,
 }
 
 impl Kernel {
@@ -101,21 +106,10 @@ impl Kernel {
         }
     }
 
-    /// Writes a disk image. The kernel in it is stripped: the loader reads the whole file
-    /// into guest memory, and the debug information is many times the size of the code.
-    pub fn write_image(&self, firmware: Firmware, log: Log, image: &Path) -> Result<()> {
-        ensure!(
-            matches!(format::inspect_elf(self.file())?, Some(Boot::Loader)),
-            "{} has no .bootloader-config section; it needs bootloader_api's `entry_point!`",
-            self.file().display(),
-        );
-        let scratch = TempDir::new()?;
-        let kernel = &scratch.path().join("kernel");
-        capture(
-            Toolchain::get()?.objcopy().args(["--strip-all", "--"]).arg(self.file()).arg(kernel),
-        )?;
-        let contents = Contents { kernel, ramdisk: self.ramdisk.as_deref(), log };
-        Loader::ensure(firmware)?.write(&contents, image)
+    /// The ramdisk, unless it is empty. Loaders hang on an empty file, and tell a kernel that there
+    /// is no ramdisk by giving it a length of zero anyway.
+    pub fn ramdisk(&self) -> Option<&Path> {
+        self.ramdisk.as_deref().filter(|file| !file.metadata().is_ok_and(|it| it.len() == 0))
     }
 }
 

@@ -5,11 +5,11 @@ use std::fs::{self, File};
 use std::path::{self, Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use crate::base::process::{capture, step, users_cargo};
-use crate::base::status;
+use crate::base::{file, status};
 
 pub struct Project {
     pub manifest: PathBuf,
@@ -69,6 +69,19 @@ impl Project {
         })
     }
 
+    /// Whether the package depends on `bootloader` 0.9 or earlier, as `cargo` reads its manifest.
+    /// This resolves no dependencies, so it is quick and changes no lock file.
+    pub fn needs_bootimage(&self, mut cargo: Command) -> bool {
+        cargo.current_dir(self.dir()).args(["metadata", "--format-version=1", "--no-deps"]);
+        let all = capture(&mut cargo).ok().and_then(|json| serde_json::from_str(&json).ok());
+        items(&self.package(&all.unwrap_or_default())["dependencies"]).any(|dependency| {
+            let version = text(&dependency["req"]).trim_start_matches(['^', '~', '=']);
+            dependency["name"] == "bootloader"
+                && dependency["kind"].is_null()
+                && !version.starts_with("0.1")
+        })
+    }
+
     /// Makes a disk for a kernel that depends on `bootloader` 0.9, as `bootimage` would. That
     /// loader has the kernel linked into it, so it is built each time, by the kernel's compiler.
     pub fn bootimage(elf: &Path) -> Result<PathBuf> {
@@ -91,6 +104,11 @@ impl Project {
             .filter(|_| !text(&loader["version"]).starts_with("0.10."))
             .with_context(unknown)?;
 
+        let mut rustc = Command::new("rustc");
+        let libraries = capture(rustc.current_dir(project.dir()).arg("--print=target-libdir"))?;
+        let tools = Path::new(libraries.trim()).with_file_name("bin");
+        require_llvm_tools(&tools, "rustup component add llvm-tools")?;
+
         let (name, manifest) = (text(&loader["name"]), Path::new(text(&loader["manifest_path"])));
         let what = format!("{name} {} around the kernel", text(&loader["version"]));
         status("Building", &what);
@@ -110,21 +128,29 @@ impl Project {
         cargo.env("CARGO_UNSTABLE_JSON_TARGET_SPEC", "true").env("CARGO_ENCODED_RUSTFLAGS", "");
         step(&what, &mut cargo)?;
 
-        // The loader's build has just used this tool, so it is there.
-        let mut rustc = Command::new("rustc");
-        let libraries = capture(rustc.current_dir(project.dir()).arg("--print=target-libdir"))?;
-        let mut objcopy =
-            Command::new(Path::new(libraries.trim()).with_file_name("bin/llvm-objcopy"));
         let linked = built.join(target.trim_end_matches(".json")).join("release").join(name);
         let image = elf.with_file_name(format!(
             "bootimage-{}.bin",
             elf.file_stem().unwrap_or_default().display()
         ));
-        capture(objcopy.args(["-O", "binary"]).arg(linked).arg(&image))?;
-        let file = File::options().write(true).open(&image)?;
-        file.set_len(file.metadata()?.len().next_multiple_of(512))?;
+        file::write_with(&image, |new| {
+            let mut objcopy = Command::new(tools.join("llvm-objcopy"));
+            capture(objcopy.args(["-O", "binary"]).arg(linked).arg(new))?;
+            let file = File::options().write(true).open(new)?;
+            Ok(file.set_len(file.metadata()?.len().next_multiple_of(512))?)
+        })?;
         Ok(image)
     }
+}
+
+/// Refuses a toolchain whose folder of `tools` lacks those that build bootloader 0.9.
+pub fn require_llvm_tools(tools: &Path, remedy: &str) -> Result<()> {
+    ensure!(
+        tools.join("llvm-objcopy").is_file(),
+        "bootloader 0.9 is built with the llvm-tools component, which this toolchain lacks.\n\
+         Install it with:\n    {remedy}"
+    );
+    Ok(())
 }
 
 /// The members of a JSON array. Anything else has none.

@@ -4,60 +4,100 @@
 //! can also name the functions that were inlined.
 
 use std::cell::OnceCell;
-use std::env;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::{env, fs};
 
 use addr2line::Loader;
+use object::{Object, ObjectSection, ObjectSymbol, SectionKind, SymbolKind};
 
 use super::checkout::Checkout;
 
 /// The debug information of one ELF file, read when the first address is seen.
 pub struct Symbols {
     elf: PathBuf,
+    load_offset: u64,
     /// Source files are named relative to this folder.
     project: PathBuf,
     loader: OnceCell<Option<Loader>>,
+    functions: OnceCell<Vec<Function>>,
+}
+
+/// An entry of the symbol table that names code.
+struct Function {
+    addresses: Range<u64>,
+    symbol: String,
+}
+
+/// One call in a stack.
+struct Frame {
+    /// Its function, and its file and line if they are known.
+    text: String,
+    /// Whether it is in an allocator or in Rust's own library, and so cannot be the mistake.
+    is_library: bool,
 }
 
 impl Symbols {
     pub fn new(elf: &Path) -> Self {
         Self {
             elf: elf.to_owned(),
+            load_offset: 0,
             project: Checkout::find().map_or_else(
                 |_| env::current_dir().unwrap_or_default(),
                 |checkout| checkout.root().to_owned(),
             ),
             loader: OnceCell::new(),
+            functions: OnceCell::new(),
         }
+    }
+
+    /// For a kernel that prints addresses `load_offset` above those in its ELF file.
+    pub fn loaded_at(self, load_offset: u64) -> Self {
+        Self { load_offset, ..self }
     }
 
     /// Replaces each address in `line` by its function, file and line. The functions that it
     /// was inlined into follow on lines of their own. An unknown address stays as it is.
     pub fn rewrite(&self, line: &str) -> String {
-        rewrite_with(line, |address| self.frames(address).unwrap_or_default())
+        rewrite_with(line, |address| {
+            self.frames(address.wrapping_sub(self.load_offset)).unwrap_or_default()
+        })
     }
 
     /// What is at `address`, innermost function first.
-    fn frames(&self, address: u64) -> Option<Vec<String>> {
+    fn frames(&self, address: u64) -> Option<Vec<Frame>> {
         let loader = self.loader.get_or_init(|| Loader::new(&self.elf).ok()).as_ref()?;
         let mut found = Vec::new();
         let mut frames = loader.find_frames(address).ok()?;
         while let Ok(Some(frame)) = frames.next() {
             let name = frame.function.as_ref().and_then(|name| name.demangle().ok());
-            let place = frame.location.and_then(|at| Some((self.short_path(at.file?), at.line)));
+            let place = frame.location.and_then(|at| Some((at.file?, at.line)));
             found.push((name.map_or("?".into(), |name| without_generics(&name)), place));
         }
         // Line tables give bare names. The symbol table has the whole path of a function that was
         // not inlined.
-        if let (Some(outermost), Some(symbol)) = (found.last_mut(), loader.find_symbol(address)) {
-            outermost.0 = without_generics(&addr2line::demangle_auto(symbol.into(), None));
+        if let Some(symbol) = self.symbol(address) {
+            let place = found.pop().and_then(|(_, place)| place);
+            found.push((without_generics(&addr2line::demangle_auto(symbol.into(), None)), place));
         }
-        let describe = |(name, place)| match place {
-            Some((file, Some(line))) => format!("{name} at {file}:{line}"),
-            Some((file, None)) => format!("{name} at {file}"),
-            None => name,
+        let describe = |(name, place): (String, Option<(&str, Option<u32>)>)| Frame {
+            is_library: is_library_function(&name)
+                || place.is_some_and(|(file, _)| is_library_file(Path::new(file))),
+            text: match place.map(|(file, line)| (self.short_path(file), line)) {
+                Some((file, Some(line))) => format!("{name} at {file}:{line}"),
+                Some((file, None)) => format!("{name} at {file}"),
+                None => name,
+            },
         };
         Some(found.into_iter().map(describe).collect())
+    }
+
+    /// The symbol of the function that holds `address`.
+    fn symbol(&self, address: u64) -> Option<&str> {
+        let functions = self.functions.get_or_init(|| functions(&self.elf).unwrap_or_default());
+        let after = functions.partition_point(|function| function.addresses.start <= address);
+        let function = functions[..after].last()?;
+        function.addresses.contains(&address).then_some(&function.symbol)
     }
 
     /// Drops the part of a path that only says where this machine keeps things.
@@ -88,19 +128,65 @@ fn without_generics(name: &str) -> String {
     short
 }
 
-/// Whether a frame belongs to an allocator or to Rust's own library, and so cannot be the mistake.
-fn is_plumbing(frame: &str) -> bool {
-    const PLACES: [&str; 8] = [
-        " at kernel/mm/src/",
-        " at kernel/src/memory/global.rs",
-        " at kernel/src/memory/platform.rs",
-        " at kernel/src/demo/bugs/victim.rs",
-        " at library/",
-        " at allocator-api2-",
-        "quarry_mm::",
-        "__rust_",
+/// The functions in an ELF file's symbol table, by address.
+///
+/// The table also has labels inside functions: RISC-V has one for most addresses that code loads.
+/// So a symbol with no size counts only outside every function, where it names assembly code.
+fn functions(elf: &Path) -> Option<Vec<Function>> {
+    let bytes = fs::read(elf).ok()?;
+    let file = object::File::parse(&*bytes).ok()?;
+    let mut symbols = Vec::from_iter(file.symbols().filter(|symbol| {
+        let is_internal = |name: &str| name.is_empty() || name.starts_with(['.', '$']);
+        symbol.kind() != SymbolKind::Data && !symbol.name().is_ok_and(is_internal)
+    }));
+    symbols.sort_by_key(|symbol| (symbol.address(), symbol.size() == 0));
+    let (mut functions, mut covered_to) = (Vec::new(), 0);
+    for symbol in symbols {
+        let section = symbol.section_index().and_then(|index| file.section_by_index(index).ok());
+        let Some(code) = section.filter(|section| section.kind() == SectionKind::Text) else {
+            continue;
+        };
+        let start = symbol.address();
+        let end = match symbol.size() {
+            0 if start < covered_to => continue,
+            0 => code.address().saturating_add(code.size()),
+            size => {
+                covered_to = start.saturating_add(size);
+                covered_to
+            }
+        };
+        functions.push(Function { addresses: start..end, symbol: symbol.name().ok()?.to_owned() });
+    }
+    Some(functions)
+}
+
+/// Whether `name` is one of quarry-mm's functions, a kernel's `Platform` or an allocator's entry.
+fn is_library_function(name: &str) -> bool {
+    name.trim_start_matches('<').starts_with("quarry_mm::")
+        || name.contains(" as quarry_mm::") && name.contains("::Platform>")
+        || name.contains("__rust_")
+}
+
+/// Whether `file` is in an allocator or in Rust's own library, wherever cargo found those.
+fn is_library_file(file: &Path) -> bool {
+    const PLACES: [&str; 7] = [
+        "/kernel/src/memory/global.rs",
+        "/kernel/src/memory/platform.rs",
+        "/kernel/src/demo/bugs/victim.rs",
+        "library/core/src/",
+        "library/alloc/src/",
+        "library/compiler-builtins/",
+        "/allocator-api2",
     ];
-    PLACES.iter().any(|place| frame.contains(place))
+    let has_any = |places: &[&str]| places.iter().any(|it| file.to_string_lossy().contains(it));
+    // A dependency's folder can have any name, so its manifest decides, if the source is still there.
+    let package = file.ancestors().find(|dir| dir.ends_with("src")).and_then(Path::parent);
+    let is_quarry_mm = match package.and_then(|dir| fs::read_to_string(dir.join("Cargo.toml")).ok())
+    {
+        Some(manifest) => manifest.lines().any(|line| line == r#"name = "quarry-mm""#),
+        None => has_any(&["kernel/mm/src/", "quarry-mm"]),
+    };
+    is_quarry_mm || has_any(&PLACES)
 }
 
 /// Whether a frame is one of those at the bottom of every task's stack, or every command's.
@@ -110,24 +196,25 @@ fn is_foundation(frame: &str) -> bool {
         .any(|file| frame.contains(&format!(" at kernel/src/{file}")))
 }
 
-/// Rewrites a memory report's `stack:` line as one frame per line, without the plumbing.
-fn rewrite_stack(line: &str, frames_at: impl Fn(u64) -> Vec<String>) -> Option<String> {
+/// Rewrites a memory report's `stack:` line as one frame per line, without the libraries' frames.
+fn rewrite_stack(line: &str, frames_at: impl Fn(u64) -> Vec<Frame>) -> Option<String> {
     let (indent, words) = line.split_once("stack: ")?;
     let address =
         |word: &str| u64::from_str_radix(word.strip_prefix("[<0x")?.strip_suffix(">]")?, 16).ok();
     let addresses: Vec<u64> = words.split_whitespace().map(address).collect::<Option<_>>()?;
-    let mut frames: Vec<String> = addresses.into_iter().flat_map(frames_at).collect();
-    if !frames.iter().all(|frame| is_plumbing(frame)) {
-        frames.retain(|frame| !is_plumbing(frame));
+    let mut frames: Vec<Frame> = addresses.into_iter().flat_map(frames_at).collect();
+    if !frames.iter().all(|frame| frame.is_library) {
+        frames.retain(|frame| !frame.is_library);
     }
-    while frames.len() > 3 && frames.last().is_some_and(|frame| is_foundation(frame)) {
+    while frames.len() > 3 && frames.last().is_some_and(|frame| is_foundation(&frame.text)) {
         frames.pop();
     }
+    let frames = Vec::from_iter(frames.into_iter().map(|frame| frame.text));
     (indent.trim().is_empty() && !frames.is_empty())
         .then(|| indent.to_owned() + &frames.join(&format!("\n{indent}")))
 }
 
-fn rewrite_with(line: &str, frames_at: impl Fn(u64) -> Vec<String>) -> String {
+fn rewrite_with(line: &str, frames_at: impl Fn(u64) -> Vec<Frame>) -> String {
     if let Some(stack) = rewrite_stack(line, &frames_at) {
         return stack;
     }
@@ -146,9 +233,9 @@ fn rewrite_with(line: &str, frames_at: impl Fn(u64) -> Vec<String>) -> String {
         };
         let indent = first.chars().count();
         for caller in &frames[1..] {
-            callers += &format!("\n{:indent$}  inlined into {caller}", "");
+            callers += &format!("\n{:indent$}  inlined into {}", "", caller.text);
         }
-        first += &frames[0];
+        first += &frames[0].text;
         rest = tail;
     }
     first + rest + &callers
@@ -159,12 +246,37 @@ mod tests {
     use super::*;
 
     fn rewrite(line: &str) -> String {
+        let frames = |texts: [&str; 2], is_library| {
+            let texts = texts.into_iter().filter(|text| !text.is_empty());
+            Vec::from_iter(texts.map(|text| Frame { text: text.to_owned(), is_library }))
+        };
         rewrite_with(line, |address| match address {
-            0x10 => vec!["f at a.rs:1".into()],
-            0x20 => vec!["inner at b.rs:2".into(), "outer at c.rs:3".into()],
-            0x30 => vec!["pop at kernel/mm/src/a.rs:4".into(), "new at library/b.rs:5".into()],
+            0x10 => frames(["f at a.rs:1", ""], false),
+            0x20 => frames(["inner at b.rs:2", "outer at c.rs:3"], false),
+            0x30 => frames(["pop at kernel/mm/src/a.rs:4", "new at library/b.rs:5"], true),
             _ => Vec::new(),
         })
+    }
+
+    #[test]
+    fn the_allocator_is_known_wherever_its_source_is() {
+        let dir = tempfile::tempdir().unwrap();
+        for (folder, name) in [("third-party/heap", "quarry-mm"), ("kernel/mm", "my-own-mm")] {
+            let package = dir.path().join(folder);
+            fs::create_dir_all(&package).unwrap();
+            fs::write(package.join("Cargo.toml"), format!("[package]\nname = \"{name}\"")).unwrap();
+            assert_eq!(is_library_file(&package.join("src/a/b.rs")), name == "quarry-mm");
+        }
+        for (file, is_library) in [
+            ("/gone/git/checkouts/quarry-12ab/34cd/kernel/mm/src/a.rs", true),
+            ("/gone/registry/src/index/quarry-mm-0.1.0/src/a.rs", true),
+            ("/rustc/12ab/library/alloc/src/boxed.rs", true),
+            ("/gone/library/my-os/src/main.rs", false),
+        ] {
+            assert_eq!(is_library_file(Path::new(file)), is_library, "{file}");
+        }
+        assert!(is_library_function("<quarry_mm::Heap as core::alloc::GlobalAlloc>::alloc"));
+        assert!(!is_library_function("<os::Dentries as quarry_mm::Shrinker>::scan"));
     }
 
     #[test]

@@ -14,7 +14,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::Cache;
 use super::advice::System;
-use crate::base::process::{capture, step};
+use crate::base::process::{capture, start, step};
 use crate::base::status;
 
 /// Debian's own keys, which also cover the release after the installed one.
@@ -137,11 +137,17 @@ impl Apt {
         for file in self.download(&[package], tree)? {
             let mut archive = Command::new("dpkg-deb");
             let mut archive =
-                archive.arg("--fsys-tarfile").arg(file).stdout(Stdio::piped()).spawn()?;
+                start(archive.arg("--fsys-tarfile").arg(file).stdout(Stdio::piped()))?;
             let mut tar = Command::new("tar");
-            tar.stdin(archive.stdout.take().expect("stdout is piped")).current_dir(tree);
-            capture(tar.args(["--extract", "--file=-", &format!("./{folder}")]))?;
-            ensure!(archive.wait()?.success(), "cannot unpack {package}");
+            tar.args(["--extract", "--file=-", &format!("./{folder}")]).current_dir(tree);
+            tar.stdin(archive.child.stdout.take().expect("stdout is piped")).stderr(Stdio::piped());
+            let unpacked = start(&mut tar)?.wait_with_output()?;
+            let errors = String::from_utf8_lossy(&unpacked.stderr);
+            ensure!(
+                unpacked.status.success() && archive.child.wait()?.success(),
+                "cannot unpack {package}: {}",
+                errors.trim()
+            );
         }
         Ok(fs::remove_dir_all(tree.join(DOWNLOADS))?)
     }

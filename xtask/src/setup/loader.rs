@@ -71,7 +71,7 @@ impl Loader {
             }
             Self::Uefi(loader) => contents.write_uefi(loader, image),
         }
-        .with_context(|| format!("cannot write {}", image.display()))
+        .context("cannot make the boot disk")
     }
 }
 

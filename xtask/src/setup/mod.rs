@@ -21,7 +21,7 @@ use anyhow::{Result, bail};
 pub use cache::Cache;
 pub use loader::{Firmware, Loader};
 pub use qemu::{Arch, Qemu};
-pub use toolchain::{KERNEL_TARGET, Toolchain};
+pub use toolchain::{KERNEL_TARGET, Toolchain, VERSION as RUST_VERSION};
 
 /// Runs `build`, and meanwhile gets ready to boot what it builds. Each tool would also be made
 /// when it is first asked for, but then one after another.

@@ -1,4 +1,4 @@
-//! Keeping the user's own cargo settings out of bare-metal builds.
+//! Keeping the user's own cargo settings out of our bare-metal builds: the loader's and Quarry's.
 //!
 //! Those settings are meant for programs that run on the host. `target-cpu=native` puts AVX in a
 //! boot sector, and a linker, a profile or a wrapper does other harm. No list of harmful
@@ -36,9 +36,11 @@ const SHARED: [&str; 5] =
 
 /// Runs `program`, a cargo, on the configuration in `project` and the user's harmless settings.
 pub fn cargo(program: &Path, project: &Path) -> Result<Command> {
+    // Cargo compares it with its working folder, whose path has no symbolic links.
+    let project = &project.canonicalize()?;
     let mut cargo = Command::new(program);
     remove_variables(&mut cargo, is_harmful);
-    cargo.env("CARGO_HOME", home(program, project)?).env("RUSTC_BOOTSTRAP", "1");
+    cargo.env("CARGO_HOME", home(program, project)?);
     // Cargo has no official way to end its search of parent folders. This one is made for its
     // own tests; our cargo is pinned, and `tests/setup.rs` checks that it works.
     cargo.env("__CARGO_TEST_ROOT", project);
@@ -82,4 +84,25 @@ fn home(program: &Path, project: &Path) -> Result<PathBuf> {
         }
         Ok(())
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::setup::Toolchain;
+
+    #[test]
+    fn settings_above_a_project_are_ignored_when_its_path_has_a_link() {
+        let home = tempfile::tempdir().unwrap();
+        let place = |name| home.path().join(name);
+        for (folder, setting) in [(".cargo", "build.rustflags"), ("real/.cargo", "build.target")] {
+            fs::create_dir_all(place(folder)).unwrap();
+            fs::write(place(folder).join("config.toml"), format!("{setting} = 'set'")).unwrap();
+        }
+        symlink("real", place("link")).unwrap();
+        let mut cargo = Toolchain::get().unwrap().cargo(&place("link")).unwrap();
+        cargo.current_dir(place("link")).args(["config", "get", "-Zunstable-options"]);
+        let seen = capture(&mut cargo).unwrap();
+        assert!(seen.contains("build.target") && !seen.contains("build.rustflags"), "{seen}");
+    }
 }

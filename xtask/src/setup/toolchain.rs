@@ -23,7 +23,7 @@ use serde_json::Value;
 
 use super::debian::Apt;
 use super::{Cache, seal};
-use crate::base::process::{capture, on_path, step};
+use crate::base::process::{capture, cargo_at, on_path, step};
 use crate::base::status;
 
 /// The channel of `rust-toolchain.toml`.
@@ -189,11 +189,21 @@ impl Toolchain {
         Ok(cargo)
     }
 
-    /// This toolchain's cargo. It may use unstable flags, and of the configuration outside
-    /// `project` it sees only what cannot change a build.
+    /// This toolchain's cargo, for one of our own projects. Of the configuration outside `project`
+    /// it sees only what cannot change a build.
     pub fn cargo(&self, project: &Path) -> Result<Command> {
+        self.with_our_sysroot(seal::cargo(&self.installed.join("bin/cargo"), project)?)
+    }
+
+    /// This toolchain's cargo with all of the user's settings, for the user's own project.
+    pub fn users_cargo(&self) -> Result<Command> {
+        self.with_our_sysroot(cargo_at(&self.installed.join("bin/cargo")))
+    }
+
+    /// Also allows unstable flags.
+    fn with_our_sysroot(&self, mut cargo: Command) -> Result<Command> {
         let bin = self.installed.join("bin");
-        let mut cargo = seal::cargo(&bin.join("cargo"), project)?;
+        cargo.env("RUSTC_BOOTSTRAP", "1");
         // Clippy is looked for on the path, and is told its sysroot in a variable.
         let path = env::var_os("PATH").unwrap_or_default();
         cargo.env("PATH", env::join_paths([bin].into_iter().chain(env::split_paths(&path)))?);
@@ -201,6 +211,11 @@ impl Toolchain {
         cargo.env("RUSTC", self.sysroot.join("bin/rustc"));
         cargo.env("RUSTDOC", self.sysroot.join("bin/rustdoc"));
         Ok(cargo)
+    }
+
+    /// The folder of its linker and LLVM's tools.
+    pub fn tools(&self) -> &Path {
+        &self.tools
     }
 
     /// LLVM's objcopy, which comes with every rustc.

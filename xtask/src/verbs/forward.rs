@@ -1,16 +1,16 @@
 //! Commands that hand their arguments to another program.
 
-use std::env;
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result};
 
 use crate::base::process::{capture, users_cargo};
 use crate::kernel::checkout::Checkout;
-use crate::kernel::project::Project;
-use crate::setup::{KERNEL_TARGET, Toolchain};
+use crate::kernel::project::{Project, require_llvm_tools};
+use crate::setup::{KERNEL_TARGET, RUST_VERSION, Toolchain};
 
 /// Arguments that are passed on unread, `--help` among them.
 #[derive(clap::Args)]
@@ -21,32 +21,28 @@ pub struct Args {
 }
 
 /// Runs cargo with the kernel's toolchain, for the target that the arguments or the project's
-/// configuration name, or else for the kernel's.
+/// configuration name, or else for the kernel's. The user's own settings, such as `RUSTFLAGS`,
+/// apply to the user's own projects, and not to Quarry.
 pub fn cargo(args: &Args) -> Result<()> {
     let toolchain = Toolchain::get()?;
     let checkout = Checkout::find().ok();
-    let root = match (&checkout, Project::of(None)) {
-        (Some(checkout), _) => checkout.root().to_owned(),
-        (None, Some(project)) => project.root().to_owned(),
-        (None, None) => env::current_dir()?,
-    };
-    let mut cargo = toolchain.cargo(&root)?;
-    if let Some(checkout) = checkout {
-        cargo.env("CARGO_TARGET_DIR", checkout.target_dir("kernel"));
-    }
-
     let words = Vec::from_iter(
         args.args.iter().filter_map(|arg| arg.to_str()).take_while(|&arg| arg != "--"),
     );
-    let mut targets =
-        Vec::from_iter(words.windows(2).filter(|pair| pair[0] == "--target").map(|pair| pair[1]));
-    targets.extend(words.iter().filter_map(|word| word.strip_prefix("--target=")));
-    let configured = capture(toolchain.cargo(&root)?.args([
-        "config",
-        "get",
-        "-Zunstable-options",
-        "build.target",
-    ]));
+    let manifest = values(&words, "--manifest-path").pop();
+    let ours = checkout.as_ref().filter(|checkout| is_ours(checkout, toolchain, manifest));
+    let new_cargo = || match ours {
+        Some(checkout) => toolchain.cargo(checkout.root()),
+        None => toolchain.users_cargo(),
+    };
+    let mut cargo = new_cargo()?;
+    if let Some(checkout) = &checkout {
+        cargo.env("CARGO_TARGET_DIR", checkout.target_dir("kernel"));
+    }
+
+    let mut targets = values(&words, "--target");
+    let configured =
+        capture(new_cargo()?.args(["config", "get", "-Zunstable-options", "build.target"]));
     if targets.is_empty() {
         // The answer is `build.target = "NAME"`, or a list.
         targets.extend(configured.as_deref().unwrap_or_default().split('"').skip(1).step_by(2));
@@ -54,6 +50,18 @@ pub fn cargo(args: &Args) -> Result<()> {
     if targets.is_empty() {
         targets.push(KERNEL_TARGET);
         cargo.env("CARGO_BUILD_TARGET", KERNEL_TARGET);
+    }
+    // The runner would find this out only after the kernel had been built.
+    let boots = words.iter().any(|word| ["run", "r", "test", "t", "bench"].contains(word))
+        && !words.contains(&"--no-run")
+        && targets.iter().any(|target| target.ends_with(".json") || target.contains("-none"));
+    let remedy = format!("rustup component add --toolchain {RUST_VERSION} llvm-tools");
+    if boots
+        && let Err(missing) = require_llvm_tools(toolchain.tools(), &remedy)
+        && let Some(project) = Project::of(manifest.map(Path::new))
+        && project.needs_bootimage(new_cargo()?)
+    {
+        return Err(missing);
     }
     for target in targets.into_iter().filter(|&target| target != "host-tuple") {
         if target.ends_with(".json") {
@@ -65,6 +73,26 @@ pub fn cargo(args: &Args) -> Result<()> {
         }
     }
     replace_with(cargo.args(&args.args))
+}
+
+/// The values of a cargo option, written as `--name VALUE` or `--name=VALUE`.
+fn values<'a>(words: &[&'a str], name: &str) -> Vec<&'a str> {
+    let apart = words.windows(2).filter(|pair| pair[0] == name).map(|pair| pair[1]);
+    let joined = words.iter().filter_map(|word| word.strip_prefix(name)?.strip_prefix('='));
+    apart.chain(joined).collect()
+}
+
+/// Whether cargo would build the checkout's workspace or one of its examples. Anything else is the
+/// user's own project, even if it is kept inside the checkout.
+fn is_ours(checkout: &Checkout, toolchain: &Toolchain, manifest: Option<&str>) -> bool {
+    let workspace = || {
+        let mut cargo = toolchain.cargo(checkout.root()).ok()?;
+        cargo.args(["locate-project", "--workspace", "--message-format=plain"]);
+        cargo.args(manifest.map(|path| format!("--manifest-path={path}")));
+        Path::new(capture(&mut cargo).ok()?.trim_end()).parent()?.canonicalize().ok()
+    };
+    let root = checkout.root();
+    workspace().is_none_or(|dir| dir == root || dir.starts_with(root.join("examples")))
 }
 
 /// Runs one of `quarry-lab`'s commands. It is a program of its own so that this one stays

@@ -9,7 +9,7 @@ use quarry_boot::Log;
 
 use crate::base::file;
 use crate::kernel::checkout::{Checkout, Program};
-use crate::kernel::{Boot, Kernel, KernelArgs};
+use crate::kernel::{Boot, Disk, Kernel, KernelArgs};
 use crate::setup::Firmware;
 
 /// Write raw disk images for a USB stick or another emulator.
@@ -30,11 +30,14 @@ pub fn command(args: Args) -> Result<()> {
         args.kernel.image.is_none(),
         "--image is a disk already; this command makes one from an ELF file"
     );
+    let is_ours = args.kernel.kernel.is_none();
     let elf = match args.kernel.kernel {
         Some(elf) => elf,
         None => Checkout::find()?.build(Program::Quarry, args.kernel.profile)?,
     };
-    let kernel = Kernel { boot: Boot::Loader, elf: Some(elf), ramdisk: args.kernel.ramdisk };
+    let kernel =
+        Kernel { boot: Boot::Loader, elf: Some(elf), ramdisk: args.kernel.ramdisk, is_ours };
+    let disk = Disk::new(&kernel)?;
 
     let dir = args.out.unwrap_or_else(|| {
         Checkout::find().map_or("target/images".into(), |checkout| checkout.target_dir("images"))
@@ -43,7 +46,7 @@ pub fn command(args: Args) -> Result<()> {
     let name = kernel.file().file_stem().unwrap_or_default().display();
     for firmware in args.firmware.map_or(vec![Firmware::Bios, Firmware::Uefi], |one| vec![one]) {
         let image = dir.join(format!("{name}-{firmware}.img"));
-        file::write_with(&image, |new| kernel.write_image(firmware, Log::Quiet, new))?;
+        file::write_with(&image, |new| disk.write(firmware, Log::Quiet, new))?;
         writeln!(io::stdout(), "{}", image.display())?;
     }
     Ok(())

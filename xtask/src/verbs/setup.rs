@@ -1,5 +1,7 @@
 //! `cargo xtask setup`: making every tool now, instead of when it is first needed.
 
+use std::io::{self, Write};
+
 use anyhow::Result;
 
 use crate::setup::{self, Arch, Cache, Firmware, KERNEL_TARGET, Qemu, Toolchain};
@@ -15,11 +17,12 @@ pub struct Args {
 pub fn command(args: &Args) -> Result<()> {
     setup::alongside(Firmware::Bios, || setup::alongside(Firmware::Uefi, || Ok(())))?;
     Toolchain::get()?.add_target(KERNEL_TARGET)?;
-    println!("cache  {}", Cache::locate()?.root().display());
-    println!("rust   {}", Toolchain::get()?.installed().display());
-    println!("uefi   {}", Qemu::ensure(Arch::X86_64)?.uefi_firmware()?.code.display());
+    let out = &mut io::stdout();
+    writeln!(out, "cache  {}", Cache::locate()?.root().display())?;
+    writeln!(out, "rust   {}", Toolchain::get()?.installed().display())?;
+    writeln!(out, "uefi   {}", Qemu::ensure(Arch::X86_64)?.uefi_firmware()?.code.display())?;
     for &arch in [Arch::X86_64].iter().chain(&args.arch) {
-        println!("qemu   {}", Qemu::ensure(arch)?.program().display());
+        writeln!(out, "qemu   {}", Qemu::ensure(arch)?.program().display())?;
     }
     Ok(())
 }

@@ -25,6 +25,15 @@ pub struct Args {
     /// How that kernel was built
     #[arg(long, value_enum, default_value_t)]
     profile: Profile,
+    /// Take this off each address: how far above its linked address the kernel was loaded
+    #[arg(long, value_name = "HEX", value_parser = parse_hex)]
+    offset: Option<u64>,
+}
+
+fn parse_hex(text: &str) -> Result<u64, &'static str> {
+    let digits = text.to_lowercase().replace('_', "");
+    u64::from_str_radix(digits.strip_prefix("0x").unwrap_or(&digits), 16)
+        .map_err(|_| "expected a hexadecimal number, such as 0x10000000000")
 }
 
 pub fn command(args: Args) -> Result<()> {
@@ -43,7 +52,7 @@ pub fn command(args: Args) -> Result<()> {
         }
         None => Checkout::find()?.build(args.bin, args.profile)?,
     };
-    let symbols = Symbols::new(&elf);
+    let symbols = Symbols::new(&elf).loaded_at(args.offset.unwrap_or(0));
     for line in text::lines(log).context("cannot read the log")? {
         writeln!(io::stdout(), "{}", symbols.rewrite(&line?))?;
     }

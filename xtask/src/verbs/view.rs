@@ -1,13 +1,12 @@
 //! `cargo xtask view`: a page on which to step through what the allocators did.
 
-use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use quarry_view::{Chapter, Dump, Reader};
 
-use crate::base::status;
+use crate::base::{file, status};
 use crate::guest::{GuestArgs, Launch, Machine, Reply, Shell, split_commands};
 use crate::kernel::KernelArgs;
 use crate::kernel::checkout::Program;
@@ -74,8 +73,7 @@ pub fn command(args: Args) -> Result<()> {
         anyhow::Ok(())
     });
 
-    fs::write(&args.out, quarry_view::render(&machine.to_string(), &boot, &chapters))
-        .with_context(|| format!("cannot write {}", args.out.display()))?;
+    file::write(&args.out, quarry_view::render(&machine.to_string(), &boot, &chapters))?;
     status("Saved", format_args!("{}; open it in a browser", args.out.display()));
     outcome?;
     let failed: Vec<_> =

@@ -201,6 +201,25 @@ fn a_file_is_read_as_editors_save_it_and_its_helpers_count() {
 }
 
 #[test]
+fn a_pass_is_not_repeated_once_any_file_of_the_program_has_changed() {
+    let (folder, elsewhere) = (Folder::new(), Folder::new());
+    let (by_path, included) = (elsewhere.file("by path"), folder.0.path().join("table.in"));
+    let more = format!(
+        "mod util {{ mod frames; }} #[path = {by_path:?}] mod far; include!({included:?});"
+    );
+    fs::write(folder.file("arena"), solution("arena") + &more).unwrap();
+    fs::create_dir(folder.0.path().join("util")).unwrap();
+    let helpers = [folder.file("util/frames"), by_path, included];
+    helpers.iter().for_each(|helper| fs::write(helper, "").unwrap());
+    for helper in helpers {
+        succeeds(&mut folder.grade("arena"));
+        fs::write(&helper, "const BROKEN: u8 = ();").unwrap();
+        fails(&mut folder.grade("arena")).has(&["compile error", "mismatched types"]);
+        fs::write(&helper, "").unwrap();
+    }
+}
+
+#[test]
 fn the_kernel_boots_on_the_solutions_and_counts_their_instructions() {
     let printed = succeeds(&mut xtask("grade kernel --solutions"));
     assert_eq!(printed.stdout.matches("in interrupt handlers").count(), 4, "{}", printed.stdout);

@@ -79,7 +79,7 @@ fn collect(mut guest: Guest) -> Result<Vec<(String, f64)>> {
     let mut figures = Vec::new();
     loop {
         match guest.next(deadline)? {
-            Event::Line(line) => eprintln!("{line}"),
+            Event::Line(line) => crate::base::report(line),
             Event::Control(Control::Bench(name, count)) => figures.push((name, count)),
             Event::Control(Control::Ok) => return Ok(figures),
             Event::Control(_) => bail!("the module failed"),

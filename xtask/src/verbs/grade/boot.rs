@@ -1,6 +1,6 @@
 //! `grade kernel`: booting Quarry on the labs' allocators, and counting their instructions.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Write};
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use anyhow::{Result, bail, ensure};
 use super::judge::modules;
 use super::lab::Lab;
 use super::work::Work;
-use crate::base::status;
+use crate::base::{file, status};
 use crate::guest::{GuestArgs, Launch, Machine, Reply, Shell};
 use crate::kernel::checkout::{Checkout, Program};
 use crate::kernel::{Kernel, KernelArgs};
@@ -63,7 +63,7 @@ pub fn command(checkout: &Checkout, work: &mut Work) -> Result<()> {
     let dir = checkout.target_dir("course");
     let turn = File::create(dir.join("kernel.lock"))?;
     turn.lock()?;
-    fs::write(dir.join("labs.rs"), modules(&work.parts(&Lab::ALL))?)?;
+    file::write(&dir.join("labs.rs"), modules(&work.parts(&Lab::ALL))?)?;
     let kernel = KernelArgs::default().resolve(Program::QuarryCourse, None)?;
 
     let machine = Machine::usual_for(&kernel);

@@ -1,7 +1,8 @@
 //! Compiling a lab with the grader, and running it.
 //!
 //! Cargo builds only the grader. Each lab is then a program of its own, made by one call of rustc,
-//! so a file that does not compile is in nobody's way. A verdict is kept until its inputs change.
+//! so a file that does not compile is in nobody's way. A verdict is kept until one of the files
+//! changes that rustc says the program is made of.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
@@ -12,7 +13,8 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use super::lab::Lab;
-use crate::base::process::{capture, users_cargo};
+use crate::base::file::{self, TempDir};
+use crate::base::process::{self, capture, users_cargo};
 use crate::kernel::checkout::Checkout;
 
 /// Unoptimised, so that it compiles quickly and Rust's own checks are on. The line tables say
@@ -67,10 +69,10 @@ impl Judge {
     /// Builds the grader, if it has changed.
     pub fn new(checkout: &Checkout) -> Result<Self> {
         let mut cargo = users_cargo();
-        cargo.current_dir(checkout.root()).stderr(Stdio::inherit());
+        cargo.current_dir(checkout.root());
         cargo.args(["build", "--package=quarry-grader", "--profile=grader"]);
         cargo.args(checkout.target_dir("course").exists().then_some("--quiet"));
-        let output = cargo.arg("--message-format=json-render-diagnostics").output()?;
+        let output = process::output(cargo.arg("--message-format=json-render-diagnostics"))?;
         ensure!(output.status.success(), "the grader did not build");
         let library = |name: &str| {
             let lines = output.stdout.split(|&byte| byte == b'\n');
@@ -108,48 +110,62 @@ impl Judge {
             lab.name()
         );
 
-        let kept = self.verdicts.join(self.fingerprint(&main, parts.iter().chain(&plugs))?);
-        if let Some(verdict) = fs::read_to_string(&kept).ok().and_then(|text| Verdict::read(&text))
-        {
+        let scratch = TempDir::beside(&self.verdicts)?;
+        let [source, program] = ["main.rs", "lab"].map(|name| scratch.path().join(name));
+        fs::write(&source, &main)?;
+        let kept = self.verdict_file(&source)?;
+        let text = kept.as_ref().and_then(|kept| fs::read_to_string(kept).ok());
+        if let Some(verdict) = text.and_then(|text| Verdict::read(&text)) {
             return Ok(verdict);
         }
-        let scratch = tempfile::tempdir_in(&self.verdicts)?;
-        let [source, program, printed] =
-            ["main.rs", "lab", "verdict"].map(|name| scratch.path().join(name));
-        fs::write(&source, &main)?;
         if let Some(errors) = self.compile(&source, &program)? {
             return Ok(Verdict::not_compiled(errors));
         }
         let text =
             capture(Command::new(program).current_dir(&self.root)).context("the grader failed")?;
         // A file that was saved meanwhile may not be the one that was judged.
-        if kept.ends_with(self.fingerprint(&main, parts.iter().chain(&plugs))?) {
-            fs::write(&printed, &text)?;
-            fs::rename(printed, kept)?;
+        if let Some(kept) = self.verdict_file(&source)?.filter(|now| Some(now) == kept.as_ref()) {
+            file::write(&kept, &text)?;
         }
         Verdict::read(&text).with_context(|| format!("the grader printed no verdict: {text}"))
     }
 
-    /// A name for everything that a verdict depends on.
-    fn fingerprint<'a>(&self, main: &str, parts: impl Iterator<Item = &'a Part>) -> Result<String> {
-        let mut hasher = DefaultHasher::new();
-        (main, RUSTC_FLAGS, self.grader.metadata()?.modified()?).hash(&mut hasher);
-        for (_, file) in parts {
-            fs::read(file)?.hash(&mut hasher);
-            hash_helpers(file.parent().expect("a file is in a folder"), &mut hasher)?;
+    /// Where the verdict on the program `source` is kept. The name is a hash of all that rustc reads
+    /// for it: modules, included files and environment variables. `None` if rustc cannot list those.
+    fn verdict_file(&self, source: &Path) -> Result<Option<PathBuf>> {
+        let listed = process::output(self.rustc(source).arg("--emit=dep-info=-"))?;
+        if !listed.status.success() {
+            return Ok(None);
         }
-        Ok(format!("{:016x}", hasher.finish()))
+        let mut hasher = DefaultHasher::new();
+        (RUSTC_FLAGS, self.grader.metadata()?.modified()?).hash(&mut hasher);
+        // The list is a makefile, with an empty rule for each file and a comment for each variable.
+        for line in String::from_utf8_lossy(&listed.stdout).lines() {
+            if line.starts_with("# env-dep:") {
+                line.hash(&mut hasher);
+            } else if let Some(file) = line.strip_suffix(':') {
+                let Ok(bytes) = fs::read(self.root.join(file.replace("\\ ", " "))) else {
+                    return Ok(None);
+                };
+                bytes.hash(&mut hasher);
+            }
+        }
+        Ok(Some(self.verdicts.join(format!("{:016x}", hasher.finish()))))
+    }
+
+    fn rustc(&self, source: &Path) -> Command {
+        let mut rustc = Command::new(env::var_os("RUSTC").unwrap_or("rustc".into()));
+        rustc.current_dir(&self.root).args(RUSTC_FLAGS).arg(source).stderr(Stdio::piped());
+        rustc.arg(option("--extern=kit", &self.kit)).arg(option("--extern=grader", &self.grader));
+        rustc.arg(option("-Ldependency", self.kit.parent().expect("a file is in a folder")));
+        rustc
     }
 
     /// Returns the compiler's first errors, if it has any.
     fn compile(&self, source: &Path, program: &Path) -> Result<Option<String>> {
-        let option = |name: &str, path: &Path| format!("{name}={}", path.display());
-        let mut rustc = Command::new(env::var_os("RUSTC").unwrap_or("rustc".into()));
-        rustc.current_dir(&self.root).args(RUSTC_FLAGS).arg(source).arg("-o").arg(program);
-        rustc.arg(option("--extern=kit", &self.kit)).arg(option("--extern=grader", &self.grader));
-        rustc.arg(option("-Ldependency", self.kit.parent().expect("a file is in a folder")));
-        rustc.arg(option("--remap-path-prefix", &self.root) + "=").arg("--error-format=json");
-        let output = rustc.output().context("cannot start rustc")?;
+        let mut rustc = self.rustc(source);
+        rustc.arg("-o").arg(program).arg("--error-format=json");
+        let output = process::output(rustc.arg(option("--remap-path-prefix", &self.root) + "="))?;
         if output.status.success() {
             return Ok(None);
         }
@@ -181,17 +197,6 @@ pub fn modules(parts: &[Part]) -> Result<String> {
     parts.iter().map(line).collect()
 }
 
-/// A learner may split a lab into modules, which lie beside the labs' own files.
-fn hash_helpers(dir: &Path, hasher: &mut DefaultHasher) -> Result<()> {
-    let mut entries = fs::read_dir(dir)?.collect::<Result<Vec<_>, _>>()?;
-    entries.sort_by_key(fs::DirEntry::file_name);
-    for entry in entries {
-        let (path, name) = (entry.path(), entry.file_name().to_string_lossy().into_owned());
-        if entry.file_type()?.is_dir() && name != "target" && !name.starts_with('.') {
-            hash_helpers(&path, hasher).ok();
-        } else if name.ends_with(".rs") && Lab::ALL.iter().all(|lab| lab.file_name() != name) {
-            fs::read(path).ok().hash(hasher);
-        }
-    }
-    Ok(())
+fn option(name: &str, path: &Path) -> String {
+    format!("{name}={}", path.display())
 }

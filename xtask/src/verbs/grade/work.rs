@@ -1,8 +1,7 @@
 //! The folder that is graded, and how far each of its labs has got.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::{ErrorKind, Write};
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
@@ -10,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::judge::{Judge, Part, Verdict};
 use super::lab::Lab;
-use crate::base::status;
+use crate::base::{file, status};
 use crate::kernel::checkout::Checkout;
 
 const SKELETONS: &str = "course/skeletons";
@@ -52,7 +51,7 @@ impl Work {
             // The last two are for editors.
             let names = Lab::ALL.map(Lab::file_name).into_iter();
             for name in names.chain(["lib.rs", "Cargo.toml"].map(String::from)) {
-                work.provide(&name).with_context(|| format!("cannot create {LEARNERS}/{name}"))?;
+                work.provide(&name)?;
             }
         }
         Ok(work)
@@ -60,14 +59,11 @@ impl Work {
 
     /// Copies a skeleton. Only ever creating files is what keeps a learner's work safe.
     fn provide(&self, name: &str) -> Result<()> {
-        fs::create_dir_all(&self.dir)?;
-        let skeleton = fs::read(self.root.join(SKELETONS).join(name))?;
-        match File::create_new(self.dir.join(name)) {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
-            file => {
-                file?.write_all(&skeleton)?;
-                status("Created", format_args!("{LEARNERS}/{name}"));
-            }
+        fs::create_dir_all(&self.dir).with_context(|| format!("cannot create {LEARNERS}"))?;
+        let skeleton = fs::read(self.root.join(SKELETONS).join(name));
+        let skeleton = skeleton.with_context(|| format!("cannot read {SKELETONS}/{name}"))?;
+        if file::create(&self.dir.join(name), skeleton)? {
+            status("Created", format_args!("{LEARNERS}/{name}"));
         }
         Ok(())
     }
@@ -100,8 +96,9 @@ impl Work {
             let verdict = self.judge.verdict(&parts)?;
             // A fresh skeleton starts the count again.
             let before = if self.edited(lab).is_some() { self.reached(lab) } else { 0 };
-            if let Some(note) = self.note(lab) {
-                fs::write(note, before.max(verdict.passed).to_string())?;
+            let reached = before.max(verdict.passed);
+            if let Some(note) = self.note(lab).filter(|_| reached != self.reached(lab)) {
+                file::write(&note, reached.to_string())?;
             }
             self.verdicts.insert(lab, verdict);
         }

@@ -39,7 +39,7 @@ pub fn attach(mut guest: Guest, args: &GuestArgs) -> Result<()> {
     let Event::Line(line) = first else {
         return finish(first);
     };
-    println!("{line}");
+    writeln!(io::stdout(), "{line}")?;
 
     let _raw = RawMode::enter().context("cannot set up the terminal")?;
     let mut input = guest.take_input().context("the guest's input is taken")?;
