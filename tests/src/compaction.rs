@@ -11,7 +11,8 @@ use quarry_kernel::memory::space::{self, AddressSpace};
 use quarry_kernel::memory::{faults, pages, reclaim, trace};
 use quarry_kernel::{println, task};
 use quarry_mm::page::Label;
-use quarry_mm::{AllocFlags, Event, Frame, Order, PAGE_BYTES};
+use quarry_mm::{AllocFlags, Frame, Order, PAGE_BYTES};
+use quarry_trace::Event;
 
 use crate::spaces::{enter_new, own, read, write};
 use crate::support::*;

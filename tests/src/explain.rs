@@ -7,11 +7,12 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use quarry_kernel::base::cpu;
 use quarry_kernel::base::sync::IrqLock;
 use quarry_kernel::demo::shell;
-use quarry_kernel::memory::trace::{self, Step};
+use quarry_kernel::memory::trace;
 use quarry_kernel::memory::{HEAP, Hoard, Kernel, pages, reclaim};
 use quarry_kernel::task;
 use quarry_mm::page::Pressure;
-use quarry_mm::{AllocFlags, CacheStep, Event, Order, Platform, Usage};
+use quarry_mm::{AllocFlags, Frame, Order, Platform, Usage};
+use quarry_trace::{Event, Label};
 
 use crate::support::{last_cpu, wait_until};
 
@@ -26,13 +27,15 @@ cases![
     explain_works_with_no_memory_left,
 ];
 
-/// Every step taken while `body` runs.
+type Step = quarry_trace::Step<()>;
+
+/// Every step taken while `body` runs, apart from the details.
 fn steps_during(body: impl FnOnce()) -> Vec<Step> {
     let steps = IrqLock::new(Vec::with_capacity(1000));
-    let keep = |step: &Step| {
+    let keep = |step: &trace::Step| {
         let mut steps = steps.lock();
         assert!(steps.len() < steps.capacity(), "a watcher cannot allocate");
-        steps.push(*step);
+        steps.extend((!step.event.is_detail()).then(|| step.with_sentence(())));
     };
     reclaim::paused(|| trace::watch(&keep, body)).unwrap();
     core::mem::take(&mut steps.lock())
@@ -67,37 +70,34 @@ fn a_split_is_undone_by_as_many_merges() {
     });
     let events = || steps.iter().map(|step| step.event);
     let split = events().find(|event| matches!(event, Event::Split { .. }));
-    let Some(Event::Split { frame, from, to: Order::MIN }) = split else { panic!("{split:?}") };
+    let Some(Event::Split { frame, from, to: 0 }) = split else { panic!("{split:?}") };
     let merges = events().filter(|event| matches!(event, Event::Merge { .. }));
-    let expected = Order::all().take(from.index()).map(|order| Event::Merge { frame, order });
+    let expected = (0..from).map(|order| Event::Merge { frame, order });
     assert_eq!(merges.collect::<Vec<_>>(), expected.collect::<Vec<_>>());
     run("free all");
 }
 
 fn small_blocks_stop_at_the_cpu_list() {
     let Some(&Event::PagesAllocated { frame, .. }) = events_of("pages 0").last() else { panic!() };
-    let freed = Event::PagesFreed { frame, frames: 1, usage: Usage::Pages };
-    assert_eq!(events_of("free last"), [freed, Event::CpuListGive { frame, order: Order::MIN }]);
+    let freed = Event::PagesFreed { frame, frames: 1, usage: Label::from("pages").unwrap() };
+    assert_eq!(events_of("free last"), [freed, Event::CpuListGive { frame, order: 0 }]);
 }
 
 fn a_new_cache_takes_the_long_way_on_the_chosen_cpu() {
     let steps = steps_during(|| run("explain alloc 200 --cache mine --cpu last"));
-    assert!(steps.iter().all(|step| step.cpu == last_cpu()));
-    let own = steps.iter().filter_map(|step| match step.event {
-        Event::Cache { cache, step } if cache == "mine" => Some(step),
-        _ => None,
-    });
-    let path: Vec<_> = own.collect();
+    assert!(steps.iter().all(|step| step.cpu == last_cpu().index() as u64));
+    let events = steps.iter().map(|step| step.event);
+    let path = Vec::from_iter(events.filter(|event| event.cache().as_deref() == Some("mine")));
     assert!(
         matches!(
             path[..],
             [
-                CacheStep::MagazineEmpty,
-                CacheStep::DepotEmpty,
+                Event::MagazineEmpty { .. },
+                Event::DepotEmpty { .. },
                 ..,
-                CacheStep::SlabsFull,
-                CacheStep::NewSlab { .. },
-                CacheStep::SlabTake { .. }
+                Event::SlabsFull { .. },
+                Event::NewSlab { .. },
+                Event::SlabTake { .. }
             ]
         ),
         "{path:?}"
@@ -132,13 +132,14 @@ fn steps_are_credited_to_the_task_that_asked() {
         task::on_cpu(cpu::BOOT, || pages().reclaim(Pressure::Critical)).unwrap();
     });
     let is_drain = |step: &Step| matches!(step.event, Event::CpuListDrain { .. });
-    assert!(steps.iter().any(|step| is_drain(step) && step.cpu == last_cpu()));
+    assert!(steps.iter().any(|step| is_drain(step) && step.cpu == last_cpu().index() as u64));
     assert!(steps.iter().all(|step| step.task == Kernel::task()));
 }
 
 fn free_refuses_what_is_not_held() {
     let kernels = HEAP.alloc(64, AllocFlags::KERNEL).unwrap();
     let Some(&Event::PagesAllocated { frame, .. }) = events_of("pages 1").last() else { panic!() };
+    let frame = Frame::new(frame as usize);
     let mine = pages().address_of(frame).addr();
     refused(&format!("free {kernels:p}"), "not held by hand");
     refused(&format!("free {:#x}", mine + 8), "is inside allocation");

@@ -20,7 +20,7 @@ fn replayed(page: &Path) -> Value {
     for command in data["commands"].as_array().unwrap() {
         assert!(command["mismatches"] == 0 || command["omitted"] != 0, "{command}");
     }
-    assert!(!html.contains(r#""kind":"other""#) && !html.contains(r#""kind":"cache.other""#));
+    assert!(!html.contains(r#""kind":"other""#));
     assert!(!html.contains("://"), "the page refers to something outside itself");
     data
 }

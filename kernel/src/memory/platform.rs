@@ -116,10 +116,10 @@ unsafe impl Platform for Kernel {
     }
 
     fn trace(event: &Event) {
-        trace::record(event);
+        trace::record_from_allocator(event);
     }
 
     fn trace_detail(event: &Event) {
-        trace::record_detail(event);
+        trace::record_from_allocator(event);
     }
 }

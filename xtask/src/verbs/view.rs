@@ -66,7 +66,7 @@ pub fn command(args: Args) -> Result<()> {
         let (dump, reply) = record(&mut shell, &format!("dump {command}"), io::stdout())
             .with_context(|| format!("`{command}` is not shown"))?;
         if let omitted @ 1.. = dump.omitted_events {
-            let shown = dump.events.len();
+            let shown = dump.steps.len();
             status("Note", format_args!("`{command}`: {shown} steps shown, {omitted} left out"));
         }
         chapters.push(Chapter { command, caption, dump, failed: reply == Reply::Failed });

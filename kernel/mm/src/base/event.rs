@@ -1,4 +1,5 @@
-//! The steps the allocators report while tracing is on.
+//! Trace events: the steps that the allocators report to [`Platform::trace`](crate::Platform::trace)
+//! while tracing is on.
 
 use core::fmt;
 
@@ -14,11 +15,11 @@ pub enum Event {
     SectionOnline { frame: Frame },
     /// The pageblocks of the free block at `frame` changed mobility.
     Steal { frame: Frame, order: Order, from: Mobility, to: Mobility },
-    /// A free block of order `from` was halved down to `to`; each upper half stayed free.
+    /// A free block of order `from` was halved down to `to`; each upper half stayed on a free list.
     Split { frame: Frame, from: Order, to: Order },
-    /// A block left the buddy.
+    /// A block was taken off the buddy allocator's free lists.
     BuddyTake { frame: Frame, order: Order },
-    /// A block returned to the buddy; merges follow.
+    /// A block was returned to the buddy allocator. Any `Merge` events follow this one.
     BuddyGive { frame: Frame, order: Order },
     /// The block at `frame` merged with its free buddy, both of `order`.
     Merge { frame: Frame, order: Order },
@@ -34,40 +35,32 @@ pub enum Event {
     PagesAllocated { frame: Frame, frames: usize, usage: Usage },
     /// Frames were handed back.
     PagesFreed { frame: Frame, frames: usize, usage: Usage },
-    /// Something happened in an object cache.
+    /// The object cache called `cache` took `step`.
     Cache { cache: Name, step: CacheStep },
     /// vmalloc mapped an area.
     AreaMapped { address: usize, pages: usize },
     /// vmalloc unmapped an area.
     AreaUnmapped { address: usize, pages: usize },
-    /// One TLB shootdown made the addresses of `areas` reusable.
+    /// One TLB shootdown made the addresses of this many freed vmalloc areas reusable.
     Shootdown { areas: usize },
-    /// An arena moved on to another chunk.
+    /// An arena had no room in its chunk, and began to use another of `bytes`.
     ArenaGrew { bytes: usize },
-    /// Every cache is being asked for memory.
+    /// Reclaim began: the shrinkers are being asked for memory.
     Reclaim,
     /// A medium block of `bytes` was cut from a free one of `from_bytes`.
     MediumTake { address: usize, bytes: usize, from_bytes: usize },
     /// A medium block was freed, and with its free neighbours made one of `into_bytes`.
     MediumGive { address: usize, bytes: usize, into_bytes: usize },
-    /// The node that a request wanted had nothing to spare, and another served it.
+    /// The node that a request wanted had too little free memory, and another node served it.
     OtherNode { wanted: NodeId, got: NodeId },
-    /// Compaction began on the block at `frame`, from which `frames` must move.
+    /// Compaction began to empty the block at `frame`. It has to move `frames` frames.
     Vacating { frame: Frame, order: Order, frames: usize },
     /// A frame was copied, and its owner now uses the copy.
     Moved { from: Frame, to: Frame },
     /// A frame's owner would not have it moved, or no longer had it.
     MoveRefused { frame: Frame },
-    /// Compaction finished with the block at `frame`.
+    /// Compaction finished with the block at `frame`. `is_free` says whether it was emptied.
     Vacated { frame: Frame, order: Order, is_free: bool },
-    /// A kernel's address space gave a page its first frame.
-    PageZeroed { space: usize, address: usize, frame: Frame },
-    /// A write to a shared page gave the writer a copy.
-    PageCopied { space: usize, address: usize, from: Frame, to: Frame },
-    /// A write to a read-only page found nobody sharing it any more.
-    PageReused { space: usize, address: usize, frame: Frame },
-    /// An address space was cloned, and shares its `pages` with the clone.
-    SpaceCloned { from: usize, to: usize, pages: usize },
 }
 
 /// One step taken by an object cache, always on the running CPU.
@@ -107,9 +100,9 @@ pub enum CacheStep {
     SlabsFull,
     /// A slab of `objects` was made.
     NewSlab { frame: Frame, frames: usize, objects: usize },
-    /// The slab about to be made has its objects `stride` apart, from `first_object`.
+    /// The objects of the next `NewSlab` lie `stride` bytes apart, starting at `first_object`.
     Layout { first_object: usize, stride: usize },
-    /// One of the objects that the next `GraceOver` or run of `SlabGive`s is about, in their order.
+    /// Names one object of the next `GraceOver` or run of `SlabGive`s. They are named in order.
     Member { object: usize },
     /// The next `Unload` or `DepotTrim` is of a magazine that holds this node's objects.
     Branch { node: NodeId },
@@ -123,7 +116,7 @@ pub enum CacheStep {
     GraceBegins { objects: usize },
     /// No reader can see these `objects` any more. They are dropped and freed next.
     GraceOver { objects: usize },
-    /// The slab at `frame`, which has `objects` out, is to be emptied.
+    /// The slab at `frame`, which has `objects` allocated objects, is about to be emptied.
     Evacuate { frame: Frame, objects: usize },
     /// The cache's owner was asked to move an object.
     Move { old: usize, new: usize, answer: MoveAnswer },
@@ -235,28 +228,6 @@ impl fmt::Display for Event {
             Self::Vacated { frame, order, is_free } => {
                 let outcome = if is_free { "is free" } else { "could not be emptied" };
                 write!(f, "compact: order {order} at frame {frame} {outcome}")
-            }
-            Self::PageZeroed { space, address, frame } => {
-                write!(f, "space {space}: first touch of {address:#x}; zeroed frame {frame}")
-            }
-            Self::PageCopied { space, address, from, to } => {
-                write!(
-                    f,
-                    "space {space}: write to shared {address:#x}; copied frame {from} to {to}"
-                )
-            }
-            Self::PageReused { space, address, frame } => {
-                write!(
-                    f,
-                    "space {space}: write to {address:#x}; frame {frame} is its alone, so no copy"
-                )
-            }
-            Self::SpaceCloned { from, to, pages } => {
-                write!(
-                    f,
-                    "space {to}: shares {} with space {from}, read-only",
-                    Count(pages, "page")
-                )
             }
             Self::Reclaim => f.write_str("pages: asking every cache to give memory back"),
         }

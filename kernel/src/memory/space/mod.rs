@@ -23,7 +23,7 @@ use core::mem::{self, ManuallyDrop};
 use core::ops::Range;
 
 use arrayvec::ArrayVec;
-use quarry_mm::{AllocError, AllocFlags, Event, Order, PAGE_BYTES};
+use quarry_mm::{AllocError, AllocFlags, Order, PAGE_BYTES};
 
 pub use self::inspect::{
     BrokenRule, Mapping, SpaceAudit, SpaceInfo, audit, list, mappings, mappings_at, mappings_of,
@@ -32,8 +32,9 @@ pub(crate) use self::mover::init;
 pub use self::mover::writes_during_moves;
 pub use self::tables::{Access, MAX_SPACES};
 use self::tables::{Page, Slot, TablePage};
+use super::pages;
 use super::paging::ROOT_LEVEL;
-use super::{pages, trace};
+use super::trace::{self, event};
 use crate::base::layout::SPACE_ADDRESSES;
 use crate::base::root;
 use crate::sched;
@@ -205,8 +206,12 @@ impl AddressSpace {
             drop(tables);
             clone.slot.lock().set(address, page);
         }
-        let pages = clone.slot.lock().pages;
-        trace::record(&Event::SpaceCloned { from: self.number(), to: clone.number(), pages });
+        let (space, original, pages) = (clone.number(), self.number(), clone.slot.lock().pages);
+        let noun = if pages == 1 { "page" } else { "pages" };
+        trace::record(
+            event!(SpaceCloned { space, original, pages }),
+            &format_args!("space {space}: shares {pages} {noun} with space {original}, read-only"),
+        );
         Ok(clone)
     }
 
@@ -214,18 +219,22 @@ impl AddressSpace {
     pub fn touch(&self, address: usize, access: Access) -> Result<(), SpaceError> {
         self.place_of(address)?;
         let (space, address) = (self.number(), address & !(PAGE_BYTES - 1));
-        let event = match inspect::mapping(self.slot, address) {
-            Some(page) if access == Access::Read || page.access == Access::Write => return Ok(()),
+        match inspect::mapping(self.slot, address) {
+            Some(page) if access == Access::Read || page.access == Access::Write => {}
             Some(_) => self.make_writable(address)?,
             None => {
                 let page = new_page(address, AllocFlags::ZERO)?;
                 self.add_tables(address)?;
                 let frame = page.frame();
                 self.slot.lock().set(address, Some((page, Access::Write)));
-                Event::PageZeroed { space, address, frame }
+                trace::record(
+                    event!(PageZeroed { space, frame, address }),
+                    &format_args!(
+                        "space {space}: first touch of {address:#x}; zeroed frame {frame}"
+                    ),
+                );
             }
-        };
-        trace::record(&event);
+        }
         Ok(())
     }
 
@@ -292,7 +301,7 @@ impl AddressSpace {
     }
 
     /// Copy-on-write, for a page that is present.
-    fn make_writable(&self, address: usize) -> Result<Event, AllocError> {
+    fn make_writable(&self, address: usize) -> Result<(), AllocError> {
         let (space, mut spare) = (self.number(), None::<Result<Page, AllocError>>);
         loop {
             let mut tables = self.slot.lock();
@@ -300,7 +309,13 @@ impl AddressSpace {
             let (frame, contents, sharers) = tables.with_page(address, look).expect("a page");
             if tables.with_page(address, |page, _| page.is_unique()) == Some(true) {
                 tables.allow(address, Access::Write);
-                return Ok(Event::PageReused { space, address, frame });
+                trace::record(
+                    event!(PageReused { space, frame, address }),
+                    &format_args!(
+                        "space {space}: write to {address:#x}; frame {frame} is its alone, so no copy"
+                    ),
+                );
+                return Ok(());
             }
             if let Some(Ok(copy)) = spare {
                 // SAFETY: the copy is ours, and nobody writes to a frame that is shared.
@@ -310,7 +325,13 @@ impl AddressSpace {
                     mover::count_write_during_move();
                 }
                 tables.set(address, Some((copy, Access::Write)));
-                return Ok(Event::PageCopied { space, address, from: frame, to });
+                trace::record(
+                    event!(PageCopied { space, to, address, from: frame }),
+                    &format_args!(
+                        "space {space}: write to shared {address:#x}; copied frame {frame} to {to}"
+                    ),
+                );
+                return Ok(());
             }
             drop(tables);
             // A handle that is no space's is compaction's, and will soon be gone.

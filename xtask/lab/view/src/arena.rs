@@ -1,49 +1,51 @@
 //! Following an arena's chunks and scopes. The guest describes the chunks after each step that the
 //! shell takes in its own arena, and this fills in the moments between.
 
-use super::dump::Event;
+use quarry_trace::Event;
+
+use super::dump::Step;
 use super::state::{Chunk, FRAME_BYTES, Key, Row, State};
 
-/// Applies `event`, if it concerns an arena. `later` are the events after it.
-pub fn apply(state: &mut State, event: &Event, later: &[Event]) {
-    let key = Key::Arena(event.task);
+/// Applies `step`, if it concerns an arena. `later` are the steps after it.
+pub fn apply(state: &mut State, step: &Step, later: &[Step]) {
+    let key = Key::Arena(step.task);
     let (mut chunks, mut scopes) = match state.get(&key).cloned() {
         Some(Row::Arena { chunks, scopes }) => (chunks, scopes),
         _ => Default::default(),
     };
     let in_use = |chunks: &[Chunk]| chunks.iter().filter(|chunk| !chunk.is_spare()).count();
-    match (event.kind.as_str(), event.subject.as_str()) {
-        ("arena.alloc", _) => chunks.clone_from(&event.chunks),
-        ("arena.open", _) => {
-            chunks.clone_from(&event.chunks);
+    match step.event {
+        Event::ArenaAllocated { .. } => chunks.clone_from(&step.chunks),
+        Event::ScopeOpened => {
+            chunks.clone_from(&step.chunks);
             scopes.push(chunks.iter().map(|chunk| chunk.used.end - chunk.used.start).sum());
         }
-        ("arena.close", _) => {
-            chunks.clone_from(&event.chunks);
+        Event::ScopeClosed => {
+            chunks.clone_from(&step.chunks);
             scopes.pop();
         }
         // The next description has the new chunk, after those that are in use now.
-        ("arena.grew", _) => {
-            let next = later.iter().find(|next| next.task == event.task && !next.chunks.is_empty());
+        Event::ArenaGrew { .. } => {
+            let next = later.iter().find(|next| next.task == step.task && !next.chunks.is_empty());
             let Some(next) = next else { return };
             let Some(place) = in_use(&next.chunks).checked_sub(in_use(&chunks) + 1) else { return };
             let Chunk { address, bytes, ref used } = next.chunks[place];
             chunks.retain(|chunk| chunk.address != address);
             chunks.insert(0, Chunk { address, bytes, used: used.start..used.start });
         }
-        ("page.freed", "arena") => {
-            chunks.retain(|chunk| chunk.address / FRAME_BYTES != event.numbers[0]);
+        Event::PagesFreed { usage, frame, .. } if &usage == "arena" => {
+            chunks.retain(|chunk| chunk.address / FRAME_BYTES != frame);
         }
         _ => return,
     }
     if !chunks.is_empty()
-        && let Some(Row::Task { name, peak_bytes, .. }) = state.get(&Key::Task(event.task)).cloned()
+        && let Some(Row::Task { name, peak_bytes, .. }) = state.get(&Key::Task(step.task)).cloned()
     {
         let used_bytes = chunks.iter().map(|chunk| chunk.used.end - chunk.used.start).sum();
         let chunk_bytes = chunks.iter().filter(|it| !it.is_spare()).map(|it| it.bytes).sum();
         let peak_bytes = peak_bytes.max(used_bytes);
         let task = Row::Task { name, used_bytes, peak_bytes, chunk_bytes };
-        state.set(Key::Task(event.task), Some(task));
+        state.set(Key::Task(step.task), Some(task));
     }
     state.set(key, Some(Row::Arena { chunks, scopes }));
 }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::str::Split;
 
 use anyhow::{Context, Result, bail, ensure};
+use quarry_trace::Event;
 
 use super::state::{Branch, Chunk, DEFERRED, FRAME_BYTES, Key, Magazine, Place, Row, State};
 
@@ -23,32 +24,52 @@ pub struct Dump {
     /// Each CPU's node.
     pub cpu_nodes: Vec<u64>,
     pub before: State,
-    pub events: Vec<Event>,
+    pub steps: Vec<Step>,
     /// The events that came after the guest's limit.
     pub omitted_events: u64,
     pub after: State,
     pub output: Vec<String>,
 }
 
-/// One step of an allocator. What `numbers` and `subject` mean depends on `kind`.
-#[derive(Clone, Default)]
-pub struct Event {
+/// One of the guest's steps, and what the records around it add.
+#[derive(Clone)]
+pub struct Step {
     pub cpu: u64,
     pub task: u64,
-    pub kind: String,
-    pub subject: String,
-    pub numbers: [u64; 3],
+    pub event: Event,
     pub sentence: String,
-    /// The objects that a slab got back or a grace period released, or a new slab's first object and stride.
-    pub details: Vec<u64>,
+    /// The cache that it is about, or nothing.
+    pub cache: String,
+    /// The node whose magazines it is about, once it has been [located](super::nodes::located).
+    pub node: u64,
+    /// The objects that a slab got back, or that a grace period released.
+    pub objects: Vec<u64>,
+    /// A new slab's first object and stride.
+    pub layout: Option<(u64, u64)>,
     /// The arena after the step, if the guest described it.
     pub chunks: Vec<Chunk>,
 }
 
-impl Event {
-    /// Whose magazines a cache's event is about, once it has been [located](super::nodes::located).
+impl Step {
+    pub fn new(
+        quarry_trace::Step { cpu, task, event, sentence }: quarry_trace::Step<&str>,
+    ) -> Self {
+        Self {
+            cpu,
+            task,
+            event,
+            sentence: sentence.to_owned(),
+            cache: event.cache().unwrap_or_default().to_string(),
+            node: 0,
+            objects: Vec::new(),
+            layout: None,
+            chunks: Vec::new(),
+        }
+    }
+
+    /// Whose magazines a cache's step is about.
     pub fn branch(&self) -> Branch {
-        (self.subject.clone(), self.numbers[2])
+        (self.cache.clone(), self.node)
     }
 }
 
@@ -94,8 +115,7 @@ impl Reader {
         let output = match line.split_once(MARKER) {
             None => Some(line),
             Some((text, record)) => {
-                self.record(Fields(record.split('\t')))
-                    .with_context(|| format!("the guest sent {line:?}"))?;
+                self.record(record).with_context(|| format!("the guest sent {line:?}"))?;
                 Some(text).filter(|text| !text.is_empty())
             }
         };
@@ -112,7 +132,12 @@ impl Reader {
         Ok(self.dump)
     }
 
-    fn record(&mut self, mut fields: Fields) -> Result<()> {
+    fn record(&mut self, record: &str) -> Result<()> {
+        if let Some(step) = record.strip_prefix("event\t") {
+            self.add(Step::new(quarry_trace::Step::parse(step)?));
+            return Ok(());
+        }
+        let mut fields = Fields(record.split('\t'));
         let dump = &mut self.dump;
         let state = if self.snapshots == 1 { &mut dump.before } else { &mut dump.after };
         match fields.text()?.as_str() {
@@ -132,15 +157,6 @@ impl Reader {
                 state.edit_mappers(frame, |pages| pages.push(page));
             }
             "snapshot" => self.snapshots += 1,
-            "event" => self.add(Event {
-                cpu: fields.number()?,
-                task: fields.number()?,
-                kind: fields.text()?,
-                subject: fields.text()?,
-                numbers: [fields.number()?, fields.number()?, fields.number()?],
-                sentence: fields.text()?,
-                ..Event::default()
-            }),
             "end" => (dump.omitted_events, self.ended) = (fields.number()?, true),
             "magazine" => {
                 let cache = (fields.text()?, fields.number()?);
@@ -166,10 +182,11 @@ impl Reader {
                 let (task, address, bytes) = (fields.number()?, fields.number()?, fields.number()?);
                 let chunk = Chunk { address, bytes, used: fields.number()?..fields.number()? };
                 ensure!(chunk.used.start <= chunk.used.end, "the pointer is before the chunk");
-                let is_its_step =
-                    |it: &&mut Event| it.task == task && it.kind.starts_with("arena.");
-                match (dump.events.iter_mut().rfind(is_its_step), state.get(&Key::Arena(task))) {
-                    (Some(event), _) if self.snapshots == 1 => event.chunks.push(chunk),
+                let is_its_step = |it: &&mut Step| {
+                    it.task == task && it.event.fields().kind.starts_with("arena.")
+                };
+                match (dump.steps.iter_mut().rfind(is_its_step), state.get(&Key::Arena(task))) {
+                    (Some(step), _) if self.snapshots == 1 => step.chunks.push(chunk),
                     (_, known) => {
                         let mut chunks = match known {
                             Some(Row::Arena { chunks, .. }) => chunks.clone(),
@@ -187,27 +204,26 @@ impl Reader {
     }
 
     /// Adds a step, or keeps a detail for the step that it belongs to.
-    fn add(&mut self, mut event: Event) {
-        let [first, second, _] = event.numbers;
-        let members = self.members.entry(event.cpu).or_default();
-        match event.kind.as_str() {
-            "cache.member" => return members.push(first),
-            "cache.layout" => return self.layouts.extend([(first, second)]),
-            "cache.grace-over" => event.details = std::mem::take(members),
-            "cache.slab-give" => {
-                event.details = members.drain(..members.len().min(second as usize)).collect();
+    fn add(&mut self, mut step: Step) {
+        let members = self.members.entry(step.cpu).or_default();
+        match step.event {
+            Event::Member { object, .. } => return members.push(object),
+            Event::Layout { first_object, stride, .. } => {
+                return self.layouts.extend([(first_object, stride)]);
             }
-            "cache.new-slab" => {
-                let above = self.layouts.range(first.saturating_mul(FRAME_BYTES)..).next();
-                if let Some((&address, &stride)) = above {
-                    self.layouts.remove(&address);
-                    event.details = vec![address, stride];
-                }
+            Event::GraceOver { .. } => step.objects = std::mem::take(members),
+            Event::SlabGive { objects, .. } => {
+                step.objects = members.drain(..members.len().min(objects as usize)).collect();
+            }
+            Event::NewSlab { frame, .. } => {
+                let above = self.layouts.range(frame.saturating_mul(FRAME_BYTES)..).next();
+                let address = above.map(|(&address, _)| address);
+                step.layout = address.and_then(|address| self.layouts.remove_entry(&address));
             }
             // Any that are left were refused, as a double free is.
             _ => members.clear(),
         }
-        self.dump.events.push(event);
+        self.dump.steps.push(step);
     }
 }
 
@@ -272,6 +288,7 @@ mod tests {
             ("dump\tram\t1", "a field is missing"),
             ("dump\tram\t1\tmany", "`many` is not a number"),
             ("dump\tram\t18446744073709551615\t1", "too many frames"),
+            ("dump\tevent\t0\t1\tpage.take", "a field is missing"),
             ("dump\tnothing\t0", "no such record"),
         ] {
             let error = format!("{:#}", Reader::default().read(line).unwrap_err());

@@ -5,33 +5,35 @@
 
 use std::collections::HashMap;
 
-use super::dump::{Dump, Event};
-use super::state::FRAME_BYTES;
+use quarry_trace::Event;
 
-/// `dump`, with the node as the third number of each of its caches' events.
+use super::dump::{Dump, Step};
+
+/// `dump`, with the node filled in for each step of a cache.
 pub fn located(dump: &Dump) -> Dump {
-    let node_of = |event: &Event| {
-        let frame = match event.kind.strip_prefix("cache.")? {
-            "pop" | "push" => event.numbers[1] / FRAME_BYTES,
-            "new-slab" | "slab-take" | "slab-give" => event.numbers[0],
-            "unload" | "unload-empty" | "depot-trim" => return Some(event.numbers[2]),
-            _ => return None,
+    let node_of = |step: &Step| {
+        let frame = match step.event {
+            Event::Unload { node, .. }
+            | Event::UnloadEmpty { node, .. }
+            | Event::DepotTrim { node, .. } => return Some(node),
+            Event::NewSlab { frame, .. } => frame,
+            event => event.frame().filter(|_| !step.cache.is_empty())?,
         };
         dump.ram.iter().find(|(run, _)| run.contains(&frame)).map(|&(_, node)| node)
     };
     let (mut dump, mut nearest) = (dump.clone(), HashMap::new());
-    let mut settle = |event: &mut Event, is_unsettled: bool| {
-        nearest.extend(node_of(event).map(|node| (event.cpu, node)));
+    let mut settle = |step: &mut Step, is_unsettled: bool| {
+        nearest.extend(node_of(step).map(|node| (step.cpu, node)));
         if is_unsettled {
-            event.numbers[2] = nearest.get(&event.cpu).copied().unwrap_or(0);
+            step.node = nearest.get(&step.cpu).copied().unwrap_or(0);
         }
     };
     // A step takes the node of its CPU's next one that has a place, but a new magazine its slab's.
-    for event in dump.events.iter_mut().rev() {
-        settle(event, event.kind.starts_with("cache."));
+    for step in dump.steps.iter_mut().rev() {
+        settle(step, !step.cache.is_empty());
     }
-    for event in &mut dump.events {
-        settle(event, event.kind == "cache.new-magazine");
+    for step in &mut dump.steps {
+        settle(step, matches!(step.event, Event::NewMagazine { .. }));
     }
     dump
 }

@@ -4,7 +4,9 @@
 
 use std::collections::HashMap;
 
-use super::dump::Event;
+use quarry_trace::Event;
+
+use super::dump::Step;
 use super::state::{Branch, DEFERRED, Key, Magazine, Place, Row, State};
 
 /// One-byte objects have a free list for each group of this many slots, headed by its first.
@@ -49,91 +51,107 @@ fn withdraw(state: &mut State, cache: &Branch) -> Option<Magazine> {
 }
 
 impl Objects {
-    /// Applies a cache's `event`. `later` are the events after it.
-    pub fn apply(&mut self, state: &mut State, kind: &str, event: &Event, later: &[Event]) {
-        let mut later = later.iter().filter(|other| other.cpu == event.cpu);
-        let [first, second, _] = event.numbers;
-        let doer =
-            if event.task == 0 { Doer::HandlerOn(event.cpu) } else { Doer::Task(event.task) };
-        match kind {
-            "defer" | "defer-loose" => set_aside(state, &[second], Some(DEFERRED)),
+    /// Applies a cache's `step`, which comes between the `earlier` and the `later` ones.
+    pub fn apply(&mut self, state: &mut State, earlier: &[Step], step: &Step, later: &[Step]) {
+        let previous = earlier.iter().rfind(|other| other.cpu == step.cpu).map(|it| it.event);
+        let mut later = later.iter().filter(|other| other.cpu == step.cpu);
+        let doer = if step.task == 0 { Doer::HandlerOn(step.cpu) } else { Doer::Task(step.task) };
+        match step.event {
+            Event::Defer { object, .. } | Event::DeferLoose { object, .. } => {
+                set_aside(state, &[object], Some(DEFERRED));
+            }
             // It is for deferred objects, and is not one of the CPU's pair.
-            "new-magazine"
+            Event::NewMagazine { .. }
                 if later
                     .clone()
-                    .find(|it| it.subject == event.subject)
-                    .is_some_and(|it| it.kind == "cache.defer") => {}
-            "grace-over" => {
-                set_aside(state, &event.details, Some("released"));
-                self.released.insert((event.subject.clone(), doer), event.details.clone());
+                    .find(|it| it.cache == step.cache)
+                    .is_some_and(|it| matches!(it.event, Event::Defer { .. })) => {}
+            Event::GraceOver { .. } => {
+                set_aside(state, &step.objects, Some("released"));
+                self.released.insert((step.cache.clone(), doer), step.objects.clone());
             }
-            "depot-release" => {
-                if let Some(rounds) = self.released.remove(&(event.subject.clone(), doer)) {
+            // A magazine that reaches the depot when none was full comes from a grace period.
+            Event::DepotGive { rounds: capacity, .. }
+                if !matches!(previous, Some(Event::MagazineFull { .. })) =>
+            {
+                if let Some(rounds) = self.released.remove(&(step.cache.clone(), doer)) {
                     set_aside(state, &rounds, None);
-                    state.deposit(&event.branch(), Some(Magazine { capacity: first, rounds }));
+                    state.deposit(&step.branch(), Some(Magazine { capacity, rounds }));
                 }
             }
-            "evacuate" => self.evacuated = Some(first),
-            "moved" | "dropped" => set_aside(state, &[first], Some("pinned")),
-            "new-slab" | "slab-give" | "slab-released" => self.apply_to_slab(state, kind, event),
-            "slab-take" => {
-                let objects = take_from_slab(state, event);
-                if self.evacuated.take_if(|slab| *slab == first).is_some() {
+            Event::Evacuate { frame, .. } => self.evacuated = Some(frame),
+            Event::ObjectMoved { old, .. } | Event::ObjectDropped { old, .. } => {
+                set_aside(state, &[old], Some("pinned"));
+            }
+            Event::NewSlab { frame, objects, .. } => {
+                state.set(Key::Slots(frame), step.layout.map(|layout| new_slots(layout, objects)));
+            }
+            Event::SlabReleased { frame, .. } => state.set(Key::Slots(frame), None),
+            Event::SlabGive { frame, .. } => self.give_to_slab(state, frame, &step.objects),
+            Event::SlabTake { frame, objects, .. } => {
+                let objects = take_from_slab(state, frame, objects);
+                if self.evacuated.take_if(|slab| *slab == frame).is_some() {
                     return set_aside(state, &objects, Some("pinned"));
                 }
                 // They are a refill if a pop follows, from a magazine that lacks them.
-                let next = later.find(|other| other.kind != "cache.slab-take");
-                if let Some(pop) = next.filter(|next| next.kind == "cache.pop") {
-                    let key = Key::Rounds(pop.branch(), Place::Loaded(event.cpu));
+                let next = later.find(|other| !matches!(other.event, Event::SlabTake { .. }));
+                if let Some(pop @ &Step { event: Event::Pop { rounds, .. }, .. }) = next {
+                    let key = Key::Rounds(pop.branch(), Place::Loaded(step.cpu));
                     let mut loaded = take(state, &key).unwrap_or_default();
-                    if loaded.rounds.len() as u64 <= pop.numbers[0] {
+                    if loaded.rounds.len() as u64 <= rounds {
                         loaded.rounds.extend(objects);
                     }
                     put(state, &key, Some(loaded));
                 }
             }
-            _ => self.apply_to_pair(state, kind, event),
+            _ => self.apply_to_pair(state, step),
         }
     }
 
-    fn apply_to_pair(&mut self, state: &mut State, kind: &str, event: &Event) {
-        let (cache, [count, object, _]) = (&event.branch(), event.numbers);
+    fn apply_to_pair(&mut self, state: &mut State, step: &Step) {
+        let cache = &step.branch();
         let keys =
-            [Place::Loaded, Place::Previous].map(|at| Key::Rounds(cache.clone(), at(event.cpu)));
+            [Place::Loaded, Place::Previous].map(|at| Key::Rounds(cache.clone(), at(step.cpu)));
         let [mut loaded, mut previous] = keys.each_ref().map(|key| take(state, key));
-        let holds = |magazine: &Option<Magazine>| magazine.as_ref().map_or(0, |it| it.rounds.len());
-        match kind {
-            "pop" => loaded.get_or_insert_default().rounds.retain(|&round| round != object),
-            "push" | "new-magazine" => {
-                let is_new = kind == "new-magazine";
-                if is_new || loaded.is_none() || count == 1 && holds(&loaded) > 0 {
-                    // If the previous magazine is still there, the depot had no room for it.
-                    if holds(&loaded) > 0 {
-                        self.start_emptying(state, event, previous);
-                        previous = loaded;
-                    }
-                    let capacity = match state.get(&Key::Cache(cache.0.clone())) {
-                        Some(&Row::Cache { rounds, .. }) => rounds,
-                        _ => 0,
-                    };
-                    loaded = Some(Magazine { capacity, rounds: Vec::new() });
-                }
-                loaded.get_or_insert_default().rounds.extend((!is_new).then_some(object));
+        let is_stocked = loaded.as_ref().is_some_and(|it| !it.rounds.is_empty());
+        let loads_an_empty_one = match step.event {
+            Event::NewMagazine { .. } => true,
+            Event::Push { rounds, .. } => loaded.is_none() || rounds == 1 && is_stocked,
+            _ => false,
+        };
+        if loads_an_empty_one {
+            // If the previous magazine is still there, the depot had no room for it.
+            if is_stocked {
+                self.start_emptying(state, step, previous);
+                previous = loaded;
+            }
+            let capacity = match state.get(&Key::Cache(step.cache.clone())) {
+                Some(&Row::Cache { rounds, .. }) => rounds,
+                _ => 0,
+            };
+            loaded = Some(Magazine { capacity, rounds: Vec::new() });
+        }
+        match step.event {
+            Event::Pop { object, .. } => {
+                loaded.get_or_insert_default().rounds.retain(|&round| round != object);
+            }
+            Event::Push { object, .. } => {
+                loaded.get_or_insert_default().rounds.push(object);
                 set_aside(state, &[object], None);
             }
-            "swap" => (loaded, previous) = (previous, loaded),
-            "share" => {
-                let moved = (0..count).map_while(|_| previous.as_mut()?.rounds.pop());
+            Event::Swap { .. } => (loaded, previous) = (previous, loaded),
+            Event::Share { rounds, .. } => {
+                let moved = (0..rounds).map_while(|_| previous.as_mut()?.rounds.pop());
                 loaded.get_or_insert_default().rounds.extend(moved);
             }
-            "depot-take" => (loaded, previous) = (withdraw(state, cache), loaded),
-            "depot-give" => state.deposit(cache, previous.take()),
-            "unload" | "unload-empty" => {
+            Event::DepotTake { .. } => (loaded, previous) = (withdraw(state, cache), loaded),
+            Event::DepotGive { .. } => state.deposit(cache, previous.take()),
+            Event::Unload { .. } | Event::UnloadEmpty { .. } => {
                 state.deposit(cache, loaded.take().or_else(|| previous.take()))
             }
-            "depot-trim" => {
+            Event::DepotTrim { .. } => {
                 let magazine = withdraw(state, cache);
-                self.start_emptying(state, event, magazine);
+                self.start_emptying(state, step, magazine);
             }
             _ => {}
         }
@@ -141,48 +159,46 @@ impl Objects {
         put(state, &keys[1], previous);
     }
 
-    fn start_emptying(&mut self, state: &mut State, event: &Event, magazine: Option<Magazine>) {
-        let key = Key::Rounds(event.branch(), Place::Emptying(event.cpu));
-        if let Some(earlier) = self.emptying.insert(event.cpu, key.clone()) {
+    fn start_emptying(&mut self, state: &mut State, step: &Step, magazine: Option<Magazine>) {
+        let key = Key::Rounds(step.branch(), Place::Emptying(step.cpu));
+        if let Some(earlier) = self.emptying.insert(step.cpu, key.clone()) {
             state.set(earlier, None);
         }
         put(state, &key, magazine);
     }
 
-    fn apply_to_slab(&mut self, state: &mut State, kind: &str, event: &Event) {
-        let (key, objects) = (Key::Slots(event.numbers[0]), event.numbers[1]);
-        let row = match (kind, state.get(&key).cloned(), &event.details[..]) {
-            ("new-slab", _, &[first, 1]) => {
-                let list = (0..).filter(|index| index % BYTE_GROUP != 0).take(objects as usize);
-                Some(Row::Slots { first, stride: 1, list: list.collect(), unused: 0 })
-            }
-            ("new-slab", _, &[first, stride]) => {
-                Some(Row::Slots { first, stride, list: Vec::new(), unused: objects })
-            }
-            ("slab-give", Some(Row::Slots { first, stride, mut list, unused }), given) => {
-                let index = |address: &u64| address.checked_sub(first)?.checked_div(stride);
-                set_aside(state, given, None);
-                list.splice(0..0, given.iter().rev().filter_map(index));
-                if stride == 1 {
-                    list.sort_by_key(|index| index / BYTE_GROUP);
-                }
-                // The task may have moved to another CPU since it began.
-                for key in self.emptying.values() {
-                    let Some(mut magazine) = take(state, key) else { continue };
-                    magazine.rounds.retain(|round| !given.contains(round));
-                    put(state, key, Some(magazine).filter(|it| !it.rounds.is_empty()));
-                }
-                Some(Row::Slots { first, stride, list, unused })
-            }
-            _ => None,
+    fn give_to_slab(&self, state: &mut State, frame: u64, given: &[u64]) {
+        let key = Key::Slots(frame);
+        let Some(Row::Slots { first, stride, mut list, unused }) = state.get(&key).cloned() else {
+            return;
         };
-        state.set(key, row);
+        let index = |address: &u64| address.checked_sub(first)?.checked_div(stride);
+        set_aside(state, given, None);
+        list.splice(0..0, given.iter().rev().filter_map(index));
+        if stride == 1 {
+            list.sort_by_key(|index| index / BYTE_GROUP);
+        }
+        // The task may have moved to another CPU since it began.
+        for key in self.emptying.values() {
+            let Some(mut magazine) = take(state, key) else { continue };
+            magazine.rounds.retain(|round| !given.contains(round));
+            put(state, key, Some(magazine).filter(|it| !it.rounds.is_empty()));
+        }
+        state.set(key, Some(Row::Slots { first, stride, list, unused }));
     }
 }
 
+/// The slots of a new slab of `objects`, given its first object and its stride.
+fn new_slots((first, stride): (u64, u64), objects: u64) -> Row {
+    if stride > 1 {
+        return Row::Slots { first, stride, list: Vec::new(), unused: objects };
+    }
+    let list = (0..).filter(|index| index % BYTE_GROUP != 0).take(objects as usize);
+    Row::Slots { first, stride, list: list.collect(), unused: 0 }
+}
+
 /// The free list gives its objects first, and then those that were never used, from the lowest.
-fn take_from_slab(state: &mut State, event: &Event) -> Vec<u64> {
-    let [frame, count, _] = event.numbers;
+fn take_from_slab(state: &mut State, frame: u64, count: u64) -> Vec<u64> {
     let (Some(Row::Slots { first, stride, mut list, unused }), Some(&Row::Slab { objects, .. })) =
         (state.get(&Key::Slots(frame)).cloned(), state.get(&Key::Slab(frame)))
     else {

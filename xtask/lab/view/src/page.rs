@@ -3,6 +3,7 @@
 //! The data is a list of steps, each with the rows it changed, so that the scripts can move either
 //! way in time knowing nothing of allocators. They put the guest's words only into text nodes.
 
+use quarry_trace::Fields;
 use serde_json::{Value, json};
 
 use super::dump::Dump;
@@ -52,12 +53,13 @@ fn describe(machine: &str, boot: &Dump, chapters: &[Chapter]) -> Value {
         steps.push(json!({ "kind": "start", "command": index, "changes": state.take_changes() }));
         let dump = &nodes::located(dump);
         let mut replay = Replay::new(dump);
-        for (place, event) in dump.events.iter().enumerate() {
+        for (place, step) in dump.steps.iter().enumerate() {
             replay.apply(&mut state, place);
+            let Fields { kind, subject, numbers } = step.event.fields();
             steps.push(json!({
-                "kind": event.kind, "command": index, "changes": state.take_changes(),
-                "cpu": event.cpu, "task": event.task.to_string(), "subject": event.subject,
-                "numbers": event.numbers, "sentence": event.sentence,
+                "kind": kind, "command": index, "changes": state.take_changes(),
+                "cpu": step.cpu, "task": step.task.to_string(), "subject": subject.as_str(),
+                "numbers": numbers, "node": step.node, "sentence": step.sentence,
             }));
         }
 

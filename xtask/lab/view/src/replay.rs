@@ -6,7 +6,9 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use super::dump::{Dump, Event};
+use quarry_trace::Event;
+
+use super::dump::{Dump, Step};
 use super::objects::{self, Objects};
 use super::state::{FREE, Key, PAGEBLOCK_FRAMES, Row, State};
 use super::{arena, spaces};
@@ -34,111 +36,117 @@ impl<'a> Replay<'a> {
         Self { dump, objects: Objects::default(), taken: HashMap::new() }
     }
 
-    /// Applies the dump's event at `index`.
+    /// Applies the dump's step at `index`.
     pub fn apply(&mut self, state: &mut State, index: usize) {
-        let (event, later) = (&self.dump.events[index], &self.dump.events[index + 1..]);
-        match event.kind.split_once('.') {
-            Some(("page", kind)) => self.apply_to_pages(state, kind, event),
-            Some(("cache", kind)) => {
-                let key = Key::Cache(event.subject.clone());
-                if state.get(&key).is_none() {
-                    let unknown = Row::Cache { bytes: 0, rounds: 0, pool: event.subject.clone() };
-                    // The snapshot ahead describes the caches that were made on the way.
-                    let row = self.dump.after.get(&key).cloned().unwrap_or(unknown);
-                    state.set(key.clone(), Some(row));
-                }
-                // A depot's magazine that follows no full one comes from a grace period.
-                let mut earlier = self.dump.events[..index].iter().filter(|it| it.cpu == event.cpu);
-                let was_full = |last: &Event| last.kind == "cache.magazine-full";
-                let is_release = kind == "depot-give" && !earlier.next_back().is_some_and(was_full);
-                let kind = if is_release { "depot-release" } else { kind };
-                if let ("new-magazine", Some(Row::Cache { bytes, pool, .. })) =
-                    (kind, state.get(&key).cloned())
-                {
-                    state.set(key, Some(Row::Cache { bytes, rounds: event.numbers[0], pool }));
-                }
-                apply_to_slabs(state, kind, event);
-                self.objects.apply(state, kind, event, later);
-            }
-            Some(("arena", "grew")) => {
-                // A task that was born during the command is in no snapshot yet.
-                let mut task = state.get(&Key::Task(event.task)).cloned().unwrap_or(Row::Task {
-                    name: event.task.to_string(),
-                    used_bytes: 0,
-                    peak_bytes: 0,
-                    chunk_bytes: 0,
-                });
-                if let Row::Task { chunk_bytes, .. } = &mut task {
-                    *chunk_bytes += event.numbers[0];
-                }
-                state.set(Key::Task(event.task), Some(task));
-            }
-            _ => {}
+        let (earlier, rest) = self.dump.steps.split_at(index);
+        let (step, later) = (&rest[0], &rest[1..]);
+        self.apply_to_pages(state, step);
+        if !step.cache.is_empty() {
+            self.apply_to_cache(state, step);
+            apply_to_slabs(state, step);
+            self.objects.apply(state, earlier, step, later);
         }
-        arena::apply(state, event, later);
-        spaces::apply(state, event);
+        apply_to_task(state, step);
+        arena::apply(state, step, later);
+        spaces::apply(state, step.event);
     }
 
-    fn apply_to_pages(&mut self, state: &mut State, kind: &str, event: &Event) {
-        let [frame, size, to] = event.numbers;
-        match kind {
-            "steal" => state.set_mobility(block(frame, size), &event.subject),
-            "split" => {
-                for order in to..size {
+    fn apply_to_cache(&self, state: &mut State, step: &Step) {
+        let key = Key::Cache(step.cache.clone());
+        // The snapshot ahead describes the caches that were made on the way.
+        let known = state.get(&key).or(self.dump.after.get(&key)).cloned();
+        let mut row = known.unwrap_or(Row::Cache { bytes: 0, rounds: 0, pool: step.cache.clone() });
+        if let (Event::NewMagazine { rounds: capacity, .. }, Row::Cache { rounds, .. }) =
+            (step.event, &mut row)
+        {
+            *rounds = capacity;
+        }
+        state.set(key, Some(row));
+    }
+
+    fn apply_to_pages(&mut self, state: &mut State, step: &Step) {
+        match step.event {
+            Event::Steal { mobility, frame, order } => {
+                state.set_mobility(block(frame, order), &mobility);
+            }
+            Event::Split { frame, from, to } => {
+                for order in to..from {
                     state.set_extent(block(frame + (1 << order), order), FREE);
                 }
                 state.set_extent(block(frame, to), FREE);
             }
-            "take" => {
-                state.set_extent(block(frame, size), MOVING);
-                self.taken.entry(event.cpu).or_default().push(block(frame, size));
+            Event::BuddyTake { frame, order } => {
+                state.set_extent(block(frame, order), MOVING);
+                self.taken.entry(step.cpu).or_default().push(block(frame, order));
             }
-            "give" | "merge" => {
-                let free = block(frame, size + u64::from(kind == "merge"));
-                if free.end - free.start > PAGEBLOCK_FRAMES {
-                    let mobility = state.mobility(frame).to_owned();
-                    state.set_mobility(free.clone(), &mobility);
-                }
-                state.set_extent(free, FREE);
-            }
+            Event::BuddyGive { frame, order } => free_block(state, frame, order),
+            Event::Merge { frame, order } => free_block(state, frame, order + 1),
             // The list's blocks were cut from the last few that this CPU took.
-            "refill" => {
-                let (taken, [order, blocks, _]) = (self.taken.remove(&event.cpu), event.numbers);
-                let frames = taken.into_iter().flatten().rev().flatten();
+            Event::CpuListRefill { order, blocks } => {
+                let frames = self.taken.remove(&step.cpu).into_iter().flatten().rev().flatten();
                 for first in frames.step_by(1 << order.min(10)).take(blocks as usize) {
                     state.set_extent(block(first, order), CPU_LIST);
                 }
             }
-            "list-take" => state.set_extent(block(frame, size), MOVING),
-            // This event follows the deed, so another task may have taken the block already.
-            "list-give" => {
+            Event::CpuListTake { frame, order } => state.set_extent(block(frame, order), MOVING),
+            // The guest reports this afterwards, so another task may have taken the block already.
+            Event::CpuListGive { frame, order } => {
                 if matches!(state.get(&Key::Extent(frame)), Some(Row::Extent { usage, .. }) if usage == MOVING)
                 {
-                    state.set_extent(block(frame, size), CPU_LIST);
+                    state.set_extent(block(frame, order), CPU_LIST);
                 }
             }
-            "allocated" => state.set_extent(frame..frame + size, &event.subject),
-            "freed" => state.set_extent(frame..frame + size, MOVING),
+            Event::PagesAllocated { usage, frame, frames } => {
+                state.set_extent(frame..frame + frames, &usage);
+            }
+            Event::PagesFreed { frame, frames, .. } => {
+                state.set_extent(frame..frame + frames, MOVING)
+            }
             _ => {}
         }
     }
 }
 
-fn apply_to_slabs(state: &mut State, kind: &str, event: &Event) {
-    let [frame, count, _] = event.numbers;
-    let slab = match (kind, state.get(&Key::Slab(frame)).cloned()) {
-        ("new-slab", _) => Some((event.subject.clone(), count, 0)),
-        ("slab-take", Some(Row::Slab { cache, objects, taken })) => {
-            Some((cache, objects, taken + count))
+/// Makes the block of `order` that holds `frame` free. All of it gets that frame's mobility.
+fn free_block(state: &mut State, frame: u64, order: u64) {
+    let free = block(frame, order);
+    if free.end - free.start > PAGEBLOCK_FRAMES {
+        let mobility = state.mobility(frame).to_owned();
+        state.set_mobility(free.clone(), &mobility);
+    }
+    state.set_extent(free, FREE);
+}
+
+fn apply_to_task(state: &mut State, step: &Step) {
+    let Event::ArenaGrew { bytes } = step.event else { return };
+    // A task that was born during the command is in no snapshot yet.
+    let mut task = state.get(&Key::Task(step.task)).cloned().unwrap_or(Row::Task {
+        name: step.task.to_string(),
+        used_bytes: 0,
+        peak_bytes: 0,
+        chunk_bytes: 0,
+    });
+    if let Row::Task { chunk_bytes, .. } = &mut task {
+        *chunk_bytes += bytes;
+    }
+    state.set(Key::Task(step.task), Some(task));
+}
+
+fn apply_to_slabs(state: &mut State, step: &Step) {
+    let (frame, change) = match step.event {
+        Event::NewSlab { frame, objects, .. } => {
+            let slab = Row::Slab { cache: step.cache.clone(), objects, taken: 0 };
+            return state.set(Key::Slab(frame), Some(slab));
         }
-        ("slab-give", Some(Row::Slab { cache, objects, taken })) => {
-            Some((cache, objects, taken.saturating_sub(count)))
-        }
-        ("slab-released", _) => None,
+        Event::SlabReleased { frame, .. } => return state.set(Key::Slab(frame), None),
+        Event::SlabTake { frame, objects, .. } => (frame, objects as i64),
+        Event::SlabGive { frame, objects, .. } => (frame, -(objects as i64)),
         _ => return,
     };
-    let row = slab.map(|(cache, objects, taken)| Row::Slab { cache, objects, taken });
-    state.set(Key::Slab(frame), row);
+    if let Some(Row::Slab { cache, objects, taken }) = state.get(&Key::Slab(frame)).cloned() {
+        let taken = taken.saturating_add_signed(change);
+        state.set(Key::Slab(frame), Some(Row::Slab { cache, objects, taken }));
+    }
 }
 
 /// The rows in which the replayed state is not the guest's, of those that events account for.
@@ -178,32 +186,29 @@ fn with_runs_joined(state: &State) -> State {
 mod tests {
     use super::*;
 
-    fn replay(state: &mut State, events: &[(&str, [u64; 3])]) {
-        let events = events.iter().map(|&(kind, numbers)| Event {
-            kind: kind.into(),
-            subject: "pages".into(),
-            numbers,
-            ..Event::default()
-        });
-        let dump = Dump { events: events.collect(), ..Dump::default() };
+    fn replay(state: &mut State, events: &[Event]) {
+        let step = |&event| Step::new(quarry_trace::Step { cpu: 0, task: 1, event, sentence: "" });
+        let dump = Dump { steps: events.iter().map(step).collect(), ..Dump::default() };
         let mut replay = Replay::new(&dump);
-        (0..dump.events.len()).for_each(|index| replay.apply(state, index));
+        (0..dump.steps.len()).for_each(|index| replay.apply(state, index));
     }
 
     #[test]
     fn merges_undo_a_split_and_a_missing_one_is_noticed() {
         let (mut state, mut guest) = (State::default(), State::default());
-        let taking = [("page.split", [1024, 10, 8]), ("page.take", [1024, 8, 0])];
+        let (frame, order, usage) = (1024, 8, "pages".parse().unwrap());
+        let taking =
+            [Event::Split { frame, from: 10, to: order }, Event::BuddyTake { frame, order }];
         replay(&mut state, &taking);
-        replay(&mut state, &[("page.allocated", [1024, 256, 0])]);
+        replay(&mut state, &[Event::PagesAllocated { usage, frame, frames: 256 }]);
         guest.set_extent(1024..1280, "pages");
         guest.set_extent(1280..1536, FREE);
         guest.set_extent(1536..2048, FREE);
         assert_eq!(mismatches(&state, &guest).len(), 0);
 
-        replay(&mut state, &[("page.give", [1024, 8, 0]), ("page.merge", [1024, 8, 0])]);
+        replay(&mut state, &[Event::BuddyGive { frame, order }, Event::Merge { frame, order }]);
         assert_eq!(mismatches(&state, &State::default()).len(), 2);
-        replay(&mut state, &[("page.merge", [1024, 9, 0])]);
+        replay(&mut state, &[Event::Merge { frame, order: 9 }]);
         assert_eq!(mismatches(&state, &State::default()).len(), 0);
     }
 }

@@ -1,22 +1,23 @@
 //! Following which address spaces map each frame.
 
-use super::dump::Event;
+use quarry_trace::Event;
+
 use super::state::{Key, Row, State};
 
 /// Applies `event`, if it changes who maps a frame.
-pub fn apply(state: &mut State, event: &Event) {
-    let [first, second, third] = event.numbers;
-    let space = event.subject.parse().unwrap_or_default();
-    match event.kind.as_str() {
-        "space.zeroed" => state.edit_mappers(first, |pages| pages.push((space, second))),
-        "space.copied" => {
-            state.edit_mappers(third, |pages| pages.retain(|&page| page != (space, second)));
-            state.edit_mappers(first, |pages| pages.push((space, second)));
+pub fn apply(state: &mut State, event: Event) {
+    match event {
+        Event::PageZeroed { space, frame, address } => {
+            state.edit_mappers(frame, |pages| pages.push((space, address)));
         }
-        "space.cloned" => {
+        Event::PageCopied { space, to, address, from } => {
+            state.edit_mappers(from, |pages| pages.retain(|&page| page != (space, address)));
+            state.edit_mappers(to, |pages| pages.push((space, address)));
+        }
+        Event::SpaceCloned { space, original, .. } => {
             let copies = state.rows().filter_map(|entry| match entry {
                 (&Key::Mapped(frame), Row::Mapped(pages)) => {
-                    Some((frame, pages.iter().find(|page| page.0 == first)?.1))
+                    Some((frame, pages.iter().find(|page| page.0 == original)?.1))
                 }
                 _ => None,
             });
@@ -24,12 +25,14 @@ pub fn apply(state: &mut State, event: &Event) {
                 state.edit_mappers(frame, |pages| pages.push((space, address)));
             }
         }
-        "compact.moved" => {
+        Event::FrameMoved { from, to } => {
             let mut moved = Vec::new();
-            state.edit_mappers(first, |pages| moved = std::mem::take(pages));
-            state.edit_mappers(second, |pages| *pages = moved);
+            state.edit_mappers(from, |pages| moved = std::mem::take(pages));
+            state.edit_mappers(to, |pages| *pages = moved);
         }
-        "page.freed" if event.subject == "pages" => state.edit_mappers(first, Vec::clear),
+        Event::PagesFreed { usage, frame, .. } if &usage == "pages" => {
+            state.edit_mappers(frame, Vec::clear);
+        }
         _ => {}
     }
 }

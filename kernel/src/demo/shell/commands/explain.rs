@@ -43,14 +43,16 @@ fn explain(args: &mut Args) -> Result<(), Error> {
     let command = inner_command(args, &["explain", "dump"])?;
     let (me, steps) = (Kernel::task(), AtomicUsize::new(0));
     let show = |step: &Step| {
-        let is_wanted = (everyone || step.task == me) && !dump::is_detail(&step.event);
+        let is_wanted = (everyone || step.task == me) && !step.event.is_detail();
         if is_wanted && steps.fetch_add(1, Relaxed) < MAX_STEPS {
             let whose = fmt::from_fn(|f| match step.task {
                 task if task == me => Ok(()),
                 0 => f.write_str(" (in a handler)"),
                 task => write!(f, " (task {task})"),
             });
-            println!("  cpu{} {}{}{whose}", step.cpu, step.event, nodes::suffix(step));
+            let cache =
+                fmt::from_fn(|f| step.event.cache().map_or(Ok(()), |it| write!(f, "{it}: ")));
+            println!("  cpu{} {cache}{}{}{whose}", step.cpu, step.sentence, nodes::suffix(step));
         }
     };
     let outcome = reclaim::paused(|| trace::watch(&show, || command.invoke(args)));

@@ -2,7 +2,7 @@
 
 use core::fmt::{self, Display};
 
-use quarry_mm::{AllocFlags, CacheStep, Event, NodeId, PAGE_BYTES, report};
+use quarry_mm::{AllocFlags, CpuId, Frame, NodeId, PAGE_BYTES, report};
 
 use super::{Args, Command, Error, show};
 use crate::base::cpu;
@@ -80,25 +80,9 @@ pub(super) fn prefix(node: NodeId) -> impl Display {
 
 /// Goes after a step, to say whose memory it is about, if there are several nodes.
 pub(super) fn suffix(step: &Step) -> impl Display {
-    let of_frame = |frame| Some(pages().topology().node_of(frame));
-    let node = match step.event {
-        _ if !are_several() => None,
-        Event::PagesAllocated { frame, .. } | Event::PagesFreed { frame, .. } => of_frame(frame),
-        Event::MediumTake { address, .. } | Event::MediumGive { address, .. } => {
-            pages().node_at(address)
-        }
-        Event::Cache { step, .. } => match step {
-            CacheStep::Pop { object, .. } | CacheStep::Push { object, .. } => {
-                pages().node_at(object)
-            }
-            CacheStep::SlabTake { frame, .. } | CacheStep::SlabGive { frame, .. } => {
-                of_frame(frame)
-            }
-            _ => None,
-        },
-        _ => None,
-    };
-    let own = cpu::node_of(step.cpu);
+    let frame = step.event.frame().filter(|_| are_several());
+    let node = frame.map(|frame| pages().topology().node_of(Frame::new(frame as usize)));
+    let own = cpu::node_of(CpuId::new(step.cpu as usize));
     fmt::from_fn(move |f| match node {
         Some(node) if node == own => write!(f, " [node {node}]"),
         Some(node) => write!(f, " [node {node}, remote]"),

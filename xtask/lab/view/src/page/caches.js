@@ -41,11 +41,11 @@ function slabGauges(name, slabs, label) {
 }
 
 // The close-up of a cache, at one of its steps or by choice: its title and contents.
-function cacheCloseup({ subject: name, kind = "", cpu, numbers = [] }) {
+function cacheCloseup({ subject: name, kind = "", cpu, node: stepNode }) {
   const { bytes, rounds, pool } = tables.caches.get(name);
   const slabs = slabsByPool().get(pool) ?? [], places = whereabouts(pool), objects = { places, moved: movedObjects(pool, places) };
   const active = /slab|evacuate|moved|dropped/.test(kind) ? "slabs" : /defer|grace/.test(kind) ? "deferred" : /depot|unload/.test(kind) ? "depot" : kind && "magazines";
-  const branch = /^(magazines|depot)$/.test(active) && (hasNodes ? numbers[2] : NODES[0]);
+  const branch = /^(magazines|depot)$/.test(active) && (hasNodes ? stepNode : NODES[0]);
   const layer = (id, title, about, ...contents) => element("div", id === active ? "layer active" : "layer",
     element("h3", "", id === active ? `▶ ${title} ` : `${title} `, element("span", "quiet", about)), contents.flat());
 

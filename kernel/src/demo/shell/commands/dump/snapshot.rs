@@ -6,9 +6,10 @@ use quarry_mm::arena::Scope;
 use quarry_mm::cache::{MagazineInfo, MagazinePlace};
 use quarry_mm::{CannotWait, Frame, Mobility, NodeId, Order, Usage, Zone};
 
-use super::{offset, record};
+use super::record;
 use crate::base::cpu;
 use crate::base::sync::IrqLock;
+use crate::memory::trace::physical;
 use crate::memory::{Kernel, caches, pages, space};
 use crate::{print, println, sched, task};
 
@@ -58,7 +59,7 @@ pub fn take() -> Result<(), CannotWait> {
 fn slots(first: Frame) -> Result<(), CannotWait> {
     print!("dump\tslots\t{}\t", first.number());
     match caches().free_list_at(first, |index| print!("{index} "))? {
-        Some(it) => println!("\t{}\t{}\t{}", offset(it.first_object), it.stride_bytes, it.unused),
+        Some(it) => println!("\t{}\t{}\t{}", physical(it.first_object), it.stride_bytes, it.unused),
         None => println!("\t0\t0\t0"),
     }
     Ok(())
@@ -74,7 +75,7 @@ fn magazine(MagazineInfo { cache, node, place, capacity, rounds, .. }: MagazineI
         _ => ("deferred", 0),
     };
     let rounds = fmt::from_fn(|f| {
-        rounds.iter().try_for_each(|it| write!(f, "{} ", offset(it.addr().get())))
+        rounds.iter().try_for_each(|it| write!(f, "{} ", physical(it.addr().get())))
     });
     let _alone = SPEAKING.lock();
     record("magazine", &[&cache, &node.map_or(0, NodeId::index), &place, &cpu, &capacity, &rounds]);
@@ -86,6 +87,6 @@ pub fn chunks(scope: &mut Scope<Kernel>) {
     scope.for_each_chunk(|chunk| {
         let start = chunk.addresses.start;
         let [from, to] = chunk.used.map_or([0, 0], |used| [used.start - start, used.end - start]);
-        record("chunk", &[&task, &offset(start), &chunk.addresses.len(), &from, &to]);
+        record("chunk", &[&task, &physical(start), &chunk.addresses.len(), &from, &to]);
     });
 }

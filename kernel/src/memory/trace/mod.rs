@@ -1,38 +1,33 @@
-//! Passing the allocators' steps to whoever is watching.
+//! Passing the steps of the allocators and of address spaces to whoever is watching.
 //!
 //! Nothing is buffered: a watcher is called on the spot, under the allocator's locks. So watching
 //! needs no memory and adds no steps of its own, and it works when memory has run out.
 
+mod convert;
+
+use core::fmt::Display;
 use core::ptr;
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arrayvec::ArrayVec;
-use quarry_mm::{CannotWait, CpuId, Event};
+use quarry_mm::CannotWait;
+use quarry_trace::Event;
 
+#[cfg(feature = "demo")]
+pub(crate) use self::convert::physical;
+pub(crate) use self::convert::{Number, event};
 use super::caches;
-use crate::base::cpu;
 use crate::base::sync::IrqLock;
+use crate::base::{cpu, irq};
 use crate::sched::{self, cross_call};
 
-/// One event, and whose it was.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Step {
-    /// What happened.
-    pub event: Event,
-    /// Where.
-    pub cpu: CpuId,
-    /// The number of the task that it was done by or for; zero for an interrupt handler's own.
-    pub task: u64,
-}
+/// What a watcher is shown.
+pub type Step<'a> = quarry_trace::Step<&'a dyn Display>;
 
 type Watcher<'a> = &'a (dyn Fn(&Step) + Sync);
 
 /// Held while they are called, so they run one at a time and none is removed in mid-call.
 static WATCHERS: IrqLock<ArrayVec<Watcher, 4>> = IrqLock::new(ArrayVec::new_const());
-
-/// Whether the watchers are also shown the finer steps of `Platform::trace_detail`.
-pub(crate) static IS_DETAILED: AtomicBool = AtomicBool::new(false);
 
 /// The task on whose behalf each CPU is running a cross-CPU call, or zero.
 static CALLERS: [AtomicU64; cpu::MAX] = [const { AtomicU64::new(0) }; cpu::MAX];
@@ -59,20 +54,32 @@ pub fn watch<R>(watcher: Watcher, body: impl FnOnce() -> R) -> Result<R, CannotW
     Ok(result)
 }
 
-pub(super) fn record(event: &Event) {
+/// Shows the watchers an event that the calling CPU has just caused.
+pub(super) fn record(event: Event, sentence: &dyn Display) {
     let watchers = WATCHERS.lock();
-    let cpu = cpu::id();
-    let task = match sched::current_number() {
-        0 => CALLERS[cpu.index()].load(Relaxed),
-        task => task,
-    };
-    watchers.iter().for_each(|watcher| watcher(&Step { event: *event, cpu, task }));
+    watchers.iter().for_each(|watcher| watcher(&step_here(event, sentence)));
 }
 
-pub(super) fn record_detail(event: &Event) {
-    if IS_DETAILED.load(Relaxed) {
-        record(event);
+/// As [`record`], for one of quarry-mm's events.
+pub(super) fn record_from_allocator(event: &quarry_mm::Event) {
+    let _masked = irq::Masked::new();
+    let sentence: &dyn Display = match event {
+        quarry_mm::Event::Cache { step, .. } => step,
+        _ => event,
+    };
+    if let Some(event) = convert::convert(event) {
+        record(event, sentence);
     }
+}
+
+/// `event` as a step of the calling CPU, and of the task that the CPU is working for.
+pub(crate) fn step_here(event: Event, sentence: &dyn Display) -> Step<'_> {
+    let cpu = cpu::id().index();
+    let task = match sched::current_number() {
+        0 => CALLERS[cpu].load(Relaxed),
+        task => task,
+    };
+    Step { cpu: cpu as u64, task, event, sentence }
 }
 
 /// Runs `work` on every CPU, crediting its steps to the caller.
