@@ -65,7 +65,7 @@ impl Input {
             return Self::new(File::open(path).context("cannot open it")?);
         }
         if io::stdin().is_terminal() {
-            eprintln!("Paste the text, then press Ctrl-D.");
+            crate::output::progress("Paste the text, then press Ctrl-D.");
         }
         Self::new(io::stdin())
     }

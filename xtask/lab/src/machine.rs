@@ -1,9 +1,19 @@
 //! The simulated machine.
 
-use std::{panic, thread};
+use std::{fmt, panic, thread};
 
 use anyhow::{Context, Result, bail};
 use quarry_mm::hosted::{Machine, MachineBuilder};
+
+/// The error when the simulated memory does not fit among this process's addresses.
+#[derive(Debug)]
+pub(crate) struct NoAddressSpace;
+
+impl fmt::Display for NoAddressSpace {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("cannot reserve address space for the simulated memory; see `ulimit -v`")
+    }
+}
 
 /// Runs `work` on a new machine, whose allocators it must start. Any mistake they catch is an
 /// error.
@@ -14,8 +24,7 @@ pub(crate) fn simulate<R: Send>(
     let run = || {
         // SAFETY: this thread is new, and enters no other machine.
         let machine = unsafe { shape.vmalloc_window(0).build_bare() };
-        let machine = machine
-            .context("this computer cannot reserve address space for the simulated memory")?;
+        let machine = machine.context(NoAddressSpace)?;
         let result = work(machine);
         match machine.take_faults().first() {
             Some(fault) => bail!("the allocators reported a fault: {fault}"),

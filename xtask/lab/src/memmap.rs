@@ -7,21 +7,22 @@ use quarry_mm::page::{PageAllocator, PageStats, ZoneStats};
 use quarry_mm::{Frame, NodeId, Order, PAGE_BYTES, Topology};
 use serde_json::{Value, json};
 
-use crate::bootlog::{self, Kind};
+use crate::bootlog::{self, Kind, Layout};
 use crate::input::Input;
-use crate::machine;
+use crate::machine::{self, NoAddressSpace};
 use crate::output::{JSON_VERSION, Report, Table, percent, size};
 
-/// Simulated memory is mapped into this process, which has 128 TiB of addresses in all.
-const MAX_SIMULATED_ADDRESS: u64 = 64 << 40;
+/// Holes are made smaller in steps of this size, which keeps the alignment of every block.
+const HOLE_STEP_BYTES: u64 = 1 << 30;
 
-const _: () = assert!(MAX_SIMULATED_ADDRESS <= MAX_ADDRESS);
+/// Below this address, a frame's zone depends on its address.
+const LOW_ZONES_END: u64 = 4 << 30;
 
 /// A page allocator that has just started.
 struct Start {
     printed: bootlog::Map,
     map: MemoryMap,
-    topology: Topology,
+    layout: Layout,
     totals: PageStats,
     zones: Vec<ZoneStats>,
 }
@@ -30,9 +31,9 @@ struct Start {
 pub fn run(input: Input) -> Result<Report> {
     let mut printed = bootlog::read(input)?;
     for (line, entry) in printed.entries.iter().filter(|(_, entry)| entry.kind == Kind::Usable) {
-        let (end, limit) = (entry.addresses.end, size(MAX_SIMULATED_ADDRESS));
+        let (end, limit) = (entry.addresses.end, size(MAX_ADDRESS));
         ensure!(
-            end <= MAX_SIMULATED_ADDRESS,
+            end <= MAX_ADDRESS,
             "line {line}: usable memory ends at {end:#x}, past the limit of {limit}"
         );
     }
@@ -43,17 +44,49 @@ pub fn run(input: Input) -> Result<Report> {
         origin(&printed),
         printed.notes
     );
-    let topology = printed.nodes.topology(&map, &mut printed.notes);
-    let shape = Machine::builder().map(&map).nodes(&topology, &[NodeId::FIRST]);
-    let (totals, zones) = machine::simulate(shape, |machine| {
+    let layout = printed.nodes.layout(&map, &mut printed.notes);
+    let started = match simulate(&map, &layout.topology) {
+        Err(error) if error.is::<NoAddressSpace>() => {
+            printed.notes.assume(
+                "this computer cannot reserve the map's whole span of addresses, so its holes are \
+                 made smaller, and so is the table that finds a frame's descriptor",
+            );
+            with_small_holes(&map, &layout.topology).and_then(|(map, nodes)| simulate(&map, &nodes))
+        }
+        started => started,
+    };
+    let (totals, zones) = started.with_context(|| origin(&printed))?;
+    let start = Start { printed, map, layout, totals, zones };
+    Ok(start.printed.notes.attach(Report { text: start.text(), json: start.json() }))
+}
+
+fn simulate(map: &MemoryMap, topology: &Topology) -> Result<(PageStats, Vec<ZoneStats>)> {
+    machine::simulate(Machine::builder().map(map).nodes(topology, &[NodeId::FIRST]), |machine| {
         // SAFETY: the machine is new, so nothing else uses its memory.
-        let pages = unsafe { PageAllocator::<Hosted>::new(machine.map()) }
-            .with_context(|| origin(&printed))?;
+        let pages = unsafe { PageAllocator::<Hosted>::new(machine.map()) }?;
         pages.audit().context("the audit failed")?;
         Ok((pages.stats(), pages.zones().collect()))
-    })?;
-    let start = Start { printed, map, topology, totals, zones };
-    Ok(start.printed.notes.attach(Report { text: start.text(), json: start.json() }))
+    })
+}
+
+/// The same machine, with its memory moved down until each hole above the low zones is small.
+fn with_small_holes(map: &MemoryMap, topology: &Topology) -> Result<(MemoryMap, Topology)> {
+    let ends = [0].into_iter().chain(map.runs().map(|run| run.end.address()));
+    let removed = Vec::from_iter(ends.zip(map.runs()).map(|(end, next)| {
+        let from = end.max(LOW_ZONES_END).next_multiple_of(HOLE_STEP_BYTES) + HOLE_STEP_BYTES;
+        from..next.start.address() / HOLE_STEP_BYTES * HOLE_STEP_BYTES
+    }));
+    let moved = |address: u64| {
+        let below = removed.iter().map(|hole| hole.end.min(address).saturating_sub(hole.start));
+        address - below.sum::<u64>()
+    };
+    let mut nodes = Topology::new();
+    topology.nodes().try_for_each(|node| nodes.add_node(node))?;
+    for (range, node) in topology.ranges() {
+        nodes.add_memory(node, moved(range.start)..moved(range.end))?;
+    }
+    let runs = map.runs().map(|run| moved(run.start.address())..moved(run.end.address()));
+    Ok((MemoryMap::new(runs.map(Region::usable))?, nodes))
 }
 
 fn usable_part(printed: &bootlog::Map) -> Result<MemoryMap, MapError> {
@@ -81,11 +114,15 @@ impl Start {
     }
 
     fn has_nodes(&self) -> bool {
-        self.topology.nodes().len() > 1
+        self.layout.topology.nodes().len() > 1
     }
 
     fn zone_name(&self, zone: &ZoneStats) -> String {
-        let node = if self.has_nodes() { format!("node {} ", zone.node) } else { String::new() };
+        let node = if self.has_nodes() {
+            format!("node {} ", self.layout.number(zone.node))
+        } else {
+            String::new()
+        };
         format!("{node}{}", zone.zone)
     }
 
@@ -93,6 +130,7 @@ impl Start {
     fn frames_on(&self, node: NodeId) -> (usize, usize) {
         // A node's memory goes on up to the next range, as in `Topology::node_of`.
         let mut borders: Vec<_> = self
+            .layout
             .topology
             .ranges()
             .skip(1)
@@ -103,7 +141,7 @@ impl Start {
         let is_usable = |frame| self.map.runs().any(|run| run.contains(&frame));
         let pieces = borders
             .windows(2)
-            .filter(|it| self.topology.node_of(it[0]) == node && is_usable(it[0]));
+            .filter(|it| self.layout.topology.node_of(it[0]) == node && is_usable(it[0]));
         let zones = self.zones.iter().filter(|zone| zone.node == node);
         (pieces.map(|it| it[1] - it[0]).sum(), zones.map(|zone| zone.free_frames).sum())
     }
@@ -133,9 +171,9 @@ impl Start {
             runs.row(&[&format!("{}..{}", run.start, run.end), &frames, &size(bytes_in(frames))]);
         }
         let mut nodes = Table::new(&["<node", "usable frames", "size", "free frames"]);
-        for node in self.topology.nodes() {
+        for node in self.layout.topology.nodes() {
             let (usable, free) = self.frames_on(node);
-            nodes.row(&[&node, &usable, &size(bytes_in(usable)), &free]);
+            nodes.row(&[&self.layout.number(node), &usable, &size(bytes_in(usable)), &free]);
         }
         let nodes = if self.has_nodes() { nodes.to_string() } else { String::new() };
         let mut zones = Table::new(&["<zone", "free frames", "size", "min", "low", "high"]);
@@ -184,11 +222,11 @@ impl Start {
         let zone = |zone: &ZoneStats| {
             let free_blocks: Vec<usize> =
                 Order::all().map(|order| zone.free_blocks(order)).collect();
-            json!({ "name": zone.zone.to_string(), "node": zone.node.index(), "free_frames": zone.free_frames, "free_blocks": free_blocks })
+            json!({ "name": zone.zone.to_string(), "node": self.layout.number(zone.node), "free_frames": zone.free_frames, "free_blocks": free_blocks })
         };
         let node = |node: NodeId| {
             let (usable, free) = self.frames_on(node);
-            json!({ "node": node.index(), "usable_frames": usable, "free_frames": free })
+            json!({ "node": self.layout.number(node), "usable_frames": usable, "free_frames": free })
         };
         json!({
             "version": JSON_VERSION,
@@ -198,7 +236,7 @@ impl Start {
             "metadata_bytes": bytes_in(self.metadata_frames()),
             "unaligned_bytes": self.map.unaligned_bytes(),
             "regions": self.printed.entries.iter().map(region).collect::<Value>(),
-            "nodes": self.topology.nodes().map(node).collect::<Value>(),
+            "nodes": self.layout.topology.nodes().map(node).collect::<Value>(),
             "zones": self.zones.iter().map(zone).collect::<Value>(),
         })
     }
@@ -282,7 +320,26 @@ mod tests {
         ];
         for wording in wordings {
             let lines = ranges.map(|(node, start, end)| wording(node, start, end)).join("\n");
-            assert_eq!(nodes(&format!("{E820}{lines}")).0, [0x2_0000 - 97, 0, 0x1_0000], "{lines}");
+            assert_eq!(nodes(&format!("{E820}{lines}")).0, [0x2_0000 - 97, 0x1_0000], "{lines}");
+        }
+    }
+
+    #[test]
+    fn nodes_keep_their_numbers_and_memory_may_lie_at_any_address() {
+        for far in [32_u64 << 40, 64 << 40, 1 << 50] {
+            let log = format!(
+                "node 0: [mem 0x80000000-0xbfffffff]\nnode 252: [mem {far:#x}-{:#x}]",
+                far + (2 << 30) - 1
+            );
+            let Report { json, text } = run(input(&log)).unwrap();
+            let nodes = json["nodes"].as_array().unwrap();
+            let column = |key| Vec::from_iter(nodes.iter().map(|node| node[key].as_u64().unwrap()));
+            assert_eq!(column("node"), [0, 252]);
+            assert_eq!(column("usable_frames"), [1 << 18, 2 << 18]);
+            assert!(
+                column("free_frames")[1] > 1 << 18 && text.contains("node 252 Normal"),
+                "{text}"
+            );
         }
     }
 
@@ -305,13 +362,15 @@ mod tests {
 
     #[test]
     fn nodes_that_make_no_sense_are_reported() {
+        let many =
+            String::from_iter((0..65).map(|n| format!("SRAT: PXM {n} -> APIC 0 -> Node {n}\n")));
         for (lines, count, note) in [
             (
                 "SRAT: Node 0 PXM 0 0-20000000\nSRAT: Node 1 PXM 1 10000000-30000000",
                 1,
                 "on two nodes",
             ),
-            ("SRAT: Node 64 PXM 0 0-30000000", 1, "more than 64 nodes"),
+            (&many, 1, "more than 64 nodes"),
             ("SRAT: Node 0 PXM 0 0-10000000\nSRAT: Node 1 PXM 1 10000000-20000000", 2, "256.0 MiB"),
         ] {
             let (frames, notes) = nodes(&format!("{E820}{lines}"));

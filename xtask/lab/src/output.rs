@@ -80,6 +80,11 @@ pub fn percent(part: u64, whole: u64) -> String {
     if whole == 0 { "-".into() } else { format!("{:.1}%", 100.0 * part as f64 / whole as f64) }
 }
 
+/// Prints a line on stderr. Unlike `eprintln!`, it does not panic if that is a closed pipe.
+pub fn progress(line: impl Display) {
+    let _ = writeln!(io::stderr(), "{line}");
+}
+
 /// Prints a command's result or its error. A reader that has seen enough, as `head` does, is no
 /// error.
 pub fn finish(result: Result<String>) -> ExitCode {
@@ -90,7 +95,7 @@ pub fn finish(result: Result<String>) -> ExitCode {
     match result.and_then(print) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error:#}");
+            progress(format_args!("error: {error:#}"));
             ExitCode::FAILURE
         }
     }

@@ -42,6 +42,26 @@ fn the_manual_shows_the_real_output() {
     assert!(manual.contains(&format!("```text\n{output}```")), "it is now:\n{output}");
 }
 
+#[cfg(target_os = "linux")]
+#[test]
+fn a_limit_on_address_space_changes_no_count() {
+    let trace = concat!(env!("CARGO_TARGET_TMPDIR"), "/one-allocation.trace");
+    let event = "sh-9 [001] 5.25: kmalloc: call_site=f ptr=ffff0100 bytes_req=100 bytes_alloc=128";
+    fs::write(trace, event).unwrap();
+    for (verb, file, key) in [("replay", trace, "peak_held_bytes"), ("memmap", LOG, "free_frames")]
+    {
+        let args = [verb, file, "--json"];
+        let mut limited = Command::new("/bin/sh");
+        limited.args(["-c", r#"ulimit -v 1000000 && exec "$0" "$@""#]);
+        let limited = limited.arg(env!("CARGO_BIN_EXE_quarry-lab")).args(args).output().unwrap();
+        let [limited, free] = [limited, lab(&args, Stdio::null())].map(|output| {
+            assert!(output.status.success(), "{output:?}");
+            serde_json::from_slice::<Value>(&output.stdout).unwrap()[key].as_u64().unwrap()
+        });
+        assert_eq!(limited, free, "{verb}");
+    }
+}
+
 #[test]
 fn an_error_names_the_file_and_prints_no_result() {
     for (args, message) in [

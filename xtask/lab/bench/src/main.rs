@@ -7,6 +7,9 @@ mod arena;
 mod client;
 mod cpus;
 mod exclusion;
+#[allow(dead_code)]
+#[path = "../../../src/base/file.rs"]
+mod file;
 mod fill;
 mod fragmentation;
 mod level;
@@ -19,13 +22,14 @@ mod report;
 mod timing;
 mod workloads;
 
+use std::env;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
-use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use quarry_lab::input::Input;
+use quarry_lab::output::progress;
 
 use crate::fill::Pattern;
 use crate::machine::Memory;
@@ -129,7 +133,7 @@ fn run(args: &Args) -> Result<String> {
 
     let mut results = Results { timings: time(args, &wanted)?, ..Results::default() };
     for pattern in Pattern::ALL.into_iter().filter(|pattern| wanted(pattern.name())) {
-        eprintln!("Running {}", pattern.name());
+        progress(format_args!("Running {}", pattern.name()));
         let bytes = fill::bytes_with_vmalloc(pattern)?;
         results.fills.push(Fill::new(pattern, fill::WITH_VMALLOC, bytes));
         for peer in args.heaps().filter(|peer| peer.can_fill(pattern)) {
@@ -137,22 +141,21 @@ fn run(args: &Args) -> Result<String> {
         }
     }
     for workload in level::WORKLOADS.into_iter().filter(|(name, _)| wanted(name)) {
-        eprintln!("Running {}", workload.0);
+        progress(format_args!("Running {}", workload.0));
         match level::measure(workload)? {
             Some(level) => results.levels.push(level),
-            None => eprintln!("Skipped: counting instructions needs valgrind."),
+            None => progress("Skipped: counting instructions needs valgrind."),
         }
     }
     for workload in locks::Workload::ALL.into_iter().filter(|workload| wanted(workload.name())) {
-        eprintln!("Running {}", workload.name());
+        progress(format_args!("Running {}", workload.name()));
         results.locks.push(locks::measure(workload)?);
     }
     results.fragmentation = wanted(fragmentation::NAME)
         .then(|| fragmentation::run(random::Random::SEED))
         .transpose()?;
     if let Some(path) = &args.svg {
-        fs::write(path, report::svg(&results))
-            .with_context(|| format!("cannot write {}", path.display()))?;
+        file::write(path, report::svg(&results))?;
     }
     Ok(if args.json { results.json().to_string() } else { results.text() })
 }
@@ -179,7 +182,7 @@ fn time(args: &Args, wanted: &dyn Fn(&str) -> bool) -> Result<Vec<Timing>> {
         .collect::<Result<Vec<_>>>()?;
     let interleave = |trials: Vec<Trial<'_>>| {
         if !trials.is_empty() {
-            eprintln!("Timing {} rounds of {} trials", args.rounds, trials.len());
+            progress(format_args!("Timing {} rounds of {} trials", args.rounds, trials.len()));
         }
         timing::interleave(trials, args.rounds)
     };

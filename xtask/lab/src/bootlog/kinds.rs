@@ -73,8 +73,20 @@ pub(super) fn name_efi_number(entry: &mut Entry) {
     }
 }
 
-/// Whether `name` is what a cut or wrapped line leaves of Linux's words for usable memory.
+/// Whether `name` is what a cut or wrapped line leaves of the words for usable memory.
 pub(super) fn is_cut_short(name: &str) -> bool {
-    let name = name.to_lowercase();
-    ["usable", "system ram"].iter().any(|whole| *whole != name && whole.starts_with(&name))
+    const WORDS: [&str; 10] = [
+        "usable",
+        "systemram",
+        "available",
+        "availableram",
+        "free",
+        "conventionalmemory",
+        "loadercode",
+        "loaderdata",
+        "bootservicescode",
+        "bootservicesdata",
+    ];
+    let letters = name.to_lowercase().replace([' ', '_', '-', '(', '['], "");
+    kind(name) == Kind::Unknown && WORDS.iter().any(|whole| whole.starts_with(&letters))
 }

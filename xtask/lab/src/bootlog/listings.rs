@@ -1,6 +1,7 @@
 //! The other wordings that take one line for an entry.
 //!
-//! Their lines have no label of their own, so one that cannot be read is not an error.
+//! Their lines have no label of their own, so `damage` decides whether one that cannot be read is
+//! an error.
 
 use super::{End, Entry, Kind, Row, hex, kinds};
 
@@ -9,7 +10,7 @@ pub(super) const NODES: &str = "memory node ranges";
 pub(super) const MEMBLOCK: &str = "memblock";
 /// The label of what is in no known wording, but gives two numbers and a type.
 pub(super) const UNLABELLED: &str = "unlabelled";
-const UEFI: &str = "UEFI";
+pub(super) const UEFI: &str = "UEFI";
 const GRUB: &str = "lsmmap";
 
 pub(super) const LENGTHS: &str = "the second number of an entry is its length";
@@ -19,8 +20,17 @@ const HEX: &str = r"\b(0x[0-9a-f_]+|[0-9a-f]{8,16})\b";
 
 /// Reads `text` if it is an entry.
 pub(super) fn parse(line: u64, text: &str) -> Option<Row> {
-    let forms =
-        [iomem, node, frame_numbers, uefi, named_fields, size_first, range, columns, type_first];
+    let forms = [
+        iomem,
+        node,
+        lone_frame_numbers,
+        uefi,
+        named_fields,
+        size_first,
+        range,
+        columns,
+        type_first,
+    ];
     forms.iter().find_map(|form| form(line, text))
 }
 
@@ -56,8 +66,15 @@ fn node(line: u64, text: &str) -> Option<Row> {
     Some(Row::new(line, label, Entry { addresses, name, kind: Kind::Usable }))
 }
 
-/// `0: 0x00000100 -> 0x0007fff0`, the same before Linux 3.5, and in decimal before 2.6.27.
-fn frame_numbers(line: u64, text: &str) -> Option<Row> {
+/// [`frame_numbers`] away from their heading. Drivers print ranges of bytes in the same form, so
+/// only a log's own prefix may come first, and the end must not look like a last byte.
+fn lone_frame_numbers(line: u64, text: &str) -> Option<Row> {
+    let alone = regex!(r"^(.*kernel:)?(\[[^\]]*\d[^\]]*\]|[^a-z])*\d+: +\w+ -> +\w+$");
+    frame_numbers(line, text).filter(|_| alone.is_match(text) && !regex!("fff$").is_match(text))
+}
+
+/// `0: 0x00000100 -> 0x0007fff0`, a node's range before Linux 3.5, and in decimal before 2.6.27.
+pub(super) fn frame_numbers(line: u64, text: &str) -> Option<Row> {
     let form = regex!(r"(?:^|[ >])(\d+): +(0x[0-9a-f]{8,}|\d+) -> +(0x[0-9a-f]{8,}|\d+)$");
     let (whole, [node, first, end]) = form.captures(text)?.extract();
     let address = |frame: &str| {

@@ -3,8 +3,10 @@
 //! There are three steps. Each line is tried against the known wordings (`efi`, `e820`, `sysfs`,
 //! `listings`), and `kinds` says what its type means. `maps` groups the entries into maps and
 //! picks the one that stands. Whatever holds an address and is not in that map goes into the notes.
-//! Meanwhile `nodes` watches for which node each range is on.
+//! Meanwhile `nodes` watches for which node each range is on, and `damage` for entries that have been
+//! wrapped or cut short.
 
+mod damage;
 mod e820;
 mod efi;
 mod kinds;
@@ -19,11 +21,9 @@ use std::ops::Range;
 
 use anyhow::{Result, bail};
 
-pub use self::nodes::Nodes;
-use crate::input::Input;
+pub use self::nodes::{Layout, Nodes};
+use crate::input::{Input, Line};
 use crate::notes::Notes;
-
-const DAMAGED: &str = "unreadable among entries, so the map may be incomplete";
 
 /// One entry of a map.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -61,6 +61,7 @@ pub struct Map {
 }
 
 /// An entry as it was found.
+#[derive(Clone)]
 struct Row {
     line: u64,
     label: &'static str,
@@ -80,42 +81,43 @@ impl Row {
 /// Reads the map that stands at the end of a log.
 pub fn read(input: Input) -> Result<Map> {
     let (mut maps, mut files) = (maps::Maps::default(), sysfs::Files::default());
-    let (mut notes, mut unread) = (Notes::default(), Vec::new());
-    let (mut last_opening, mut nodes) = (None, Nodes::default());
+    let (mut notes, mut nodes) = (Notes::default(), Nodes::default());
+    let mut damage = damage::Damage::default();
     for line in input {
         let line = line?;
         let (at, text) = (line.number, line.text.trim());
         let damaged = |cause| line.error(format!("cannot read this map entry: {cause}"));
         let unreadable = |cause| line.error(format!("cannot read this node's range: {cause}"));
-        let row = if nodes.take(text).map_err(unreadable)? {
-            None
-        } else if let Some(row) = efi::parse(at, text).or_else(|| e820::parse(at, text)) {
+        let is_in_node_list = nodes.is_in_list();
+        if nodes.take(text).map_err(unreadable)? {
+            continue;
+        }
+        let listed = || listings::frame_numbers(at, text).filter(|_| is_in_node_list);
+        let row = if let Some(row) = efi::parse(at, text).or_else(|| e820::parse(at, text)) {
             Some(row.map_err(damaged)?)
-        } else if let Some(row) = files.take(at, text) {
+        } else if let Some(row) = files.take(&line) {
             row
         } else if let Some(reason) = reason_to_skip(text) {
             notes.skip(reason, at);
             None
-        } else if let Some(row) = listings::parse(at, text) {
-            last_opening = opening(text);
-            nodes.see(&row);
+        } else if let Some(row) = listed().or_else(|| listings::parse(at, text)) {
+            nodes.see(&row).map_err(unreadable)?;
             Some(row)
         } else {
-            unread.extend(opening(text).map(|start| (at, Some(start) == last_opening)));
+            if has_address(text) {
+                notes.skip(maps::NO_ENTRY, at);
+            }
             maps.pass(text);
             None
         };
+        damage.see(&line, row.as_ref());
+        files.abandoned().for_each(|line| abandon(&line, &mut damage, &mut notes));
         row.map_or(Ok(()), |row| maps.push(row, &mut notes)).map_err(|cause| line.error(cause))?;
     }
-    unread.extend(files.left_over().map(|line| (line, true)));
+    files.left_over().for_each(|line| abandon(&line, &mut damage, &mut notes));
 
     let rows = maps.standing(&mut notes)?;
-    let lines = || rows.iter().map(|row| row.line);
-    let span = lines().min().zip(lines().max());
-    for (line, is_like_an_entry) in unread {
-        let is_among = |(first, last)| (first..=last + u64::from(is_like_an_entry)).contains(&line);
-        notes.skip(if span.is_some_and(is_among) { DAMAGED } else { maps::NO_ENTRY }, line);
-    }
+    damage.check(&rows)?;
     let Some(first) = rows.first() else {
         bail!(
             "no memory map found. It is the lines near the top of `dmesg` or `journalctl -k` that look like\n    \
@@ -133,10 +135,14 @@ pub fn read(input: Input) -> Result<Map> {
     })
 }
 
-/// The letters before the first address, which the entries of a list have in common.
-fn opening(text: &str) -> Option<String> {
-    let address = regex!(r"\b(0x[0-9a-f]|[0-9a-f]{8})").find(text)?;
-    Some(text[..address.start()].matches(char::is_alphabetic).collect())
+/// Accounts for a line that looked like a part of a sysfs entry, and did not become one.
+fn abandon(line: &Line, damage: &mut damage::Damage, notes: &mut Notes) {
+    notes.skip(maps::NO_ENTRY, line.number);
+    damage.lacks_its_files(line);
+}
+
+fn has_address(text: &str) -> bool {
+    regex!(r"\b(0x[0-9a-f]|[0-9a-f]{8})|\d +->").is_match(text)
 }
 
 /// Why `text`, which could pass for an entry, is none.

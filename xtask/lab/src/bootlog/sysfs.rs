@@ -9,9 +9,12 @@
 
 use std::collections::HashMap;
 
-use super::{End, Kind, Row, hex, kinds};
+use quarry_mm::memmap::MAX_REGIONS;
 
-const LABEL: &str = "/sys/firmware/memmap";
+use super::{End, Kind, Row, hex, kinds};
+use crate::input::Line;
+
+pub(super) const LABEL: &str = "/sys/firmware/memmap";
 
 /// The entries of which only a part has been seen.
 #[derive(Default)]
@@ -20,19 +23,23 @@ pub(super) struct Files {
     parts: HashMap<Option<u32>, Parts>,
     /// The directory named by the line before, whose value comes next.
     announced: Option<u32>,
-    abandoned: Vec<u64>,
+    abandoned: Vec<Line>,
 }
 
 #[derive(Default)]
 struct Parts {
-    lines: Vec<u64>,
+    lines: Vec<Line>,
     addresses: Vec<u64>,
     name: Option<String>,
 }
 
 impl Files {
     /// Takes `text` if it is part of such a listing, and gives the entry that it completes.
-    pub(super) fn take(&mut self, line: u64, text: &str) -> Option<Option<Row>> {
+    pub(super) fn take(&mut self, line: &Line) -> Option<Option<Row>> {
+        let text = line.text.trim();
+        if self.parts.len() > MAX_REGIONS {
+            self.abandoned.extend(self.parts.drain().flat_map(|(_, parts)| parts.lines));
+        }
         let path = regex!(r"\b(\d+)/(?:start|end|type)\b(?: <==)?[ :=]*(.*)").captures(text);
         let (directory, value) = match path.map(|found| found.extract()) {
             Some((_, [directory, ""])) => {
@@ -56,22 +63,31 @@ impl Files {
             self.abandoned.extend(self.parts.remove(&directory)?.lines);
             return None;
         }
-        parts.lines.push(line);
+        parts.lines.push(line.clone());
+        if parts.lines.len() > 3 {
+            self.abandoned.extend(self.parts.remove(&directory)?.lines);
+            return Some(None);
+        }
         let (&[one, other], Some(name)) = (&parts.addresses[..], &parts.name) else {
             return Some(None);
         };
         let entry = kinds::entry(End::Included.range(one.min(other), one.max(other)).ok()?, name);
         let lines = self.parts.remove(&directory)?.lines;
-        // Any two numbers may be followed by a few words.
-        if directory.is_none() && (entry.kind == Kind::Unknown || entry.addresses.end % 2 == 1) {
+        // Any two numbers may be followed by a few words. A last byte is odd, unless it is damaged.
+        if directory.is_none() && entry.kind == Kind::Unknown || entry.addresses.end % 2 == 1 {
             self.abandoned.extend(lines);
             return Some(None);
         }
-        Some(Some(Row { number: directory, ..Row::new(line, LABEL, entry) }))
+        Some(Some(Row { number: directory, ..Row::new(line.number, LABEL, entry) }))
     }
 
-    /// The lines that never became part of an entry.
-    pub(super) fn left_over(self) -> impl Iterator<Item = u64> {
-        self.abandoned.into_iter().chain(self.parts.into_values().flat_map(|parts| parts.lines))
+    /// The lines that have turned out, since the last call, to be part of no entry.
+    pub(super) fn abandoned(&mut self) -> impl Iterator<Item = Line> {
+        self.abandoned.drain(..)
+    }
+
+    /// The lines of the entries that were never completed.
+    pub(super) fn left_over(self) -> impl Iterator<Item = Line> {
+        self.parts.into_values().flat_map(|parts| parts.lines)
     }
 }

@@ -359,6 +359,144 @@ fn every_line_with_an_address_is_used_or_reported() {
         let map = read(input(&log)).unwrap();
         assert_eq!(map.entries.len() + map.notes.skipped_lines(), 6, "{log}");
     }
-    let cut = "node 0: [mem 0x1000-0x7fff]\nnode 0: [mem 0x10000-0x7f";
-    assert!(notes(cut).contains("line 2: unreadable among entries"));
+}
+
+/// One map in each dialect.
+fn dialects() -> Vec<String> {
+    let entries = [
+        (0_u64, 0x9f000, true),
+        (0x9f000, 0xa0000, false),
+        (0x10_0000, 0x4000_0000, true),
+        (0x1_0000_0000, 0x1_c000_0000_u64, true),
+    ];
+    // `S` is the start, `E` the end and `L` the last byte; in lower case they are short. `Z` is the
+    // size, `P` the pages, `F` and `G` are frame numbers, `N` is the entry's number and `T` its type.
+    let forms = [
+        ("[    0.000000] BIOS-e820: [mem 0x{S}-0x{L}] {T}", "usable", "reserved"),
+        ("BIOS-e820: {S} - {E} ({T})", "usable", "reserved"),
+        ("user: [mem 0x{S}-0x{L}] {T}", "System RAM", "reserved"),
+        ("efi: mem0{N}: [{T}|WB] range=[0x{S}-0x{L}] (1MB)", "Conventional", "Reserved"),
+        ("efi:   0x{S}-0x{L} [{T} |  |WB]", "Loader Data", "Reserved"),
+        ("{s}-{l} : {T}", "System RAM", "Reserved"),
+        ("> {s}-{l} : {T}", "System RAM", "PCI Bus 0000:00"),
+        ("[    0.000000]   node   0: [mem 0x{S}-0x{L}]", "", ""),
+        ("    0: 0x{F} -> 0x{G}", "", ""),
+        (" memory[0x{N}] [0x{S}-0x{L}], 0x{Z} bytes flags: 0x0", "", ""),
+        ("{T} {S}-{L} {P} 000000000000000F", "Available", "Reserved"),
+        ("{T}  {S}-{L} {P} 28KiB UC WB", "BS-data", "RT-code"),
+        ("base_addr = 0x{s}, length = 0x{Z}, {T}", "available RAM", "reserved RAM"),
+        ("(XEN)  {S} - {E} ({T})", "usable", "reserved"),
+        ("region 0x{s} - 0x{e} ({T})", "available", "reserved"),
+        ("base=0x{s} len=0x{Z} type={T}", "1", "2"),
+        ("{T}: 0x{s} - 0x{l}", "Usable", "Reserved"),
+        (
+            "memmap/{N}/end:0x{l}\nmemmap/{N}/start:0x{s}\nmemmap/{N}/type:{T}",
+            "System RAM",
+            "Reserved",
+        ),
+        ("0x{l}\n0x{s}\n{T}", "System RAM", "Reserved"),
+    ];
+    let map = |(form, free, taken): (&str, &str, &str)| {
+        let listed = entries.iter().filter(|entry| entry.2 || !taken.is_empty());
+        String::from_iter(listed.enumerate().map(|(number, &(start, end, is_free))| {
+            let fields = [
+                ("{S}", format!("{start:016x}")),
+                ("{E}", format!("{end:016x}")),
+                ("{L}", format!("{:016x}", end - 1)),
+                ("{s}", format!("{start:08x}")),
+                ("{e}", format!("{end:08x}")),
+                ("{l}", format!("{:08x}", end - 1)),
+                ("{Z}", format!("{:x}", end - start)),
+                ("{P}", format!("{:016x}", (end - start) >> 12)),
+                ("{F}", format!("{:08x}", start >> 12)),
+                ("{G}", format!("{:08x}", end >> 12)),
+                ("{N}", number.to_string()),
+                ("{T}", if is_free { free } else { taken }.to_owned()),
+            ];
+            fields.iter().fold(format!("{form}\n"), |line, (name, value)| line.replace(name, value))
+        }))
+    };
+    forms.map(map).into()
+}
+
+/// Whether `log` is refused, or else has the usable memory of [`dialects`].
+fn is_right_or_refused(log: &str) -> bool {
+    read(input(log)).is_err()
+        || usable(log) == [0..0x9f000, 0x10_0000..0x4000_0000, 0x1_0000_0000..0x1_c000_0000]
+}
+
+#[test]
+fn a_line_wrapped_at_any_column_never_gives_another_machine() {
+    let mut misread = Vec::new();
+    for map in dialects() {
+        assert!(read(input(&map)).is_ok() && is_right_or_refused(&map), "{map}");
+        let one_line = (1..map.len()).map(|at| format!("{}\n{}", &map[..at], &map[at..]));
+        let all_lines = (20..80).map(|width| {
+            let rows = map.lines().flat_map(|line| line.as_bytes().chunks(width));
+            String::from_iter(rows.flat_map(|row| [str::from_utf8(row).unwrap(), "\n"]))
+        });
+        misread.extend(one_line.chain(all_lines).filter(|log| !is_right_or_refused(log)));
+    }
+    assert!(misread.is_empty(), "{}", misread.join("\n"));
+    let wrapped = error("00001000-0009ffff : System RAM\n100000000-1bfffffff :\nSystem RAM");
+    assert!(wrapped.starts_with("line 2: ") && wrapped.contains("wrapped"), "{wrapped}");
+}
+
+#[test]
+fn a_line_that_has_lost_its_last_words_never_gives_another_machine() {
+    let mut misread = Vec::new();
+    for map in dialects() {
+        for (at, _) in map.match_indices([' ', '-']) {
+            let (kept, lost) = map.split_at(at);
+            let log = format!("{kept}\n{}", lost.split_once('\n').unwrap().1);
+            // With no address left, nothing shows that the line was an entry.
+            if has_address(kept.rsplit('\n').next().unwrap()) && !is_right_or_refused(&log) {
+                misread.push(log);
+            }
+        }
+    }
+    assert!(misread.is_empty(), "{}", misread.join("\n"));
+}
+
+#[test]
+fn messages_around_a_map_are_not_taken_for_damaged_entries() {
+    for map in dialects() {
+        for message in [
+            "Memory map:",
+            "4 regions",
+            "Total: 0x7fe0000 bytes",
+            "Free memory: 100 MB",
+            "kernel at 0x100000-0x200000",
+            "$ exit",
+        ] {
+            let log = format!("{message}\n{map}{message}\n");
+            assert_eq!(
+                read(input(&log)).map(|map| map.entries.len()).ok(),
+                Some(read(input(&map)).unwrap().entries.len()),
+                "{log}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_drivers_ranges_are_not_a_nodes() {
+    for line in [
+        "[ 40.1] gpu 0000:00:01.0: framebuffers: bar 0: 0xc0000000 -> 0xcfffffff",
+        "May 1 10:00:00 pc kernel: window 1: 0xc0000000 -> 0xd0000000",
+        "[drm] 0: 0xc0000000 -> 0xd0000000",
+        "0: 0xc0000000 -> 0xcfffffff",
+    ] {
+        assert!(error(line).starts_with("no memory map found"), "{line}");
+    }
+    let listed = "klogd: early_node_map[2] active PFN ranges\nklogd: 0: 0x00000000 -> 0x00000008\n\
+                  klogd: 0: 0x00000100 -> 0x00000200\n";
+    assert_eq!(usable(listed), USABLE);
+}
+
+#[test]
+fn what_is_kept_of_a_log_is_bounded() {
+    let srat = |page: usize| format!("SRAT: Node 0 PXM 0 [mem {page:#x}000-{page:#x}fff]\n");
+    assert_eq!(usable(&(srat(1).repeat(2000) + MAP)), USABLE);
+    assert!(error(&String::from_iter((0..2000).map(srat))).contains("more than 1024 ranges"));
 }

@@ -16,9 +16,10 @@ mod tests;
 use anyhow::{Context, Result, bail, ensure};
 use quarry_mm::heap::{Heap, HeapConfig};
 use quarry_mm::hosted::{Hosted, Machine};
-use quarry_mm::memmap::{MemoryMap, Region};
+use quarry_mm::memmap::{MemoryMap, Ram, Region};
 use quarry_mm::page::{PageAllocator, Pressure};
-use quarry_mm::{CpuId, Name};
+use quarry_mm::{CpuId, Name, Order, ZoneLimits};
+use rustix::process::{Resource, getrlimit};
 
 use crate::input::{Input, Line};
 use crate::output::Report;
@@ -33,6 +34,10 @@ pub const MAX_CPUS: usize = 1024;
 
 /// The memory of each of the two allocators. Only what is touched costs anything.
 const MEMORY_BYTES: u64 = 32 << 30;
+
+/// Under a limit on address space, each allocator's memory is at most this share of the limit. The
+/// rest is for the replay's own records.
+const SHARE_OF_LIMIT: u64 = 4;
 
 /// Without a heading, this many events are read ahead to count the CPUs.
 const LOOK_AHEAD_EVENTS: usize = 100_000;
@@ -85,14 +90,18 @@ fn with_allocators(
     cpus: usize,
     work: impl FnOnce(&'static Machine, &'static PageAllocator<Hosted>) -> Result<Report> + Send,
 ) -> Result<Report> {
-    // Above 4 GiB, so that there is one zone.
-    let [start, middle, end] = [0, 1, 2].map(|part| (4 << 30) + part * MEMORY_BYTES);
-    let map = |addresses| MemoryMap::new([Region::usable(addresses)]);
-    machine::simulate(Machine::builder().map(&map(start..end)?).cpus(cpus), |machine| {
-        // SAFETY: the machine is new, and the two maps share no frame.
+    let limit = getrlimit(Resource::As).current.unwrap_or(u64::MAX);
+    let bytes = MEMORY_BYTES.min(1 << (limit / SHARE_OF_LIMIT).max(1).ilog2());
+    let [start, middle, end] = [0, 1, 2].map(|part| Order::MAX.bytes() as u64 + part * bytes);
+    let ram = |start, end| {
+        Ram::new(move || [Region::usable(start..end)]).map(|ram| ram.zones(ZoneLimits::NONE))
+    };
+    let map = MemoryMap::new([Region::usable(start..end)])?;
+    machine::simulate(Machine::builder().map(&map).cpus(cpus), |machine| {
+        // SAFETY: the machine is new, and the two halves share no frame.
         let pages = unsafe {
-            machine.heap().init(&map(start..middle)?, HeapConfig::new())?;
-            PageAllocator::new(&map(middle..end)?)?
+            machine.heap().start(&ram(start, middle)?, HeapConfig::new())?;
+            PageAllocator::start(&ram(middle, end)?)?
         };
         work(machine, pages)
     })

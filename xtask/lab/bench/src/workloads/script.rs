@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use quarry_lab::input::Input;
+use quarry_lab::output::progress;
 use quarry_lab::trace::{self, Action, Record};
 
 use super::{empty_slots, repeat};
@@ -51,7 +52,10 @@ impl Script {
                 live_bytes -= bytes;
             }
             if script.allocations == MAX_ALLOCATIONS || bytes > MAX_LIVE_BYTES - live_bytes {
-                eprintln!("Only the trace's first {} allocations are timed.", script.allocations);
+                progress(format_args!(
+                    "Only the trace's first {} allocations are timed.",
+                    script.allocations
+                ));
                 break;
             }
             if bytes > 0 {
