@@ -8,7 +8,7 @@ use std::io::{Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::net::UnixStream;
-use std::process::Child;
+use std::process::{Child, Command};
 use std::sync::LazyLock;
 use std::sync::mpsc::{self, Receiver};
 use std::thread;
@@ -18,7 +18,7 @@ use common::{fails, succeeds, xtask};
 use rustix::pty::{self, OpenptFlags};
 use rustix::termios::{self, LocalModes, Winsize};
 use serde_json::Value;
-use tempfile::TempDir;
+use tempfile::{NamedTempFile, TempDir};
 
 const ROWS: u16 = 50;
 const PROMPT: &str = "quarry> ";
@@ -44,6 +44,15 @@ struct Terminal {
 
 impl Terminal {
     fn boot(columns: u16) -> Self {
+        let mut run = xtask("run --cpus 2 --timeout 600 --cmdline no_background_reclaim");
+        run.args(["--kernel", &KERNEL]);
+        let mut terminal = Self::start(run, columns);
+        terminal.wait_for("lists every command.");
+        terminal.clear();
+        terminal
+    }
+
+    fn start(mut run: Command, columns: u16) -> Self {
         let keys = File::from(pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY).unwrap());
         pty::grantpt(&keys).and_then(|()| pty::unlockpt(&keys)).unwrap();
         let name = pty::ptsname(&keys, Vec::new()).unwrap();
@@ -53,8 +62,7 @@ impl Terminal {
         let folder = tempfile::tempdir().unwrap();
         let socket = folder.path().join("monitor");
         let monitor = format!("-monitor 'unix:{},server=on,wait=off'", socket.display());
-        let mut run = xtask("run --cpus 2 --timeout 600 --cmdline no_background_reclaim");
-        run.args(["--kernel", &KERNEL, "--qemu-args", &monitor]);
+        run.args(["--qemu-args", &monitor]);
         let end = || device.try_clone().unwrap();
         let run = run.stdin(end()).stdout(end()).stderr(end()).spawn().unwrap();
 
@@ -68,8 +76,6 @@ impl Terminal {
         let emulator = vt100::Parser::new(ROWS, columns, 0);
         let mut terminal = Self { run, keys, device, output, emulator, folder };
         terminal.resize(columns);
-        terminal.wait_for("lists every command.");
-        terminal.clear();
         terminal
     }
 
@@ -223,4 +229,36 @@ fn ctrl_c_cancels_a_command_and_leaks_nothing() {
 #[test]
 fn a_script_cannot_hold_keys() {
     fails(xtask("run --exec").arg("stress\x03")).has(&["control character"]);
+}
+
+/// A disk whose boot sector prints `greeting`, and then echoes its input up to a `q`.
+fn echoing_kernel(greeting: &str) -> NamedTempFile {
+    let mut disk = [
+        // cli; cld; ds = 0; si = the greeting; cx = its length; dx = the serial port; rep outsb
+        &[0xfa, 0xfc, 0x31, 0xc0, 0x8e, 0xd8, 0xbe, 0x40, 0x7c, 0xb9, greeting.len() as u8, 0][..],
+        &[0xba, 0xf8, 0x03, 0xf3, 0x6e],
+        // Wait for a byte, read it and print it, until it is a `q`.
+        &[0xb2, 0xfd, 0xec, 0xa8, 0x01, 0x74, 0xf9, 0xb2, 0xf8, 0xec, 0xee, 0x3c, b'q', 0x75, 0xf1],
+        // Write 0x10 to the exit device, and halt.
+        &[0xb0, 0x10, 0xe6, 0xf4, 0xf4, 0xeb, 0xfd],
+    ]
+    .concat();
+    disk.resize(0x40, 0);
+    disk.extend(greeting.bytes());
+    disk.resize(510, 0);
+    disk.extend([0x55, 0xaa]);
+    let file = NamedTempFile::new().unwrap();
+    std::fs::write(&file, disk).unwrap();
+    file
+}
+
+#[test]
+fn any_kernel_shows_its_first_prompt_and_gets_keys() {
+    let (disk, mut run) = (echoing_kernel("login: "), xtask("run --timeout 120 --image"));
+    run.arg(disk.path());
+    let mut terminal = Terminal::start(run, 80);
+    terminal.wait_for("login:");
+    terminal.press("root").wait_for("login: root");
+    terminal.press("q");
+    terminal.ends_tidily();
 }

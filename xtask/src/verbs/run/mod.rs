@@ -1,5 +1,6 @@
 //! `cargo xtask run`: boot a kernel and talk to its shell.
 
+mod input;
 mod terminal;
 
 use std::env;
@@ -10,8 +11,7 @@ use std::path::{self, Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
 
-use crate::base::status;
-use crate::base::text;
+use crate::base::{file, status, text};
 use crate::guest::{Guest, GuestArgs, Launch, Machine, Reply, Shell, split_commands};
 use crate::kernel::checkout::{Profile, Program};
 use crate::kernel::{Boot, KernelArgs};
@@ -60,7 +60,7 @@ pub fn command(mut args: Args) -> Result<()> {
             Some(_) => "Ctrl-] quits",
         };
         status("Booting", format_args!("{machine}; {keys}"));
-        return terminal::attach(launch.start()?, &args.guest);
+        return terminal::attach(launch.start()?, &args.guest, machine.firmware);
     }
 
     status("Booting", &machine);
@@ -87,6 +87,10 @@ pub fn command(mut args: Args) -> Result<()> {
     }
     if let Some(file) = &args.screenshot {
         save_screen(session.shell.guest(), file)?;
+    }
+    // Quarry makes its last checks as it powers off.
+    if kernel.is_ours && !session.powered_off {
+        session.run("poweroff")?;
     }
     ensure!(session.failed.is_empty(), "failed: {}", session.failed.join("; "));
     Ok(())
@@ -158,13 +162,15 @@ fn is_png(screenshot: &Path) -> bool {
     screenshot.extension().is_none_or(|ending| ending != "ppm")
 }
 
-fn save_screen(guest: &Guest, file: &Path) -> Result<()> {
-    let mut request = json!({ "filename": path::absolute(file)?.display().to_string() });
-    // A QEMU that knows only PPM refuses to be told so.
-    if is_png(file) {
-        request["format"] = "png".into();
-    }
-    guest.monitor.execute("screendump", request)?;
-    status("Saved", file.display());
+fn save_screen(guest: &Guest, picture: &Path) -> Result<()> {
+    file::write_with(picture, |new| {
+        let mut request = json!({ "filename": path::absolute(new)?.display().to_string() });
+        // A QEMU that knows only PPM refuses to be told so.
+        if is_png(picture) {
+            request["format"] = "png".into();
+        }
+        guest.monitor.execute("screendump", request).map(drop)
+    })?;
+    status("Saved", picture.display());
     Ok(())
 }

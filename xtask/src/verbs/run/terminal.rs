@@ -13,7 +13,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use rustix::termios::{self, LocalModes, OptionalActions, SpecialCodeIndex, Termios};
 
+use crate::base::text::printable;
 use crate::guest::{Deadline, Event, Exit, Guest, GuestArgs};
+use crate::setup::Firmware;
 
 const CTRL_C: u8 = 3;
 /// Ctrl-], and Ctrl-\ for keyboards that make a bracket hard to type. No guest is sent them.
@@ -26,26 +28,18 @@ const POLL: Duration = Duration::from_millis(10);
 const PATIENCE: Duration = Duration::from_secs(3);
 
 /// Passes keys to the guest and its output to the screen until it ends or the user quits.
-pub fn attach(mut guest: Guest, args: &GuestArgs) -> Result<()> {
+pub fn attach(mut guest: Guest, args: &GuestArgs, firmware: Firmware) -> Result<()> {
     let deadline = args.timeout.filter(|_| !args.gdb).map_or(Deadline::NEVER, Deadline::after);
-
-    // UEFI clears and resizes the terminal as it starts. Reading by lines drops that.
-    let first = loop {
-        match guest.next(deadline)? {
-            Event::Line(line) if line.is_empty() => {}
-            event => break event,
-        }
-    };
-    let Event::Line(line) = first else {
-        return finish(first);
-    };
-    writeln!(io::stdout(), "{line}")?;
 
     let _raw = RawMode::enter().context("cannot set up the terminal")?;
     let mut input = guest.take_input().context("the guest's input is taken")?;
     // A hung guest stops reading, so writing to it has a thread of its own.
     let (to_guest, unsent) = mpsc::channel::<Vec<u8>>();
-    thread::spawn(move || unsent.iter().try_for_each(|bytes| input.write_all(&bytes)));
+    let (kernel_printed, printed) = mpsc::sync_channel(1);
+    thread::spawn(move || {
+        super::input::wait_for_kernel(&printed, firmware);
+        unsent.iter().try_for_each(|bytes| input.write_all(&bytes))
+    });
     let (typist, typed) = mpsc::channel();
     thread::spawn(move || {
         let mut keys = [0; 1024];
@@ -55,6 +49,7 @@ pub fn attach(mut guest: Guest, args: &GuestArgs) -> Result<()> {
     });
 
     let mut link = Link { to_guest, told: None, matched: 0, hint_due: Deadline::NEVER };
+    let mut firmware_line = (firmware == Firmware::Uefi).then(Vec::new);
     loop {
         ensure!(deadline.left().is_some(), "timed out");
         match typed.try_recv() {
@@ -63,12 +58,35 @@ pub fn attach(mut guest: Guest, args: &GuestArgs) -> Result<()> {
             _ => return Ok(writeln!(io::stdout())?),
         }
         match guest.next_raw(Deadline::after(POLL))? {
-            Ok(bytes) => link.show(&bytes)?,
+            Ok(bytes) => {
+                let bytes = after_uefi(&mut firmware_line, bytes);
+                if !bytes.is_empty() {
+                    // This fails once the keys no longer wait.
+                    let _ = kernel_printed.try_send(());
+                    link.show(&bytes)?;
+                }
+            }
             Err(Event::TimedOut) => {}
             Err(end) => return finish(end),
         }
         link.keep_up()?;
     }
+}
+
+/// The part of `bytes` that is to be shown. UEFI clears and resizes the terminal as it starts, and
+/// says what it loads. All that is dropped, a `line` at a time, until the first other text comes.
+fn after_uefi(line: &mut Option<Vec<u8>>, bytes: Vec<u8>) -> Vec<u8> {
+    let Some(so_far) = line else { return bytes };
+    so_far.extend(bytes);
+    let (text, has_ended) = (printable(&String::from_utf8_lossy(so_far)), so_far.ends_with(b"\n"));
+    let is_like = |start: &&str| text.starts_with(start) || start.starts_with(&text);
+    if !["BdsDxe: loading", "BdsDxe: starting"].iter().any(is_like) {
+        *line = None;
+        return (text + if has_ended { "\n" } else { "" }).into_bytes();
+    } else if has_ended {
+        so_far.clear();
+    }
+    Vec::new()
 }
 
 /// What we know of the guest's line editor.
