@@ -128,3 +128,22 @@ fn the_debugger_and_symbolize_find_a_kernel_at_a_random_address() {
     succeeds(&mut guest.with_kernel(&format!("symbolize log --offset {offset}")))
         .has(&["in labelled and labelled\n"]);
 }
+
+#[test]
+fn a_full_disk_leaves_the_old_image() {
+    let guest = Guest::build("");
+    let (images, image) = (guest.0.path().join("images"), "images/os-bios.img");
+    fs::create_dir(&images).unwrap();
+    guest.write(image, "the old image");
+    let make = "image --firmware bios --out";
+    succeeds(&mut guest.with_kernel(&format!("{make} .")));
+    let blocks = guest.0.path().join("os-bios.img").metadata().unwrap().len() / 512 - 1;
+    let mut limited = Command::new("/bin/sh");
+    limited.args([
+        "-c",
+        &format!("trap '' XFSZ; ulimit -f {blocks}; exec \"$0\" {make} images --kernel \"$1\""),
+    ]);
+    fails(limited.arg(common::XTASK).arg(guest.elf()).current_dir(&guest.0)).has(&["cannot write"]);
+    assert_eq!(fs::read_to_string(guest.0.path().join(image)).unwrap(), "the old image");
+    assert_eq!(fs::read_dir(images).unwrap().count(), 1);
+}

@@ -31,11 +31,12 @@ pub struct Level {
 pub fn measure((workload, live): (&'static str, usize)) -> Result<Option<Level>> {
     let mut instructions = [0.0; 2];
     for (count, scale) in instructions.iter_mut().zip([1, 10]) {
-        let profile = tempfile::NamedTempFile::new()?;
+        let folder = crate::file::TempDir::new()?;
+        let profile = folder.path().join("profile");
         let mut valgrind = Command::new("valgrind");
         valgrind.args(["--tool=callgrind", "--quiet", "--toggle-collect=*level::counted*"]);
         valgrind
-            .arg(format!("--callgrind-out-file={}", profile.path().display()))
+            .arg(format!("--callgrind-out-file={}", profile.display()))
             .arg(env::current_exe()?);
         let output = match valgrind.args(["level-once", workload, &scale.to_string()]).output() {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
@@ -46,7 +47,7 @@ pub fn measure((workload, live): (&'static str, usize)) -> Result<Option<Level>>
             "valgrind failed: {}",
             String::from_utf8_lossy(&output.stderr)
         );
-        let profile = fs::read_to_string(profile.path())?;
+        let profile = fs::read_to_string(profile)?;
         let total = profile
             .lines()
             .find_map(|line| line.strip_prefix("summary:")?.trim().parse::<f64>().ok());
