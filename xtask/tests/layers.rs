@@ -16,8 +16,7 @@ const CRATES: &[(&str, &[&str])] = &[
     (
         "kernel/mm/src/lib.rs",
         &[
-            "base platform",
-            "cache::care cache::debug cache::index cache::raw cache::registry cache::spec cache::state cache::stats",
+            "cache::care cache::debug cache::index cache::raw cache::registry cache::shrink cache::spec cache::state cache::stats",
         ],
     ),
     ("kernel/src/lib.rs", &[]),

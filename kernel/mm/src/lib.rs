@@ -1,5 +1,5 @@
-//! The memory allocators of a kernel, for any kernel: `no_std`, stable Rust, no global state and
-//! nothing specific to one processor.
+//! The memory allocators of a kernel, for any kernel: `no_std`, stable Rust, no global state, and
+//! nothing specific to one processor outside [`interrupts`].
 //!
 //! The shortest port is a [`StaticHeap`](heap::StaticHeap). For all of a machine's memory, put a
 //! [`Heap`](heap::Heap) in a `static` and start it with the firmware's [map](memmap::Ram). It runs on
@@ -62,11 +62,11 @@ mod frame;
 pub mod heap;
 #[cfg(feature = "hosted")]
 pub mod hosted;
+pub mod interrupts;
 mod magazine;
 mod medium;
 pub mod memmap;
 pub mod page;
-mod platform;
 mod reclaim;
 pub mod report;
 mod single_cpu;
@@ -75,16 +75,18 @@ mod slab;
 mod tests;
 pub mod vmem;
 
+pub use base::cpu::{CACHE_LINE_BYTES, CpuId};
 pub use base::error::{AllocError, AuditError, CannotWait};
 pub use base::event::{CacheStep, Event};
 pub use base::fault::{Fault, FaultKind, POISON_FREE, POISON_NEW, RED_ZONE, Site};
 pub use base::flags::AllocFlags;
 pub use base::name::Name;
+pub use base::platform::Platform;
 pub use base::topology::{NodeId, Topology, TopologyError};
 pub use base::units::{Frame, Mobility, Order, PAGE_BYTES, Usage};
 pub use base::watch::FailPoint;
 pub use base::wording::TaskNamer;
 pub use base::zones::{Zone, ZoneLimits};
 pub use ext::{handle, ring};
-pub use platform::{CACHE_LINE_BYTES, CpuId, Platform};
-pub use single_cpu::{Interrupts, NoInterrupts, SingleCpu};
+pub use interrupts::Interrupts;
+pub use single_cpu::SingleCpu;

@@ -81,7 +81,7 @@ pub(crate) unsafe fn init(regions: &[MemoryRegion], kept_page: Option<u64>) {
     let options = cmdline::get();
     let config = HeapConfig::new().mapper(&paging::PageTables).debug(slab_debug::rules());
     // SAFETY: the caller vouches for the frames, and nothing else maps in the vmalloc range.
-    if let Err(error) = unsafe { HEAP.init(&map, config) } {
+    if let Err(error) = unsafe { HEAP.start(&map.ram(), config) } {
         panic!("cannot start the allocators: {error}");
     }
     if options.is_on("page_poison") {

@@ -25,7 +25,7 @@ impl<P: Platform> Scope<'_, P> {
         let fits = start.wrapping_add(old_bytes) == arena.top()
             && new_bytes <= arena.end.load(Relaxed).addr() - start.addr();
         match fits {
-            true if new_bytes < old_bytes => arena.retreat(start.wrapping_add(new_bytes)),
+            true if new_bytes < old_bytes => arena.move_back(start.wrapping_add(new_bytes)),
             true => arena.set_top(start.wrapping_add(new_bytes)),
             false => {}
         }
@@ -77,6 +77,17 @@ unsafe impl<P: Platform> Allocator for Scope<'_, P> {
     ) -> Result<NonNull<[u8]>, AllocError> {
         // SAFETY: the same contract.
         unsafe { self.resize(start, old, new) }
+    }
+
+    #[inline]
+    unsafe fn grow_zeroed(
+        &self,
+        start: NonNull<u8>,
+        old: Layout,
+        new: Layout,
+    ) -> Result<NonNull<[u8]>, AllocError> {
+        // SAFETY: the same contract.
+        unsafe { crate::base::grow_zeroed(self, start, old, new) }
     }
 
     #[inline]

@@ -5,8 +5,8 @@ use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicPtr, AtomicUsize};
 
-use super::chunks::{Chunk, Home, spare_frames};
-use super::{Arena, Mark, NOWHERE};
+use super::chunks::{ArenaHeader, Chunk, spare_frames};
+use super::{Arena, Mark, NO_CHUNK};
 use crate::base::list::Links;
 use crate::{AllocError, Event, FailPoint, Order, PAGE_BYTES, POISON_FREE, Platform};
 
@@ -32,10 +32,10 @@ impl<P: Platform> Arena<P> {
             return Err(AllocError::BadSize);
         }
         self.source.pages.inject(FailPoint::Arena)?;
-        let Some(home) = NonNull::new(self.home.load(Relaxed)) else {
+        let Some(header) = NonNull::new(self.header.load(Relaxed)) else {
             // SAFETY: the caller holds the claim, and the arena is released only if it is empty.
             return unsafe {
-                self.settle()?;
+                self.allocate_first_chunk()?;
                 self.bump(layout.size(), layout.align())
                     .map_or_else(|| self.grow(layout), Ok)
                     .inspect_err(|_| {
@@ -48,14 +48,14 @@ impl<P: Platform> Arena<P> {
         let allowed = self.allowance(needed)?;
         // SAFETY: the caller holds the claim, so the chunks are its own.
         let (current, spare) = unsafe {
-            ((*self.chunk.load(Relaxed)).frames, self.take_spare(home, needed..=allowed))
+            ((*self.chunk.load(Relaxed)).frames, self.take_spare(header, needed..=allowed))
         };
         let fitting = if needed <= MAX_CHUNK_FRAMES { needed.next_power_of_two() } else { needed };
         let wanted = (2 * current).min(MAX_CHUNK_FRAMES).max(fitting).min(allowed);
         let chunk = spare.map_or_else(|| self.source.new_chunk(wanted, needed), Ok)?;
         if spare.is_none() {
             // SAFETY: as above.
-            unsafe { home.as_ref().frames.fetch_add(chunk.as_ref().frames, Relaxed) };
+            unsafe { header.as_ref().frames.fetch_add(chunk.as_ref().frames, Relaxed) };
         }
         // SAFETY: as above.
         unsafe { self.enter(chunk, size_of::<Chunk>()) };
@@ -69,15 +69,15 @@ impl<P: Platform> Arena<P> {
         if allowed < needed { Err(AllocError::OverQuota) } else { Ok(allowed) }
     }
 
-    /// Takes the first spare whose size is in `frames`, freeing the unfit ones before it: a new
-    /// chunk will stand in for them. An oversized request leaves the spares alone.
+    /// Takes the first spare whose size is in `frames`, and frees the spares before it, which a new
+    /// chunk will replace. An oversized request leaves the spares alone.
     ///
     /// # Safety
     ///
-    /// The caller holds the claim, and `home` is this arena's.
+    /// The caller holds the claim, and `header` is this arena's.
     unsafe fn take_spare(
         &self,
-        home: NonNull<Home>,
+        header: NonNull<ArenaHeader>,
         frames: core::ops::RangeInclusive<usize>,
     ) -> Option<NonNull<Chunk>> {
         if *frames.start() > MAX_CHUNK_FRAMES {
@@ -85,45 +85,45 @@ impl<P: Platform> Arena<P> {
         }
         // SAFETY: the swap makes the chain ours.
         unsafe {
-            let mut spares = home.as_ref().spares.swap(ptr::null_mut(), Acquire);
+            let mut spares = header.as_ref().spares.swap(ptr::null_mut(), Acquire);
             loop {
                 let chunk = NonNull::new(spares)?;
                 spares = chunk.as_ref().next;
                 if frames.contains(&chunk.as_ref().frames) {
-                    home.as_ref().spares.store(spares, Release);
+                    header.as_ref().spares.store(spares, Release);
                     return Some(chunk);
                 }
-                self.source.free_chunk(home, chunk);
+                self.source.free_chunk(header, chunk);
             }
         }
     }
 
-    /// Gives the arena its first chunk. Getting it may reclaim, and a shrinker or a destructor that
-    /// can reach the scope may then do this first.
+    /// Gives the arena its first chunk. Allocating the chunk may reclaim, and a shrinker or a destructor
+    /// that uses this arena may then have given it a first chunk already.
     ///
     /// # Safety
     ///
     /// The caller holds the claim, and the arena has no chunk.
-    unsafe fn settle(&self) -> Result<(), AllocError> {
+    unsafe fn allocate_first_chunk(&self) -> Result<(), AllocError> {
         self.allowance(1)?;
-        let home = self.source.new_chunk(1, 1)?.cast::<Home>();
-        // SAFETY: the chunk is new, and larger than a `Home`.
+        let header = self.source.new_chunk(1, 1)?.cast::<ArenaHeader>();
+        // SAFETY: the chunk is new, and larger than a `ArenaHeader`.
         unsafe {
-            if let Some(earlier) = NonNull::new(self.home.load(Relaxed)) {
+            if let Some(earlier) = NonNull::new(self.header.load(Relaxed)) {
                 earlier.as_ref().frames.fetch_add(1, Relaxed);
-                self.source.free_chunk(earlier, home.cast());
+                self.source.free_chunk(earlier, header.cast());
                 return Ok(());
             }
-            let chunk = home.cast::<Chunk>().read();
-            home.write(Home {
+            let chunk = header.cast::<Chunk>().read();
+            header.write(ArenaHeader {
                 chunk,
                 links: Links::new(),
                 spares: AtomicPtr::new(ptr::null_mut()),
                 frames: AtomicUsize::new(1),
             });
-            self.source.homes.lock().push(home);
-            self.home.store(home.as_ptr(), Relaxed);
-            self.enter(home.cast(), size_of::<Home>());
+            self.source.headers.lock().push(header);
+            self.header.store(header.as_ptr(), Relaxed);
+            self.enter(header.cast(), size_of::<ArenaHeader>());
         }
         Ok(())
     }
@@ -154,7 +154,7 @@ impl<P: Platform> Arena<P> {
     fn place_cursor(&self, chunk: *mut Chunk, chunk_bytes: usize, top: *mut u8, used_bytes: usize) {
         // INVARIANT: a chunk is whole pages, and with none the cursor is empty.
         let end =
-            if chunk.is_null() { NOWHERE } else { chunk.cast::<u8>().wrapping_add(chunk_bytes) };
+            if chunk.is_null() { NO_CHUNK } else { chunk.cast::<u8>().wrapping_add(chunk_bytes) };
         self.chunk.store(chunk, Relaxed);
         self.end.store(end, Relaxed);
         self.set_top(top);
@@ -169,7 +169,7 @@ impl<P: Platform> Arena<P> {
     #[inline]
     pub(super) unsafe fn rewind(&self, mark: Mark) {
         if mark.chunk == self.chunk.load(Relaxed) && !self.source.is_poisoning() {
-            return self.retreat(mark.top);
+            return self.move_back(mark.top);
         }
         // SAFETY: the same contract.
         unsafe { self.rewind_chunks(mark.chunk, mark.top) }
@@ -180,24 +180,24 @@ impl<P: Platform> Arena<P> {
     /// As for [`rewind`](Self::rewind).
     #[inline(never)]
     unsafe fn rewind_chunks(&self, mut target: *mut Chunk, mut top: *mut u8) {
-        let Some(home) = NonNull::new(self.home.load(Relaxed)) else { return };
+        let Some(header) = NonNull::new(self.header.load(Relaxed)) else { return };
         if target.is_null() {
-            (target, top) = (home.as_ptr().cast(), home.as_ptr().wrapping_add(1).cast());
+            (target, top) = (header.as_ptr().cast(), header.as_ptr().wrapping_add(1).cast());
         }
         if self.chunk.load(Relaxed) != target {
             self.note_peak();
-            // SAFETY: the home lives as long as the arena has a chunk.
-            let shelf = unsafe { &home.as_ref().spares };
-            let mut spares = shelf.swap(ptr::null_mut(), Acquire);
+            // SAFETY: the header lives as long as the arena has a chunk.
+            let list = unsafe { &header.as_ref().spares };
+            let mut spares = list.swap(ptr::null_mut(), Acquire);
             while self.chunk.load(Relaxed) != target {
                 // SAFETY: by the contract; and the swap made the spares ours.
-                spares = unsafe { self.leave_chunk(home, spares) };
+                spares = unsafe { self.leave_chunk(header, spares) };
             }
-            shelf.store(spares, Release);
+            list.store(spares, Release);
         }
         // SAFETY: by the contract.
         unsafe { self.poison_from(top) };
-        self.retreat(top);
+        self.move_back(top);
     }
 
     /// Goes back to the chunk before the current one, which joins `spares` or is freed. Returns the
@@ -206,7 +206,7 @@ impl<P: Platform> Arena<P> {
     /// # Safety
     ///
     /// The caller holds the claim and owns `spares`. The chunk is not the first, and is done with.
-    unsafe fn leave_chunk(&self, home: NonNull<Home>, spares: *mut Chunk) -> *mut Chunk {
+    unsafe fn leave_chunk(&self, header: NonNull<ArenaHeader>, spares: *mut Chunk) -> *mut Chunk {
         let chunk = self.chunk.load(Relaxed);
         // SAFETY: by the contract, this chunk and the one before are the caller's.
         let (Chunk { next, frames, used_before, top_before }, next_frames) = unsafe {
@@ -217,7 +217,7 @@ impl<P: Platform> Arena<P> {
         self.chunk_bytes.store(self.chunk_bytes.load(Relaxed) - frames * PAGE_BYTES, Relaxed);
         if frames > MAX_CHUNK_FRAMES {
             // SAFETY: nothing leads to the chunk now.
-            unsafe { self.source.free_chunk(home, NonNull::new_unchecked(chunk)) };
+            unsafe { self.source.free_chunk(header, NonNull::new_unchecked(chunk)) };
             return spares;
         }
         // SAFETY: by the contract.
@@ -243,8 +243,8 @@ impl<P: Platform> Arena<P> {
     pub(super) unsafe fn release(&self) {
         // SAFETY: by the contract.
         unsafe {
-            self.rewind_chunks(ptr::null_mut(), NOWHERE);
-            self.vacate();
+            self.rewind_chunks(ptr::null_mut(), NO_CHUNK);
+            self.free_all_chunks();
         }
         self.peak_bytes.store(0, Relaxed);
     }
@@ -254,15 +254,15 @@ impl<P: Platform> Arena<P> {
     /// # Safety
     ///
     /// As for [`release`](Self::release), and nothing is allocated.
-    unsafe fn vacate(&self) {
-        let Some(home) = NonNull::new(self.home.swap(ptr::null_mut(), Relaxed)) else { return };
-        self.place_cursor(ptr::null_mut(), 0, NOWHERE, 0);
+    unsafe fn free_all_chunks(&self) {
+        let Some(header) = NonNull::new(self.header.swap(ptr::null_mut(), Relaxed)) else { return };
+        self.place_cursor(ptr::null_mut(), 0, NO_CHUNK, 0);
         self.chunk_bytes.store(0, Relaxed);
-        // SAFETY: the home is listed. Once it is not, reclaim cannot reach it.
+        // SAFETY: the header is listed. Once it is not, reclaim cannot reach it.
         unsafe {
-            self.source.homes.lock().remove(home);
-            self.source.free_spares(home.as_ref().surrender_spares());
-            self.source.free_chunk(home, home.cast());
+            self.source.headers.lock().remove(header);
+            self.source.free_spares(header.as_ref().take_spares());
+            self.source.free_chunk(header, header.cast());
         }
     }
 }

@@ -1,8 +1,8 @@
 //! Bump arenas: memory for one task, freed all at once.
 //!
-//! Allocating adds to a pointer. Nothing is freed singly: a *scope* remembers the pointer and puts
-//! it back, and the borrow checker proves that no reference survives that. An arena belongs to a
-//! task and not to a CPU, so it needs no lock, masks no interrupts and follows its task around.
+//! A task that handles a request often makes many small values that all die when the request ends.
+//! An arena keeps no record of them. It allocates by moving a pointer forward, and a *scope* frees by
+//! putting the pointer back. The borrow checker proves that no reference outlives its scope.
 //!
 //! ```
 //! use quarry_mm::AllocError;
@@ -27,18 +27,35 @@
 //! # Ok::<(), AllocError>(())
 //! ```
 //!
-//! # Destructors
-//!
-//! An arena never runs one. A value from [`Scope::alloc`] is forgotten when its scope ends, which
-//! is safe but leaks whatever it owns. To have it dropped, keep it in an `allocator_api2` `Box` or
-//! `Vec`: a [`Scope`] is an allocator for those.
-//!
 //! # Chunks
 //!
-//! Memory comes from the page allocator in chunks that double from 4 KiB to 64 KiB. Those that a
-//! scope has finished with are kept as *spares* for the next one, until reclaim wants them. A
-//! request too large for a chunk gets exact pages, which go back when its scope ends. The first
-//! page stays until the arena is [released](ArenaClaim::release) or dropped.
+//! ```text
+//!  Arena.chunk ------------------------------------.
+//!                                                  v
+//!  [ArenaHeader|used....| ] <- [Chunk|used......| ] <- [Chunk|used...|          ]
+//!     |   |                                                          ^ top      ^ end
+//!     |   '- spares -> [Chunk|      ] -> [Chunk|                ]
+//!     '- links: the list of all arenas, in `Arenas`
+//! ```
+//!
+//! Memory comes from the page allocator in chunks that double from 4 KiB to 64 KiB. A chunk is *in use*
+//! until the scope that needed it ends. It is then a *spare*, kept for the next scope until reclaim takes
+//! it. A request too large for a chunk gets exact pages, which are freed when its scope ends. The first
+//! chunk stays until the arena is [released](ArenaClaim::release) or dropped.
+//!
+//! # Locks
+//!
+//! An arena belongs to a task and not to a CPU, so allocating takes no lock and masks no interrupts. The
+//! one [claim](Arena::claim) keeps handlers out. Reclaim finds arenas on a list under a spin lock, and
+//! takes an arena's spares with one atomic swap, even while that arena's task runs.
+//!
+//! # Destructors
+//!
+//! An arena runs none, so [`Scope::alloc`] refuses at compile time any type that needs to be dropped.
+//! Keep such a value in an `allocator_api2` `Box` or `Vec`, for which a [`Scope`] is an allocator.
+//!
+//! Running destructors when a scope ends was rejected. Values in one scope may refer to each other in
+//! any order, so no order of dropping them is safe, and they may borrow variables that are gone by then.
 
 mod chunks;
 mod collections;
@@ -52,34 +69,20 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize};
 
 pub use chunks::Arenas;
-use chunks::{Chunk, Home};
-pub use inspect::ChunkInfo;
+use chunks::{ArenaHeader, Chunk};
+pub use inspect::{ArenaStats, ChunkInfo};
 pub use scope::Scope;
 
 use crate::{PAGE_BYTES, Platform};
 
 /// Where the pointer is while there is no chunk: not null, and aligned for any empty allocation.
-const NOWHERE: *mut u8 = ptr::without_provenance_mut(PAGE_BYTES);
-
-/// An arena at one moment.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct ArenaStats {
-    /// The bytes allocated and not yet released, with the padding between them.
-    pub used_bytes: usize,
-    /// The most that has been.
-    pub peak_bytes: usize,
-    /// The size of the chunks in use, which is what the quota limits. Spares are not counted.
-    pub chunk_bytes: usize,
-    /// The quota.
-    pub quota_bytes: Option<usize>,
-}
+const NO_CHUNK: *mut u8 = ptr::without_provenance_mut(PAGE_BYTES);
 
 /// A bump arena. Anyone may read its statistics; [`claim`](Self::claim) it to allocate.
 ///
 /// # Invariants
 ///
-/// Only the claim's holder writes the cursor's fields; they are atomic so that others may read
+/// Only the claim's holder writes the fields from `below_top` to `header`, apart from the quota. They are atomic so that others may read
 /// them. `top..end` is the free part of `chunk`, and `end` is page-aligned.
 pub struct Arena<P: Platform> {
     /// One less than `top`. Aligning that takes one instruction and not two, and each allocation
@@ -92,7 +95,7 @@ pub struct Arena<P: Platform> {
     chunk_bytes: AtomicUsize,
     peak_bytes: AtomicUsize,
     quota_bytes: AtomicUsize,
-    home: AtomicPtr<Home>,
+    header: AtomicPtr<ArenaHeader>,
     claimed: AtomicBool,
     source: &'static Arenas<P>,
 }
@@ -108,14 +111,14 @@ impl<P: Platform> Arena<P> {
     /// An empty arena with no quota. It takes no memory until it is used.
     pub const fn new(source: &'static Arenas<P>) -> Self {
         Self {
-            below_top: AtomicPtr::new(NOWHERE.wrapping_sub(1)),
-            end: AtomicPtr::new(NOWHERE),
+            below_top: AtomicPtr::new(NO_CHUNK.wrapping_sub(1)),
+            end: AtomicPtr::new(NO_CHUNK),
             chunk: AtomicPtr::new(ptr::null_mut()),
             used_bias: AtomicUsize::new(PAGE_BYTES.wrapping_neg()),
             chunk_bytes: AtomicUsize::new(0),
             peak_bytes: AtomicUsize::new(0),
             quota_bytes: AtomicUsize::new(usize::MAX),
-            home: AtomicPtr::new(ptr::null_mut()),
+            header: AtomicPtr::new(ptr::null_mut()),
             claimed: AtomicBool::new(false),
             source,
         }
@@ -142,19 +145,6 @@ impl<P: Platform> Arena<P> {
     /// that needs more fails with [`OverQuota`](crate::AllocError::OverQuota).
     pub fn set_quota(&self, bytes: Option<usize>) {
         self.quota_bytes.store(bytes.unwrap_or(usize::MAX), Relaxed);
-    }
-
-    /// How much is in use. From another task the figures may be a moment stale.
-    pub fn stats(&self) -> ArenaStats {
-        let chunk_bytes = self.chunk_bytes.load(Relaxed);
-        let used_bytes = self.used_bytes().min(chunk_bytes);
-        let quota_bytes = Some(self.quota_bytes.load(Relaxed)).filter(|&quota| quota != usize::MAX);
-        ArenaStats {
-            used_bytes,
-            peak_bytes: self.peak_bytes.load(Relaxed).max(used_bytes),
-            chunk_bytes,
-            quota_bytes,
-        }
     }
 
     #[inline(always)]
@@ -190,12 +180,12 @@ impl<P: Platform> Arena<P> {
 
     /// Moves the pointer back within the current chunk.
     #[inline]
-    fn retreat(&self, top: *mut u8) {
+    fn move_back(&self, top: *mut u8) {
         self.note_peak();
         self.set_top(top);
     }
 
-    /// Use only grows between two retreats, so the peak need only be taken just before each.
+    /// Use only grows until the pointer moves back, so the peak is recorded just before that.
     #[inline]
     fn note_peak(&self) {
         if self.used_bytes() > self.peak_bytes.load(Relaxed) {
@@ -219,7 +209,7 @@ impl<P: Platform> Arena<P> {
             }
         }
         let _rewind = Rewind(self, Mark { chunk: self.chunk.load(Relaxed), top: self.top() });
-        work(&mut Scope { arena: self, one_task: PhantomData })
+        work(&mut Scope { arena: self, not_sync: PhantomData })
     }
 }
 
@@ -246,14 +236,14 @@ impl<P: Platform> ArenaClaim<'_, P> {
     /// A scope that frees nothing when it ends: its memory stays until [`reset`](Self::reset).
     #[inline]
     pub fn root(&mut self) -> Scope<'_, P> {
-        Scope { arena: self.arena, one_task: PhantomData }
+        Scope { arena: self.arena, not_sync: PhantomData }
     }
 
     /// Frees everything, keeping the chunks for reuse.
     #[inline]
     pub fn reset(&mut self) {
         // SAFETY: every reference into the arena borrows the claim, which is borrowed here.
-        unsafe { self.arena.rewind(Mark { chunk: ptr::null_mut(), top: NOWHERE }) }
+        unsafe { self.arena.rewind(Mark { chunk: ptr::null_mut(), top: NO_CHUNK }) }
     }
 
     /// Frees everything and returns every chunk, leaving the arena as new but for its quota.

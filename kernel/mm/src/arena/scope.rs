@@ -29,7 +29,7 @@ use crate::{AllocError, Platform};
 pub struct Scope<'s, P: Platform> {
     pub(super) arena: &'s Arena<P>,
     /// It allocates through `&self` without synchronising, so it must not be `Sync`.
-    pub(super) one_task: PhantomData<Cell<()>>,
+    pub(super) not_sync: PhantomData<Cell<()>>,
 }
 
 impl<'s, P: Platform> Scope<'s, P> {
@@ -53,9 +53,26 @@ impl<'s, P: Platform> Scope<'s, P> {
         Ok(start)
     }
 
-    /// Moves `value` into the arena. It is [never dropped](super#destructors), except on error.
+    /// Moves `value` into the arena. A type that [needs to be dropped](super#destructors) is refused
+    /// when the program is built:
+    ///
+    /// ```compile_fail,E0080
+    /// # let machine = unsafe { quarry_mm::hosted::Machine::builder().build() }.unwrap();
+    /// # let arena = quarry_mm::arena::Arena::new(machine.heap().arenas());
+    /// arena.claim().unwrap().scope(|scope| scope.alloc(String::from("leak")).is_ok());
+    /// ```
+    ///
+    /// A box in the arena drops its contents:
+    ///
+    /// ```
+    /// # let machine = unsafe { quarry_mm::hosted::Machine::builder().build() }.unwrap();
+    /// # let arena = quarry_mm::arena::Arena::new(machine.heap().arenas());
+    /// use allocator_api2::boxed::Box;
+    /// arena.claim().unwrap().scope(|scope| Box::try_new_in(String::from("kept"), &*scope).is_ok());
+    /// ```
     #[inline(always)]
     pub fn alloc<T>(&self, value: T) -> Result<&'s mut T, AllocError> {
+        const { refuse_destructor::<T>() };
         let mut place = self.alloc_layout(Layout::new::<T>())?.cast::<T>();
         // SAFETY: the room is new, fits a `T`, and lasts for `'s`.
         unsafe {
@@ -64,13 +81,15 @@ impl<'s, P: Platform> Scope<'s, P> {
         }
     }
 
-    /// A slice of `len` values, each made by `make` from its index.
+    /// A slice of `len` values, each made by `make` from its index. As with [`alloc`](Self::alloc), a
+    /// type that needs to be dropped is refused.
     #[inline]
     pub fn alloc_slice_with<T>(
         &self,
         len: usize,
         mut make: impl FnMut(usize) -> T,
     ) -> Result<&'s mut [T], AllocError> {
+        const { refuse_destructor::<T>() };
         let start = self
             .alloc_layout(Layout::array::<T>(len).map_err(|_| AllocError::BadSize)?)?
             .cast::<T>();
@@ -100,19 +119,30 @@ impl<'s, P: Platform> Scope<'s, P> {
             .map(|bytes| unsafe { str::from_utf8_unchecked_mut(bytes) })
     }
 
-    /// Formats into the arena, like `format!`. If a `Display` itself fails, the text ends there.
+    /// Formats into the arena, like `format!`. If a `Display` returns an error, the result is
+    /// [`AllocError::Format`].
     pub fn alloc_fmt(&self, arguments: fmt::Arguments<'_>) -> Result<&'s mut str, AllocError> {
         let start = self.alloc_layout(Layout::new::<()>())?;
         let mut text = Text { scope: self, start, len: 0, capacity: 0, error: None };
-        let _ = fmt::write(&mut text, arguments);
-        let kept = if text.error.is_some() { 0 } else { text.len };
+        let written = fmt::write(&mut text, arguments).map_err(|_| AllocError::Format);
+        // A `Display` may ignore an error that a write gave it, so the recorded error comes first.
+        let written = text.error.map_or(written, Err);
+        let kept = if written.is_ok() { text.len } else { 0 };
         self.resize_last(text.start, text.capacity, kept);
-        text.error.map_or(Ok(()), Err)?;
+        written?;
         // SAFETY: the bytes are whole `str`s end to end, in room that lasts for `'s`.
         unsafe {
             Ok(str::from_utf8_unchecked_mut(slice::from_raw_parts_mut(text.start.as_ptr(), kept)))
         }
     }
+}
+
+const fn refuse_destructor<T>() {
+    assert!(
+        !core::mem::needs_drop::<T>(),
+        "an arena runs no destructors, so this value would leak: use `alloc_str` or `alloc_slice_copy`, \
+         or keep it in an `allocator_api2` `Box` or `Vec` with the scope as its allocator"
+    );
 }
 
 /// A string that grows in place for as long as it is the arena's last allocation.
@@ -132,14 +162,10 @@ impl<P: Platform> Text<'_, '_, P> {
         }
         // Doubling when it has to move keeps the copying linear.
         let room = |bytes| {
-            Ok((
-                self.scope
-                    .alloc_layout(Layout::array::<u8>(bytes).map_err(|_| AllocError::BadSize)?)?,
-                bytes,
-            ))
+            let layout = Layout::array::<u8>(bytes).map_err(|_| AllocError::BadSize)?;
+            self.scope.alloc_layout(layout).map(|start| (start, bytes))
         };
-        let (moved, capacity) =
-            room(bytes.max(2 * self.len)).or_else(|_: AllocError| room(bytes))?;
+        let (moved, capacity) = room(bytes.max(2 * self.len)).or_else(|_| room(bytes))?;
         // SAFETY: both have room for `len` bytes, and they are different allocations.
         unsafe { self.start.copy_to_nonoverlapping(moved, self.len) };
         (self.start, self.capacity) = (moved, capacity);

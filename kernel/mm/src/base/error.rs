@@ -22,6 +22,8 @@ pub enum AllocError {
     OverQuota,
     /// An object's constructor refused.
     Constructor,
+    /// A value that was being formatted returned an error.
+    Format,
 }
 
 impl fmt::Display for AllocError {
@@ -33,6 +35,7 @@ impl fmt::Display for AllocError {
             Self::BadName => "the cache's name is not valid",
             Self::OverQuota => "the arena's quota is used up",
             Self::Constructor => "the object's constructor failed",
+            Self::Format => "a value could not be formatted",
         })
     }
 }

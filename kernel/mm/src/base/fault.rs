@@ -3,8 +3,7 @@
 use core::fmt;
 use core::panic::Location;
 
-use super::sync::Masked;
-use crate::{CpuId, Name, Platform};
+use crate::{CpuId, Name};
 
 /// Fills a freed object, or what an arena's scope has freed.
 /// These three are Linux's values, so its guides to reading dumps apply.
@@ -32,7 +31,7 @@ pub enum FaultKind {
     InteriorPointer,
     /// A pointer that this allocator never gave out was freed.
     ForeignPointer,
-    /// Pages were freed with another order or count than they were allocated with.
+    /// Memory was freed or resized with another size or order than it was allocated with.
     WrongSize,
     /// Bytes past the end were touched.
     Overflow,
@@ -68,7 +67,7 @@ impl core::error::Error for FaultKind {}
 pub struct Site {
     /// The calling line, if the allocator was called directly.
     pub location: Option<&'static Location<'static>>,
-    /// What [`Platform::task`] said.
+    /// What [`Platform::task`](crate::Platform::task) said.
     pub task: u64,
     /// The CPU it ran on.
     pub cpu: CpuId,
@@ -76,17 +75,10 @@ pub struct Site {
 }
 
 impl Site {
-    /// Enough to climb out of the allocator and `Vec`, even in an unoptimised build.
+    /// Enough frames to reach past the allocator and `Vec`, even in an unoptimised build.
     pub(crate) const DEPTH: usize = if cfg!(debug_assertions) { 24 } else { 12 };
 
-    #[inline(always)]
-    pub(crate) fn here<P: Platform>(location: Caller) -> Self {
-        let mut frames = [0; Self::DEPTH];
-        P::backtrace(&mut frames);
-        Self { location, task: P::task(), cpu: Masked::<P>::new().cpu(), frames }
-    }
-
-    /// What [`Platform::backtrace`] said.
+    /// What [`Platform::backtrace`](crate::Platform::backtrace) said.
     pub fn frames(&self) -> &[usize] {
         let depth = self.frames.iter().take_while(|&&address| address != 0).count();
         &self.frames[..depth]
@@ -113,7 +105,7 @@ pub struct Fault {
     pub allocated: Option<Site>,
     /// Where it was last freed, if that was tracked.
     pub freed: Option<Site>,
-    /// Where the mistake came to light.
+    /// Where the mistake was detected.
     pub noticed: Site,
     /// Whether `noticed` is the very instruction that made the mistake.
     pub(crate) in_the_act: bool,
@@ -137,23 +129,7 @@ impl Dump {
 }
 
 impl Fault {
-    pub(crate) fn new<P: Platform>(kind: FaultKind, address: usize, caller: Caller) -> Self {
-        Self {
-            kind,
-            cache: None,
-            freed_to: None,
-            address,
-            bytes: 0,
-            offset: 0,
-            allocated: None,
-            freed: None,
-            noticed: Site::here::<P>(caller),
-            in_the_act: false,
-            dump: None,
-        }
-    }
-
-    /// For a page-fault handler, which knows better than [`Platform::backtrace`] who was at fault:
+    /// For a page-fault handler, which knows better than [`Platform::backtrace`](crate::Platform::backtrace) what caused the fault:
     /// `task`, at the instruction that `frames` start with.
     pub fn blame(&mut self, task: u64, frames: &[usize]) {
         let frames = core::array::from_fn(|depth| frames.get(depth).copied().unwrap_or(0));

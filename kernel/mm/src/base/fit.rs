@@ -1,9 +1,10 @@
-//! Free things of any size, found in O(1): a *two-level segregated fit* (TLSF, Masmano and others,
+//! Free blocks or ranges of any size, found in O(1): a *two-level segregated fit* (TLSF, Masmano and others,
 //! 2004).
 //!
 //! They are listed by size: first by power of two, then in eight equal steps within it. A bitmap at
 //! each level says which lists have anything, so two bit scans find one that is certainly large enough.
 
+use core::ops::RangeInclusive;
 use core::ptr::NonNull;
 
 use super::error::{AuditError, ensure, ensure_equal};
@@ -19,16 +20,16 @@ pub(crate) const fn levels_for(size: usize) -> usize {
 
 pub(crate) struct SizeIndex<T, const LEVELS: usize> {
     lists: [[List<T>; STEPS]; LEVELS],
-    stocked_levels: usize,
-    stocked_steps: [u8; LEVELS],
+    level_bitmap: usize,
+    step_bitmaps: [u8; LEVELS],
 }
 
 impl<T: Linked, const LEVELS: usize> SizeIndex<T, LEVELS> {
     pub(crate) const fn new() -> Self {
         Self {
             lists: [const { [const { List::new() }; STEPS] }; LEVELS],
-            stocked_levels: 0,
-            stocked_steps: [0; LEVELS],
+            level_bitmap: 0,
+            step_bitmaps: [0; LEVELS],
         }
     }
 
@@ -48,8 +49,8 @@ impl<T: Linked, const LEVELS: usize> SizeIndex<T, LEVELS> {
         let (level, step) = Self::place(size);
         // SAFETY: the same contract.
         unsafe { self.lists[level][step].push(node) };
-        self.stocked_steps[level] |= 1 << step;
-        self.stocked_levels |= 1 << level;
+        self.step_bitmaps[level] |= 1 << step;
+        self.level_bitmap |= 1 << level;
     }
 
     /// # Safety
@@ -61,34 +62,42 @@ impl<T: Linked, const LEVELS: usize> SizeIndex<T, LEVELS> {
         // SAFETY: by the contract, that is the list it is on.
         unsafe { self.lists[level][step].remove(node) };
         if self.lists[level][step].is_empty() {
-            self.stocked_steps[level] &= !(1 << step);
-            if self.stocked_steps[level] == 0 {
-                self.stocked_levels &= !(1 << level);
+            self.step_bitmaps[level] &= !(1 << step);
+            if self.step_bitmaps[level] == 0 {
+                self.level_bitmap &= !(1 << level);
             }
         }
     }
 
-    /// A node of at least `size`. The list for that size may also hold smaller ones, so only `looks`
-    /// of its nodes are tried. Any node on a later list is large enough.
+    /// A node of at least `size`. The list for that size may also hold smaller ones, so `fits` is asked
+    /// about up to `looks` of its nodes. Any node on a later list is large enough.
     #[inline]
     pub(crate) fn find(
         &self,
         size: usize,
         looks: usize,
-        size_of: impl Fn(&T) -> usize,
+        fits: impl Fn(NonNull<T>) -> bool,
     ) -> Option<NonNull<T>> {
         let (mut level, step) = Self::place(size);
-        // SAFETY: listed nodes are live.
-        let fits = |node: &NonNull<T>| size_of(unsafe { node.as_ref() }) >= size;
-        self.lists[level][step].nodes().take(looks).find(fits).or_else(|| {
-            let mut steps = u32::from(self.stocked_steps[level]) >> (step + 1) << (step + 1);
+        self.lists[level][step].nodes().take(looks).find(|&node| fits(node)).or_else(|| {
+            let mut steps = u32::from(self.step_bitmaps[level]) >> (step + 1) << (step + 1);
             if steps == 0 {
-                level =
-                    (self.stocked_levels >> (level + 1) << (level + 1)).trailing_zeros() as usize;
-                steps = u32::from(*self.stocked_steps.get(level)?);
+                level = (self.level_bitmap >> (level + 1) << (level + 1)).trailing_zeros() as usize;
+                steps = u32::from(*self.step_bitmaps.get(level)?);
             }
             self.lists[level].get(steps.trailing_zeros() as usize)?.first()
         })
+    }
+
+    /// Up to `looks` nodes of each list that may hold one of `sizes`, from the smallest list up.
+    pub(crate) fn candidates(
+        &self,
+        sizes: RangeInclusive<usize>,
+        looks: usize,
+    ) -> impl Iterator<Item = NonNull<T>> {
+        let [first, last] = [*sizes.start(), *sizes.end()].map(Self::place);
+        let lists = &self.lists.as_flattened()[first.0 * STEPS + first.1..=last.0 * STEPS + last.1];
+        lists.iter().flat_map(move |list| list.nodes().take(looks))
     }
 
     /// Checks that `node` is on the list for `size`.
@@ -101,12 +110,9 @@ impl<T: Linked, const LEVELS: usize> SizeIndex<T, LEVELS> {
     pub(crate) fn audit(&self, free: usize) -> Result<(), AuditError> {
         let mut listed = 0;
         for (level, lists) in self.lists.iter().enumerate() {
-            let stocked = (0..STEPS).map(|step| u8::from(!lists[step].is_empty()) << step).sum();
-            ensure(self.stocked_steps[level] == stocked, "the step bits match the lists")?;
-            ensure(
-                (self.stocked_levels >> level & 1 == 0) == (stocked == 0),
-                "the level bits match",
-            )?;
+            let bitmap = (0..STEPS).map(|step| u8::from(!lists[step].is_empty()) << step).sum();
+            ensure(self.step_bitmaps[level] == bitmap, "the step bits match the lists")?;
+            ensure((self.level_bitmap >> level & 1 == 0) == (bitmap == 0), "the level bits match")?;
             listed += lists.iter().map(List::len).sum::<usize>();
         }
         ensure_equal((listed, free), &["listed", "free"], "every free range is listed")

@@ -1,6 +1,7 @@
 //! The vocabulary and small tools that every layer shares.
 
 pub(crate) mod counter;
+pub(crate) mod cpu;
 pub(crate) mod error;
 pub(crate) mod event;
 pub(crate) mod fault;
@@ -12,6 +13,7 @@ pub(crate) mod marked;
 mod modelled;
 pub(crate) mod moves;
 pub(crate) mod name;
+pub(crate) mod platform;
 pub(crate) mod sync;
 pub(crate) mod topology;
 pub(crate) mod tree;
@@ -23,6 +25,8 @@ pub(crate) mod zones;
 use core::alloc::Layout;
 use core::fmt;
 use core::ptr::{self, NonNull};
+
+use allocator_api2::alloc::{AllocError, Allocator};
 
 /// The items of `many` if a machine with several nodes gave those, and otherwise the items of `one`.
 /// Unless the platform can have nodes, no code is made for the first case.
@@ -39,6 +43,25 @@ where
         Some(many) if P::NUMA => many.next(),
         _ => one.next(),
     })
+}
+
+/// [`Allocator::grow_zeroed`] by way of `grow`. The trait's default never grows in place.
+///
+/// # Safety
+///
+/// As for [`Allocator::grow_zeroed`].
+pub(crate) unsafe fn grow_zeroed(
+    allocator: &impl Allocator,
+    start: NonNull<u8>,
+    old: Layout,
+    new: Layout,
+) -> Result<NonNull<[u8]>, AllocError> {
+    // SAFETY: the same contract; and the grown allocation has `new.size()` bytes.
+    unsafe {
+        let grown = allocator.grow(start, old, new)?;
+        grown.cast::<u8>().add(old.size()).write_bytes(0, new.size() - old.size());
+        Ok(grown)
+    }
 }
 
 // What follows stands in for parts of `core` that are newer than the oldest Rust supported.

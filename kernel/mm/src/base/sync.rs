@@ -1,19 +1,18 @@
 //! Masked sections and locks. The lock order is in the crate's documentation.
 //!
-//! Under `--cfg loom` the cell, the mutex and the atomics named here are loom's, so its models run
+//! All data that a handler or another task could also reach is in a [`SpinLock`] or a [`CpuCell`]. So
+//! those two are where [re-entry is checked](Platform::CHECK_REENTRY), on a platform that asks for it.
+//!
+//! In a build for loom the cell, the mutex and the atomics named here are loom's, so its models run
 //! the allocators' real code.
 
-#[cfg(not(loom))]
-use core::cell::UnsafeCell;
-#[cfg(not(loom))]
-use core::hint::spin_loop;
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
-#[cfg(not(loom))]
-use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 #[cfg(not(loom))]
 pub(crate) use core::sync::atomic::{AtomicPtr, AtomicUsize, fence};
+#[cfg(not(loom))]
+use core::{cell::UnsafeCell, hint::spin_loop, sync::atomic::AtomicBool};
 
 #[cfg(not(loom))]
 use spin::mutex::{SpinMutex, SpinMutexGuard};
@@ -23,6 +22,19 @@ use super::modelled::{AtomicBool, SpinMutex, SpinMutexGuard, UnsafeCell, spin_lo
 #[cfg(loom)]
 pub(crate) use super::modelled::{AtomicPtr, AtomicUsize, fence};
 use crate::{CannotWait, CpuId, Platform};
+
+/// With one CPU, whoever holds what the caller needs has been interrupted by the caller, and cannot
+/// finish until the caller returns.
+#[cold]
+#[inline(never)]
+fn stop_for_reentry() -> ! {
+    panic!(
+        "quarry-mm was re-entered: an interrupt handler, a preempting task or a second CPU used the \
+         allocators in the middle of another call. Have it mask interrupts with `SingleCpu<I>`, where `I` \
+         is `X86_64`, `Aarch64`, `RiscvSupervisor` or `RiscvMachine` from `quarry_mm::interrupts`, or \
+         your own `Interrupts`. For several CPUs, implement `Platform`."
+    )
+}
 
 /// Proof that nothing else runs on this CPU, so that its data is the holder's alone.
 /// Guards are dropped in the reverse of the order they were made in.
@@ -115,6 +127,9 @@ impl<T, P: Platform> SpinLock<T, P> {
 
     #[inline(always)]
     pub(crate) fn lock(&self) -> Locked<'_, T, P> {
+        if P::CHECK_REENTRY {
+            return self.try_lock().unwrap_or_else(|| stop_for_reentry());
+        }
         let masked = Masked::new();
         Locked { data: self.inner.lock(), _masked: masked }
     }
@@ -183,7 +198,7 @@ impl<P: Platform> TaskLock<P> {
                 return Err(CannotWait);
             }
 
-            // Only looking leaves interrupts on, for the holder's cross-CPU calls.
+            // This loop leaves interrupts on, so that this CPU answers the holder's cross-CPU calls.
             while self.held.load(Relaxed) {
                 P::relax();
             }

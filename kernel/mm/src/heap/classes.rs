@@ -2,15 +2,16 @@
 //!
 //! Powers of two, as in Linux, waste up to half of an object. Five steps to each doubling (9/8,
 //! 10/8, 12/8, 14/8 and 2) keep each class within 1.2 times the one before, so that rounding adds
-//! at most 20% to a request above 64 bytes. The classes end where whole pages do as well.
+//! at most 20% to a request above 64 bytes. The classes end where rounding to whole pages adds no more.
 //!
 //! Each class is aligned to the largest power of two that divides it. And a size that is a multiple
 //! of some power of two always rounds to a class that is one too. So to honour an alignment, it is
 //! enough to round the size up to it first.
 
 use core::sync::atomic::AtomicUsize;
-use core::sync::atomic::Ordering::{Acquire, Release};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use super::Heap;
 use crate::cache::{CacheRef, Caches, Home};
 use crate::{AllocError, AllocFlags, Name, Platform};
 
@@ -75,6 +76,26 @@ pub(super) struct Classes<P: Platform> {
     by_index: [Home<P>; COUNT],
 }
 
+impl<P: Platform> Heap<P> {
+    /// The class that allocates `bytes`, if the table covers that size.
+    #[inline(always)]
+    pub(super) fn class_in_table(&self, bytes: usize) -> Option<CacheRef<'static, P>> {
+        let (last_byte, table) = (bytes.wrapping_sub(1), &self.classes.by_size);
+        // SAFETY: the limit is at most `TABLE_BYTES`, and was set once the classes up to it had been made.
+        (last_byte < self.state().table_bytes)
+            .then(|| unsafe { table.get_unchecked(last_byte / MIN_ALIGN).permanent() })
+    }
+
+    /// The class that every allocation of `bytes` is in, if that is certain without looking at it.
+    #[inline(always)]
+    pub(super) fn class_for_sized_free(&self, bytes: usize) -> Option<CacheRef<'static, P>> {
+        let (last_byte, table) = (bytes.wrapping_sub(1), &self.classes.by_size);
+        // SAFETY: the limit is at most the one above.
+        (last_byte < self.sized_free_bytes.load(Relaxed))
+            .then(|| unsafe { table.get_unchecked(last_byte / MIN_ALIGN).permanent() })
+    }
+}
+
 impl<P: Platform> Classes<P> {
     pub(super) const fn new() -> Self {
         Self {
@@ -82,19 +103,6 @@ impl<P: Platform> Classes<P> {
             by_size: [const { Home::new() }; TABLE_BYTES / MIN_ALIGN],
             by_index: [const { Home::new() }; COUNT],
         }
-    }
-
-    /// The class for `bytes`, if that is from 1 to `limit`.
-    ///
-    /// # Safety
-    ///
-    /// `limit` is at most [`TABLE_BYTES`], and the classes up to it have been made.
-    #[inline(always)]
-    pub(super) unsafe fn tabled(&self, limit: usize, bytes: usize) -> Option<CacheRef<'static, P>> {
-        let last_byte = bytes.wrapping_sub(1);
-        // SAFETY: by the contract and the invariant.
-        (last_byte < limit)
-            .then(|| unsafe { self.by_size.get_unchecked(last_byte / MIN_ALIGN).permanent() })
     }
 
     /// The class for `bytes`, which is not zero, if there is one.

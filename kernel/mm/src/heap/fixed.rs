@@ -3,21 +3,23 @@
 use core::alloc::{GlobalAlloc, Layout};
 use core::cell::UnsafeCell;
 use core::mem::MaybeUninit;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::{Acquire, Release};
 
+use super::global::abort_on_unwind;
 use super::{Heap, HeapConfig};
-use crate::base::sync::Masked;
-use crate::memmap::Placement;
-use crate::page::PageAllocator;
-use crate::{PAGE_BYTES, Platform, SingleCpu, ZoneLimits};
+use crate::base::sync::SpinLock;
+use crate::memmap::Ram;
+use crate::{PAGE_BYTES, Platform, SingleCpu};
 
 /// A [`Heap`] in `BYTES` of its own, at least 32 KiB. It needs no memory map and no call to start it,
-/// and as a `static` it takes no room in the kernel's image.
+/// and as a `static` it is in `.bss`, so it takes no room in the kernel's image.
 ///
 /// ```
 /// use quarry_mm::heap::StaticHeap;
 ///
 /// // In a kernel, add `#[global_allocator]`.
-/// // SAFETY: it is a static, there is one CPU, and no interrupt handler allocates.
+/// // SAFETY: it is a static, and there is one CPU.
 /// static HEAP: StaticHeap<{ 1 << 20 }> = unsafe { StaticHeap::new() };
 ///
 /// let mut numbers = allocator_api2::vec::Vec::new_in(HEAP.heap());
@@ -26,12 +28,15 @@ use crate::{PAGE_BYTES, Platform, SingleCpu, ZoneLimits};
 /// # Ok::<(), quarry_mm::AuditError>(())
 /// ```
 ///
-/// Its frames' numbers are physical only if the array lies in the platform's direct map.
+/// As with [`Ram::at`], the heap does not know where its memory is physically, so its frames cannot be
+/// put in page tables.
 #[repr(C, align(4096))]
 pub struct StaticHeap<const BYTES: usize, P: Platform = SingleCpu> {
     memory: UnsafeCell<MaybeUninit<[u8; BYTES]>>,
     heap: Heap<P>,
-    started: spin::Once,
+    has_started: AtomicBool,
+    /// Held while the heap starts.
+    starting: SpinLock<(), P>,
 }
 
 // SAFETY: only the heap touches the memory.
@@ -43,20 +48,21 @@ impl<const BYTES: usize, P: Platform> StaticHeap<BYTES, P> {
     /// # Safety
     ///
     /// The value is put in a `static`, or otherwise never moves or is dropped once it has been used.
-    /// If the platform is [`SingleCpu`], what it assumes of CPUs and interrupts is true.
+    /// If the platform is [`SingleCpu`], there is one CPU, and its `Interrupts` are the right ones.
     pub const unsafe fn new() -> Self {
         const { assert!(BYTES >= 8 * PAGE_BYTES, "a StaticHeap needs at least 32 KiB") };
         Self {
             memory: UnsafeCell::new(MaybeUninit::uninit()),
             heap: Heap::new(),
-            started: spin::Once::new(),
+            has_started: AtomicBool::new(false),
+            starting: SpinLock::new(()),
         }
     }
 
     /// The heap, and through it every layer.
     #[inline]
     pub fn heap(&self) -> &Heap<P> {
-        if !self.started.is_completed() {
+        if !self.has_started.load(Acquire) {
             self.start();
         }
         &self.heap
@@ -65,19 +71,15 @@ impl<const BYTES: usize, P: Platform> StaticHeap<BYTES, P> {
     /// If there are too many CPUs for the memory, the heap stays unstarted and allocations fail.
     #[cold]
     fn start(&self) {
-        let direct_map = P::direct_map().expose_provenance();
-        let placement = Placement { direct_map, zones: ZoneLimits::NONE };
-        let first = placement.frame_at(self.memory.get().expose_provenance());
-        // SAFETY: the array is the heap's alone, and by the contract of `new` it stays there.
-        let start_pages = || unsafe {
-            PageAllocator::over(&|visit| visit(first..first + BYTES / PAGE_BYTES), placement)
-        };
-        // A handler that interrupted the start would wait for it for ever.
-        let _masked = Masked::<P>::new();
-        self.started.call_once(|| {
-            // SAFETY: every other use of the heap waits for this.
-            _ = unsafe { self.heap.start_over(start_pages, HeapConfig::new()) };
-        });
+        let _starting = self.starting.lock();
+        if let (false, Ok(ram)) =
+            (self.has_started.load(Acquire), Ram::at(self.memory.get().cast(), BYTES))
+        {
+            // SAFETY: the array is the heap's alone, and by the contract of `new` it stays where it is.
+            // Every other use of the heap waits for the lock.
+            _ = unsafe { self.heap.start(&ram, HeapConfig::new()) };
+        }
+        self.has_started.store(true, Release);
     }
 }
 
@@ -86,7 +88,7 @@ unsafe impl<const BYTES: usize, P: Platform> GlobalAlloc for StaticHeap<BYTES, P
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the same contract.
-        unsafe { GlobalAlloc::alloc(self.heap(), layout) }
+        unsafe { GlobalAlloc::alloc(abort_on_unwind(|| self.heap()), layout) }
     }
 
     #[inline]

@@ -9,62 +9,78 @@ use core::ptr::{self, NonNull};
 use allocator_api2::alloc::{AllocError as ApiError, Allocator};
 
 use super::Heap;
+use crate::base::{dangling, grow_zeroed};
+use crate::cache::Request;
 use crate::{AllocFlags, Platform};
 
+/// Runs `work`, and ends the program if it unwinds, which a global allocator must never do. A report,
+/// a shrinker or a destructor may panic. In a build with `panic = "abort"` this adds no code.
+#[inline(always)]
+pub(super) fn abort_on_unwind<R>(work: impl FnOnce() -> R) -> R {
+    // A second panic, while the first is unwinding, aborts.
+    let guard = scopeguard::guard((), |()| panic!("a panic may not leave the global allocator"));
+    let result = work();
+    scopeguard::ScopeGuard::into_inner(guard);
+    result
+}
+
 // SAFETY: allocations are distinct, as large and as aligned as their layouts, and valid until
-// freed.
+// freed. No call unwinds.
 unsafe impl<P: Platform> GlobalAlloc for Heap<P> {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        self.alloc_layout_for(layout, AllocFlags::ANY_CONTEXT, None)
-            .map_or(ptr::null_mut(), NonNull::as_ptr)
-    }
-
-    #[inline]
-    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        // Unlike the `ZERO` flag, this keeps to the hit, and zeroes no more than was asked for.
-        let allocated = self.alloc_layout_for(layout, AllocFlags::ANY_CONTEXT, None);
-        // SAFETY: the allocation is new, and that long.
-        allocated
-            .inspect(|start| unsafe { start.write_bytes(0, layout.size()) })
-            .map_or(ptr::null_mut(), NonNull::as_ptr)
+        let (bytes, align, flags) = (layout.size(), layout.align(), AllocFlags::ANY_CONTEXT);
+        let result = abort_on_unwind(|| match self.class_in_table(layout.pad_to_align().size()) {
+            Some(class) => class.alloc(flags, || Request { bytes, align, caller: None }),
+            None => self.alloc_large(bytes, align, flags, None),
+        });
+        result.map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 
     #[inline]
     unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        // SAFETY: the caller allocated it with this layout, which led to the same class then. So
-        // there is no need to look at the frame's descriptor, which may not be in the CPU's cache.
-        unsafe {
+        // SAFETY: the caller allocated it with this layout. Finding the class from the layout avoids
+        // reading the frame's descriptor, which may not be in the CPU's cache.
+        abort_on_unwind(|| unsafe {
             let pointer = NonNull::new_unchecked(pointer);
-            match self.tabled_class(layout.pad_to_align().size()) {
+            match self.class_for_sized_free(layout.pad_to_align().size()) {
                 Some(class) => class.free(pointer, None),
-                None => self.free_untabled(pointer),
+                None => self.dealloc_by_pointer(pointer, layout),
             }
-        }
+        })
     }
 
     #[inline]
     unsafe fn realloc(&self, pointer: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
         // SAFETY: the caller allocated it with `layout`, and promises that the new one is valid.
-        unsafe {
+        let result = abort_on_unwind(|| unsafe {
             let new = Layout::from_size_align_unchecked(new_size, layout.align());
-            self.relayout(NonNull::new_unchecked(pointer), layout, new)
-                .map_or(ptr::null_mut(), NonNull::as_ptr)
+            self.realloc_layout(NonNull::new_unchecked(pointer), layout, new)
+        });
+        result.map_or(ptr::null_mut(), NonNull::as_ptr)
+    }
+}
+
+impl<P: Platform> Heap<P> {
+    /// # Safety
+    ///
+    /// As for [`GlobalAlloc::dealloc`].
+    #[inline(never)]
+    unsafe fn dealloc_by_pointer(&self, pointer: NonNull<u8>, layout: Layout) {
+        if self.check_layout(pointer, layout) {
+            // SAFETY: by the contract.
+            unsafe { self.free_for(pointer, None) }
         }
     }
 }
 
 /// Runs `allocate` unless `layout` is empty, in which case any aligned pointer will do.
 #[inline]
-fn unless_empty<E>(
+fn unless_empty(
     layout: Layout,
-    allocate: impl FnOnce() -> Result<NonNull<u8>, E>,
+    allocate: impl FnOnce() -> Option<NonNull<u8>>,
 ) -> Result<NonNull<[u8]>, ApiError> {
-    let start = if layout.size() == 0 {
-        crate::base::dangling(layout)
-    } else {
-        allocate().map_err(|_| ApiError)?
-    };
+    let start = if layout.size() == 0 { dangling(layout) } else { allocate().ok_or(ApiError)? };
     Ok(NonNull::slice_from_raw_parts(start, layout.size()))
 }
 
@@ -72,7 +88,7 @@ fn unless_empty<E>(
 unsafe impl<P: Platform> Allocator for Heap<P> {
     #[inline]
     fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, ApiError> {
-        unless_empty(layout, || self.alloc_layout_for(layout, AllocFlags::ANY_CONTEXT, None))
+        unless_empty(layout, || self.alloc_layout_for(layout, AllocFlags::ANY_CONTEXT, None).ok())
     }
 
     #[inline]
@@ -93,7 +109,17 @@ unsafe impl<P: Platform> Allocator for Heap<P> {
             return self.allocate(new);
         }
         // SAFETY: the caller allocated it with `old`.
-        unless_empty(new, || unsafe { self.relayout(pointer, old, new) })
+        unless_empty(new, || unsafe { self.realloc_layout(pointer, old, new) })
+    }
+
+    unsafe fn grow_zeroed(
+        &self,
+        pointer: NonNull<u8>,
+        old: Layout,
+        new: Layout,
+    ) -> Result<NonNull<[u8]>, ApiError> {
+        // SAFETY: the same contract.
+        unsafe { grow_zeroed(self, pointer, old, new) }
     }
 
     unsafe fn shrink(
@@ -107,7 +133,7 @@ unsafe impl<P: Platform> Allocator for Heap<P> {
             if new.size() == 0 {
                 self.deallocate(pointer, old);
             }
-            unless_empty(new, || self.relayout(pointer, old, new))
+            unless_empty(new, || self.realloc_layout(pointer, old, new))
         }
     }
 }

@@ -1,28 +1,18 @@
-//! Allocating and freeing.
+//! Allocating and freeing: `kmalloc` and `kfree`.
 
 use core::alloc::Layout;
 use core::panic::Location;
 use core::ptr::NonNull;
 
-use super::{Heap, Layers, MAX_CLASS_BYTES, MIN_ALIGN, classes};
+use super::classes::{MAX_CLASS_BYTES, MIN_ALIGN, TABLE_BYTES};
+use super::{AREA_PURPOSE, Allocation, Heap};
+use crate::base::cold_path;
 use crate::base::fault::Caller;
 use crate::cache::{CacheRef, Request};
-use crate::frame::{FrameRef, Joins};
-use crate::medium::{self, Medium};
-use crate::page::Pressure;
-use crate::vmem::{Area, Span};
+use crate::frame::Joins;
+use crate::medium::{self, Shard};
+use crate::vmem::AreaState;
 use crate::{AllocError, AllocFlags, PAGE_BYTES, Platform, Usage};
-
-/// What kind of heap allocation a pointer is.
-pub(super) enum Found<P: Platform> {
-    /// In a size class's slab.
-    Object(CacheRef<'static, P>),
-    /// Of a size class in guard-page mode, and of this many bytes.
-    Guarded(CacheRef<'static, P>, usize),
-    Medium(&'static Medium<P>),
-    Pages(FrameRef),
-    Area(Span<Area>, usize),
-}
 
 impl<P: Platform> Heap<P> {
     /// Allocates `bytes`, aligned to [`MIN_ALIGN`]: `kmalloc`. A size of zero counts as one.
@@ -32,11 +22,8 @@ impl<P: Platform> Heap<P> {
     #[inline(always)]
     #[track_caller]
     pub fn alloc(&self, bytes: usize, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
-        self.alloc_for(
-            bytes,
-            Request { bytes, align: MIN_ALIGN, caller: Some(Location::caller()) },
-            flags,
-        )
+        let request = Request { bytes, align: MIN_ALIGN, caller: Some(Location::caller()) };
+        self.alloc_request(bytes, request, flags)
     }
 
     /// Allocates with any alignment.
@@ -50,18 +37,6 @@ impl<P: Platform> Heap<P> {
         self.alloc_layout_for(layout, flags, Some(Location::caller()))
     }
 
-    /// Frees by pointer alone: `kfree`. It works in any context.
-    ///
-    /// # Safety
-    ///
-    /// `pointer` came from this heap, and is not used again.
-    #[inline(always)]
-    #[track_caller]
-    pub unsafe fn free(&self, pointer: NonNull<u8>) {
-        // SAFETY: the same contract.
-        unsafe { self.free_for(pointer, Some(Location::caller())) }
-    }
-
     #[inline(always)]
     pub(super) fn alloc_layout_for(
         &self,
@@ -69,35 +44,35 @@ impl<P: Platform> Heap<P> {
         flags: AllocFlags,
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
-        self.alloc_for(
-            layout.pad_to_align().size(),
-            Request { bytes: layout.size(), align: layout.align(), caller },
-            flags,
-        )
+        let request = Request { bytes: layout.size(), align: layout.align(), caller };
+        self.alloc_request(layout.pad_to_align().size(), request, flags)
     }
 
-    /// `padded` is the request's size, rounded up to its alignment if that exceeds [`MIN_ALIGN`].
+    /// The fast path. `padded` is the request's size, rounded up to its alignment if that exceeds
+    /// [`MIN_ALIGN`].
     #[inline(always)]
-    fn alloc_for(
+    fn alloc_request(
         &self,
         padded: usize,
         request: Request,
         flags: AllocFlags,
     ) -> Result<NonNull<u8>, AllocError> {
-        match self.tabled_class(padded) {
+        match self.class_in_table(padded) {
             Some(class) if !flags.intersects(AllocFlags::ZONES) => class.alloc(flags, || request),
             _ => {
-                crate::base::cold_path();
-                // Rebuilt for the same reason as in `CacheRef::alloc`.
+                cold_path();
                 let start =
-                    self.alloc_untabled(request.bytes, request.align, flags, request.caller)?;
+                    self.alloc_large(request.bytes, request.align, flags, request.caller)?;
+                // Rebuilding the result lets the compiler drop the caller's test of it after a hit.
                 Ok(start)
             }
         }
     }
 
+    /// Serves every request that the table of classes does not: one that is over 4 KiB, names a zone, or
+    /// is made of a heap that started without classes.
     #[inline(never)]
-    fn alloc_untabled(
+    pub(super) fn alloc_large(
         &self,
         bytes: usize,
         align: usize,
@@ -114,116 +89,51 @@ impl<P: Platform> Heap<P> {
         let class = has_class.then(|| self.classes.find(layers.caches, padded, flags)).flatten();
         let contiguous = |flags| match class {
             Some(class) => class.alloc(flags, || Request { bytes: layout.size(), align, caller }),
-            None => layers.alloc_classless(layout, flags),
+            None => self.alloc_block_or_pages(layout, flags),
         };
-        let Some(areas) = self.state().areas.filter(|_| any_zone && padded > classes::TABLE_BYTES)
-        else {
+        let Some(vmem) = layers.caches.vmem().filter(|_| any_zone && padded > TABLE_BYTES) else {
             return contiguous(flags);
         };
-        // Reclaim can free single pages, but cannot promise neighbours. So it is left to vmalloc, which
-        // needs none.
+        // Reclaim can free single frames, but cannot promise consecutive ones. So only vmalloc, which
+        // needs no more than single frames, is allowed to reclaim.
         if class.is_some() || layers.pages.fits_a_block(layout) {
             if let found @ Ok(_) = contiguous(flags | AllocFlags::NO_RETRY) {
                 return found;
             }
         }
-        areas.alloc(layout, flags).or_else(|error| {
+        vmem.map_area(layout, AREA_PURPOSE, flags).map(|(_, start)| start).or_else(|error| {
             // It may have been addresses that ran out. Unless vmalloc refused outright, it has reclaimed.
-            let retry = if error == AllocError::OutOfMemory {
-                AllocFlags::NO_RETRY
-            } else {
-                AllocFlags::KERNEL
-            };
-            contiguous(flags | retry).map_err(|_| error)
+            let has_reclaimed = error == AllocError::OutOfMemory;
+            contiguous(if has_reclaimed { flags | AllocFlags::NO_RETRY } else { flags })
+                .map_err(|_| error)
         })
     }
 
-    /// [`free_for`](Self::free_for), out of line.
-    ///
-    /// # Safety
-    ///
-    /// As for [`free`](Self::free).
-    #[inline(never)]
-    pub(super) unsafe fn free_untabled(&self, pointer: NonNull<u8>) {
-        // SAFETY: the same contract.
-        unsafe { self.free_for(pointer, None) }
-    }
-
-    /// # Safety
-    ///
-    /// As for [`free`](Self::free).
-    #[inline(always)]
-    pub(super) unsafe fn free_for(&self, pointer: NonNull<u8>, caller: Caller) {
-        // SAFETY: by the contract.
-        unsafe {
-            match self.quick_class(pointer) {
-                Some(class) => class.free(pointer, caller),
-                None => {
-                    crate::base::cold_path();
-                    self.free_found(pointer, caller)
-                }
+    /// Allocates a medium block if one suits, and otherwise a run of pages.
+    #[inline]
+    fn alloc_block_or_pages(
+        &self,
+        layout: Layout,
+        flags: AllocFlags,
+    ) -> Result<NonNull<u8>, AllocError> {
+        if self.suits_medium(layout, flags) {
+            let request = medium::Request { layout, will_grow: false };
+            if layout.size() % PAGE_BYTES != 0 {
+                return self.alloc_medium(request, flags);
+            }
+            // The block's header may need one more frame than a run, which is not worth reclaiming for.
+            if let found @ Ok(_) = self.alloc_medium(request, flags | AllocFlags::NO_RETRY) {
+                return found;
             }
         }
+        let first = self.pages().take_layout(layout, flags, Usage::Heap)?;
+        Ok(self.pages().pointer_to(first.frame))
     }
 
-    /// The class for `bytes`, if the table covers it.
-    #[inline(always)]
-    pub(super) fn tabled_class(&self, bytes: usize) -> Option<CacheRef<'static, P>> {
-        // SAFETY: the limit was set once those classes had been made.
-        unsafe { self.classes.tabled(self.state().table_bytes, bytes) }
-    }
-
-    /// The size class whose slab `pointer` is in, if one look at the frame table shows it.
-    #[inline(always)]
-    pub(super) fn quick_class(&self, pointer: NonNull<u8>) -> Option<CacheRef<'static, P>> {
-        CacheRef::permanent_owner(self.state().index.quick_lookup(pointer.addr().get())?)
-    }
-
-    #[inline]
-    pub(super) fn find(&self, pointer: NonNull<u8>) -> Option<Found<P>> {
-        let (layers, address) = (self.state().layers.as_ref()?, pointer.addr().get());
-        let Some(at) = layers.pages.frame_holding(address) else {
-            return self.state().areas?.find(layers.caches, address);
-        };
-        if let Some(medium) = Medium::owning(&at) {
-            return Some(Found::Medium(medium));
-        }
-        let starts_pages = at.tag().usage() == Some(Usage::Heap)
-            && !at.joins().contains(Joins::PREVIOUS)
-            && address % PAGE_BYTES == 0;
-        CacheRef::permanent_owner(&at)
-            .map(Found::Object)
-            .or(starts_pages.then_some(Found::Pages(at)))
-    }
-
-    /// # Safety
-    ///
-    /// As for [`free`](Self::free).
-    #[inline(never)]
-    unsafe fn free_found(&self, pointer: NonNull<u8>, caller: Caller) {
-        let Some(layers) = &self.state().layers else { return };
-        match (self.find(pointer), self.state().areas) {
-            // SAFETY: by the contract, the allocation is the caller's to give.
-            (Some(Found::Object(class) | Found::Guarded(class, _)), _) => unsafe {
-                class.free(pointer, caller)
-            },
-            // SAFETY: as above.
-            (Some(Found::Medium(medium)), _) => unsafe { medium.free(pointer, caller) },
-            // SAFETY: as above.
-            (Some(Found::Area(span, _)), Some(areas)) => unsafe { areas.free(span) },
-            (Some(Found::Pages(first)), _)
-                // SAFETY: as above.
-                if unsafe { layers.pages.give_back_as(first, Usage::Heap) } => {}
-            _ => layers.refuse(pointer.addr().get(), caller),
-        }
-    }
-}
-
-impl<P: Platform> Layers<P> {
     #[inline]
     pub(super) fn suits_medium(&self, layout: Layout, flags: AllocFlags) -> bool {
         let placed = AllocFlags::ZONES | AllocFlags::MOVABLE | AllocFlags::RECLAIMABLE;
-        self.uses_medium && !flags.intersects(placed) && self.medium.suits(layout)
+        self.state().uses_medium && !flags.intersects(placed) && self.layers().medium.suits(layout)
     }
 
     #[inline(never)]
@@ -232,45 +142,84 @@ impl<P: Platform> Layers<P> {
         request: medium::Request,
         flags: AllocFlags,
     ) -> Result<NonNull<u8>, AllocError> {
-        self.medium.alloc(request, flags, || self.caches.trim_at_turn(flags))
+        self.layers().medium.alloc(request, flags, || self.caches().trim_at_turn(flags))
     }
 
-    #[inline]
-    fn alloc_classless(
-        &self,
-        layout: Layout,
-        flags: AllocFlags,
-    ) -> Result<NonNull<u8>, AllocError> {
-        let whole_pages = |flags| {
-            let take = |flags| self.pages.take_layout(layout, flags, Usage::Heap);
-            let first = take(flags).or_else(|error| {
-                if flags.contains(AllocFlags::NO_RETRY) {
-                    return Err(error);
+    /// Frees by pointer alone: `kfree`. It works in any context.
+    ///
+    /// # Safety
+    ///
+    /// `pointer` came from this heap, and is not used again.
+    #[inline(always)]
+    #[track_caller]
+    pub unsafe fn free(&self, pointer: NonNull<u8>) {
+        // SAFETY: the same contract.
+        unsafe { self.free_for(pointer, Some(Location::caller())) }
+    }
+
+    /// The fast path: one look at the frame table shows that `pointer` is in a size class's slab.
+    ///
+    /// # Safety
+    ///
+    /// As for [`free`](Self::free).
+    #[inline(always)]
+    pub(super) unsafe fn free_for(&self, pointer: NonNull<u8>, caller: Caller) {
+        let frame = self.state().index.quick_lookup(pointer.addr().get());
+        match frame.and_then(CacheRef::<P>::permanent_owner) {
+            // SAFETY: by the contract.
+            Some(class) => unsafe { class.free(pointer, caller) },
+            None => {
+                cold_path();
+                // SAFETY: the same contract.
+                unsafe { self.free_large(pointer, caller) }
+            }
+        }
+    }
+
+    /// Frees any kind of allocation, or reports why `pointer` is none.
+    ///
+    /// # Safety
+    ///
+    /// As for [`free`](Self::free).
+    #[inline(never)]
+    unsafe fn free_large(&self, pointer: NonNull<u8>, caller: Caller) {
+        // SAFETY: by the contract, the allocation is the caller's to free.
+        unsafe {
+            match self.find(pointer) {
+                Some(Allocation::Object(class) | Allocation::Guarded(class, _)) => {
+                    class.free(pointer, caller)
                 }
-                // A caller that cannot reclaim can still have the medium blocks' spare pages.
-                self.medium.shrink(Pressure::Critical);
-                take(flags | AllocFlags::NO_RETRY).map_err(|_| error)
-            })?;
-            Ok(self.pages.pointer_to(first.frame))
-        };
-        let request = medium::Request { layout, will_grow: false };
-        match self.suits_medium(layout, flags) {
-            false => whole_pages(flags),
-            // The header would need one more frame, which is not worth reclaiming for.
-            true if layout.size() % PAGE_BYTES == 0 => self
-                .alloc_medium(request, flags | AllocFlags::NO_RETRY)
-                .or_else(|_| whole_pages(flags)),
-            true => self.alloc_medium(request, flags),
+                Some(Allocation::Medium(shard)) => shard.free(pointer, caller),
+                Some(Allocation::Area(vmem, span, _)) => vmem.free_area(span),
+                Some(Allocation::Pages(first)) if self.pages().give_back_as(first, Usage::Heap) => {
+                }
+                _ => self.report_bad_free(pointer.addr().get(), caller),
+            }
         }
     }
 
-    #[cold]
-    fn refuse(&self, address: usize, caller: Caller) {
-        let is_managed = self.pages.frame_of(address as _).is_some();
-        if is_managed && !self.caches.has_slab_at(address) {
-            self.pages.refuse(address, &[Usage::Heap], caller);
-        } else {
-            self.caches.refuse(address, None, caller);
+    /// The kind of allocation at `pointer`. A run or an area is found only by its start. Slabs and spans
+    /// are found by any address, and check it themselves.
+    #[inline]
+    pub(super) fn find(&self, pointer: NonNull<u8>) -> Option<Allocation<P>> {
+        let (layers, address) = (self.state().layers.as_ref()?, pointer.addr().get());
+        let Some(frame) = layers.pages.frame_holding(address) else {
+            let vmem = layers.caches.vmem()?;
+            let (span, area) = vmem.find(address)?;
+            if area.purpose != AREA_PURPOSE {
+                let (class, bytes) = layers.caches.guarded_owner(address)?;
+                return Some(Allocation::Guarded(class, bytes));
+            }
+            let is_start = area.state == AreaState::Mapped && area.addresses.start == address;
+            return is_start.then(|| Allocation::Area(vmem, span, area.addresses.len()));
+        };
+        if let Some(shard) = Shard::owning(&frame) {
+            return Some(Allocation::Medium(shard));
         }
+        let starts_run = frame.tag().usage() == Some(Usage::Heap)
+            && !frame.joins().contains(Joins::PREVIOUS)
+            && address % PAGE_BYTES == 0;
+        let object = CacheRef::permanent_owner(&frame).map(Allocation::Object);
+        object.or(starts_run.then_some(Allocation::Pages(frame)))
     }
 }

@@ -1,38 +1,28 @@
-//! Measuring and resizing allocations.
+//! Resizing: `krealloc`, and `realloc` with a layout.
+//!
+//! Both try three things in turn. The allocation is resized where it is, if that is possible and suits
+//! its new size. Otherwise it is copied to a new one. If there is no memory for that, it is resized
+//! where it is however badly that suits, so shrinking never fails and growing never needs room for
+//! two copies.
 
 use core::alloc::Layout;
 use core::panic::Location;
 use core::ptr::NonNull;
+use core::sync::atomic::Ordering::Relaxed;
 
-use super::kmalloc::Found;
-use super::{Heap, MIN_ALIGN, classes};
+use super::classes::{MIN_ALIGN, TABLE_BYTES};
+use super::{Allocation, Heap};
 use crate::base::fault::Caller;
+use crate::frame::FrameRef;
 use crate::medium::Request;
 use crate::{AllocError, AllocFlags, Order, PAGE_BYTES, Platform};
 
 impl<P: Platform> Heap<P> {
-    /// How many bytes of an allocation may be used: `ksize`. For a class that is being debugged it
-    /// is what was asked for, since the rounding is red zone.
-    ///
-    /// # Safety
-    ///
-    /// `pointer` came from this heap, and has not been freed.
-    pub unsafe fn usable_size(&self, pointer: NonNull<u8>) -> usize {
-        match self.find(pointer) {
-            // SAFETY: by the contract.
-            Some(Found::Object(class)) => unsafe { class.usable_bytes(pointer) },
-            // SAFETY: by the contract.
-            Some(Found::Medium(medium)) => unsafe { medium.usable_bytes(pointer) },
-            Some(Found::Pages(first)) => self.pages().frames_in_chain(first) * PAGE_BYTES,
-            Some(Found::Guarded(_, bytes) | Found::Area(_, bytes)) => bytes,
-            None => 0,
-        }
-    }
-
     /// Makes an allocation `bytes` long, keeping its contents: `krealloc`. It stays in place if it
-    /// fits, or if it is in no size class and what follows is free, unless `flags` name another node. If it moves, it is aligned only to
-    /// [`MIN_ALIGN`]. With [`ZERO`](AllocFlags::ZERO), bytes beyond the old
-    /// [usable size](Self::usable_size) are zeroed. On error the old allocation is untouched.
+    /// fits, or if it is in no size class and what follows is free, unless `flags` name a zone or node
+    /// that it may not be in. If it moves, it is aligned only to [`MIN_ALIGN`]. With
+    /// [`ZERO`](AllocFlags::ZERO), bytes beyond the old [usable size](Self::usable_size) are zeroed.
+    /// On error the old allocation is untouched.
     ///
     /// # Safety
     ///
@@ -46,122 +36,123 @@ impl<P: Platform> Heap<P> {
     ) -> Result<NonNull<u8>, AllocError> {
         let layout =
             Layout::from_size_align(bytes.max(1), MIN_ALIGN).map_err(|_| AllocError::BadSize)?;
-        // SAFETY: by the contract.
-        let old_bytes = unsafe { self.usable_size(pointer) };
-        let is_placed = flags.node().is_some() || flags.contains(AllocFlags::THIS_NODE);
-        let is_elsewhere = self
-            .pages()
-            .nodes()
-            .is_some_and(|nodes| is_placed && self.node_of(pointer) != Some(nodes.wanted(flags)));
-        let in_place = flags - AllocFlags::ZERO;
-        let stays = || {
-            // SAFETY: by the contract.
-            unsafe { self.resize_in_place(pointer, layout.size(), usize::MAX, in_place) }
+        let names_node = flags.node().is_some() || flags.contains(AllocFlags::THIS_NODE);
+        let is_in_zone = |allocation: &Allocation<P>| match allocation {
+            Allocation::Pages(first) => first.zone() <= flags.highest_zone(),
+            _ => !flags.intersects(AllocFlags::ZONES),
         };
-        if is_elsewhere || !stays() {
-            // SAFETY: by the contract.
-            return unsafe {
-                self.relocate(pointer, old_bytes, layout, flags, Some(Location::caller()))
+        let may_stay = self.find(pointer).filter(is_in_zone).filter(|_| {
+            !names_node || self.node_of(pointer) == Some(self.pages().wanted_node(flags))
+        });
+        let (plain, caller) = (flags - AllocFlags::ZERO, Some(Location::caller()));
+        // SAFETY: by the contract; and the result is the caller's, up to its usable size.
+        unsafe {
+            let old_bytes = self.usable_size(pointer);
+            let resized = match may_stay {
+                Some(old) if self.resize_in_place(pointer, &old, layout, plain) => pointer,
+                Some(old) => self.copy_to_new(pointer, old_bytes, layout, plain, caller).or_else(
+                    |error| {
+                        self.resize_when_full(pointer, old, old_bytes, layout, plain).ok_or(error)
+                    },
+                )?,
+                None => self.copy_to_new(pointer, old_bytes, layout, plain, caller)?,
             };
+            if flags.contains(AllocFlags::ZERO) {
+                let added = self.usable_size(resized).saturating_sub(old_bytes);
+                resized.as_ptr().wrapping_add(old_bytes).write_bytes(0, added);
+            }
+            Ok(resized)
         }
-        if flags.contains(AllocFlags::ZERO) {
-            // SAFETY: the allocation is the caller's, up to its new usable size.
-            unsafe {
-                pointer
-                    .as_ptr()
-                    .wrapping_add(old_bytes)
-                    .write_bytes(0, self.usable_size(pointer).saturating_sub(old_bytes))
-            };
-        }
-        Ok(pointer)
     }
 
-    /// Resizes an allocation that will later be freed by its layout. So it may stay in place only
-    /// if the new layout leads to the same place as the old.
+    /// Resizes an allocation that will later be freed by its layout.
     ///
     /// # Safety
     ///
-    /// `pointer` came from this heap with the layout `old`, and has not been freed.
+    /// `pointer` came from this heap with the layout `old`, and has not been freed. On success, only the
+    /// result is used.
     #[inline]
-    pub(super) unsafe fn relayout(
+    pub(super) unsafe fn realloc_layout(
         &self,
         pointer: NonNull<u8>,
         old: Layout,
         new: Layout,
-    ) -> Result<NonNull<u8>, AllocError> {
-        let (old_padded, new_padded) = (old.pad_to_align().size(), new.pad_to_align().size());
-        let stays = match (self.tabled_class(old_padded), self.tabled_class(new_padded)) {
-            (Some(old), Some(class)) => {
-                // SAFETY: by the contract.
-                old == class && class.is_in_slabs() && unsafe { class.resize(pointer, new.size()) }
-            }
-            // Past the table, frees go by pointer.
-            (None, None) => {
-                let is_aligned = pointer.addr().get() & (new.align() - 1) == 0;
-                // SAFETY: by the contract.
-                is_aligned
-                    && unsafe {
-                        self.resize_in_place(
-                            pointer,
-                            new.size(),
-                            2 * new_padded,
-                            AllocFlags::ANY_CONTEXT,
-                        )
-                    }
-            }
-            _ => false,
-        };
-        if stays {
-            return Ok(pointer);
+    ) -> Option<NonNull<u8>> {
+        if !self.check_layout(pointer, old) {
+            return None;
         }
+        let (flags, is_aligned) =
+            (AllocFlags::ANY_CONTEXT, pointer.addr().get() & (new.align() - 1) == 0);
+        let allocation = match self.class_for_sized_free(old.pad_to_align().size()) {
+            Some(class) if class.is_in_slabs() => Some(Allocation::Object(class)),
+            _ => self.find(pointer),
+        };
+        let may_stay = allocation.filter(|_| is_aligned);
         // SAFETY: by the contract.
-        unsafe { self.relocate(pointer, old.size(), new, AllocFlags::ANY_CONTEXT, None) }
+        unsafe {
+            let suitable = may_stay.as_ref().filter(|old| self.layout_leads_to(new, old));
+            if suitable.is_some_and(|old| self.resize_in_place(pointer, old, new, flags)) {
+                return Some(pointer);
+            }
+            let copied = self.copy_to_new(pointer, old.size(), new, flags, None).ok();
+            copied.or_else(|| self.resize_when_full(pointer, may_stay?, old.size(), new, flags))
+        }
     }
 
-    /// An object whose class is `too_large` or larger moves, rather than pin that much.
+    /// Whether `allocation` is of a kind that `layout` may have. A size in the table must be in its own
+    /// class. Other sizes are freed by pointer, but do not stay in a class that is twice as large.
+    #[inline]
+    pub(super) fn layout_leads_to(&self, layout: Layout, allocation: &Allocation<P>) -> bool {
+        let padded = layout.pad_to_align().size();
+        match (allocation, self.class_in_table(padded)) {
+            (Allocation::Object(class) | Allocation::Guarded(class, _), own) => {
+                own.map_or(class.bytes / 2 < padded.max(MIN_ALIGN), |own| own.bytes == class.bytes)
+            }
+            (_, own) => own.is_none(),
+        }
+    }
+
+    /// Returns whether the allocation now holds `layout`.
     ///
     /// # Safety
     ///
-    /// `pointer` came from this heap, and has not been freed.
+    /// `allocation` is the one at `pointer`, and is the caller's. What is cut off is not used again.
     #[inline]
     unsafe fn resize_in_place(
         &self,
         pointer: NonNull<u8>,
-        bytes: usize,
-        too_large: usize,
+        allocation: &Allocation<P>,
+        layout: Layout,
         flags: AllocFlags,
     ) -> bool {
-        let any_zone = !flags.intersects(AllocFlags::ZONES);
-        match self.find(pointer) {
-            Some(Found::Object(class)) if class.bytes < too_large => {
-                // SAFETY: by the contract.
-                any_zone && unsafe { class.resize(pointer, bytes) }
+        let frames = layout.size().div_ceil(PAGE_BYTES);
+        // SAFETY: by the contract.
+        unsafe {
+            match *allocation {
+                Allocation::Object(class) => class.resize(pointer, layout.size()),
+                Allocation::Guarded(..) => false,
+                Allocation::Medium(shard) => shard.resize(pointer, layout, flags),
+                // So many consecutive frames are scarce, and vmalloc can do without them.
+                Allocation::Pages(first)
+                    if self.vmem().is_some()
+                        && frames
+                            > Order::MAX.frames().max(self.pages().frames_in_chain(first)) =>
+                {
+                    false
+                }
+                Allocation::Pages(first) => self.pages().resize(first, frames, flags).is_ok(),
+                Allocation::Area(vmem, span, _) => vmem.resize(span, frames, flags),
             }
-            Some(Found::Medium(medium)) => {
-                // SAFETY: by the contract; and the caller gives up whatever is beyond `bytes`.
-                any_zone && unsafe { medium.resize(pointer, bytes, flags) }
-            }
-            // Where there is vmalloc, more than a block of memory in a row is too precious for the heap.
-            Some(Found::Pages(_)) if bytes > Order::MAX.bytes() && self.state().areas.is_some() => {
-                false
-            }
-            Some(Found::Pages(first)) if first.zone() <= flags.highest_zone() => {
-                // SAFETY: by the contract; and the caller gives up whatever is beyond `bytes`.
-                unsafe { self.pages().resize(first, bytes.div_ceil(PAGE_BYTES), flags) }.is_ok()
-            }
-            // An area cannot give pages back, so it moves rather than keep twice what it needs.
-            Some(Found::Area(_, capacity)) => {
-                any_zone && (capacity / 2..=capacity).contains(&bytes)
-            }
-            _ => false,
         }
     }
 
+    /// Allocates `layout`, copies the allocation at `pointer` there, and frees it.
+    ///
     /// # Safety
     ///
     /// `pointer` came from this heap, has `old_bytes` to copy, and on success is not used again.
     #[inline]
-    unsafe fn relocate(
+    unsafe fn copy_to_new(
         &self,
         pointer: NonNull<u8>,
         old_bytes: usize,
@@ -170,23 +161,90 @@ impl<P: Platform> Heap<P> {
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
         // What has grown once is likely to grow again, which a medium block can often do in place.
-        let has_grown = layout.size() > old_bytes.max(classes::TABLE_BYTES)
-            && self.layers().suits_medium(layout, flags);
-        // Collections at most double. A longer leap is to a size that is known, and likely the last.
-        let will_grow = layout.size() / 2 <= old_bytes;
-        let roomy = has_grown
-            .then(|| {
-                self.layers()
-                    .alloc_medium(Request { layout, will_grow }, flags | AllocFlags::NO_RETRY)
-                    .ok()
-            })
-            .flatten();
-        let moved = roomy.map_or_else(|| self.alloc_layout_for(layout, flags, caller), Ok)?;
+        let has_grown =
+            layout.size() > old_bytes.max(TABLE_BYTES) && self.suits_medium(layout, flags);
+        // Collections at most double. A larger step is to a size that is known, and is likely the last.
+        let request = Request { layout, will_grow: layout.size() / 2 <= old_bytes };
+        let block = has_grown.then(|| self.alloc_medium(request, flags | AllocFlags::NO_RETRY));
+        let new = match block {
+            Some(Ok(block)) => block,
+            _ => self.alloc_layout_for(layout, flags, caller)?,
+        };
         // SAFETY: both hold that many bytes, and they are different allocations.
         unsafe {
-            pointer.copy_to_nonoverlapping(moved, old_bytes.min(layout.size()));
+            pointer.copy_to_nonoverlapping(new, old_bytes.min(layout.size()));
             self.free_for(pointer, caller);
         }
-        Ok(moved)
+        Ok(new)
+    }
+
+    /// Resizes an allocation with only its own memory and the free memory next to it.
+    ///
+    /// # Safety
+    ///
+    /// `allocation` is the one at `pointer`, is the caller's, has `old_bytes`, and is aligned for `layout`.
+    /// On success, only the result is used.
+    #[cold]
+    unsafe fn resize_when_full(
+        &self,
+        pointer: NonNull<u8>,
+        allocation: Allocation<P>,
+        old_bytes: usize,
+        layout: Layout,
+        flags: AllocFlags,
+    ) -> Option<NonNull<u8>> {
+        // SAFETY: by the contract.
+        let resized = unsafe {
+            let stays = self.resize_in_place(pointer, &allocation, layout, flags);
+            match allocation {
+                _ if stays || layout.size() <= old_bytes => pointer,
+                Allocation::Medium(shard) => {
+                    shard.grow_both_ways(pointer, old_bytes, layout, flags)?
+                }
+                Allocation::Pages(first) => {
+                    self.grow_run_both_ways(first, old_bytes, layout, flags)?
+                }
+                _ => return None,
+            }
+        };
+        if !self.layout_leads_to(layout, &allocation) {
+            // Whoever frees the allocation is ordered after this call, and so sees both stores.
+            self.sized_free_bytes.store(0, Relaxed);
+            self.has_misplaced.store(true, Relaxed);
+        }
+        Some(resized)
+    }
+
+    /// Grows a run over the free frames above it, takes the rest from below, and moves its contents down.
+    ///
+    /// # Safety
+    ///
+    /// As for [`resize_when_full`](Self::resize_when_full), and `layout` is the larger.
+    unsafe fn grow_run_both_ways(
+        &self,
+        first: FrameRef,
+        old_bytes: usize,
+        layout: Layout,
+        flags: AllocFlags,
+    ) -> Option<NonNull<u8>> {
+        let (pages, wanted) = (self.pages(), layout.size().div_ceil(PAGE_BYTES));
+        let old_frames = pages.frames_in_chain(first);
+        // SAFETY: the run is the caller's, and only frames that this function has added are cut off.
+        let resize = |first, frames| unsafe { pages.resize(first, frames, flags) }.is_ok();
+        // This is a binary search for the number of free frames above the run.
+        let mut frames = old_frames;
+        for step in (0..=wanted.ilog2()).rev().map(|log| 1 << log) {
+            if frames + step <= wanted && resize(first, frames + step) {
+                frames += step;
+            }
+        }
+        let below = (wanted - frames).next_multiple_of(layout.align().div_ceil(PAGE_BYTES));
+        let grown = if below == 0 { Ok(first) } else { Err(()) };
+        let grown = grown.inspect_err(|_| _ = resize(first, old_frames)).ok()?;
+        let start = pages.pointer_to(grown.frame);
+        // SAFETY: both places are in the grown run.
+        unsafe { pages.pointer_to(first.frame).copy_to(start, old_bytes) };
+        resize(grown, wanted);
+        Some(start)
     }
 }

@@ -15,20 +15,20 @@ use crate::base::list::{Linked, Links};
 /// Sizes are multiples of this, and so are addresses.
 pub(super) const HEADER_BYTES: usize = size_of::<Header>();
 
-/// The least block, which has room for its links when it is free.
+/// The smallest block, which has room for its links when it is free.
 pub(super) const LEAST_BYTES: usize = size_of::<FreeBlock>();
 
-/// What a block is for. It is kept in the low bits of its size.
+/// A block's state. It is kept in the low bits of its size.
 #[derive(Clone, Copy)]
-pub(super) enum Mark {
+pub(super) enum State {
     InUse = 0,
     Free = 1,
     Headroom = 2,
 }
 
-const FREE: usize = Mark::Free as usize;
-const HEADROOM: usize = Mark::Headroom as usize;
-const MARKS: usize = FREE | HEADROOM;
+const FREE: usize = State::Free as usize;
+const HEADROOM: usize = State::Headroom as usize;
+const STATE_BITS: usize = FREE | HEADROOM;
 
 #[repr(C, align(16))]
 struct Header {
@@ -40,13 +40,6 @@ struct Header {
 pub(super) struct FreeBlock {
     header: Header,
     links: Links<Self>,
-}
-
-impl FreeBlock {
-    #[inline]
-    pub(super) fn size(&self) -> usize {
-        self.header.size & !MARKS
-    }
 }
 
 impl Linked for FreeBlock {
@@ -71,6 +64,13 @@ impl Block {
         Self(ptr::with_exposed_provenance_mut(address))
     }
 
+    /// The block of a node that is in a shard's index or on its list of headroom.
+    #[inline]
+    pub(super) fn of(node: NonNull<FreeBlock>) -> Self {
+        // INVARIANT: only blocks are listed, and the lists are used only under the lock.
+        Self(ptr::with_exposed_provenance_mut(node.addr().get()))
+    }
+
     #[inline]
     pub(super) fn address(self) -> usize {
         self.0.addr()
@@ -93,7 +93,7 @@ impl Block {
     #[inline]
     pub(super) fn size(self) -> usize {
         // SAFETY: by the invariant.
-        unsafe { (*self.0).size & !MARKS }
+        unsafe { (*self.0).size & !STATE_BITS }
     }
 
     #[inline]
@@ -130,6 +130,13 @@ impl Block {
         if self.above().is_headroom() { self.above().above() } else { self.above() }
     }
 
+    /// The first block above that is in use, or the end of the span.
+    #[inline]
+    pub(super) fn next_in_use(self) -> Self {
+        let above = self.beyond_headroom();
+        if above.is_free() { above.above() } else { above }
+    }
+
     #[inline]
     pub(super) fn below(self) -> Option<Self> {
         (self.size_below() > 0).then(|| Self(self.0.wrapping_byte_sub(self.size_below())))
@@ -143,15 +150,15 @@ impl Block {
 
     /// Makes this a block in use that reaches up to `above`.
     #[inline]
-    pub(super) fn reach(self, above: Self) {
-        self.reach_as(above, Mark::InUse);
+    pub(super) fn extend_to(self, above: Self) {
+        self.extend_as(above, State::InUse);
     }
 
     #[inline]
-    pub(super) fn reach_as(self, above: Self, mark: Mark) {
+    pub(super) fn extend_as(self, above: Self, state: State) {
         let size = above.address() - self.address();
         // SAFETY: by the invariant of each.
-        unsafe { ((*self.0).size, (*above.0).below) = (size | mark as usize, size) };
+        unsafe { ((*self.0).size, (*above.0).below) = (size | state as usize, size) };
     }
 
     /// Makes this the first header of its span.

@@ -1,30 +1,47 @@
 //! Room kept above a block that has grown, so that it can grow again without being copied.
 //!
-//! Buffers grow in turn, so whatever is free above one is soon taken by the next. A block that has
-//! had to move to grow by a step is therefore given a second block above it, which is neither free nor in use. It is
-//! never written to, so it takes frames but no time. It becomes an ordinary free block when the
-//! block below shrinks or is freed, at any reclaim, and when a request finds no pages.
+//! Buffers grow in turn, so whatever is free above one is soon taken by the next. A block that has had
+//! to move in order to grow is therefore given a second block above it, which is neither free nor in use.
+//! That *headroom* is never written to, so it takes frames but no time. It becomes an ordinary free block
+//! when the block below shrinks or is freed, at any reclaim, and when a request finds memory low.
 
-use super::block::{Block, LEAST_BYTES, Mark};
-use super::spans::Spans;
-use super::{LARGEST_BYTES, Medium};
+use super::block::{Block, LEAST_BYTES, State};
+use super::shard::Shard;
+use super::spans::{Spans, block_size};
+use super::{LARGEST_BYTES, Request};
 use crate::{PAGE_BYTES, Platform};
 
-/// A vector that doubles then moves at one step in three.
+/// Headroom is this many times the block's size, so a vector that doubles moves at one step in three.
 const TIMES_THE_SIZE: usize = 3;
 
 /// All headroom together is at most one part in this many of memory.
 const MEMORY_SHARE: usize = 32;
 
-impl<P: Platform> Medium<P> {
-    /// The headroom for a block of `size`. There is none once half of memory is in use.
+impl<P: Platform> Shard<P> {
+    /// The headroom to give with `request`. There is none once half of memory is in use.
     #[inline]
-    pub(super) fn headroom_for(&self, spans: &Spans, size: usize) -> usize {
+    pub(super) fn headroom_for(&self, spans: &Spans, request: Request) -> usize {
+        if !request.will_grow {
+            return 0;
+        }
+        let size = block_size(request.layout);
         let wanted = (TIMES_THE_SIZE * size).min(LARGEST_BYTES.saturating_sub(size));
         let can_spare = spans.headroom_bytes + wanted
-            <= self.pages.managed_frames() / MEMORY_SHARE / self.sharers * PAGE_BYTES
+            <= self.pages.managed_frames() / MEMORY_SHARE / self.shard_count * PAGE_BYTES
             && self.pages.taken_from_zones() < self.pages.managed_frames() / 2;
         if can_spare { wanted } else { 0 }
+    }
+
+    /// Turns all headroom into free blocks. The lock is held for one block at a time.
+    pub(super) fn free_headroom(&self) {
+        let blocks = self.spans.lock().headroom.len();
+        for _ in 0..blocks {
+            let mut spans = self.spans.lock();
+            let Some(block) = spans.headroom.pop().map(Block::of) else { break };
+            spans.headroom_bytes -= block.size();
+            // SAFETY: nobody uses headroom, and it is on no list now.
+            unsafe { spans.merge(block) };
+        }
     }
 }
 
@@ -40,8 +57,8 @@ impl Spans {
             // SAFETY: by the contract; and the rest has room for the links.
             unsafe {
                 let rest = block.after(size);
-                rest.reach_as(block.above(), Mark::Headroom);
-                block.reach(rest);
+                rest.extend_as(block.above(), State::Headroom);
+                block.extend_to(rest);
                 self.headroom.push(rest.node());
             }
             self.headroom_bytes += spare;
@@ -56,20 +73,8 @@ impl Spans {
             // SAFETY: all headroom is on that list.
             unsafe { self.headroom.remove(above.node()) };
             self.headroom_bytes -= above.size();
-            block.reach(above.above());
+            block.extend_to(above.above());
             self.changes = self.changes.wrapping_add(1);
         }
-    }
-
-    /// Frees one block's headroom. Returns whether there was any.
-    pub(super) fn free_some_headroom(&mut self) -> bool {
-        let Some(node) = self.headroom.pop() else { return false };
-        // SAFETY: what is on that list is a block that nobody uses.
-        unsafe {
-            let block = Block::at(node.addr().get());
-            self.headroom_bytes -= block.size();
-            self.merge(block);
-        }
-        true
     }
 }

@@ -1,19 +1,46 @@
 //! Cutting and merging blocks, and adding and removing whole pages.
 
+use core::alloc::Layout;
 use core::ops::Range;
 
-use super::block::{Block, FreeBlock, HEADER_BYTES, LEAST_BYTES, Mark};
+use super::block::{Block, FreeBlock, HEADER_BYTES, LEAST_BYTES, State};
 use crate::base::fit::{SizeIndex, levels_for};
 use crate::base::list::List;
 use crate::{Order, PAGE_BYTES};
 
 /// How many blocks of nearly the right size are tried, before a larger one is cut. More packs a full
 /// heap better, and costs a cache miss each.
-const LOOKS: usize = 4;
+pub(super) const LOOKS: usize = 4;
 
 /// Larger free blocks share one list. No request is as large.
 const LARGEST_UNITS: usize = (1 << 19) / HEADER_BYTES;
 
+/// The size of the block for `layout`, with its header.
+#[inline]
+pub(super) fn block_size(layout: Layout) -> usize {
+    let size = (layout.size() + HEADER_BYTES).next_multiple_of(HEADER_BYTES).max(LEAST_BYTES);
+    // A gap this small before the next aligned address could not be a free block. Unless this block
+    // includes it, the next block with the same alignment has to skip a whole step.
+    let gap = size.wrapping_neg() & (layout.align() - 1);
+    if gap < LEAST_BYTES { size + gap } else { size }
+}
+
+/// The size of a free block that holds `layout` wherever it lies.
+#[inline]
+pub(super) fn room_for(layout: Layout) -> usize {
+    let gap = if layout.align() > HEADER_BYTES { layout.align() + LEAST_BYTES } else { 0 };
+    block_size(layout) + gap
+}
+
+/// How much of the start of `free` must stay free for the rest to be aligned: nothing, or a whole block.
+#[inline]
+fn alignment_gap(free: Block, align: usize) -> usize {
+    let start = free.contents().addr().get();
+    if start & (align - 1) == 0 { 0 } else { (start + LEAST_BYTES).next_multiple_of(align) - start }
+}
+
+/// The blocks of one shard.
+///
 /// # Invariants
 ///
 /// A free block is in the index, and neither of its neighbours is free. [Headroom](super::headroom)
@@ -27,7 +54,7 @@ pub(super) struct Spans {
     pub(super) bytes: usize,
     /// How many blocks are in use.
     pub(super) live: usize,
-    /// Goes up whenever a header may have come or gone.
+    /// Goes up whenever a header may have been added or removed.
     pub(super) changes: usize,
 }
 
@@ -47,14 +74,21 @@ impl Spans {
     /// A free block of at least `size`.
     #[inline]
     pub(super) fn find(&self, size: usize) -> Option<Block> {
-        let node =
-            self.free.find(size / HEADER_BYTES, LOOKS, |block| block.size() / HEADER_BYTES)?;
-        // SAFETY: what is in the index is a block.
-        Some(unsafe { Block::at(node.addr().get()) })
+        let fits = |node| Block::of(node).size() >= size;
+        self.free.find(size / HEADER_BYTES, LOOKS, fits).map(Block::of)
     }
 
-    /// Takes a free block out of the index. Its header says that it is free until it is written again,
-    /// so one that is left inside another block still shows a double free for what it is.
+    /// A free block that holds `layout`, among those that may be too small for it. Up to `looks` of each
+    /// size are tried.
+    pub(super) fn search(&self, layout: Layout, looks: usize) -> Option<Block> {
+        let size = block_size(layout);
+        let units = size / HEADER_BYTES..=room_for(layout) / HEADER_BYTES;
+        let mut blocks = self.free.candidates(units, looks).map(Block::of);
+        blocks.find(|&block| block.size() >= alignment_gap(block, layout.align()) + size)
+    }
+
+    /// Takes a free block out of the index. Its header still says that it is free. So a second free of
+    /// it is reported as a double free, even after it has merged into another block.
     #[inline]
     fn unlist(&mut self, block: Block) {
         debug_assert!(block.is_free());
@@ -72,7 +106,7 @@ impl Spans {
     #[inline]
     unsafe fn list(&mut self, first: Block, end: Block) {
         let size = end.address() - first.address();
-        first.reach_as(end, Mark::Free);
+        first.extend_as(end, State::Free);
         self.free_bytes += size;
         // SAFETY: by the contract; and it has room for the links.
         unsafe { self.free.insert(first.node(), size / HEADER_BYTES) };
@@ -87,36 +121,68 @@ impl Spans {
     unsafe fn cut(&mut self, block: Block, size: usize, end: Block) {
         self.changes = self.changes.wrapping_add(1);
         if end.address() - block.address() < size + LEAST_BYTES {
-            return block.reach(end);
+            return block.extend_to(end);
         }
         // SAFETY: by the contract.
         unsafe {
             let rest = block.after(size);
-            block.reach(rest);
+            block.extend_to(rest);
             self.list(rest, end);
         }
     }
 
-    /// Takes `size` from the free `block`, with the contents at a multiple of `align`.
+    /// Takes the `free` block out of the index, apart from its [`alignment_gap`]. Returns the place of the
+    /// header after that gap.
     ///
     /// # Safety
     ///
-    /// The block has `size`, and `align` and [`LEAST_BYTES`] more if a header is not aligned enough.
+    /// The gap is no longer than the block, and the caller writes the header.
     #[inline]
-    pub(super) unsafe fn take(&mut self, mut block: Block, size: usize, align: usize) -> Block {
-        let (start, end) = (block.contents().addr().get(), block.above());
-        self.unlist(block);
-        if start & (align - 1) != 0 {
-            // SAFETY: by the contract, and the gap was part of a free block.
-            unsafe {
-                let rest = block.after((start + LEAST_BYTES).next_multiple_of(align) - start);
-                self.list(core::mem::replace(&mut block, rest), rest);
+    unsafe fn unlist_aligned(&mut self, free: Block, align: usize) -> Block {
+        self.unlist(free);
+        // SAFETY: by the contract, and the gap was part of a free block.
+        unsafe {
+            let rest = free.after(alignment_gap(free, align));
+            if rest != free {
+                self.list(free, rest);
             }
+            rest
         }
-        // SAFETY: all of it was a free block.
-        unsafe { self.cut(block, size, end) };
+    }
+
+    /// Takes `size` from the `free` block, with the contents at a multiple of `align`.
+    ///
+    /// # Safety
+    ///
+    /// The block has `size` beyond its [`alignment_gap`].
+    #[inline]
+    pub(super) unsafe fn take(&mut self, free: Block, size: usize, align: usize) -> Block {
+        let end = free.above();
         self.live += 1;
-        block
+        // SAFETY: by the contract, and all of it was a free block.
+        unsafe {
+            let block = self.unlist_aligned(free, align);
+            self.cut(block, size, end);
+            block
+        }
+    }
+
+    /// Extends `block` over its free neighbours, without touching its contents. Returns the block that it
+    /// has become, whose contents are also at a multiple of `align`.
+    ///
+    /// # Safety
+    ///
+    /// It is in use, and its contents are at a multiple of `align`.
+    pub(super) unsafe fn absorb_neighbours(&mut self, block: Block, align: usize) -> Block {
+        let end = block.next_in_use();
+        // SAFETY: nothing is cut off.
+        unsafe { self.resize(block, end.address() - block.address()) };
+        let Some(below) = block.below().filter(|below| below.is_free()) else { return block };
+        // SAFETY: `block` is aligned, so the gap ends there at the latest.
+        let grown = unsafe { self.unlist_aligned(below, align) };
+        grown.extend_to(end);
+        self.changes = self.changes.wrapping_add(1);
+        grown
     }
 
     /// Frees `block`, and returns the free block that it became part of.
@@ -149,8 +215,7 @@ impl Spans {
     /// It is in use, and nobody uses what is cut off.
     #[inline]
     pub(super) unsafe fn resize(&mut self, block: Block, size: usize) -> bool {
-        let above = block.beyond_headroom();
-        let end = if above.is_free() { above.above() } else { above };
+        let (above, end) = (block.beyond_headroom(), block.next_in_use());
         if size > end.address() - block.address() {
             return false;
         }
@@ -189,7 +254,7 @@ impl Spans {
         if !above {
             end.end_span();
         }
-        block.reach(end);
+        block.extend_to(end);
         self.bytes += addresses.len();
         // SAFETY: by the contract.
         unsafe { self.merge(block) }

@@ -14,85 +14,116 @@ const STALE_AREAS: usize = 256;
 type Reserved = (Span<Area>, Range<usize>);
 
 impl State {
-    /// Enters a range that has just been allocated for `area`.
-    fn enter(&mut self, (span, pages): Reserved, area: Area) -> Reserved {
-        // SAFETY: the node stays until `purge` has removed it from the tree.
+    /// Records a range that has just been allocated for `area`.
+    fn record(&mut self, (span, pages): Reserved, area: Area) -> Reserved {
+        // SAFETY: the node stays until it has been removed from the tree.
         unsafe { self.areas.insert(&span.0.as_ref().entry, pages.end, span) };
         self.mapped_areas += 1;
-        self.mapped_pages += pages.len() - area.guard_pages;
+        self.mapped_pages += area.pages;
         (span, pages)
+    }
+
+    /// Makes the area `upper` the end of the area `lower`.
+    ///
+    /// # Safety
+    ///
+    /// Both are mapped throughout, and `upper` has no guard, lies just above, and is not used again.
+    pub(super) unsafe fn join(&mut self, lower: Span<Area>, upper: Span<Area>) {
+        // SAFETY: by the contract; and the entry of `lower` leaves the tree before it goes in again.
+        unsafe {
+            let added = self.ranges.get(upper).0;
+            self.areas.remove(added.start);
+            self.areas.remove(added.end);
+            self.ranges.absorb(lower, upper);
+            self.ranges.get(lower).1.pages += added.len();
+            self.areas.insert(&lower.0.as_ref().entry, added.end, lower);
+        }
+        self.mapped_areas -= 1;
     }
 }
 
 impl<P: Platform> Vmem<P> {
-    /// Finds `pages` addresses for an area whose guard is as long as its alignment.
-    pub(super) fn reserve(
-        &self,
-        pages: usize,
-        area: Area,
-        flags: AllocFlags,
-    ) -> Result<Reserved, AllocError> {
-        let may_wait = !flags.contains(AllocFlags::ATOMIC);
-        let mut may_purge = may_wait;
+    /// Finds addresses for `area` and its guard.
+    pub(super) fn reserve(&self, area: Area, flags: AllocFlags) -> Result<Reserved, AllocError> {
+        let may_purge = || match P::can_wait() {
+            true => !flags.contains(AllocFlags::ATOMIC),
+            false => P::cpu_count() == 1,
+        };
+        let mut is_first_try = true;
         loop {
             let mut state = self.state.lock();
-            if state.stale_areas >= STALE_AREAS && core::mem::take(&mut may_purge) {
+            if core::mem::take(&mut is_first_try) && state.stale_areas >= STALE_AREAS {
                 drop(state);
-                _ = self.purge();
+                _ = may_purge().then(|| self.purge());
                 continue;
             }
-            let result = state.ranges.alloc(pages, area.guard_pages, area);
-            let result = result.map(|found| state.enter(found, area));
+            let result = state.ranges.alloc(area.guard_pages + area.pages, area.guard_pages, area);
+            let result = result.map(|found| state.record(found, area));
             drop(state);
             match result {
                 Ok(found) => return Ok(found),
                 Err(RangeError::NeedsNodes) => self.supply_nodes(flags)?,
-                Err(_) if may_wait && P::can_wait() => {
-                    return self.reserve_under_pressure(pages, area, flags);
-                }
+                Err(_) if may_purge() => return self.reserve_under_pressure(area, flags),
                 Err(_) => return Err(AllocError::OutOfMemory),
             }
         }
     }
 
-    /// Addresses may be stale, in a gap that the quick fit passed over, or held by idle objects
+    /// Addresses may be stale, in a gap that the O(1) search passed over, or held by idle objects
     /// that reclaim would free.
     #[cold]
     fn reserve_under_pressure(
         &self,
-        pages: usize,
         area: Area,
         flags: AllocFlags,
     ) -> Result<Reserved, AllocError> {
-        let mut found = None;
+        let (mut found, no_retry) = (None, flags | AllocFlags::NO_RETRY);
         let mut attempt = || {
             _ = self.purge();
-            found = self.search(pages, area, flags | AllocFlags::NO_RETRY);
+            found = self.search(area, no_retry);
             found.is_some()
         };
         if !attempt() && !flags.contains(AllocFlags::NO_RETRY) {
-            // Moving frames about would free no addresses.
-            _ = self.pages.reclaim_until(pages, flags | AllocFlags::NO_RETRY, &mut attempt);
+            // `NO_RETRY` here skips compaction, which would free no addresses.
+            _ = self.pages.reclaim_until(area.pages, no_retry, &mut attempt);
         }
         found.ok_or(AllocError::OutOfMemory)
     }
 
     /// Tries every gap between areas, lowest first.
-    fn search(&self, pages: usize, area: Area, flags: AllocFlags) -> Option<Reserved> {
-        // The gap to try follows the last area that ends at or below this page.
-        let mut page = 0;
+    fn search(&self, area: Area, flags: AllocFlags) -> Option<Reserved> {
+        let mut ends = core::iter::successors(Some(0), |&end| {
+            self.state.lock().areas.above(end).map(|(next_end, _)| next_end)
+        });
+        ends.find_map(|end| {
+            let below = |state: &State| state.areas.below(end + 1).map(|(_, span)| span);
+            // SAFETY: what is in the tree is allocated.
+            unsafe { self.reserve_above(below, area, flags) }
+        })
+    }
+
+    /// Reserves addresses for `area` in the gap above the area that `below` picks, or else in the lowest.
+    ///
+    /// # Safety
+    ///
+    /// What `below` picks is allocated.
+    pub(super) unsafe fn reserve_above(
+        &self,
+        below: impl Fn(&State) -> Option<Span<Area>>,
+        area: Area,
+        flags: AllocFlags,
+    ) -> Option<Reserved> {
+        let (pages, align) = (area.guard_pages + area.pages, area.guard_pages.max(1));
         loop {
             let mut state = self.state.lock();
-            let below = state.areas.below(page + 1).map(|(_, span)| span);
-            // SAFETY: what is in the tree is allocated.
-            match unsafe { state.ranges.alloc_above(below, pages, area.guard_pages, area) } {
-                Ok(found) => return Some(state.enter(found, area)),
-                Err(RangeError::NeedsNodes) => {
-                    drop(state);
-                    self.supply_nodes(flags).ok()?;
-                }
-                Err(_) => page = state.areas.above(page)?.0,
+            let below = below(&state);
+            // SAFETY: by the contract.
+            match unsafe { state.ranges.alloc_above(below, pages, align, area) } {
+                Ok(found) => return Some(state.record(found, area)),
+                Err(RangeError::NeedsNodes) => drop(state),
+                Err(_) => return None,
             }
+            self.supply_nodes(flags).ok()?;
         }
     }
 
@@ -120,10 +151,10 @@ impl<P: Platform> Vmem<P> {
         // SAFETY: by the contract.
         let (range, area) = unsafe { state.ranges.get(span) };
         area.state = AreaState::Unmapped;
-        let first = range.start + area.guard_pages;
+        let (first, pages) = (range.start + area.guard_pages, area.pages);
         state.mapped_areas -= 1;
-        state.mapped_pages -= range.end - first;
-        (first * PAGE_BYTES, range.end - first)
+        state.mapped_pages -= pages;
+        (first * PAGE_BYTES, pages)
     }
 
     /// Gives up an area's addresses, which are reused after the next shootdown.
@@ -141,9 +172,11 @@ impl<P: Platform> Vmem<P> {
     }
 
     /// Flushes every CPU's TLB now, and makes the stale addresses reusable. It first waits for any
-    /// purge that another task has begun.
+    /// purge that another task has begun. With one CPU it also works with interrupts off.
     pub fn purge(&self) -> Result<(), CannotWait> {
-        let _purging = self.pages.reclaimer().purge_lock.lock()?;
+        let lock = &self.pages.reclaimer().purge_lock;
+        let at_once = (P::cpu_count() == 1).then(|| lock.try_lock()).flatten();
+        let _purging = at_once.map_or_else(|| lock.lock(), Ok)?;
         // Only areas that were stale before the shootdown began are safe after it.
         let mut state = self.state.lock();
         let (mut next, areas) = (state.stale.take(), core::mem::take(&mut state.stale_areas));
@@ -164,9 +197,14 @@ impl<P: Platform> Vmem<P> {
         Ok(())
     }
 
-    /// Flushes every CPU's TLB. The caller can wait.
+    /// Flushes every CPU's TLB. The caller can wait, or there is one CPU.
     pub(crate) fn shoot_down(&self) {
-        P::on_each_cpu(&|| self.mapper.flush_this_cpu());
+        let flush = || self.mapper.flush_this_cpu();
+        if P::cpu_count() == 1 {
+            flush()
+        } else {
+            P::on_each_cpu(&flush)
+        }
         self.state.lock().shootdowns += 1;
     }
 }

@@ -1,10 +1,9 @@
-//! Looking at vmalloc's areas.
+//! Statistics, look-ups and the audit of vmalloc's areas.
 
 use core::ops::Range;
 
 use super::{Area, Span, Vmem};
 use crate::base::error::{FOUND_AND_COUNTED, ensure, ensure_equal};
-
 use crate::{AuditError, Frame, PAGE_BYTES, Platform, Usage};
 
 /// Where an area is in its life.
@@ -31,14 +30,8 @@ pub struct AreaInfo {
     pub purpose: &'static str,
     /// Where it is in its life.
     pub state: AreaState,
-}
-
-impl AreaInfo {
-    fn new(pages: &Range<usize>, area: &Area) -> Self {
-        let addresses = (pages.start + area.guard_pages) * PAGE_BYTES..pages.end * PAGE_BYTES;
-        let guard_bytes = area.guard_pages * PAGE_BYTES;
-        Self { addresses, guard_bytes, purpose: area.purpose, state: area.state }
-    }
+    /// The end of the addresses that it holds, which is beyond `addresses` if it has shrunk.
+    reserved_end: usize,
 }
 
 /// Totals over all areas.
@@ -68,15 +61,15 @@ impl<P: Platform> Vmem<P> {
 
     /// The areas, lowest first. No lock is held between items.
     pub fn areas(&self) -> impl Iterator<Item = AreaInfo> + '_ {
-        core::iter::successors(self.first_ending_after(0), |last| {
-            self.first_ending_after(last.addresses.end)
-        })
+        let above = |address| self.find(address).map(|(_, area)| area);
+        core::iter::successors(above(0), move |last| above(last.reserved_end))
     }
 
     /// The area that holds `address`, in its pages or in its guard.
     pub fn area_at(&self, address: usize) -> Option<AreaInfo> {
-        self.first_ending_after(address)
-            .filter(|area| area.addresses.start - area.guard_bytes <= address)
+        let (_, area) = self.find(address)?;
+        let with_guard = area.addresses.start - area.guard_bytes..area.addresses.end;
+        with_guard.contains(&address).then_some(area)
     }
 
     /// The frame mapped at `address`.
@@ -84,24 +77,21 @@ impl<P: Platform> Vmem<P> {
         if self.contains(address) { self.mapper.translate(address) } else { None }
     }
 
-    fn first_ending_after(&self, address: usize) -> Option<AreaInfo> {
-        self.find(address).map(|(_, area)| area)
-    }
-
     /// The first area that ends after `address`.
-    fn find(&self, address: usize) -> Option<(Span<Area>, AreaInfo)> {
+    pub(crate) fn find(&self, address: usize) -> Option<(Span<Area>, AreaInfo)> {
         let mut state = self.state.lock();
         let (_, span) = state.areas.above(address / PAGE_BYTES)?;
         // SAFETY: what is in the tree is allocated.
         let (pages, area) = unsafe { state.ranges.get(span) };
-        Some((span, AreaInfo::new(&pages, area)))
-    }
-
-    /// The mapped area that starts at `address`.
-    pub(crate) fn mapped_area(&self, address: usize) -> Option<(Span<Area>, AreaInfo)> {
-        let starts =
-            |area: &AreaInfo| area.state == AreaState::Mapped && area.addresses.start == address;
-        self.find(address).filter(|(_, area)| starts(area))
+        let start = (pages.start + area.guard_pages) * PAGE_BYTES;
+        let info = AreaInfo {
+            addresses: start..start + area.pages * PAGE_BYTES,
+            guard_bytes: area.guard_pages * PAGE_BYTES,
+            purpose: area.purpose,
+            state: area.state,
+            reserved_end: pages.end * PAGE_BYTES,
+        };
+        Some((span, info))
     }
 
     /// Checks the ranges against the page tables and the descriptors, and returns the pages mapped.
@@ -135,7 +125,7 @@ impl<P: Platform> Vmem<P> {
     /// Returns the pages that `area` has mapped.
     fn audit_pages(&self, area: &AreaInfo) -> Result<usize, AuditError> {
         let guard = self.mapper.translate(area.addresses.start - PAGE_BYTES);
-        ensure(guard.is_none(), "a guard page is not mapped")?;
+        ensure(area.guard_bytes == 0 || guard.is_none(), "a guard page is not mapped")?;
         let mut frames =
             area.addresses.clone().step_by(PAGE_BYTES).map(|page| self.mapper.translate(page));
         if area.state != AreaState::Mapped {

@@ -1,15 +1,43 @@
 //! vmalloc: memory that is contiguous only in the page tables.
 //!
-//! An *area* is single frames from anywhere, mapped side by side in a window of kernel addresses.
-//! So it can be larger than any block, and fragmentation cannot defeat it. Below each area is an
-//! unmapped *guard*, and above it the next area's guard or nothing, so running off either end
-//! faults.
+//! # The problem
+//!
+//! A large buffer in the direct map needs consecutive frames, which fragmentation can deny it, and a
+//! stack that overflows there runs into someone else's frame. An *area* is single frames from anywhere,
+//! mapped side by side in a window of kernel addresses. Below each area is an unmapped *guard*, and above
+//! it the next area's guard or nothing, so running off either end faults.
+//!
+//! ```text
+//!  the window   |guard|  mapped  |guard| stale |     free      |guard| mapped |
+//!                \____ Span ____/ \___ Span __/ \____ Span ___/ \___ Span ___/
+//!
+//!  State.ranges   every span in order of address, and the free ones by size
+//!  State.areas    a tree of the spans that are not free, to find one by address
+//!  State.stale    a list of the spans that wait for a shootdown
+//! ```
+//!
+//! # States
+//!
+//! ```text
+//!  free --map_area--> Mapped --unmap_area--> Unmapped --retire--> Stale --purge--> free
+//! ```
 //!
 //! Unmapping leaves stale entries in other CPUs' TLBs, and a shootdown interrupts every CPU. But a
 //! stale entry matters only once its address is mapped again. So a free returns the frames at once
-//! and leaves the addresses *stale*; one shootdown later releases hundreds of areas. Freeing thus
-//! never waits, and works in an interrupt handler. The price, as in Linux, is that a use after free
-//! on another CPU may not fault until then.
+//! and leaves the addresses *stale*; one shootdown later releases hundreds of areas. Only guard-page
+//! debugging keeps an area in the state between the two.
+//!
+//! # Locks
+//!
+//! One spin lock covers the state, and is never held across a call to the [`Mapper`] or the page
+//! allocator. A purge also holds the reclaimer's purge lock, which leaves interrupts on. With one CPU a
+//! purge needs no shootdown, so it also runs with interrupts off.
+//!
+//! # Rejected: a shootdown on every free
+//!
+//! A free would then have to wait, so it could not be made in an interrupt handler or under a spin lock.
+//! The price of deferring it, as in Linux, is that a use after free on another CPU may not fault until
+//! the next purge.
 
 mod addresses;
 mod block;
@@ -18,6 +46,7 @@ mod ranges;
 
 use core::alloc::Layout;
 use core::cell::Cell;
+use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
 
@@ -48,6 +77,13 @@ pub unsafe trait Mapper: Sync {
 
     /// Maps `frames`, writable, at consecutive pages from `address`: all of them or, on error,
     /// none. Page tables are allocated with `flags`.
+    ///
+    /// Every CPU must be able to use the pages once this returns, and no shootdown follows. That takes
+    /// nothing more on x86_64, which never caches an invalid entry. On aarch64 it takes `dsb ishst` and
+    /// `isb`. A RISC-V hart may cache an invalid entry, so there `map` runs `sfence.vma` on its own hart,
+    /// and does one of two things for the others. It has the firmware fence them
+    /// (`sbi_remote_sfence_vma`, which works with interrupts off). Or the page-fault handler runs
+    /// `sfence.vma` and retries whenever [`Vmem::translate`] finds the address mapped, as Linux's does.
     ///
     /// # Safety
     ///
@@ -81,13 +117,16 @@ pub unsafe trait Mapper: Sync {
 #[derive(Clone, Copy)]
 pub(crate) struct Area {
     guard_pages: usize,
+    /// The pages after the guard that are in use. An area that has shrunk leaves the rest unmapped.
+    pages: usize,
     purpose: &'static str,
     state: AreaState,
     next_stale: Option<Span<Area>>,
 }
 
 struct State {
-    ranges: RangeAllocator<'static, Area>,
+    /// It is 8 KiB long, so it is built apart from the rest and never passes through the stack.
+    ranges: &'static mut RangeAllocator<'static, Area>,
     /// Every area, by the page at which it ends.
     areas: Tree<usize, Span<Area>>,
     mapped_areas: usize,
@@ -122,8 +161,11 @@ impl<P: Platform> Vmem<P> {
         }
         let name = Name::own("vmalloc-range");
         let nodes = Pool::internal(pages, name, size_of::<Node<Area>>(), align_of::<Node<Area>>())?;
+        let ranges = pages.permanent()?;
+        *ranges = const { MaybeUninit::new(RangeAllocator::new()) };
         let state = State {
-            ranges: RangeAllocator::new(),
+            // SAFETY: it has just been written.
+            ranges: unsafe { ranges.assume_init_mut() },
             areas: Tree::new(),
             mapped_areas: 0,
             mapped_pages: 0,
@@ -142,7 +184,7 @@ impl<P: Platform> Vmem<P> {
         let added =
             vmem.state.lock().ranges.add(window.start / PAGE_BYTES..window.end / PAGE_BYTES);
         added.map_err(|_| InitError::BadWindow)?;
-        pages.reclaimer().register_builtin(pages.permanent()?.write(VmemShrinker(vmem)))?;
+        pages.reclaimer().register_builtin(vmem)?;
         Ok(vmem)
     }
 
@@ -169,6 +211,7 @@ impl<P: Platform> Vmem<P> {
         &self.nodes
     }
 
+    /// Allocates an area whose guard is as long as its alignment.
     pub(crate) fn map_area(
         &self,
         layout: Layout,
@@ -180,14 +223,37 @@ impl<P: Platform> Vmem<P> {
         if pages == 0 || pages + guard_pages > self.window.len() / PAGE_BYTES {
             return Err(AllocError::BadSize);
         }
-        // Refused here, a hopeless request does not first empty every cache in the machine.
+        // A request that can never succeed is refused before it empties every cache in the machine.
         if pages > self.pages.managed_frames() {
             return Err(AllocError::OutOfMemory);
         }
-        let area = Area { guard_pages, purpose, state: AreaState::Mapped, next_stale: None };
-        let (span, range) = self.reserve(guard_pages + pages, area, flags)?;
+        let area = Area { guard_pages, pages, purpose, state: AreaState::Mapped, next_stale: None };
+        let (span, range) = self.reserve(area, flags)?;
         let start = (range.start + guard_pages) * PAGE_BYTES;
-        // If a batch fails, or reclaim unwinds from one, the area is undone.
+        // SAFETY: the area is new.
+        unsafe { self.populate(span, start, pages, flags) }?;
+        self.pages.trace(|| Event::AreaMapped { address: start, pages });
+        let start = NonNull::new(ptr::with_exposed_provenance_mut::<u8>(start))
+            .ok_or(AllocError::BadSize)?;
+        if flags.contains(AllocFlags::ZERO) {
+            // SAFETY: the area is new and mapped.
+            unsafe { start.write_bytes(0, pages * PAGE_BYTES) };
+        }
+        Ok((span, start))
+    }
+
+    /// Maps new frames at the `pages` from `start`. If that fails, or reclaim unwinds, the area is freed.
+    ///
+    /// # Safety
+    ///
+    /// They are the pages of the area `span`, which has just been reserved.
+    unsafe fn populate(
+        &self,
+        span: Span<Area>,
+        start: usize,
+        pages: usize,
+        flags: AllocFlags,
+    ) -> Result<(), AllocError> {
         // SAFETY: nobody has seen the area, and that much of it is mapped.
         let mut mapped = guard(0, |mapped| unsafe {
             self.mark_unmapped(span);
@@ -200,14 +266,44 @@ impl<P: Platform> Vmem<P> {
             *mapped += count;
         }
         ScopeGuard::into_inner(mapped);
-        self.pages.trace(|| Event::AreaMapped { address: start, pages });
-        let start = NonNull::new(ptr::with_exposed_provenance_mut::<u8>(start))
-            .ok_or(AllocError::BadSize)?;
-        if flags.contains(AllocFlags::ZERO) {
-            // SAFETY: the area is new and mapped.
-            unsafe { start.write_bytes(0, pages * PAGE_BYTES) };
+        Ok(())
+    }
+
+    /// Makes an area `pages` long without moving it, and returns whether it could. Shrinking always
+    /// succeeds. Growing needs free addresses just above the area, and frames for only the new pages.
+    ///
+    /// # Safety
+    ///
+    /// The area is mapped and the caller's, `pages` is not zero, and what is cut off is not used again.
+    pub(crate) unsafe fn resize(&self, span: Span<Area>, pages: usize, flags: AllocFlags) -> bool {
+        let mut state = self.state.lock();
+        // SAFETY: by the contract.
+        let (range, area) = unsafe { state.ranges.get(span) };
+        let (first, old) = (range.start + area.guard_pages, *area);
+        if pages <= old.pages {
+            // The addresses stay with the area, because other CPUs' TLBs may still have them.
+            area.pages = pages;
+            state.mapped_pages -= old.pages - pages;
+            drop(state);
+            // SAFETY: by the contract.
+            unsafe { self.unmap_pages((first + pages) * PAGE_BYTES, old.pages - pages) };
+            return true;
         }
-        Ok((span, start))
+        drop(state);
+        if first + old.pages < range.end || pages > self.pages.managed_frames() {
+            return false;
+        }
+        // The new pages are an area of their own until they are mapped, so a failure is undone as usual.
+        let extension = Area { guard_pages: 0, pages: pages - old.pages, ..old };
+        // SAFETY: by the contract; and the extension is new, and lies just above the area.
+        unsafe {
+            let Some((added, _)) = self.reserve_above(|_| Some(span), extension, flags) else {
+                return false;
+            };
+            self.populate(added, range.end * PAGE_BYTES, extension.pages, flags)
+                .map(|()| self.state.lock().join(span, added))
+                .is_ok()
+        }
     }
 
     /// Unmaps an area and frees its frames, but keeps its addresses until [`retire`](Self::retire).
@@ -246,7 +342,7 @@ impl<P: Platform> Vmem<P> {
                     + self.pages.pop_singles(&mut frames[taken.get()..], flags, Usage::Vmalloc),
             );
             let Some(place) = frames.get_mut(taken.get()) else { break };
-            // The list has run dry. An ordinary request refills it, or finds a frame elsewhere.
+            // This CPU's list is empty. An ordinary request refills it, or finds a frame elsewhere.
             *place = self.pages.take(1, flags - AllocFlags::ZERO, Usage::Vmalloc)?.frame;
             taken.set(taken.get() + 1);
         }
@@ -287,26 +383,18 @@ impl<P: Platform> Vmem<P> {
     }
 }
 
-/// vmalloc's builtin shrinker.
-struct VmemShrinker<P: Platform>(&'static Vmem<P>);
-
-impl<P: Platform> Shrinker for VmemShrinker<P> {
+impl<P: Platform> Shrinker for Vmem<P> {
+    /// Purges the stale areas if it can, and frees the spare range nodes and the empty page tables.
     fn shrink(&self, demand: Demand) -> Remainder {
-        self.0.shrink(demand.pressure);
-        Remainder::Nothing
-    }
-}
-
-impl<P: Platform> Vmem<P> {
-    fn shrink(&self, pressure: Pressure) {
         let _ = self.purge();
         for node in core::iter::from_fn(|| self.state.lock().ranges.withdraw()) {
             // SAFETY: `supply_nodes` took it from this pool.
             unsafe { self.nodes.free(NonNull::from(node).cast()) };
         }
         self.nodes.shrink();
-        if pressure == Pressure::Critical && P::can_wait() {
+        if demand.pressure == Pressure::Critical && P::can_wait() {
             self.mapper.trim();
         }
+        Remainder::Nothing
     }
 }

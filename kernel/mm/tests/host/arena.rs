@@ -130,19 +130,40 @@ fn values_slices_strings_and_formatting() {
 }
 
 #[test]
-fn only_boxes_and_vectors_run_destructors() {
+fn boxes_and_vectors_in_a_scope_run_destructors() {
     with_arena(|arena| {
         let counted = Rc::new(());
         arena.claim().unwrap().scope(|scope| {
             let _boxed = ArenaBox::new_in(counted.clone(), &*scope);
             let mut vector = ArenaVec::new_in(&*scope);
             vector.resize(3, counted.clone());
-            scope.alloc(counted.clone()).unwrap();
-            assert_eq!(Rc::strong_count(&counted), 6);
+            assert_eq!(Rc::strong_count(&counted), 5);
         });
-        assert_eq!(Rc::strong_count(&counted), 2);
-        // SAFETY: this stands in for the clone that the arena forgot.
-        unsafe { Rc::decrement_strong_count(Rc::as_ptr(&counted)) };
+        assert_eq!(Rc::strong_count(&counted), 1);
+    });
+}
+
+#[test]
+fn text_that_was_cut_off_is_an_error_and_takes_no_room() {
+    with_arena(|arena| {
+        arena.set_quota(Some(PAGE_BYTES));
+        arena.claim().unwrap().scope(|scope| {
+            let failing = fmt::from_fn(|f| f.write_str("half").and(Err(fmt::Error)));
+            assert_eq!(scope.alloc_fmt(format_args!("<{failing}>")), Err(AllocError::Format));
+            let careless = fmt::from_fn(|f| f.write_str(&"x".repeat(5000)).or(Ok(())));
+            assert_eq!(scope.alloc_fmt(format_args!("<{careless}>")), Err(AllocError::OverQuota));
+            assert_eq!(arena.stats().used_bytes, 0);
+        });
+    });
+}
+
+#[test]
+fn spare_chunks_are_reclaimed_with_interrupts_off() {
+    with_arena(|arena| {
+        arena.claim().unwrap().scope(|scope| fill(scope, 150));
+        assert_eq!(arena_frames(), 47);
+        machine().interrupt(|| drop(hoard(KERNEL)));
+        assert_eq!(arena_frames(), 1);
     });
 }
 

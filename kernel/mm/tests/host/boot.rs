@@ -150,8 +150,11 @@ fn a_heap_fails_before_it_starts_and_starts_once() {
         let nothing = MemoryMap::new([]).unwrap();
         assert_eq!(PageAllocator::<Hosted>::new(&nothing).err(), Some(InitError::TooLittleMemory));
         assert_eq!(heap().alloc(8, KERNEL), Err(AllocError::OutOfMemory));
-        assert_eq!(heap().init(machine.map(), HeapConfig::new()), Ok(()));
-        assert_eq!(heap().init(machine.map(), HeapConfig::new()), Err(InitError::AlreadyStarted));
+        assert_eq!(heap().start(&machine.map().ram(), HeapConfig::new()), Ok(()));
+        assert_eq!(
+            heap().start(&machine.map().ram(), HeapConfig::new()),
+            Err(InitError::AlreadyStarted)
+        );
         machine.destroy();
     }
 }

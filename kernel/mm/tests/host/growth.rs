@@ -96,6 +96,20 @@ unsafe impl Mapper for Tables {
     fn flush_this_cpu(&self) {}
 }
 
+#[test]
+fn a_heap_with_vmalloc_starts_on_a_small_stack() {
+    let mut memory = vec![0u8; 4 << 20];
+    let start = memory.as_mut_ptr().expose_provenance() as u64;
+    let heap = Box::new(Heap::<quarry_mm::SingleCpu>::new());
+    let config = HeapConfig::new().mapper(keep(Tables(Default::default())));
+    // SAFETY: the memory is the heap's for as long as that is used, by one thread.
+    let start = || unsafe { heap.start(&ram(start..start + 4 * MIB), config) };
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(48 * 1024);
+        assert_eq!(thread.spawn_scoped(scope, start).unwrap().join().unwrap(), Ok(()));
+    });
+}
+
 type Big = &'static Heap<Counting>;
 
 /// Runs `visit` after `populate` has made 200 things, and again with 2,000.
@@ -108,7 +122,7 @@ fn goes_piece_by_piece<T>(populate: impl Fn(Big, usize) -> T, visit: impl Fn(Big
             let (heap, tables) = (Box::new(Heap::new()), Box::new(Tables(Default::default())));
             let (big, mapper): (Big, &'static Tables) =
                 (&*std::ptr::from_ref(&*heap), &*std::ptr::from_ref(&*tables));
-            heap.init(machine.map(), HeapConfig::new().mapper(mapper)).unwrap();
+            heap.start(&machine.map().ram(), HeapConfig::new().mapper(mapper)).unwrap();
             let things: Vec<_> = (0..count).map(|index| populate(big, index)).collect();
             SECTIONS.set(0);
             NESTED.set((0, 0));
@@ -156,7 +170,7 @@ fn arenas_give_up_their_spares() {
         arena.claim().unwrap().scope(|scope| scope.alloc([0u8; 5000]).map(drop)).unwrap();
         arena
     };
-    goes_piece_by_piece(arena, |heap| heap.arenas().shrink(Pressure::Low));
+    goes_piece_by_piece(arena, |heap| _ = heap.pages().reclaim(Pressure::Low).unwrap());
 }
 
 #[test]

@@ -97,7 +97,9 @@ impl User {
 #[test]
 fn a_handler_may_allocate_between_any_two_masked_sections() {
     // SAFETY: only this test uses the machine and the heap.
-    unsafe { HEAP.init(with_mib(6).build_bare().unwrap().map(), HeapConfig::new()).unwrap() };
+    unsafe {
+        HEAP.start(&with_mib(6).build_bare().unwrap().map().ram(), HeapConfig::new()).unwrap()
+    };
     let settle = || {
         HEAP.pages().reclaim(Pressure::Critical).unwrap();
         (report::buddyinfo(HEAP.pages()).to_string(), HEAP.audit().unwrap())

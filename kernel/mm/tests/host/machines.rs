@@ -62,7 +62,7 @@ fn an_identity_map_works_by_either_way_of_starting() {
         // SAFETY: the memory is the heap's for as long as that is used, by this thread alone.
         let started = unsafe {
             match by_map {
-                true => heap.init(&MemoryMap::new(regions()).unwrap(), HeapConfig::new()),
+                true => heap.start(&MemoryMap::new(regions()).unwrap().ram(), HeapConfig::new()),
                 false => heap.start(&Ram::new(regions).unwrap(), HeapConfig::new()),
             }
         };
@@ -209,7 +209,7 @@ fn a_single_cpu_masks_the_kernels_interrupts_and_leaves_them_as_they_were() {
     exercise(HEAP.heap(), 14, 12);
     assert!(matches!(FLAG.get(), (true, 1000..)));
     Flag::disable();
-    assert!(HEAP.heap().alloc(5000, KERNEL).is_ok() && HEAP.heap().audit().is_err());
+    assert!(HEAP.heap().alloc(5000, KERNEL).is_ok() && HEAP.heap().audit().is_ok());
     assert!(!Flag::are_enabled());
 }
 

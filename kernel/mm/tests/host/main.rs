@@ -9,6 +9,7 @@
 mod adapters;
 mod added;
 mod arena;
+mod bad_frees;
 mod boot;
 mod cache;
 mod compact;
@@ -38,8 +39,10 @@ mod ranges;
 mod reclaim;
 mod reentry;
 mod relatives;
+mod resizing;
 mod shared;
 mod shrinkers;
+mod single_cpu;
 mod slab;
 mod split;
 mod stress;

@@ -320,3 +320,45 @@ fn a_handler_can_have_the_spare_pages_of_a_small_heap() {
         assert!(machine().interrupt(|| fits(&largest)));
     });
 }
+
+#[test]
+fn every_idle_page_is_reclaimed_with_interrupts_off() {
+    run(with_mib(32).vmalloc_window(0), || {
+        let mut held: Vec<_> = (0..100).map(|_| block(40_000)).collect();
+        held.iter_mut().for_each(|held| resize(held, 100).unwrap());
+        assert!(heap_frames() > 400);
+        machine().interrupt(|| drop(hoard(KERNEL)));
+        assert!(heap_frames() <= 200, "{}", heap_frames());
+    });
+}
+
+/// Takes every block of this size and alignment that the heap has.
+fn fill(bytes: usize, align: usize) -> Vec<Held<'static>> {
+    let layout = Layout::from_size_align(bytes, align).unwrap();
+    let starts = std::iter::from_fn(|| heap().alloc_layout(layout, KERNEL).ok());
+    // SAFETY: each allocation is new.
+    starts.map(|start| unsafe { Held::adopt(start, bytes, KERNEL, None) }).collect()
+}
+
+#[test]
+fn a_full_small_heap_reuses_every_aligned_block_that_is_freed() {
+    for (bytes, align) in [(64, 64), (24, 32), (100, 256), (1000, 1024), (3000, 2048), (1000, 8)] {
+        run(with_ram_at(MIB..MIB + 256 * 1024).vmalloc_window(0), || {
+            let (mut aligned, _gaps) = (fill(bytes, align), fill(8, 8));
+            let (before, mut is_kept) = (aligned.len(), [true, false].into_iter().cycle());
+            aligned.retain(|_| is_kept.next().unwrap());
+            let again = fill(bytes, align).len();
+            assert!(again >= before - aligned.len(), "{again} of {bytes} bytes at {align}");
+        });
+    }
+}
+
+#[test]
+fn small_aligned_blocks_get_nearly_every_aligned_address() {
+    for (bytes, align) in [(24, 64), (48, 64), (96, 128), (224, 256)] {
+        run(with_ram_at(MIB..2 * MIB).vmalloc_window(0), || {
+            let used = fill(bytes, align).len() * align;
+            assert!(used > (1 << 20) * 85 / 100, "{bytes} bytes at {align} cover only {used}");
+        });
+    }
+}

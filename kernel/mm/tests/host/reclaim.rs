@@ -131,7 +131,7 @@ fn too_many_shrinkers_is_an_error() {
     static CACHE: PageCache = PageCache::new();
     run(with_mib(8), || {
         let accepted = iter::from_fn(|| pages().register_shrinker(&CACHE).ok()).count();
-        assert_eq!(accepted, MAX_SHRINKERS - 3);
+        assert_eq!(accepted, MAX_SHRINKERS - 4);
     });
 }
 

@@ -25,12 +25,14 @@ fn a_split_is_undone_by_its_merges() {
             .unwrap();
         held.retain(|block| !(frame..frame + 128).contains(&block.frame()));
 
-        let (block, events) =
-            traced(|| pages().alloc(order(4), KERNEL | quarry_mm::AllocFlags::ATOMIC).unwrap());
-        let Some(&Event::Split { frame, from, to }) =
-            events.iter().find(|event| matches!(event, Event::Split { .. }))
-        else {
-            panic!("{events:?}")
+        // The watermark may have left a free block of just this order, which needs no split.
+        let (block, frame, from, to, events) = loop {
+            let (block, events) =
+                traced(|| pages().alloc(order(4), KERNEL | quarry_mm::AllocFlags::ATOMIC).unwrap());
+            match events.iter().find(|event| matches!(event, Event::Split { .. })) {
+                Some(&Event::Split { frame, from, to }) => break (block, frame, from, to, events),
+                _ => held.push(block),
+            }
         };
         assert_eq!((frame, to), (block.frame(), order(4)));
         assert_eq!(

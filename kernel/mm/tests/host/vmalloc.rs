@@ -94,3 +94,19 @@ fn running_out_halfway_gives_every_frame_back() {
         assert_eq!(pages().free_frames(), free);
     });
 }
+
+#[test]
+fn one_cpu_reuses_stale_addresses_with_interrupts_off() {
+    for window_pages in [16, 4096] {
+        run(with_mib(8).cpus(1).vmalloc_window(window_pages * PAGE_BYTES), || {
+            machine().interrupt(|| {
+                for flags in [KERNEL, AllocFlags::ATOMIC] {
+                    (0..600).for_each(|_| drop(vmem().alloc(1, "brief", flags).unwrap()));
+                    assert!(vmem().stats().stale_areas <= 257);
+                }
+                drop(hoard(KERNEL));
+                assert_eq!(vmem().stats().stale_areas, 0);
+            });
+        });
+    }
+}

@@ -104,7 +104,7 @@ fn with_heap<R>(cpus: usize, work: impl FnOnce(&Heap<Counting>) -> R) -> Result<
     // SAFETY: the machine and the heap are new, and are used only here, by this thread.
     unsafe {
         let machine = Machine::builder().map(&map).cpus(cpus).vmalloc_window(0).build_bare()?;
-        heap.init(&map, HeapConfig::new())?;
+        heap.start(&map.ram(), HeapConfig::new())?;
         let result = work(heap);
         machine.destroy();
         Ok(result)

@@ -86,7 +86,7 @@ fn base() -> *mut u8 {
 pub fn heap(memory: Memory) -> Result<&'static Heap<Process>> {
     let heap = Box::leak(Box::new(Heap::new()));
     // SAFETY: the memory is consumed, and the heap is new.
-    unsafe { heap.init(&memory.into_map()?, HeapConfig::new()) }?;
+    unsafe { heap.start(&memory.into_map()?.ram(), HeapConfig::new()) }?;
     Ok(heap)
 }
 

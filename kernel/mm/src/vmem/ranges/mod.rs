@@ -23,7 +23,7 @@
 //! # Ok::<(), quarry_mm::vmem::RangeError>(())
 //! ```
 
-mod audit;
+mod inspect;
 
 use core::cell::Cell;
 use core::fmt;
@@ -32,10 +32,9 @@ use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr::NonNull;
 
-use crate::base::tree::Entry;
-
 use crate::base::fit::{SizeIndex, levels_for};
 use crate::base::list::{Linked, Links, List};
+use crate::base::tree::Entry;
 
 /// The record of one range. A [`RangeAllocator`] is supplied with room for these.
 pub struct Node<T> {
@@ -179,10 +178,9 @@ impl<'n, T: Copy> RangeAllocator<'n, T> {
         if len == 0 || !align.is_power_of_two() {
             return Err(RangeError::Invalid);
         }
-        let span = len
-            .checked_add(align - 1)
-            .and_then(|worst| self.free.find(worst, 1, |node| node.len.get()).map(Span));
-        self.cut_from(span.ok_or(RangeError::Exhausted)?, len, align, label)
+        let worst = len.checked_add(align - 1).ok_or(RangeError::Exhausted)?;
+        let node = self.free.find(worst, 1, |node| self.bounds(Span(node)).len() >= worst);
+        self.cut_from(Span(node.ok_or(RangeError::Exhausted)?), len, align, label)
     }
 
     /// As [`alloc`](Self::alloc), but from the range just above `below`, or else from the lowest.
@@ -289,10 +287,11 @@ impl<'n, T: Copy> RangeAllocator<'n, T> {
             && self.bounds(lower).end == self.bounds(upper).start
     }
 
-    /// Extends `lower` over `upper`, whose node becomes spare. Neither is listed.
+    /// Extends `lower` over `upper`, whose node becomes spare. The two touch, and neither is listed.
     #[inline]
-    fn absorb(&mut self, lower: Span<T>, upper: Span<T>) {
+    pub(super) fn absorb(&mut self, lower: Span<T>, upper: Span<T>) {
         self.node(lower).len.set(self.bounds(upper).end - self.bounds(lower).start);
+        self.node(upper).label.set(None);
         self.join(Some(lower), self.node(upper).above.get());
         // SAFETY: the node is on no list, and lives for `'n`.
         unsafe { self.spare.push(upper.0) };

@@ -2,48 +2,10 @@
 
 use core::fmt;
 
-use crate::{Event, Fault, NodeId, Topology};
+use super::fault::Caller;
+use crate::{CpuId, Event, Fault, FaultKind, NodeId, Site, Topology};
 
-/// The bytes in a cache line. Per-CPU data is padded to it, so that CPUs share no line.
-pub const CACHE_LINE_BYTES: usize = 64;
-
-/// A CPU, numbered from zero without gaps.
-// It is kept as a byte offset into an array of cache lines, which saves a shift on every
-// magazine hit.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Default)]
-#[repr(transparent)]
-pub struct CpuId(usize);
-
-impl CpuId {
-    /// The CPU numbered `index`.
-    pub const fn new(index: usize) -> Self {
-        // An absurd number must stay absurd, and not wrap round to a real CPU's.
-        Self(index.saturating_mul(CACHE_LINE_BYTES))
-    }
-
-    /// This CPU's number.
-    pub const fn index(self) -> usize {
-        self.0 / CACHE_LINE_BYTES
-    }
-
-    pub(crate) const fn line_offset(self) -> usize {
-        self.0
-    }
-}
-
-impl fmt::Debug for CpuId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "CpuId({})", self.index())
-    }
-}
-
-impl fmt::Display for CpuId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.index().fmt(f)
-    }
-}
-
-/// The kernel's side of the bargain. Implement it on an empty type.
+/// The services that the kernel provides to the allocators. Implement it on an empty type.
 ///
 /// Seven functions are required; the rest are hooks with harmless defaults. Unless it says
 /// otherwise, a function may be called with allocator locks held.
@@ -52,7 +14,8 @@ impl fmt::Display for CpuId {
 ///
 /// - Between [`irq_save`](Self::irq_save) and the matching restore, the caller stays on one CPU
 ///   and nothing else that uses the allocators runs there. Both calls are compiler barriers.
-///   The same goes for [`begin_hit`](Self::begin_hit) and its end.
+///   The same goes for [`begin_hit`](Self::begin_hit) and its end. A platform with one CPU may set
+///   [`CHECK_REENTRY`](Self::CHECK_REENTRY) instead of keeping other code out.
 /// - [`cpu`](Self::cpu) is below [`cpu_count`](Self::cpu_count), which never changes, and no two
 ///   CPUs give the same answer.
 /// - Every usable frame is readable and writable at [`direct_map`](Self::direct_map) plus its
@@ -70,6 +33,11 @@ pub unsafe trait Platform: Sized + 'static {
     /// [`node`](Self::node) asked, and only then is any code for nodes linked.
     const NUMA: bool = false;
 
+    /// Whether the allocators check that no handler or task enters them in the middle of another call.
+    /// It is for a platform with one CPU whose masking cannot be relied on. A call that finds a lock
+    /// held, or the CPU's own data in use, then panics instead of hanging or corrupting memory.
+    const CHECK_REENTRY: bool = false;
+
     /// Masks interrupts on this CPU. Calls nest.
     fn irq_save() -> Self::IrqState;
 
@@ -80,12 +48,12 @@ pub unsafe trait Platform: Sized + 'static {
     /// `state` comes from this CPU's latest `irq_save` that has not been undone.
     unsafe fn irq_restore(state: Self::IrqState);
 
-    /// Begins a *hit*: a few instructions that take from or add to this CPU's own stock. It must shut
+    /// Begins a *hit*: a few instructions that take from or add to this CPU's own free memory. It must keep
     /// out the same code as [`irq_save`](Self::irq_save), which is the default.
     ///
     /// But a hit is short, never contains another, and calls nothing but [`cpu`](Self::cpu). So a kernel
-    /// can leave the interrupt flag alone, which is slow to change: it marks the CPU busy, and has an
-    /// interrupt that finds the mark put itself off until [`end_hit`](Self::end_hit). A hit may begin
+    /// can leave the interrupt flag alone, which is slow to change: it marks the CPU busy, and an
+    /// interrupt that finds the mark is postponed until [`end_hit`](Self::end_hit). A hit may begin
     /// with interrupts on or off, and in a handler.
     #[inline(always)]
     fn begin_hit() -> Self::IrqState {
@@ -134,10 +102,10 @@ pub unsafe trait Platform: Sized + 'static {
     fn on_each_cpu(work: &(dyn Fn() + Sync));
 
     /// A number that tells the running task from every other live one, never `u64::MAX`.
-    /// The default, the CPU's number, suits a kernel that does not preempt and whose shrinkers do not
-    /// sleep.
+    /// By default, `task` returns the CPU's number, which is wrong once tasks can be preempted or
+    /// shrinkers can sleep.
     fn task() -> u64 {
-        crate::base::sync::Masked::<Self>::new().cpu().index() as u64
+        current_cpu::<Self>().index() as u64
     }
 
     /// Lets other tasks run while the caller waits. Only called when
@@ -167,7 +135,8 @@ pub unsafe trait Platform: Sized + 'static {
     }
 
     /// A caller's mistake was caught. If this returns, the allocator carries on without the
-    /// damaged memory.
+    /// damaged memory. The default panics. Inside the global allocator, which may not unwind, any panic
+    /// ends the program.
     fn report(fault: &Fault) {
         panic!("{fault}");
     }
@@ -187,5 +156,45 @@ pub unsafe trait Platform: Sized + 'static {
     /// `Layout` and `Branch`, and the `Unload` of an empty magazine.
     fn trace_detail(event: &Event) {
         let _ = event;
+    }
+}
+
+/// The running CPU, for a caller that may have interrupts on and accepts a stale answer.
+pub(crate) fn current_cpu<P: Platform>() -> CpuId {
+    let state = P::irq_save();
+    let cpu = P::cpu();
+    // SAFETY: the state is that of the latest `irq_save`.
+    unsafe { P::irq_restore(state) };
+    cpu
+}
+
+// These two constructors are here because they call the platform, which itself names their types.
+
+impl Site {
+    /// The running task, its CPU and its stack.
+    #[inline(always)]
+    pub(crate) fn here<P: Platform>(location: Caller) -> Self {
+        let mut frames = [0; Self::DEPTH];
+        P::backtrace(&mut frames);
+        Self { location, task: P::task(), cpu: current_cpu::<P>(), frames }
+    }
+}
+
+impl Fault {
+    /// A mistake that the running task has just been caught making.
+    pub(crate) fn new<P: Platform>(kind: FaultKind, address: usize, caller: Caller) -> Self {
+        Self {
+            kind,
+            cache: None,
+            freed_to: None,
+            address,
+            bytes: 0,
+            offset: 0,
+            allocated: None,
+            freed: None,
+            noticed: Site::here::<P>(caller),
+            in_the_act: false,
+            dump: None,
+        }
     }
 }
