@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use core::ptr::NonNull;
 
 use quarry_kernel::base::cpu;
-use quarry_kernel::demo::stress;
+use quarry_kernel::demo::{shell, stress};
 use quarry_kernel::memory::{HEAP, Hoard, caches, pages, vmem};
 use quarry_kernel::{println, task};
 use quarry_mm::cache::CacheSpec;
@@ -20,6 +20,7 @@ cases![
     objects_freed_far_away_go_home,
     a_full_node_falls_back_to_the_nearest,
     one_call_site_is_one_leak_on_any_node,
+    the_reports_fit_the_stack,
     stress_is_local.timeout(120),
 ];
 
@@ -133,6 +134,12 @@ fn one_call_site_is_one_leak_on_any_node() {
         unsafe { cache.free_bulk(&objects) };
     });
     cache.destroy().unwrap();
+}
+
+/// They add up each node's figures, which takes the most stack in an unoptimised build.
+fn the_reports_fit_the_stack() {
+    require!(has_nodes(), "it needs several nodes");
+    shell::execute("slabtop; explain slabtop 100; slabinfo; cache task; meminfo; audit").unwrap();
 }
 
 fn stress_is_local() {

@@ -76,7 +76,7 @@ fn stress_passes_between_guard_pages() {
 fn a_mistake_in_the_command_line_fails_the_run() {
     fails(&mut run("slab_debug=ZX,task", "cpus")).has(&["unknown flag 'X'"]);
     // The first two names are of caches that the commands make and destroy.
-    let commands = "alloc 64 --cache demo; free all; stress 10; poweroff";
+    let commands = "alloc 64 --cache demo; free all; stress 10";
     fails(&mut run("slab_debug=Z,demo,stress-24,kmaloc-64", commands))
         .has(&["all contents intact", "`kmaloc-64` matched no cache"]);
 }

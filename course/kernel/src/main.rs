@@ -32,7 +32,7 @@ fn main() -> Status {
         Some("counts") => unsafe { counts::run() },
         _ => return shell::run(),
     }
-    Status::Success
+    loops::status()
 }
 
 fn start(info: &'static mut BootInfo) -> ! {

@@ -1,9 +1,12 @@
 //! The loops that are measured. The course's kernel runs them too, on a learner's allocators.
 
 use core::fmt::Display;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use quarry_kernel::base::cycles;
+use quarry_kernel::machine::power::Status;
 use quarry_kernel::machine::{cmdline, runner};
+use quarry_kernel::println;
 use quarry_mm::AllocError;
 
 use crate::slots::Slots;
@@ -11,6 +14,8 @@ use crate::slots::Slots;
 pub const PAIRS: usize = 131_072;
 pub const OBJECT_BYTES: usize = 64;
 const REPEATS: usize = 5;
+
+static NAMES_MATCHED: AtomicUsize = AtomicUsize::new(0);
 
 /// Sends the runner `total / count`, to one decimal place.
 pub fn report(name: impl Display, total: u64, count: usize) {
@@ -20,8 +25,21 @@ pub fn report(name: impl Display, total: u64, count: usize) {
 
 /// `quarry.bench=NAME,NAME` runs only those workloads: with debugging on, all of them take long.
 pub fn is_wanted(name: &str) -> bool {
-    let chosen = cmdline::get().value("quarry.bench");
-    chosen.is_none_or(|names| names.split(',').any(|chosen| chosen == name))
+    let Some(names) = cmdline::get().value("quarry.bench") else { return true };
+    let matches = names.split(',').filter(|&chosen| chosen == name).count();
+    NAMES_MATCHED.fetch_add(matches, Relaxed);
+    matches > 0
+}
+
+/// How a run ends once every workload has had its turn. It fails if `quarry.bench` has a name that
+/// was no workload's.
+pub fn status() -> Status {
+    let Some(names) = cmdline::get().value("quarry.bench") else { return Status::Success };
+    if NAMES_MATCHED.load(Relaxed) == names.split(',').count() {
+        return Status::Success;
+    }
+    println!("error in the kernel command line: quarry.bench={names} names an unknown workload");
+    Status::Failure
 }
 
 /// Reports the cheapest of several runs of `work`, which does `count` operations.

@@ -25,7 +25,7 @@ fn main() -> Status {
     if loops::is_wanted("latency") {
         latency::run();
     }
-    Status::Success
+    loops::status()
 }
 
 quarry_kernel::entry!(main);

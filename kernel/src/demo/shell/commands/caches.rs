@@ -4,9 +4,9 @@ use alloc::vec::Vec;
 use core::cmp::Reverse;
 
 use arrayvec::ArrayVec;
-use quarry_mm::cache::{CacheStats, DeferredStats};
+use quarry_mm::cache::{CacheId, CacheStats, DeferredStats};
 use quarry_mm::page::Pressure;
-use quarry_mm::report;
+use quarry_mm::{Name, report};
 
 use super::{Args, Command, Error, show};
 use crate::base::cpu;
@@ -53,12 +53,52 @@ fn percent(part: u64, whole: u64) -> u64 {
     (100 * part).checked_div(whole).unwrap_or(0)
 }
 
+/// What `slabtop` shows of a cache. A list of whole `CacheStats` would be too large for a stack.
+struct TopRow {
+    id: CacheId,
+    name: Name,
+    objects: usize,
+    active: usize,
+    object_bytes: usize,
+    slabs: usize,
+    slab_bytes: usize,
+    waste_bytes: usize,
+    hit_percent: u64,
+}
+
+impl TopRow {
+    /// `None` unless the cache has slabs of its own.
+    fn of(cache: CacheStats) -> Option<Self> {
+        let cpus = cache.cpus;
+        (cache.alias_of.is_none() && cache.slabs.slabs > 0).then(|| Self {
+            id: cache.id,
+            name: cache.name,
+            objects: cache.slabs.capacity,
+            active: cache.live_with_aliases,
+            object_bytes: cache.object_bytes,
+            slabs: cache.slabs.slabs,
+            slab_bytes: cache.slab_bytes(),
+            waste_bytes: cache.waste_bytes(),
+            hit_percent: percent(cpus.from_loaded + cpus.from_previous, cpus.allocations()),
+        })
+    }
+
+    fn print(&self) {
+        let Self { name, objects, active, object_bytes, slabs, hit_percent, .. } = *self;
+        let used = percent(active as u64, objects as u64);
+        let [size, waste] = [self.slab_bytes, self.waste_bytes].map(Bytes::of);
+        println!(
+            "{objects:>8} {active:>8} {used:>3}% {object_bytes:>8} {slabs:>6} {size:>10} \
+             {waste:>10} {hit_percent:>4}% {name}"
+        );
+    }
+}
+
 fn slabtop(args: &mut Args) -> Result<(), Error> {
     let count = args.number_or("COUNT", 15)?;
     args.finish()?;
-    let owners =
-        || caches().stats().filter(|cache| cache.alias_of.is_none() && cache.slabs.slabs > 0);
-    let rank = |cache: &CacheStats| (Reverse(cache.slab_bytes()), cache.id);
+    let owners = || caches().stats().filter_map(TopRow::of);
+    let rank = |row: &TopRow| (Reverse(row.slab_bytes), row.id);
     // A short list needs no memory, the lack of which may be why somebody is looking.
     let (mut few, mut many) = (ArrayVec::<_, ROWS_ON_STACK>::new_const(), Vec::new());
     let is_long = count > ROWS_ON_STACK && owners().count() > ROWS_ON_STACK;
@@ -80,20 +120,8 @@ fn slabtop(args: &mut Args) -> Result<(), Error> {
         &few[..]
     };
     println!("    OBJS   ACTIVE  USE OBJ SIZE  SLABS CACHE SIZE      WASTE  HITS NAME");
-    for cache in rows.iter().take(count) {
-        let (objects, active, cpus) = (cache.slabs.capacity, cache.live_with_aliases, cache.cpus);
-        println!(
-            "{objects:>8} {active:>8} {:>3}% {:>8} {:>6} {:>10} {:>10} {:>4}% {}",
-            percent(active as u64, objects as u64),
-            cache.object_bytes,
-            cache.slabs.slabs,
-            Bytes::of(cache.slab_bytes()),
-            Bytes::of(cache.waste_bytes()),
-            percent(cpus.from_loaded + cpus.from_previous, cpus.allocations()),
-            cache.name,
-        );
-    }
-    let total = Bytes::of(owners().map(|cache| cache.slab_bytes()).sum());
+    rows.iter().take(count).for_each(TopRow::print);
+    let total = Bytes::of(owners().map(|row| row.slab_bytes).sum());
     println!("{total} in all. HITS are allocations served by a CPU's own magazines.");
     Ok(())
 }
