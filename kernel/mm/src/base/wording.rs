@@ -1,18 +1,19 @@
-//! How a [`Fault`] reads.
+//! The text of a `memory bug:` report: how a [`Fault`] and its [`Site`]s are displayed.
 
 use core::fmt::{self, Display, Formatter};
 
 use super::fault::{Dump, Fault, FaultKind, Site};
 use super::show;
 
-/// Writes who a [`Platform::task`](crate::Platform::task) number stands for, as in
-/// ``task `init` ``.
+/// Writes the name of the task that has this [`Platform::task`](crate::Platform::task) number, as
+/// in ``task `init` ``.
 pub type TaskNamer = fn(u64, &mut Formatter<'_>) -> fmt::Result;
 
-const BY_NUMBER: TaskNamer = |task, f| write!(f, "task {task}");
+const NAME_BY_NUMBER: TaskNamer = |task, f| write!(f, "task {task}");
 
 impl Site {
-    /// As [`Display`], with the task named. The frames follow on one line, after `stack:`.
+    /// Displays the site, using `name_task` to name its task. The return addresses follow on one
+    /// line, after `stack:`.
     pub fn display_with(&self, name_task: TaskNamer) -> impl Display {
         show(move |f| {
             write!(f, "by {} on CPU {}", show(|f| name_task(self.task, f)), self.cpu)?;
@@ -29,12 +30,12 @@ impl Site {
 
 impl Display for Site {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        self.display_with(BY_NUMBER).fmt(f)
+        self.display_with(NAME_BY_NUMBER).fmt(f)
     }
 }
 
 impl Fault {
-    /// As [`Display`], with the tasks named.
+    /// Displays the report, using `name_task` to name the tasks in it.
     pub fn display_with(&self, name_task: TaskNamer) -> impl Display {
         show(move |f| {
             self.write_heading(f)?;
@@ -78,7 +79,7 @@ impl Fault {
         })
     }
 
-    /// What the mistake means, and where to look for it.
+    /// The last line of the report, which says what the mistake means and where to look for it.
     fn hint(&self) -> &'static str {
         match (self.kind, self.in_the_act) {
             (FaultKind::DoubleFree, _) => {
@@ -126,6 +127,6 @@ impl Fault {
 
 impl Display for Fault {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        self.display_with(BY_NUMBER).fmt(f)
+        self.display_with(NAME_BY_NUMBER).fmt(f)
     }
 }

@@ -48,11 +48,17 @@ fn audit(args: &mut Args) -> Result<(), Error> {
     args.finish()?;
     // An audit needs the allocators at rest, and these two are all that allocate beside the shell.
     let (heap, spaces) = reclaim::paused(|| input::paused(|| (HEAP.audit(), space::audit())));
-    println!("{}", heap.map_err(Error::new)?);
-    let spaces = spaces.map_err(Error::new)?;
+    println!("{}", heap.map_err(show_whole)?);
+    let spaces = spaces.map_err(show_whole)?;
     if spaces.spaces > 0 {
         println!("{spaces}");
     }
     println!("audit: ok");
     Ok(())
+}
+
+/// A broken rule with its figures can be longer than an [`Error`]'s message, so it is printed here.
+fn show_whole(error: impl core::fmt::Display) -> Error {
+    println!("audit: {error}");
+    Error { is_shown: true, ..Error::new(error) }
 }
