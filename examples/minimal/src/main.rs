@@ -37,8 +37,7 @@ entry_point!(main, config = &CONFIG);
 
 fn main(boot: &'static mut BootInfo) -> ! {
     let ram = Ram::from_boot_info(boot).expect("physical memory is mapped");
-    // SAFETY: the bootloader leaves usable frames to us. This kernel starts no second CPU, and never
-    // turns interrupts on.
+    // SAFETY: the bootloader leaves usable frames to us, and this kernel starts no second CPU.
     unsafe { HEAP.start(&ram, HeapConfig::new()) }.expect("there is memory for a heap");
 
     let squares: Vec<u64> = (0..10_000).map(|n| n * n).collect();

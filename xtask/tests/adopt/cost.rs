@@ -25,6 +25,7 @@ fn the_cost_is_within_its_limits() {
         let figure = QUARRY[key].as_u64().unwrap();
         assert!((1..=limit).contains(&figure), "{key} is {figure}, and the limit is {limit}");
     }
+    assert_eq!(QUARRY["data_bytes"], 0, "the heap takes room in the kernel's image");
     assert_eq!(QUARRY["oldest_rust"], "1.85");
 }
 

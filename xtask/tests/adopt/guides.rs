@@ -2,11 +2,12 @@
 
 use std::fs;
 use std::path::Path;
+use std::process::Command;
 
 use pulldown_cmark::{Event, Parser, Tag};
 
-use crate::common::{succeeds, xtask};
-use crate::{checkout, kept};
+use crate::common::{fails, succeeds, xtask};
+use crate::{cargo, checkout, kept};
 
 const README: &str = "kernel/mm/README.md";
 const GUIDES: [&str; 2] = [README, "docs/porting.md"];
@@ -24,31 +25,97 @@ fn the_guides_open_with_the_port_that_is_measured() {
 fn the_guides_quote_the_minimal_kernel() {
     let source = read("examples/minimal/src/main.rs");
     for guide in GUIDES {
-        for line in examples_in(guide)[1..].iter().flat_map(|example| example.lines()) {
+        for line in examples_in(guide)[2..].iter().flat_map(|example| example.lines()) {
             assert!(source.contains(line), "{guide} has `{line}`");
         }
     }
 }
 
-/// Checking the crate alone would compile none of its generic code.
 #[test]
-fn the_first_example_of_the_readme_builds_for_aarch64() {
+fn the_guides_name_the_interrupts_in_as_few_lines() {
+    let [port, named] = [0, 1].map(|index| examples_in(README).swap_remove(index));
+    assert_eq!(named, examples_in(GUIDES[1])[1]);
+    assert_eq!(named.lines().count(), port.lines().count());
+}
+
+#[test]
+fn a_timer_handler_may_allocate_on_each_processor() {
+    let named = |interrupts| examples_in(README)[1].replace("RiscvSupervisor", interrupts);
+    for (board, port) in [
+        (PC, examples_in(README).swap_remove(0)),
+        (PC, named("X86_64")),
+        (AARCH64, named("Aarch64")),
+        (RISCV_SUPERVISOR, named("RiscvSupervisor")),
+        (RISCV_MACHINE, named("RiscvMachine")),
+    ] {
+        // The smaller heap has only medium blocks, behind a lock. The larger has magazines.
+        for size in ["1 << 20", "4 << 20"] {
+            let mut run = timer_kernel("works", board, &port.replace("1 << 20", size));
+            succeeds(&mut run).has(&["the heap survived the timer"]);
+        }
+    }
+}
+
+#[test]
+fn a_timer_handler_that_cannot_be_masked_stops_with_the_remedy() {
+    for (board, size) in [(AARCH64, "1 << 20"), (RISCV_MACHINE, "4 << 20")] {
+        let port = examples_in(README)[0].replace("1 << 20", size);
+        fails(&mut timer_kernel("stops", board, &port)).has(&["re-entered", "`RiscvMachine`"]);
+    }
+}
+
+/// A target, and where a kernel for it is loaded if it has no bootloader.
+type Board = (&'static str, Option<&'static str>);
+
+const PC: Board = ("x86_64-unknown-none", None);
+const AARCH64: Board = ("aarch64-unknown-none-softfloat", Some("0x40200000"));
+const RISCV_SUPERVISOR: Board = ("riscv64gc-unknown-none-elf", Some("0x80200000"));
+const RISCV_MACHINE: Board = ("riscv64gc-unknown-none-elf", Some("0x80000000"));
+
+/// Builds `timer/kernel.rs` on `port`, without debug assertions, and returns a command that boots it.
+fn timer_kernel(name: &str, board @ (target, start): Board, port: &str) -> Command {
+    let project = tempfile::tempdir().unwrap();
+    let dir = project.path();
+    let manifest = format!(
+        "[package]\nname = '{name}'\nedition = '2024'\n[[bin]]\nname = '{name}'\npath = 'main.rs'\n\
+         [features]\nmachine-mode = []\n[profile.dev]\ndebug-assertions = false\n\
+         [dependencies]\nquarry-mm.path = {:?}\n\
+         [target.x86_64-unknown-none.dependencies]\nbootloader_api = '=0.11.15'",
+        checkout().join("kernel/mm"),
+    );
+    fs::write(dir.join("Cargo.toml"), manifest).unwrap();
+    fs::write(dir.join("main.rs"), include_str!("timer/kernel.rs")).unwrap();
+    fs::write(dir.join("port.rs"), port).unwrap();
+    let mut build = xtask(&format!("cargo rustc --target {target}"));
+    if board == RISCV_MACHINE {
+        build.arg("--features=machine-mode");
+    }
+    if let Some(start) = start {
+        let text = ".text : { *(.start) *(.text* .*rodata* .eh_frame*) }";
+        let data = ".data : { *(.data* .sdata*) } .bss : { *(.bss* .sbss*) . += 256K; }";
+        let script = format!("SECTIONS {{ . = {start}; {text} {data} stack_top = ALIGN(16); }}");
+        fs::write(dir.join("link.ld"), script).unwrap();
+        build.arg("--").arg(format!("-Clink-arg=-T{}", dir.join("link.ld").display()));
+    }
+    succeeds(build.current_dir(dir).env("CARGO_TARGET_DIR", kept("kernels")));
+    let mut run = xtask("run --cpus 1 --kernel");
+    run.arg(kept("kernels").join(target).join("debug").join(name));
+    run
+}
+
+/// Under cargo's first resolver, a dependency for any `cfg` would turn on features such as `log/std`.
+#[test]
+fn an_adopters_lock_file_has_none_of_our_test_tools() {
     let dir = tempfile::tempdir().unwrap();
     let manifest = format!(
-        "[package]\nname = 'readme'\nedition = '2024'\n[[bin]]\nname = 'readme'\npath = 'main.rs'\n\
+        "[package]\nname = 'old'\nedition = '2018'\n[lib]\npath = 'lib.rs'\n\
          [dependencies]\nquarry-mm.path = {:?}",
         checkout().join("kernel/mm"),
     );
-    let kernel = format!(
-        "#![no_std]\n#![no_main]\n{}\n\
-         #[unsafe(no_mangle)] fn _start() {{ drop(alloc::vec![1; 100]); HEAP.heap().audit().unwrap(); }}\n\
-         #[panic_handler] fn panic(_: &core::panic::PanicInfo) -> ! {{ loop {{}} }}",
-        examples_in(README)[0],
-    );
     fs::write(dir.path().join("Cargo.toml"), manifest).unwrap();
-    fs::write(dir.path().join("main.rs"), kernel).unwrap();
-    let mut build = xtask("cargo build --target aarch64-unknown-none");
-    succeeds(build.current_dir(&dir).env("CARGO_TARGET_DIR", kept("kernels")));
+    succeeds(cargo("generate-lockfile --offline").current_dir(&dir));
+    let lock = fs::read_to_string(dir.path().join("Cargo.lock")).unwrap();
+    assert!(!lock.contains("loom") && lock.matches("[[package]]").count() <= 8, "{lock}");
 }
 
 /// Whoever has only the packaged crate, unpacked in `package`, can follow every link.

@@ -10,5 +10,5 @@ extern crate alloc;
 use quarry_mm::heap::StaticHeap;
 
 #[global_allocator]
-// SAFETY: there is one CPU, and no interrupt handler allocates.
+// SAFETY: there is one CPU.
 static HEAP: StaticHeap<{ 1 << 20 }> = unsafe { StaticHeap::new() };

@@ -1,6 +1,6 @@
 //! A table of values named by handles that go stale.
 //!
-//! An index alone would come to name the slot's next tenant. So each slot counts its tenants, and a
+//! An index alone would come to name the slot's next value. So each slot counts its values, and a
 //! handle carries that count, its *generation*. The count never wraps: a slot that has used its
 //! last generation is retired. Hence a stale handle never validates, however long it is kept.
 //!
@@ -28,7 +28,7 @@ impl Handle {
         self.index as usize
     }
 
-    /// How many tenants the slot had before.
+    /// How many values the slot had before this one.
     pub const fn generation(self) -> u32 {
         self.generation
     }
@@ -51,8 +51,8 @@ struct Slot<T> {
     value: Option<T>,
 }
 
-/// Up to `N` values, inserted, found and removed in O(1), with no allocation. Each slot serves
-/// `LAST_GENERATION + 1` tenants.
+/// Up to `N` values, inserted, found and removed in O(1), with no allocation. Each slot is used
+/// `LAST_GENERATION + 1` times.
 pub struct HandleTable<T, const N: usize, const LAST_GENERATION: u32 = { u32::MAX }> {
     slots: [Slot<T>; N],
     /// The slots from here on have never been used.
@@ -115,7 +115,7 @@ impl<T, const N: usize, const LAST_GENERATION: u32> HandleTable<T, N, LAST_GENER
     }
 
     /// Whichever value is in the slot numbered `index`. Unlike [`iter`](Self::iter), this lets a
-    /// walk let go of the table between values.
+    /// caller unlock the table between values.
     pub fn at(&self, index: usize) -> Option<&T> {
         self.slots.get(index)?.value.as_ref()
     }

@@ -1,6 +1,6 @@
 //! A ring of records of any size, released oldest first.
 //!
-//! When things die in the order they were born, as in a log or a queue of packets, an allocator
+//! When records are freed in the order they were allocated, as in a log or a queue of packets, an allocator
 //! needs only two positions and never fragments. Each record is its length and then its bytes, in
 //! one piece: a record that would cross the end starts again at the beginning.
 //!
@@ -95,7 +95,7 @@ impl<const N: usize> Ring<N> {
         self.alloc(bytes)
     }
 
-    /// Releases the oldest record, and gives a last look at it.
+    /// Releases the oldest record, and returns its bytes.
     pub fn release(&mut self) -> Option<&[u8]> {
         let (start, left) = (self.tail, self.len.checked_sub(1)?);
         (self.tail, self.len, self.released) = (self.after(start), left, self.released + 1);
@@ -117,7 +117,7 @@ impl<const N: usize> Ring<N> {
     }
 
     /// The record after `cursor`, which moves on; or the oldest, if that one has been released. The
-    /// ring may change between calls, so a reader can let go of its lock.
+    /// ring may change between calls, so a reader can unlock it.
     pub fn read(&self, cursor: &mut Cursor) -> Option<&[u8]> {
         let (number, start) = match cursor.last {
             Some((number, start)) if number >= self.released => (number + 1, self.after(start)),

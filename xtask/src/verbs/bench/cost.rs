@@ -26,13 +26,14 @@ const TARGET: &str = "riscv64gc-unknown-none-elf";
 const HEAP_BYTES: u64 = 1 << 20;
 
 /// The JSON key and the heading of each figure.
-const ROWS: [(&str, &str); 8] = [
+const ROWS: [(&str, &str); 9] = [
     ("glue_lines", "lines of glue"),
     ("stack_release_bytes", "stack to start, release"),
     ("stack_debug_bytes", "stack to start, debug"),
     ("code_bytes", "code, opt-level z with LTO"),
     ("constant_bytes", "constants"),
-    ("static_bytes", "statics, besides the heap"),
+    ("data_bytes", ".data"),
+    ("static_bytes", ".bss, besides the heap"),
     ("least_ram_bytes", "least RAM"),
     ("oldest_rust", "oldest Rust"),
 ];
@@ -59,7 +60,8 @@ pub fn command(args: &Args) -> Result<()> {
             boot(&debug.join(name))?["stack"].into(),
             (code - empty[0]).into(),
             constants.saturating_sub(empty[1]).into(),
-            (data + zeroed - HEAP_BYTES).saturating_sub(empty[2] + empty[3]).into(),
+            data.saturating_sub(empty[2]).into(),
+            zeroed.saturating_sub(HEAP_BYTES + empty[3]).into(),
             least[name].into(),
             kernels.rust_version(package)?,
         ];
