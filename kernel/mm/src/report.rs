@@ -120,8 +120,12 @@ pub fn numastat<P: Platform>(pages: &PageAllocator<P>) -> impl Display {
     })
 }
 
-/// `/proc/slabinfo`, version 2.1. Merged caches share one line, under the oldest one's name. The
-/// tunables are a magazine's rounds, twice: it is both the limit and the unit of exchange.
+/// `/proc/slabinfo`, version 2.1. The tunables are a magazine's rounds, twice, since that is both
+/// the limit and the unit of exchange.
+///
+/// Every cache has a line, and each column adds up to the true total. So an alias shows the objects
+/// that it has taken from its primary's slabs, and the primary shows the slabs and the other objects.
+/// A cache whose slabs are of two sizes is shown as having slabs of the size that divides both.
 pub fn slabinfo<P: Platform>(caches: &Caches<P>) -> impl Display {
     show(move |f| {
         f.write_str(concat!(
@@ -130,28 +134,25 @@ pub fn slabinfo<P: Platform>(caches: &Caches<P>) -> impl Display {
             " : tunables <limit> <batchcount> <sharedfactor>",
             " : slabdata <active_slabs> <num_slabs> <sharedavail>\n",
         ))?;
-        caches.stats().filter(|cache| cache.alias_of.is_none()).try_for_each(|cache| {
-            let (slabs, active, rounds) =
-                (cache.slabs, cache.live_with_aliases, cache.depot.magazine_rounds);
-            write!(
-                f,
-                "{:<17} {active:6} {:6} {:6}",
-                cache.name,
-                slabs.capacity.max(active),
-                slabs.stride_bytes
-            )?;
-            write!(
-                f,
-                " {:4} {:4} : tunables {rounds:4} {rounds:4} {:4}",
-                slabs.objects_per_slab, slabs.frames_per_slab, 0
-            )?;
-            writeln!(
-                f,
-                " : slabdata {:6} {:6} {:6}",
-                slabs.slabs - slabs.empty_slabs,
-                slabs.slabs,
-                cache.depot.objects
-            )
+        caches.stats().try_for_each(|cache| {
+            let (slabs, rounds) = (cache.slabs, cache.depot.magazine_rounds);
+            let own = cache.live + cache.cached() + cache.set_aside;
+            let (objects, frames, in_use) = match cache.alias_of {
+                Some(_) => (own, 0, 0),
+                None => {
+                    let untaken = slabs.capacity - slabs.taken;
+                    (own + untaken, slabs.frames, slabs.slabs - slabs.empty_slabs)
+                }
+            };
+            let divides = |unit: &usize| frames % unit == 0 && slabs.frames_per_slab % unit == 0;
+            let slab_frames = (1..=slabs.frames_per_slab).rfind(divides).unwrap_or(1);
+            let count = frames / slab_frames;
+            let per_slab = slabs.capacity.checked_div(count).unwrap_or(slabs.objects_per_slab);
+            let active = (in_use * count).div_ceil(slabs.slabs.max(1));
+            let (name, live, stride) = (cache.name, cache.live, slabs.stride_bytes);
+            write!(f, "{name:<17} {live:6} {objects:6} {stride:6} {per_slab:4} {slab_frames:4}")?;
+            write!(f, " : tunables {rounds:4} {rounds:4} {:4}", 0)?;
+            writeln!(f, " : slabdata {active:6} {count:6} {:6}", cache.depot.objects)
         })
     })
 }

@@ -110,18 +110,26 @@ events! {
     Swap = "cache.swap" { [cache: Label] },
     /// Objects moved from the previous magazine to the loaded one.
     Share = "cache.share" { [cache: Label] rounds @ 0 },
+    /// An object of another node left the remote magazine, leaving `rounds`.
+    RemotePop = "cache.remote-pop" { [cache: Label] rounds @ 0, object @ 1 },
+    /// An object of another node entered the remote magazine, making `rounds`.
+    RemotePush = "cache.remote-push" { [cache: Label] rounds @ 0, object @ 1 },
+    /// The remote magazine had no object.
+    RemoteEmpty = "cache.remote-empty" { [cache: Label] },
+    /// The remote magazine had no room.
+    RemoteFull = "cache.remote-full" { [cache: Label] },
     /// An empty magazine with room for `rounds` was allocated.
     NewMagazine = "cache.new-magazine" { [cache: Label] rounds @ 0 },
-    /// The depot supplied a full magazine.
-    DepotTake = "cache.depot-take" { [cache: Label] rounds @ 0 },
-    /// The depot received a full magazine.
-    DepotGive = "cache.depot-give" { [cache: Label] rounds @ 0 },
+    /// The depot of `node` supplied a full magazine.
+    DepotTake = "cache.depot-take" { [cache: Label] rounds @ 0, node @ 2 },
+    /// The depot of `node` received a full magazine.
+    DepotGive = "cache.depot-give" { [cache: Label] rounds @ 0, node @ 2 },
     /// The depot had no full magazine.
     DepotEmpty = "cache.depot-empty" { [cache: Label] },
-    /// This CPU handed a magazine of `node`'s objects to the depot.
-    Unload = "cache.unload" { [cache: Label] rounds @ 0, node @ 2 },
-    /// This CPU handed in an empty magazine.
-    UnloadEmpty = "cache.unload-empty" { [cache: Label] node @ 2 },
+    /// A magazine of `cpu` went to the depot of `node`. Node 64 stands for a mixture of nodes.
+    Unload = "cache.unload" { [cache: Label] rounds @ 0, cpu @ 1, node @ 2 },
+    /// An empty magazine of `cpu` went to a depot.
+    UnloadEmpty = "cache.unload-empty" { [cache: Label] cpu @ 1 },
     /// A magazine left `node`'s depot, to be emptied into the slabs.
     DepotTrim = "cache.depot-trim" { [cache: Label] rounds @ 0, node @ 2 },
     /// Objects were taken from the slab at `frame`.
@@ -218,6 +226,8 @@ impl Event {
             | Self::SlabGive { frame, .. } => Some(frame),
             Self::Pop { object: address, .. }
             | Self::Push { object: address, .. }
+            | Self::RemotePop { object: address, .. }
+            | Self::RemotePush { object: address, .. }
             | Self::MediumTake { address, .. }
             | Self::MediumGive { address, .. } => Some(address / FRAME_BYTES),
             _ => None,

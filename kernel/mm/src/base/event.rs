@@ -4,7 +4,7 @@
 use core::fmt;
 
 use super::moves::MoveAnswer;
-use crate::{Frame, Mobility, Name, NodeId, Order, Usage};
+use crate::{CpuId, Frame, Mobility, Name, NodeId, Order, Usage};
 
 /// One step taken by an allocator. It displays as a sentence.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,14 +80,23 @@ pub enum CacheStep {
     Swap,
     /// Swaps were frequent, so `rounds` objects moved from the previous magazine to the loaded one.
     Share { rounds: usize },
-    /// The depot supplied a magazine of `rounds` objects.
-    DepotTake { rounds: usize },
-    /// The depot received a magazine of `rounds` objects.
-    DepotGive { rounds: usize },
-    /// This CPU gave up a magazine of `rounds` objects to the depot, without taking another.
-    Unload { rounds: usize },
-    /// A magazine of `rounds` objects left the depot, to be emptied into the slabs.
-    DepotTrim { rounds: usize },
+    /// An object of another node came out of the remote magazine, leaving `rounds`.
+    RemotePop { object: usize, rounds: usize },
+    /// An object of another node went into the remote magazine, making `rounds`.
+    RemotePush { object: usize, rounds: usize },
+    /// The remote magazine had no object.
+    RemoteEmpty,
+    /// The remote magazine had no room.
+    RemoteFull,
+    /// The depot of `node` supplied a magazine of `rounds` objects.
+    DepotTake { node: Option<NodeId>, rounds: usize },
+    /// The depot of `node` received a magazine of `rounds` objects.
+    DepotGive { node: Option<NodeId>, rounds: usize },
+    /// A magazine of `cpu` went to the depot of `node`, and was not replaced. The loaded one goes
+    /// first, then the previous one, then the remote one. With objects of several nodes, it has no node.
+    Unload { cpu: CpuId, node: Option<NodeId>, rounds: usize },
+    /// A magazine of `rounds` objects left the depot of `node`, to be emptied into the slabs.
+    DepotTrim { node: Option<NodeId>, rounds: usize },
     /// The depot had no full magazine.
     DepotEmpty,
     /// An empty magazine with room for `rounds` was allocated.
@@ -104,8 +113,6 @@ pub enum CacheStep {
     Layout { first_object: usize, stride: usize },
     /// Names one object of the next `GraceOver` or run of `SlabGive`s. They are named in order.
     Member { object: usize },
-    /// The next `Unload` or `DepotTrim` is of a magazine that holds this node's objects.
-    Branch { node: NodeId },
     /// An empty slab is going back to the page allocator.
     SlabReleased { frame: Frame, frames: usize },
     /// A freed object went into this CPU's open magazine to wait for its readers, making `rounds`.
@@ -249,10 +256,16 @@ impl fmt::Display for CacheStep {
             Self::Share { rounds } => {
                 write!(f, "moved {rounds} from the previous magazine to the loaded one")
             }
-            Self::DepotTake { rounds } => write!(f, "loaded a magazine of {rounds} from the depot"),
-            Self::DepotGive { rounds } => write!(f, "left a magazine of {rounds} at the depot"),
-            Self::Unload { rounds } => write!(f, "unloaded a magazine of {rounds} into the depot"),
-            Self::DepotTrim { rounds } => write!(f, "the depot gives up a magazine of {rounds}"),
+            Self::DepotTake { rounds, .. } => {
+                write!(f, "loaded a magazine of {rounds} from the depot")
+            }
+            Self::DepotGive { rounds, .. } => write!(f, "left a magazine of {rounds} at the depot"),
+            Self::Unload { rounds, .. } => {
+                write!(f, "unloaded a magazine of {rounds} into the depot")
+            }
+            Self::DepotTrim { rounds, .. } => {
+                write!(f, "the depot gives up a magazine of {rounds}")
+            }
             Self::DepotEmpty => f.write_str("depot empty"),
             Self::NewMagazine { rounds } => write!(f, "made a magazine with room for {rounds}"),
             Self::SlabTake { frame, objects } => {
@@ -274,7 +287,14 @@ impl fmt::Display for CacheStep {
                 write!(f, "objects will lie {stride} bytes apart, from {first_object:#x}")
             }
             Self::Member { object } => write!(f, "the next step is about {object:#x}"),
-            Self::Branch { node } => write!(f, "the next step is about node {node}'s objects"),
+            Self::RemotePop { object, rounds } => {
+                write!(f, "took {object:#x} from the remote magazine, leaving {rounds}")
+            }
+            Self::RemotePush { object, rounds } => {
+                write!(f, "put {object:#x} in the remote magazine, making {rounds}")
+            }
+            Self::RemoteEmpty => f.write_str("remote magazine empty"),
+            Self::RemoteFull => f.write_str("no room in the remote magazine"),
             Self::SlabReleased { frame, .. } => {
                 write!(f, "the slab at frame {frame} is empty and is released")
             }

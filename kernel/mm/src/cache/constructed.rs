@@ -1,18 +1,18 @@
 //! Bonwick's object caching: objects that stay constructed between uses.
 
-use core::fmt;
 use core::marker::PhantomData;
 use core::mem::{self, ManuallyDrop};
-use core::ops::{Deref, DerefMut};
 use core::panic::Location;
 use core::ptr::NonNull;
 
 use super::lazy::LazyCache;
+use super::raw::RawCache;
+use super::spec::{CacheSpec, Lifecycle};
+use super::state::{CacheRef, Caches};
 use super::typed::deref_to_object;
-use super::{CacheRef, CacheSpec, Caches, Lifecycle, RawCache};
 use crate::{AllocError, AllocFlags, Platform};
 
-/// A cache of `T`s that are dear to make. Dropping a handle does not drop the `T`: the next caller
+/// A cache of `T`s that are expensive to make. Dropping a handle does not drop the `T`: the next caller
 /// gets it as it was left. It is dropped only when the cache gives its memory back, which can be in
 /// any context, so `T`'s `Drop` must not wait.
 ///
@@ -52,6 +52,10 @@ impl<T: Send + 'static, P: Platform> ConstructedCache<T, P> {
     }
 
     /// A cache with options. The size and alignment are raised to `T`'s.
+    ///
+    /// # Panics
+    ///
+    /// If `spec` has a lifecycle of its own.
     pub const fn from_spec(
         caches: fn() -> &'static Caches<P>,
         spec: CacheSpec<'static>,
@@ -71,11 +75,11 @@ impl<T: Send + 'static, P: Platform> ConstructedCache<T, P> {
     #[track_caller]
     pub fn alloc(&self, flags: AllocFlags) -> Result<Constructed<'_, T, P>, AllocError> {
         let (cache, caller) = (self.lazy.get(flags)?, Location::caller());
-        let object = cache.alloc(flags, || cache.whole(Some(caller)))?.cast();
+        let object = cache.alloc(flags, || cache.whole_object(Some(caller)))?.cast();
         Ok(Constructed { object, cache, owns: PhantomData })
     }
 
-    /// Takes back what [`Constructed::into_raw`] let go of.
+    /// Makes a handle again from the result of [`Constructed::into_raw`].
     ///
     /// # Safety
     ///
@@ -86,7 +90,7 @@ impl<T: Send + 'static, P: Platform> ConstructedCache<T, P> {
         Constructed { object, cache, owns: PhantomData }
     }
 
-    /// The cache beneath, for its statistics and to shrink it. This makes it if need be.
+    /// The underlying cache, for its statistics and to shrink it. This makes it if need be.
     pub fn raw(&self) -> Result<&RawCache<P>, AllocError> {
         self.lazy.raw()
     }
@@ -115,7 +119,7 @@ impl<T: Send + 'static, P: Platform> ConstructedCache<T, P> {
     }
 }
 
-/// The use of a `T` from a [`ConstructedCache`]. Leave it fit for the next user.
+/// A `T` that is borrowed from a [`ConstructedCache`]. The next user gets it as this one leaves it.
 pub struct Constructed<'c, T, P: Platform> {
     object: NonNull<T>,
     cache: CacheRef<'c, P>,

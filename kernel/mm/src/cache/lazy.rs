@@ -2,45 +2,48 @@
 
 use core::ptr::NonNull;
 
-use super::care::Planner;
-use super::state::CacheState;
-use super::{CacheRef, CacheSpec, Caches, Home, RawCache, debug};
+use super::create::CacheSlot;
+use super::raw::RawCache;
+use super::spec::CacheSpec;
+use super::state::{CacheRef, CacheState, Caches};
+use crate::slab::Role;
 use crate::{AllocError, AllocFlags, Platform};
 
 pub(super) struct LazyCache<P: Platform> {
-    home: Home<P>,
-    planner: Option<Planner<P>>,
+    slot: CacheSlot<P>,
     caches: fn() -> &'static Caches<P>,
     spec: CacheSpec<'static>,
 }
 
 impl<P: Platform> LazyCache<P> {
     pub(super) const fn new(caches: fn() -> &'static Caches<P>, spec: CacheSpec<'static>) -> Self {
-        Self { home: Home::new(), planner: debug::planner_for(&spec), caches, spec }
+        Self { slot: CacheSlot::new(), caches, spec }
     }
 
+    /// The cache. If it must be made first, that is done with `flags`.
     #[inline(always)]
     pub(super) fn get(&self, flags: AllocFlags) -> Result<CacheRef<'_, P>, AllocError> {
-        let state = self.home.get().map_or_else(|| self.create(flags), Ok)?;
-        // SAFETY: `create_in` stored it, and it is destroyed only on drop.
+        let state = self.slot.get().map_or_else(|| self.create(flags), Ok)?;
+        // SAFETY: `create_in` stored it, and it is destroyed only when `self` is dropped.
         Ok(unsafe { CacheRef::new(state) })
     }
 
     #[cold]
     fn create(&self, flags: AllocFlags) -> Result<NonNull<CacheState<P>>, AllocError> {
-        Ok((self.caches)().create_in(&self.home, &self.spec, self.planner, flags)?)
+        let name = self.spec.validate()?;
+        Ok((self.caches)().create_in(&self.slot, name, &self.spec, Role::Cache, flags)?)
     }
 
     pub(super) fn raw(&self) -> Result<&RawCache<P>, AllocError> {
         self.get(AllocFlags::KERNEL)?;
         // SAFETY: a `RawCache` is laid out as a pointer that is not null, and this one is set and
         // will not be written again.
-        Ok(unsafe { &*self.home.0.as_ptr().cast() })
+        Ok(unsafe { &*self.slot.0.as_ptr().cast() })
     }
 }
 
 impl<P: Platform> Drop for LazyCache<P> {
     fn drop(&mut self) {
-        self.home.get().map(RawCache).into_iter().for_each(RawCache::discard);
+        drop(self.slot.get().map(RawCache));
     }
 }

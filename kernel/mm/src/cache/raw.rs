@@ -1,21 +1,27 @@
-//! Untyped caches, in the shape of Linux's `kmem_cache_*`.
+//! Untyped caches, with the calls of Linux's `kmem_cache_*`.
 
 use core::fmt;
-use core::mem::MaybeUninit;
+use core::mem::{ManuallyDrop, MaybeUninit};
 use core::panic::Location;
 use core::ptr::NonNull;
 use core::slice;
 
 use scopeguard::{ScopeGuard, guard};
 
-use super::state::CacheState;
-use super::{CacheRef, CacheStats, Request};
+use super::alloc::Request;
+use super::create::CacheSlot;
+use super::inspect::CacheStats;
+use super::spec::{CacheSpec, CreateError};
+use super::state::{CacheRef, CacheState, Caches};
 use crate::base::sync::Hit;
-use crate::magazine::{CpuSlot, Magazine};
+use crate::magazine::CpuCache;
+use crate::slab::Role;
 use crate::{AllocError, AllocFlags, CannotWait, Name, Platform};
 
-/// A cache of untyped objects, from [`Caches::create`](super::Caches::create). Dropping it leaves
-/// the cache in place for ever; [`destroy`](Self::destroy) removes it.
+/// A cache of untyped objects, from [`Caches::create`].
+///
+/// Dropping it destroys the cache, in any context. If some of its objects are still in use, they
+/// stay valid for ever, and so the cache stays too. [`destroy`](Self::destroy) reports that case.
 #[repr(transparent)]
 pub struct RawCache<P: Platform>(pub(super) NonNull<CacheState<P>>);
 
@@ -29,15 +35,43 @@ unsafe impl<P: Platform> Sync for RawCache<P> {}
 pub struct DestroyError<P: Platform> {
     /// The cache.
     pub cache: RawCache<P>,
-    /// How many of its objects are in use. If none is, the caller could not wait.
+    /// How many of its objects are in use. If none is, reclaim was running and the caller could not
+    /// wait for it.
     pub live: usize,
+}
+
+impl<P: Platform> Caches<P> {
+    /// Makes a cache: `kmem_cache_create`.
+    pub fn create(&'static self, spec: CacheSpec<'_>) -> Result<RawCache<P>, CreateError> {
+        let name = spec.validate()?;
+        self.create_in(&CacheSlot::new(), name, &spec, Role::Cache, AllocFlags::KERNEL)
+            .map(RawCache)
+    }
+}
+
+impl<P: Platform> Drop for RawCache<P> {
+    fn drop(&mut self) {
+        let caches = self.get().caches;
+        self.get().mover.clear();
+        // SAFETY: a cache has one handle, which is dropped once.
+        unsafe { caches.queue_destroy(self.0) };
+        if let Some(mut reclaim) = caches.lock_to_destroy() {
+            caches.destroy_pending(&mut reclaim);
+        }
+    }
 }
 
 impl<P: Platform> RawCache<P> {
     #[inline]
-    pub(super) fn get(&self) -> CacheRef<'_, P> {
-        // SAFETY: only `destroy` ends the cache, and that takes `self`.
+    pub(crate) fn get(&self) -> CacheRef<'_, P> {
+        // SAFETY: the cache is destroyed only when its handle has gone.
         unsafe { CacheRef::new(self.0) }
+    }
+
+    #[cfg(feature = "deferred")]
+    pub(crate) fn state(&self) -> &CacheState<P> {
+        // SAFETY: as in `get`.
+        unsafe { self.0.as_ref() }
     }
 
     /// Allocates an object. It is constructed if the cache has a constructor, zeroed if `flags`
@@ -46,7 +80,7 @@ impl<P: Platform> RawCache<P> {
     #[track_caller]
     pub fn alloc(&self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
         let caller = Location::caller();
-        self.get().alloc(flags, || self.get().whole(Some(caller)))
+        self.get().alloc(flags, || self.get().whole_object(Some(caller)))
     }
 
     /// Allocates an object of which only the first `bytes` will be used, as kmalloc does from a
@@ -59,7 +93,7 @@ impl<P: Platform> RawCache<P> {
             return Err(AllocError::BadSize);
         }
         let caller = Location::caller();
-        self.get().alloc(flags, || Request { bytes, ..self.get().whole(Some(caller)) })
+        self.get().alloc(flags, || Request { bytes, ..self.get().whole_object(Some(caller)) })
     }
 
     /// Frees an object, from any CPU and any context.
@@ -75,19 +109,15 @@ impl<P: Platform> RawCache<P> {
         unsafe { self.get().free(object, Some(Location::caller())) }
     }
 
-    /// Fills all of `out` with new objects or, on error, allocates none. A magazine's worth is
-    /// taken in one hit.
+    /// Fills all of `out` with new objects or, on error, allocates none. The objects in the
+    /// loaded magazine are taken together.
     #[track_caller]
     pub fn alloc_bulk<'a>(
         &self,
         out: &'a mut [MaybeUninit<NonNull<u8>>],
         flags: AllocFlags,
     ) -> Result<&'a mut [NonNull<u8>], AllocError> {
-        let hits = if flags.intersects(AllocFlags::ZERO | AllocFlags::ZONES) {
-            0
-        } else {
-            Magazine::MAX_ROUNDS
-        };
+        let cache = self.get();
         // If a request fails or its constructor unwinds, the objects so far go back.
         let mut progress = guard((out, 0), |(out, filled)| {
             // SAFETY: that many places hold objects that nobody else has seen.
@@ -95,13 +125,16 @@ impl<P: Platform> RawCache<P> {
         });
         let (out, filled) = &mut *progress;
         while *filled < out.len() {
-            let hit = Hit::<P>::new();
-            // SAFETY: they are this cache's slots.
-            let loaded =
-                core::iter::from_fn(|| unsafe { CpuSlot::try_pop(self.get().slot_array(), &hit) });
-            let places = out[*filled..].iter_mut().take(hits);
-            *filled += places.zip(loaded).map(|(place, object)| place.write(object)).count();
-            drop(hit);
+            if CacheRef::<P>::allows_fast_path(flags) {
+                let hit = Hit::<P>::new();
+                // SAFETY: it is this cache's array, and each object that it gives is ours.
+                let loaded = core::iter::from_fn(|| unsafe {
+                    CpuCache::try_pop(cache.cpu_array(), &hit)
+                        .inspect(|&it| cache.pool().mark_in_use(it))
+                });
+                let places = out[*filled..].iter_mut();
+                *filled += places.zip(loaded).map(|(place, object)| place.write(object)).count();
+            }
             let Some(place) = out.get_mut(*filled) else { break };
             place.write(self.alloc(flags)?);
             *filled += 1;
@@ -123,9 +156,11 @@ impl<P: Platform> RawCache<P> {
             guard(objects.iter(), |rest| rest.for_each(|&object| unsafe { self.free(object) }));
         loop {
             let hit = Hit::<P>::new();
-            // SAFETY: they are this cache's slots, and the objects are as the contract says.
+            // With debug assertions each free must be checked, which only `free` does.
+            // SAFETY: it is this cache's array, and the objects are as the contract says.
             let missed = rest.find(|&&object| unsafe {
-                !CpuSlot::try_push(self.get().slot_array(), &hit, object)
+                cfg!(debug_assertions)
+                    || !CpuCache::try_push(self.get().cpu_array(), &hit, object, || None)
             });
             drop(hit);
             let Some(&missed) = missed else { return };
@@ -137,18 +172,18 @@ impl<P: Platform> RawCache<P> {
     /// Returns every free object to the slabs, and every empty slab to the page allocator. Other
     /// CPUs' magazines are reached only if the caller can wait.
     pub fn shrink(&self) {
-        self.get().parts().for_each(CacheRef::drain);
+        self.get().drain();
     }
 
-    /// Removes the cache and frees its memory, unless some of its objects are in use or the caller
-    /// cannot wait.
+    /// Removes the cache and frees its memory, unless some of its objects are in use.
     pub fn destroy(self) -> Result<(), DestroyError<P>> {
-        let registry = self.get().registry;
-        // With the walk lock held, no reclaim is halfway through a magazine, so the count is exact.
-        match (registry.pages.reclaimer().lock(), self.get().live()) {
-            (Ok(mut walk), 0) => {
-                registry.doom(self);
-                registry.bury(&mut walk);
+        let caches = self.get().caches;
+        // With the reclaim lock held, no reclaim is halfway through a magazine, so the count is exact.
+        match (caches.lock_to_destroy(), self.get().live()) {
+            (Some(mut reclaim), 0) => {
+                // SAFETY: the handle is consumed, and is not dropped.
+                unsafe { caches.queue_destroy(ManuallyDrop::new(self).0) };
+                caches.destroy_pending(&mut reclaim);
                 Ok(())
             }
             (_, live) => Err(DestroyError { cache: self, live }),
@@ -162,7 +197,7 @@ impl<P: Platform> RawCache<P> {
 
     /// The cache's statistics.
     pub fn stats(&self) -> CacheStats {
-        self.get().registry.stats_of(self.get())
+        self.get().caches.stats_of(self.get().id()).expect("a cache with a handle is in the index")
     }
 }
 

@@ -1,15 +1,62 @@
 //! Describing a cache.
 
+use core::fmt;
 use core::ptr::NonNull;
 
-use super::debug::DebugFlags;
-use crate::{AllocError, AllocFlags, CACHE_LINE_BYTES, Order};
+use crate::ext::debug::DebugFlags;
+use crate::{AllocError, AllocFlags, CACHE_LINE_BYTES, Name, Order};
 
 /// The largest object a cache can hold.
 pub const MAX_OBJECT_BYTES: usize = 1 << 20;
 
 /// The strictest alignment a cache can give: that of the largest block.
 pub const MAX_ALIGN: usize = Order::MAX.bytes();
+
+/// Why a cache could not be made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CreateError {
+    /// The name is not a valid [`Name`].
+    BadName,
+    /// The size is zero or over [`MAX_OBJECT_BYTES`].
+    BadSize,
+    /// The alignment is not a power of two, or is over [`MAX_ALIGN`].
+    BadAlign,
+    /// Guard pages were asked for, but the heap has no [`Mapper`](crate::vmem::Mapper), or the cache
+    /// is for one zone. An object between guard pages is not in the direct map.
+    NoGuardPages,
+    /// There is no memory for the cache itself.
+    OutOfMemory,
+}
+
+impl fmt::Display for CreateError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::BadName => {
+                write!(f, "a cache's name has 1 to {} bytes and no white space", Name::MAX_BYTES)
+            }
+            Self::BadSize => write!(f, "a cache's objects have 1 to {MAX_OBJECT_BYTES} bytes"),
+            Self::BadAlign => write!(f, "a cache's alignment is a power of two up to {MAX_ALIGN}"),
+            Self::NoGuardPages => {
+                f.write_str("guard pages need a heap with a `Mapper`, and a cache for any zone")
+            }
+            Self::OutOfMemory => AllocError::OutOfMemory.fmt(f),
+        }
+    }
+}
+
+impl core::error::Error for CreateError {}
+
+impl From<CreateError> for AllocError {
+    fn from(error: CreateError) -> Self {
+        match error {
+            CreateError::BadName => Self::BadName,
+            CreateError::BadSize | CreateError::BadAlign => Self::BadSize,
+            CreateError::NoGuardPages => Self::BadFlags,
+            CreateError::OutOfMemory => Self::OutOfMemory,
+        }
+    }
+}
 
 /// A raw cache's constructor and destructor. Each gets the object, then `context`.
 #[derive(Clone, Copy, Debug)]
@@ -25,9 +72,9 @@ unsafe impl Send for Lifecycle {}
 unsafe impl Sync for Lifecycle {}
 
 impl Lifecycle {
-    /// `construct` runs in the context of an allocation, and is given its flags, naming the object's node
-    /// if there are several. `destruct` can run
-    /// wherever an object is freed or memory is reclaimed, so it must not wait.
+    /// `construct` runs in the context of an allocation, and is given its flags. If the machine has
+    /// several nodes, those name the object's. `destruct` can run wherever an object is freed, a
+    /// cache is dropped or a task reclaims memory, so it must not wait.
     ///
     /// # Safety
     ///
@@ -42,18 +89,20 @@ impl Lifecycle {
     }
 }
 
-/// What a cache is to be: the arguments of `kmem_cache_create`.
+/// The description of a cache: the arguments of `kmem_cache_create`.
 #[derive(Clone, Copy, Debug)]
 #[must_use]
 pub struct CacheSpec<'a> {
     pub(super) name: &'a str,
-    pub(super) bytes: usize,
+    pub(crate) bytes: usize,
     pub(super) align: usize,
-    pub(super) least_align: usize,
+    pub(super) min_align: usize,
     pub(super) may_merge: bool,
-    pub(super) memory: AllocFlags,
-    pub(super) debug: DebugFlags,
-    pub(super) obeys_rules: bool,
+    /// Whether a freed object's bytes must stay as they are until it returns to its slab.
+    pub(crate) keeps_contents: bool,
+    pub(crate) memory: AllocFlags,
+    pub(crate) debug: DebugFlags,
+    pub(crate) obeys_rules: bool,
     pub(super) lifecycle: Option<Lifecycle>,
 }
 
@@ -65,8 +114,9 @@ impl<'a> CacheSpec<'a> {
             name,
             bytes,
             align,
-            least_align: 1,
+            min_align: 1,
             may_merge: true,
+            keeps_contents: false,
             memory,
             debug,
             obeys_rules: true,
@@ -79,9 +129,10 @@ impl<'a> CacheSpec<'a> {
         Self::new(name, 0, 1).holding::<T>()
     }
 
-    /// Starts each object on a cache line of its own, so that CPUs using neighbours do not collide.
+    /// Starts each object on a cache line of its own, so that CPUs which use neighbouring objects
+    /// do not share a line.
     pub const fn cache_line_aligned(mut self) -> Self {
-        self.least_align = CACHE_LINE_BYTES;
+        self.min_align = CACHE_LINE_BYTES;
         self
     }
 
@@ -92,14 +143,20 @@ impl<'a> CacheSpec<'a> {
     }
 
     /// Takes the slabs from the zone and mobility that `flags` name.
+    ///
+    /// # Panics
+    ///
+    /// If `flags` name a node. A cache has slabs on every node, and each allocation chooses one.
     pub const fn memory(mut self, flags: AllocFlags) -> Self {
+        let names_node = flags.node().is_some() || flags.contains(AllocFlags::THIS_NODE);
+        assert!(!names_node, "a cache has no node of its own: name one in each allocation's flags");
         self.memory = flags.intersection(
             AllocFlags::ZONES.union(AllocFlags::MOVABLE).union(AllocFlags::RECLAIMABLE),
         );
         self
     }
 
-    /// Debugs this cache, beyond whatever the [`DebugRules`](super::debug::DebugRules) say of it.
+    /// Gives this cache those checks, besides any that the [rules](super::debug::DebugRules) give it.
     pub const fn debug(mut self, flags: DebugFlags) -> Self {
         self.debug = flags;
         self
@@ -113,12 +170,26 @@ impl<'a> CacheSpec<'a> {
 
     /// Keeps freed objects constructed.
     pub const fn lifecycle(mut self, lifecycle: Lifecycle) -> Self {
-        self.lifecycle = Some(lifecycle);
+        (self.lifecycle, self.keeps_contents) = (Some(lifecycle), true);
         self
     }
 
-    /// Raises the size and alignment to those of `T`, and drops any lifecycle.
-    pub(super) const fn holding<T>(mut self) -> Self {
+    /// Checks the name, the size and the alignment, and returns the name.
+    pub(super) fn validate(&self) -> Result<Name, CreateError> {
+        let name = Name::new(self.name).ok_or(CreateError::BadName)?;
+        if !(1..=MAX_OBJECT_BYTES).contains(&self.bytes) {
+            return Err(CreateError::BadSize);
+        }
+        let is_valid = self.align.is_power_of_two() && self.align <= MAX_ALIGN;
+        is_valid.then_some(name).ok_or(CreateError::BadAlign)
+    }
+
+    /// Raises the size and alignment to those of `T`, for a cache that writes its own `T`s.
+    pub(crate) const fn holding<T>(mut self) -> Self {
+        assert!(
+            self.lifecycle.is_none(),
+            "only a raw cache can have a `Lifecycle`: give `ConstructedCache` a constructor instead"
+        );
         let bytes = if size_of::<T>() == 0 { 1 } else { size_of::<T>() };
         if self.bytes < bytes {
             self.bytes = bytes;
@@ -126,7 +197,6 @@ impl<'a> CacheSpec<'a> {
         if self.align < align_of::<T>() {
             self.align = align_of::<T>();
         }
-        self.lifecycle = None;
         self
     }
 }

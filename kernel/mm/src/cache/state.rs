@@ -1,58 +1,141 @@
-//! A cache's state, and the two calls that are inlined into its users.
+//! The data of one cache, and of the set of all caches.
 
+use core::alloc::Layout;
 use core::cell::Cell;
 use core::marker::PhantomData;
 use core::ops::Deref;
 use core::ptr::NonNull;
-use core::slice;
-use core::sync::atomic::{AtomicPtr, AtomicUsize};
+use core::sync::atomic::AtomicUsize;
 
-use super::care::{Debugger, Helpers};
-use super::debug::{DebugFlags, Padding};
-use super::index::Seat;
-use super::{CacheId, Caches, Lifecycle};
-use crate::base::fault::Caller;
+use super::index::{CacheId, Index, IndexEntries, MergeKey};
+use super::spec::Lifecycle;
 use crate::base::list::{Linked, Links};
-use crate::base::sync::Hit;
-use crate::base::tree::Entry;
+use crate::base::sync::SpinLock;
+use crate::ext::debug::{Checks, DebugState};
+use crate::ext::deferred::DeferredFrees;
+use crate::ext::moving::MoverState;
 use crate::frame::{Descriptor, OwnerKind};
-use crate::magazine::{CpuSlot, Depot, Gate, Magazines};
-use crate::slab::{Pool, Role};
-use crate::{AllocError, AllocFlags, Name, Platform};
+use crate::magazine::{CpuCache, Depot, MagazinePools};
+use crate::page::PageAllocator;
+use crate::reclaim::{ReclaimGuard, on_reachable_cpus};
+use crate::slab::{NodeSlabs, Pool, Role};
+use crate::vmem::Vmem;
+use crate::{CacheStep, Name, NodeId, Platform};
 
-/// A [`CpuSlot`] for each CPU follows it in memory, at an offset known when compiling.
+/// All the caches over one page allocator.
+pub struct Caches<P: Platform> {
+    pub(crate) pages: &'static PageAllocator<P>,
+    pub(crate) vmem: Option<&'static Vmem<P>>,
+    /// A cache is added under this lock. It is removed under this lock and the reclaim lock, so
+    /// holding either keeps every cache alive.
+    pub(crate) index: SpinLock<Index<CacheState<P>>, P>,
+    /// The memory for the caches themselves.
+    pub(crate) states: Pool<P>,
+    pub(super) magazines: &'static MagazinePools<P>,
+    pub(crate) debug: &'static DebugState<P>,
+    /// The caches are trimmed when more memory than this is in use. It only rises.
+    pub(super) trim_above_bytes: AtomicUsize,
+    /// The most memory that has been in use since the caches were last trimmed after a fall.
+    pub(super) high_water_bytes: AtomicUsize,
+}
+
+// SAFETY: its pointers are to caches, which any CPU may use.
+unsafe impl<P: Platform> Sync for Caches<P> {}
+
+impl<P: Platform> Caches<P> {
+    /// The page allocator that the slabs come from.
+    pub fn pages(&self) -> &'static PageAllocator<P> {
+        self.pages
+    }
+
+    /// Every cache, with each primary followed by its aliases. It includes a primary that has been
+    /// destroyed while its aliases still use its pool. No spin lock is held between items.
+    pub(crate) fn iter<'a>(
+        &'a self,
+        guard: &'a ReclaimGuard<'_>,
+    ) -> impl Iterator<Item = CacheRef<'a, P>> {
+        self.iter_after(guard, MergeKey::default())
+    }
+
+    /// `primary` and its aliases.
+    pub(super) fn iter_merged<'a>(
+        &'a self,
+        guard: &'a ReclaimGuard<'_>,
+        primary: CacheRef<'a, P>,
+    ) -> impl Iterator<Item = CacheRef<'a, P>> {
+        let rest = self.iter_after(guard, primary.key.before_primary());
+        rest.take_while(move |cache| cache.primary() == primary)
+    }
+
+    fn iter_after<'a>(
+        &'a self,
+        _: &'a ReclaimGuard<'_>,
+        mut key: MergeKey,
+    ) -> impl Iterator<Item = CacheRef<'a, P>> {
+        core::iter::from_fn(move || {
+            let state;
+            (key, state) = self.index.lock().after(key)?;
+            // SAFETY: destroying a cache needs the guard mutably, and it is borrowed for `'a`.
+            Some(unsafe { CacheRef::new(state) })
+        })
+    }
+
+    /// The pools that hold the allocators' own data.
+    pub(super) fn internal_pools(&self) -> impl Iterator<Item = &Pool<P>> + Clone {
+        let others = [Some(&self.states), self.debug.pool(), self.vmem.map(Vmem::node_pool)];
+        self.magazines.pools().iter().chain(others.into_iter().flatten())
+    }
+}
+
+/// Runs `work` for each of `caches` on every CPU. A CPU does that with interrupts masked, so each
+/// cross-CPU call covers at most `PER_CALL` caches.
+pub(super) fn on_each_cpu<'a, P: Platform, const PER_CALL: usize>(
+    mut caches: impl Iterator<Item = CacheRef<'a, P>>,
+    work: impl Fn(CacheRef<'a, P>) + Sync,
+) {
+    loop {
+        let mut group = [None; PER_CALL];
+        group.iter_mut().zip(&mut caches).for_each(|(place, cache)| *place = Some(cache));
+        if group[0].is_none() {
+            return;
+        }
+        on_reachable_cpus::<P>(&|| group.iter().flatten().copied().for_each(&work));
+    }
+}
+
+/// One cache. Its three arrays follow it in the same allocation, as [`CacheLayout`] says.
 #[repr(C, align(64))]
 pub(crate) struct CacheState<P: Platform> {
-    /// First, so that a descriptor's pointer to the pool also points at the cache. It stays empty
-    /// if this cache was merged into another.
-    pub(super) own_pool: Pool<P>,
-    /// The cache whose pool this one uses, if not its own. That one outlives this one.
-    pub(super) merged_into: Option<NonNull<Self>>,
-    pub(super) registry: &'static Caches<P>,
-    pub(super) seat: Seat,
-    pub(super) id_entry: Entry<CacheId, NonNull<Self>>,
-    pub(super) seat_entry: Entry<Seat, NonNull<Self>>,
-    /// For the list of doomed caches.
+    /// The pool is the first field, so a frame descriptor's pointer to the pool is also a pointer
+    /// to the cache. In an alias it stays empty, and supplies only the name.
+    pub(crate) own_pool: Pool<P>,
+    /// In an alias, the cache whose pool it uses. That cache's state outlives this one.
+    pub(super) alias_of: Option<NonNull<Self>>,
+    /// In a primary, how many caches use its pool, itself included until it is destroyed. The
+    /// index's lock protects it.
+    pub(super) pool_users: Cell<usize>,
+    pub(crate) caches: &'static Caches<P>,
+    pub(super) key: MergeKey,
+    pub(super) index_entries: IndexEntries<Self>,
+    /// Its place in the list of caches that are waiting to be destroyed.
     pub(super) links: Links<Self>,
+    /// The size of an object, as it was asked for.
     pub(crate) bytes: usize,
-    pub(super) align: usize,
-    pub(super) may_merge: bool,
-    pub(super) lifecycle: Option<Lifecycle>,
-    pub(super) debug: DebugFlags,
-    /// What carries out the checks that `debug` names, or leads to the cache's [branches](super::nodes).
-    pub(super) debugger: Option<&'static dyn Debugger<P>>,
-    /// Where the debugging data is, if objects are debugged in their slabs.
-    pub(super) padding: Option<Padding>,
-    pub(super) depot: Depot<P>,
-    /// The objects this cache has from the pool, or between guard pages, and the most it has had.
-    pub(super) taken: AtomicUsize,
+    pub(crate) align: usize,
+    pub(crate) may_merge: bool,
+    pub(crate) lifecycle: Option<Lifecycle>,
+    pub(super) cpus: &'static [CpuCache],
+    /// One for each node. If there are several nodes, one more follows. It receives the remote
+    /// magazines that reclaim finds to hold objects of several nodes, and no CPU loads from it.
+    pub(super) depots: &'static [Depot<P>],
+    /// How many objects the cache has taken from its pool: those in use and those in magazines.
+    pub(crate) taken: AtomicUsize,
+    /// The most that `taken` has been.
     pub(super) peak: AtomicUsize,
-    /// The taken objects that were found damaged.
-    pub(super) set_aside: AtomicUsize,
-    /// The last listing that added up the family's live objects, and its sum. Under the index's lock.
-    pub(super) family_live: Cell<(u64, usize)>,
-    /// Null in most caches. It is set once.
-    pub(super) helpers: AtomicPtr<Helpers<P>>,
+    /// How many of the taken objects were found damaged, and are kept out of use.
+    pub(crate) set_aside: AtomicUsize,
+    pub(crate) deferred: DeferredFrees<P>,
+    pub(crate) mover: MoverState<P>,
 }
 
 impl<P: Platform> Linked for CacheState<P> {
@@ -61,20 +144,93 @@ impl<P: Platform> Linked for CacheState<P> {
     }
 }
 
-/// What the debugging layer wants to know about an allocation.
-#[derive(Clone, Copy)]
-pub(crate) struct Request {
-    pub(crate) bytes: usize,
-    pub(crate) align: usize,
-    pub(crate) caller: Caller,
+impl<P: Platform> CacheState<P> {
+    pub(super) fn id(&self) -> CacheId {
+        self.key.id
+    }
+
+    pub(crate) fn name(&self) -> &Name {
+        &self.own_pool.name
+    }
+
+    #[inline]
+    pub(crate) fn pages(&self) -> &'static PageAllocator<P> {
+        self.own_pool.pages
+    }
+
+    /// The pool that its objects come from.
+    #[inline]
+    pub(crate) fn pool(&self) -> &Pool<P> {
+        // SAFETY: the primary's state outlives its aliases.
+        self.alias_of.map_or(&self.own_pool, |primary| unsafe { &primary.as_ref().own_pool })
+    }
+
+    /// Its debugging checks. A cache that has any is never merged.
+    #[inline]
+    pub(crate) fn checks(&self) -> &Checks {
+        &self.own_pool.checks
+    }
+
+    #[inline]
+    pub(crate) fn depot(&self, node: NodeId) -> &Depot<P> {
+        &self.depots[node.index()]
+    }
+
+    /// Whether the machine has several nodes.
+    #[inline]
+    pub(super) fn is_numa(&self) -> bool {
+        P::NUMA && self.depots.len() > 1
+    }
+
+    /// The node whose memory `object` is.
+    #[inline]
+    pub(crate) fn node_of(&self, object: NonNull<u8>) -> NodeId {
+        let at = self.is_numa().then(|| self.pages().frame_holding(object.addr().get()));
+        at.flatten().map_or(NodeId::FIRST, |at| at.node_id())
+    }
+
+    /// The node that all of `objects` are on, if there is one.
+    pub(crate) fn common_node(&self, objects: &[NonNull<u8>]) -> Option<NodeId> {
+        let node = self.node_of(*objects.first()?);
+        (!self.is_numa() || objects.iter().all(|&it| self.node_of(it) == node)).then_some(node)
+    }
+
+    #[inline]
+    pub(crate) fn trace(&self, step: CacheStep) {
+        self.own_pool.trace(step);
+    }
 }
 
-/// A cache that lives for `'a`. It is a `&'a CacheState` that also reaches the slots which follow.
+/// Where the arrays are in a cache's allocation. The one by CPU directly follows the state, so that
+/// the fast path finds it at a constant offset.
+pub(super) struct CacheLayout {
+    pub(super) whole: Layout,
+    pub(super) depots_offset: usize,
+    pub(super) depot_count: usize,
+    pub(super) slabs_offset: usize,
+}
+
+impl CacheLayout {
+    pub(super) fn new<P: Platform>(pages: &PageAllocator<P>) -> Option<Self> {
+        let nodes = pages.node_count();
+        let depot_count = nodes + usize::from(nodes > 1);
+        let cpus = Layout::array::<CpuCache>(pages.cpu_count()).ok()?;
+        let (whole, _) = Layout::new::<CacheState<P>>().extend(cpus).ok()?;
+        let (whole, depots_offset) =
+            whole.extend(Layout::array::<Depot<P>>(depot_count).ok()?).ok()?;
+        let (whole, slabs_offset) =
+            whole.extend(Layout::array::<NodeSlabs<P>>(nodes).ok()?).ok()?;
+        Some(Self { whole, depots_offset, depot_count, slabs_offset })
+    }
+}
+
+/// A reference to a cache. Unlike `&'a CacheState`, it may also be used to reach the array that
+/// follows the state.
 ///
-/// The lifetime is borrowed from whatever stops the cache being destroyed: its
-/// [`RawCache`](super::RawCache), the index's lock, or a [`ReclaimGuard`](crate::reclaim::ReclaimGuard). For a
-/// permanent cache it is `'static`.
-pub(crate) struct CacheRef<'a, P: Platform>(pub(super) NonNull<CacheState<P>>, PhantomData<&'a P>);
+/// The lifetime comes from whatever prevents the cache from being destroyed: its
+/// [`RawCache`](super::RawCache), the index's lock or the reclaim lock. For a size class it is
+/// `'static`.
+pub(crate) struct CacheRef<'a, P: Platform>(pub(crate) NonNull<CacheState<P>>, PhantomData<&'a P>);
 
 impl<P: Platform> Clone for CacheRef<'_, P> {
     fn clone(&self) -> Self {
@@ -98,128 +254,50 @@ unsafe impl<P: Platform> Sync for CacheRef<'_, P> {}
 impl<P: Platform> Deref for CacheRef<'_, P> {
     type Target = CacheState<P>;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &CacheState<P> {
         // SAFETY: the cache lives for as long as `self` does.
         unsafe { self.0.as_ref() }
     }
 }
 
-impl<'a, P: Platform> CacheRef<'a, P> {
+impl<P: Platform> CacheRef<'_, P> {
     /// # Safety
     ///
-    /// `state` is a cache that lives for `'a`.
-    #[inline(always)]
+    /// `state` is a cache that outlives the result.
+    #[inline]
     pub(crate) unsafe fn new(state: NonNull<CacheState<P>>) -> Self {
         Self(state, PhantomData)
     }
 
-    /// The cache that owns `pool`, unless the pool is internal.
+    /// The cache that owns `pool`, unless the pool is an internal one.
     ///
     /// # Safety
     ///
-    /// The pool lives for `'a`.
-    pub(crate) unsafe fn owning(pool: NonNull<Pool<P>>) -> Option<Self> {
+    /// The pool outlives the result.
+    pub(crate) unsafe fn owner_of(pool: NonNull<Pool<P>>) -> Option<Self> {
         // The pointer is made anew because it must reach the whole cache, and not just its pool.
         let state = NonNull::new(core::ptr::with_exposed_provenance_mut(pool.addr().get()))?;
-        // SAFETY: every other pool is the first field of a cache.
+        // SAFETY: every pool but an internal one is the first field of a cache.
         unsafe { (pool.as_ref().role != Role::Internal).then(|| Self::new(state)) }
     }
 
-    /// The permanent cache that has a slab in `frame`, if one does.
+    /// The size class that has a slab in `frame`, if one does.
     #[inline]
-    pub(crate) fn permanent_owner(frame: &Descriptor) -> Option<Self> {
+    pub(crate) fn size_class_of(frame: &Descriptor) -> Option<Self> {
         // SAFETY: such a pool is the first field of a cache that is never destroyed.
         frame.owner().get(OwnerKind::PermanentPool).map(|state| unsafe { Self::new(state) })
     }
 
-    /// Allocates an object. `request` is only looked at on a miss.
-    #[inline(always)]
-    pub(crate) fn alloc(
-        self,
-        flags: AllocFlags,
-        request: impl FnOnce() -> Request,
-    ) -> Result<NonNull<u8>, AllocError> {
-        if !flags.intersects(AllocFlags::ZERO | AllocFlags::ZONES) {
-            let hit = Hit::<P>::new();
-            // SAFETY: they are this cache's slots.
-            if let Some(object) = unsafe { CpuSlot::try_pop(self.slot_array(), &hit) } {
-                return Ok(object);
-            }
-        }
-        crate::base::cold_path();
-        let Request { bytes, align, caller } = request();
-        // Rebuilding the result lets the compiler drop the caller's test of it after a hit.
-        let object = self.alloc_missed(flags, bytes, align, caller)?;
-        Ok(object)
-    }
-
-    /// # Safety
-    ///
-    /// `object` came from this cache, is the caller's and is not used again. A cache that is being
-    /// debugged checks as much as it can, and refuses.
-    #[inline(always)]
-    pub(crate) unsafe fn free(self, object: NonNull<u8>, caller: Caller) {
-        // SAFETY: they are this cache's slots, and the object is as the contract says.
-        unsafe {
-            if !CpuSlot::try_push(self.slot_array(), &Hit::<P>::new(), object) {
-                crate::base::cold_path();
-                self.free_missed(object, caller);
-            }
-        }
-    }
-
-    /// A request for a whole object.
-    #[inline(always)]
-    pub(super) fn whole(self, caller: Caller) -> Request {
-        Request { bytes: self.bytes, align: self.align, caller }
-    }
-
-    #[inline(always)]
-    pub(super) fn slot_array(self) -> NonNull<CpuSlot> {
-        // SAFETY: the slots follow the state in the same allocation.
+    /// The start of the array by CPU, found without reading memory.
+    #[inline]
+    pub(super) fn cpu_array(self) -> NonNull<CpuCache> {
+        // SAFETY: the array follows the state in the same allocation.
         unsafe { self.0.add(1).cast() }
     }
 
-    #[inline]
-    pub(super) fn magazines(&self) -> Magazines<'_, P> {
-        // SAFETY: there is an initialised slot for each CPU.
-        let slots = unsafe {
-            slice::from_raw_parts(self.slot_array().as_ptr(), self.own_pool.pages.cpu_count())
-        };
-        Magazines { pages: self.own_pool.pages, name: self.name(), slots, depot: &self.depot }
-    }
-
-    /// The cache whose pool this one uses.
-    pub(super) fn pool_owner(self) -> Self {
-        Self(self.merged_into.unwrap_or(self.0), PhantomData)
-    }
-}
-
-impl<P: Platform> CacheState<P> {
-    pub(super) fn id(&self) -> CacheId {
-        CacheId(self.seat.id)
-    }
-
-    pub(crate) fn name(&self) -> &Name {
-        &self.own_pool.name
-    }
-
-    #[inline]
-    pub(super) fn pool(&self) -> &Pool<P> {
-        // SAFETY: the owner outlives this cache.
-        self.merged_into.map_or(&self.own_pool, |owner| unsafe { &owner.as_ref().own_pool })
-    }
-
-    /// Whether objects come from slabs, and not from pages between guards.
-    #[inline]
-    pub(crate) fn is_in_slabs(&self) -> bool {
-        !self.debug.contains(DebugFlags::GUARD_PAGES)
-    }
-
-    #[inline]
-    pub(super) fn gate(&self) -> Gate {
-        let watched = self.debugger.is_some() || self.own_pool.pages.is_watched();
-        if watched { Gate::Closed } else { Gate::Open }
+    /// The cache whose pool this one uses, which may be itself.
+    pub(super) fn primary(self) -> Self {
+        Self(self.alias_of.unwrap_or(self.0), PhantomData)
     }
 }

@@ -1,18 +1,17 @@
 //! Caches of Rust values, with owning handles.
 
-use core::fmt;
 use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
-use core::ops::{Deref, DerefMut};
 use core::panic::Location;
 use core::ptr::NonNull;
 
 use super::lazy::LazyCache;
-use super::{CacheRef, CacheSpec, Caches, RawCache};
+use super::raw::RawCache;
+use super::spec::CacheSpec;
+use super::state::{CacheRef, Caches};
 use crate::{AllocError, AllocFlags, Platform};
 
-/// A cache of `T`s. It is made on first use, and destroyed on drop: at once if the caller can
-/// wait, and otherwise by the next reclaim.
+/// A cache of `T`s. It is made on first use, and is destroyed when it is dropped.
 pub struct Cache<T, P: Platform> {
     lazy: LazyCache<P>,
     values: PhantomData<fn(T) -> T>,
@@ -24,7 +23,11 @@ impl<T, P: Platform> Cache<T, P> {
         Self::from_spec(caches, CacheSpec::of::<T>(name))
     }
 
-    /// A cache with options. The size and alignment are raised to `T`'s; a lifecycle is ignored.
+    /// A cache with options. The size and alignment are raised to `T`'s.
+    ///
+    /// # Panics
+    ///
+    /// If `spec` has a lifecycle. In a `static`, that is an error when compiling.
     pub const fn from_spec(caches: fn() -> &'static Caches<P>, spec: CacheSpec<'static>) -> Self {
         Self { lazy: LazyCache::new(caches, spec.holding::<T>()), values: PhantomData }
     }
@@ -34,13 +37,13 @@ impl<T, P: Platform> Cache<T, P> {
     #[track_caller]
     pub fn alloc(&self, value: T, flags: AllocFlags) -> Result<Object<'_, T, P>, AllocError> {
         let (cache, caller) = (self.lazy.get(flags)?, Location::caller());
-        let object = cache.alloc(flags, || cache.whole(Some(caller)))?.cast::<T>();
+        let object = cache.alloc(flags, || cache.whole_object(Some(caller)))?.cast::<T>();
         // SAFETY: the object is new, and fits a `T`.
         unsafe { object.write(value) };
         Ok(Object { object, cache, owns: PhantomData })
     }
 
-    /// Takes back what [`Object::into_raw`] let go of.
+    /// Makes a handle again from the result of [`Object::into_raw`].
     ///
     /// # Safety
     ///
@@ -51,7 +54,7 @@ impl<T, P: Platform> Cache<T, P> {
         Object { object, cache, owns: PhantomData }
     }
 
-    /// The cache beneath, for its statistics and to shrink it. This makes it if need be.
+    /// The underlying cache, for its statistics and to shrink it. This makes it if need be.
     pub fn raw(&self) -> Result<&RawCache<P>, AllocError> {
         self.lazy.raw()
     }
@@ -102,7 +105,7 @@ impl<T, P: Platform> Drop for Object<'_, T, P> {
 /// Makes a handle whose `object` field points at its `T` behave as that `T`.
 macro_rules! deref_to_object {
     ($handle:ident) => {
-        impl<T, P: Platform> Deref for $handle<'_, T, P> {
+        impl<T, P: Platform> core::ops::Deref for $handle<'_, T, P> {
             type Target = T;
 
             #[inline(always)]
@@ -112,7 +115,7 @@ macro_rules! deref_to_object {
             }
         }
 
-        impl<T, P: Platform> DerefMut for $handle<'_, T, P> {
+        impl<T, P: Platform> core::ops::DerefMut for $handle<'_, T, P> {
             #[inline(always)]
             fn deref_mut(&mut self) -> &mut T {
                 // SAFETY: the handle owns an initialised `T`.
@@ -120,13 +123,13 @@ macro_rules! deref_to_object {
             }
         }
 
-        impl<T: fmt::Debug, P: Platform> fmt::Debug for $handle<'_, T, P> {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        impl<T: core::fmt::Debug, P: Platform> core::fmt::Debug for $handle<'_, T, P> {
+            fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
                 T::fmt(self, f)
             }
         }
     };
 }
-pub(super) use deref_to_object;
+pub(crate) use deref_to_object;
 
 deref_to_object!(Object);

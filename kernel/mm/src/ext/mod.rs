@@ -5,5 +5,12 @@
 //! empty and whose functions do nothing, so the core has no `cfg` of its own. The other parts are
 //! built on the core, which never calls them.
 
+#[cfg_attr(not(feature = "debug"), path = "debug/off.rs")]
+pub(crate) mod debug;
+#[cfg_attr(not(feature = "deferred"), path = "deferred/off.rs")]
+pub(crate) mod deferred;
 pub mod handle;
+#[cfg_attr(not(feature = "moving"), path = "moving/off.rs")]
+pub(crate) mod moving;
+pub(crate) mod reserve;
 pub mod ring;

@@ -12,7 +12,7 @@ use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::Heap;
-use crate::cache::{CacheRef, Caches, Home};
+use crate::cache::{CacheRef, CacheSlot, Caches};
 use crate::{AllocError, AllocFlags, Name, Platform};
 
 /// Every heap allocation is aligned to at least this, and every class is a multiple of it.
@@ -72,8 +72,8 @@ pub(super) fn affordable_bytes(frames: usize) -> usize {
 pub(super) struct Classes<P: Platform> {
     largest: AtomicUsize,
     /// The class for each `(size - 1) / MIN_ALIGN`.
-    by_size: [Home<P>; TABLE_BYTES / MIN_ALIGN],
-    by_index: [Home<P>; COUNT],
+    by_size: [CacheSlot<P>; TABLE_BYTES / MIN_ALIGN],
+    by_index: [CacheSlot<P>; COUNT],
 }
 
 impl<P: Platform> Heap<P> {
@@ -83,7 +83,7 @@ impl<P: Platform> Heap<P> {
         let (last_byte, table) = (bytes.wrapping_sub(1), &self.classes.by_size);
         // SAFETY: the limit is at most `TABLE_BYTES`, and was set once the classes up to it had been made.
         (last_byte < self.state().table_bytes)
-            .then(|| unsafe { table.get_unchecked(last_byte / MIN_ALIGN).permanent() })
+            .then(|| unsafe { table.get_unchecked(last_byte / MIN_ALIGN).size_class() })
     }
 
     /// The class that every allocation of `bytes` is in, if that is certain without looking at it.
@@ -92,7 +92,7 @@ impl<P: Platform> Heap<P> {
         let (last_byte, table) = (bytes.wrapping_sub(1), &self.classes.by_size);
         // SAFETY: the limit is at most the one above.
         (last_byte < self.sized_free_bytes.load(Relaxed))
-            .then(|| unsafe { table.get_unchecked(last_byte / MIN_ALIGN).permanent() })
+            .then(|| unsafe { table.get_unchecked(last_byte / MIN_ALIGN).size_class() })
     }
 }
 
@@ -100,8 +100,8 @@ impl<P: Platform> Classes<P> {
     pub(super) const fn new() -> Self {
         Self {
             largest: AtomicUsize::new(0),
-            by_size: [const { Home::new() }; TABLE_BYTES / MIN_ALIGN],
-            by_index: [const { Home::new() }; COUNT],
+            by_size: [const { CacheSlot::new() }; TABLE_BYTES / MIN_ALIGN],
+            by_index: [const { CacheSlot::new() }; COUNT],
         }
     }
 
@@ -119,12 +119,12 @@ impl<P: Platform> Classes<P> {
                 .filter(|&largest| bytes <= largest)?;
             self.make(caches, largest, flags.context() | AllocFlags::NO_RETRY).ok()?;
         }
-        let home = match self.by_size.get((bytes - 1) / MIN_ALIGN) {
-            Some(home) => home,
+        let slot = match self.by_size.get((bytes - 1) / MIN_ALIGN) {
+            Some(slot) => slot,
             None => self.by_index.get(usize::from(*UPPER.get((bytes - 1) / UPPER_STEP)?))?,
         };
         // SAFETY: by the invariant.
-        Some(unsafe { home.permanent() })
+        Some(unsafe { slot.size_class() })
     }
 
     /// Makes the classes up to `largest`, or those of them that do not exist yet.
@@ -136,14 +136,18 @@ impl<P: Platform> Classes<P> {
         flags: AllocFlags,
     ) -> Result<(), AllocError> {
         let mut smaller = 0;
-        for (home, bytes) in self.by_index.iter().zip(SIZES.iter().map(|&bytes| usize::from(bytes)))
+        for (slot, bytes) in self.by_index.iter().zip(SIZES.iter().map(|&bytes| usize::from(bytes)))
         {
             if bytes > largest {
                 break;
             }
             let align = (1 << bytes.trailing_zeros()).min(caches.pages().natural_align());
-            let class =
-                caches.permanent(home, Name::numbered("kmalloc-", bytes), (bytes, align), flags)?;
+            let class = caches.size_class(
+                slot,
+                Name::numbered("kmalloc-", bytes),
+                (bytes, align),
+                flags,
+            )?;
             let entries = self.by_size.iter().take(bytes / MIN_ALIGN).skip(smaller / MIN_ALIGN);
             entries.for_each(|entry| entry.set(Some(class)));
             smaller = bytes;
@@ -155,6 +159,6 @@ impl<P: Platform> Classes<P> {
 
     /// Forgets the classes of a start that failed.
     pub(super) fn forget(&self) {
-        self.by_index.iter().for_each(|home| home.set(None));
+        self.by_index.iter().for_each(|slot| slot.set(None));
     }
 }

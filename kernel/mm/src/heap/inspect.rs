@@ -34,7 +34,7 @@ impl<P: Platform> Heap<P> {
         let Layers { pages, caches, arenas, medium } = self.layers();
         let mut guard = pages.reclaimer().lock_to_inspect()?;
         if P::can_wait() {
-            caches.bury(&mut guard);
+            caches.destroy_pending(&mut guard);
         }
         let frames = pages.audit_locked(&guard)?;
         let objects = caches.audit_locked(&guard, frames.frames(Usage::Slab))?;
@@ -90,8 +90,8 @@ impl<P: Platform> Heap<P> {
     }
 
     /// With debug assertions, checks that `pointer` could have been allocated with `layout`. If not, it
-    /// reports the mistake and returns false. A pointer into a slab or a span is checked further when
-    /// it is freed.
+    /// reports the mistake and returns false. A pointer into a span is checked further when it is
+    /// freed.
     pub(super) fn check_layout(&self, pointer: NonNull<u8>, layout: Layout) -> bool {
         if !cfg!(debug_assertions) {
             return true;
@@ -102,6 +102,7 @@ impl<P: Platform> Heap<P> {
         };
         let pages = layout.size().max(1).div_ceil(PAGE_BYTES);
         let is_right_size = match allocation {
+            Allocation::Object(class) if !class.check_in_use(pointer, None) => return false,
             Allocation::Object(class) | Allocation::Guarded(class, _) => {
                 layout.size() <= class.bytes
             }
@@ -136,7 +137,7 @@ impl<P: Platform> Heap<P> {
         } else if pages.frame_of(address as _).is_some() && !caches.has_slab_at(address) {
             pages.refuse(address, &[Usage::Heap], caller);
         } else {
-            caches.refuse(address, None, caller);
+            caches.report_bad_free(address, None, caller);
         }
     }
 }

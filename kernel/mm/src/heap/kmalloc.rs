@@ -91,7 +91,7 @@ impl<P: Platform> Heap<P> {
             Some(class) => class.alloc(flags, || Request { bytes: layout.size(), align, caller }),
             None => self.alloc_block_or_pages(layout, flags),
         };
-        let Some(vmem) = layers.caches.vmem().filter(|_| any_zone && padded > TABLE_BYTES) else {
+        let Some(vmem) = layers.caches.vmem.filter(|_| any_zone && padded > TABLE_BYTES) else {
             return contiguous(flags);
         };
         // Reclaim can free single frames, but cannot promise consecutive ones. So only vmalloc, which
@@ -142,7 +142,7 @@ impl<P: Platform> Heap<P> {
         request: medium::Request,
         flags: AllocFlags,
     ) -> Result<NonNull<u8>, AllocError> {
-        self.layers().medium.alloc(request, flags, || self.caches().trim_at_turn(flags))
+        self.layers().medium.alloc(request, flags, || self.caches().trim_at_high_water(flags))
     }
 
     /// Frees by pointer alone: `kfree`. It works in any context.
@@ -164,10 +164,10 @@ impl<P: Platform> Heap<P> {
     /// As for [`free`](Self::free).
     #[inline(always)]
     pub(super) unsafe fn free_for(&self, pointer: NonNull<u8>, caller: Caller) {
-        let frame = self.state().index.quick_lookup(pointer.addr().get());
-        match frame.and_then(CacheRef::<P>::permanent_owner) {
+        let found = self.state().index.quick_lookup_with_node(pointer.addr().get());
+        match found.and_then(|(frame, node)| Some((CacheRef::<P>::size_class_of(frame)?, node))) {
             // SAFETY: by the contract.
-            Some(class) => unsafe { class.free(pointer, caller) },
+            Some((class, node)) => unsafe { class.free_on_node(pointer, caller, || Some(node)) },
             None => {
                 cold_path();
                 // SAFETY: the same contract.
@@ -204,10 +204,10 @@ impl<P: Platform> Heap<P> {
     pub(super) fn find(&self, pointer: NonNull<u8>) -> Option<Allocation<P>> {
         let (layers, address) = (self.state().layers.as_ref()?, pointer.addr().get());
         let Some(frame) = layers.pages.frame_holding(address) else {
-            let vmem = layers.caches.vmem()?;
+            let vmem = layers.caches.vmem?;
             let (span, area) = vmem.find(address)?;
             if area.purpose != AREA_PURPOSE {
-                let (class, bytes) = layers.caches.guarded_owner(address)?;
+                let (class, bytes) = layers.caches.debug.guarded_size_class(address)?;
                 return Some(Allocation::Guarded(class, bytes));
             }
             let is_start = area.state == AreaState::Mapped && area.addresses.start == address;
@@ -219,7 +219,7 @@ impl<P: Platform> Heap<P> {
         let starts_run = frame.tag().usage() == Some(Usage::Heap)
             && !frame.joins().contains(Joins::PREVIOUS)
             && address % PAGE_BYTES == 0;
-        let object = CacheRef::permanent_owner(&frame).map(Allocation::Object);
+        let object = CacheRef::size_class_of(&frame).map(Allocation::Object);
         object.or(starts_run.then_some(Allocation::Pages(frame)))
     }
 }

@@ -257,7 +257,7 @@ impl<P: Platform> Heap<P> {
     /// vmalloc, if there is a mapper.
     #[inline]
     pub fn vmem(&self) -> Option<&'static Vmem<P>> {
-        self.layers().caches.vmem()
+        self.layers().caches.vmem
     }
 
     /// The object caches.

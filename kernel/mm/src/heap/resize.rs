@@ -84,7 +84,7 @@ impl<P: Platform> Heap<P> {
         let (flags, is_aligned) =
             (AllocFlags::ANY_CONTEXT, pointer.addr().get() & (new.align() - 1) == 0);
         let allocation = match self.class_for_sized_free(old.pad_to_align().size()) {
-            Some(class) if class.is_in_slabs() => Some(Allocation::Object(class)),
+            Some(class) if !class.checks().uses_guard_pages() => Some(Allocation::Object(class)),
             _ => self.find(pointer),
         };
         let may_stay = allocation.filter(|_| is_aligned);

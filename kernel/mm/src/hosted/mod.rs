@@ -5,6 +5,9 @@
 //! [entered](Machine::enter). Masking interrupts locks that CPU, so several threads may share one,
 //! and a cross-CPU call takes each CPU in turn.
 //!
+//! A memory bug that the allocators report must be claimed with [`Machine::take_faults`]. One that is
+//! not makes [`Machine::destroy`] panic, or else makes the process fail when it exits.
+//!
 //! ```
 //! use quarry_mm::hosted::Machine;
 //! use quarry_mm::{AllocFlags, CpuId};
@@ -19,6 +22,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod faults;
 mod mapper;
 mod platform;
 
@@ -94,7 +98,7 @@ impl MachineBuilder {
             let config = machine.mapper.as_ref().map_or(config, |mapper| config.mapper(mapper));
             machine
                 .heap
-                .init(&machine.map, config)
+                .start(&machine.map.ram(), config)
                 .inspect_err(|_| machine.destroy())
                 .map_err(io::Error::other)?;
             Ok(machine)
@@ -162,12 +166,11 @@ struct Cpu {
 
 #[derive(Default)]
 struct Log {
-    faults: Vec<Fault>,
     events: Vec<Event>,
     out_of_memory: Option<String>,
 }
 
-/// Memory, CPUs, page tables and a heap. What the allocators report is kept for the asking.
+/// Memory, CPUs, page tables and a heap. It keeps what the allocators report until it is asked.
 pub struct Machine {
     heap: Heap<Hosted>,
     map: Box<MemoryMap>,
@@ -238,7 +241,7 @@ impl Machine {
 
     /// The mistakes reported since the last call.
     pub fn take_faults(&self) -> Vec<Fault> {
-        mem::take(&mut self.log().faults)
+        faults::take(self)
     }
 
     /// The events traced since the last call.
@@ -258,15 +261,23 @@ impl Machine {
 
     /// Gives the machine's memory back to the host.
     ///
+    /// # Panics
+    ///
+    /// If a mistake has been reported that [`take_faults`](Self::take_faults) has not returned.
+    ///
     /// # Safety
     ///
     /// Neither the machine nor anything from it is used again.
     pub unsafe fn destroy(&'static self) {
+        let unclaimed = self.take_faults();
         platform::THREAD.with(|thread| {
             thread.machine.set(thread.machine.get().filter(|&entered| !std::ptr::eq(entered, self)))
         });
         // SAFETY: it was leaked from a box, and by the contract nothing refers to it.
         drop(unsafe { Box::from_raw(std::ptr::from_ref(self).cast_mut()) });
+        if let Some(fault) = unclaimed.first().filter(|_| !std::thread::panicking()) {
+            panic!("{fault}");
+        }
     }
 
     fn log(&self) -> MutexGuard<'_, Log> {

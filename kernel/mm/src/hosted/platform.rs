@@ -6,7 +6,7 @@ use std::string::ToString;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::{fmt, ptr, thread};
 
-use super::Machine;
+use super::{Machine, faults};
 use crate::base::sync::Masked;
 use crate::{CpuId, Event, Fault, NodeId, Platform, Topology};
 
@@ -109,7 +109,7 @@ unsafe impl Platform for Hosted {
     }
 
     fn report(fault: &Fault) {
-        Machine::current().log().faults.push(fault.clone());
+        faults::record(Machine::current(), fault);
     }
 
     fn trace(event: &Event) {

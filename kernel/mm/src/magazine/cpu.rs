@@ -1,268 +1,247 @@
-//! One CPU's share of one cache, and the magazine hit.
+//! One CPU's magazines for one cache, and the fast path.
 
 use core::ptr::NonNull;
 
-use super::Magazine;
+use super::stack::{Magazine, rounds_of};
 use crate::base::counter::Counter;
 use crate::base::sync::{CpuCell, Hit, Masked};
-use crate::{CACHE_LINE_BYTES, Platform};
+use crate::{CACHE_LINE_BYTES, NodeId, Platform};
 
-/// Whether hits are allowed. While a cache is being debugged or traced its gates are closed: the
-/// hit's own bounds checks then always fail, and the slower path, which looks at the switches, uses
-/// the same magazines. So the switches cost the hit nothing at all.
+/// Which calls the fast path may serve.
+///
+/// The fast path does not test this. It is turned into the bounds that the fast path compares the
+/// number of rounds with in any case, so debugging, tracing and nodes cost it nothing while unused.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Gate {
-    Open,
-    Closed,
+pub(crate) enum FastPath {
+    /// Every allocation and free. The machine has one node.
+    Enabled,
+    /// Every allocation, and frees of objects that are on this CPU's node.
+    LocalOnly,
+    /// None, because the slow path must check, trace or fail each call. It uses the same magazines.
+    Disabled,
 }
 
-pub(crate) struct Pair {
+/// A CPU's magazines. Each is `None` until it is first needed, and after reclaim.
+///
+/// # Invariants
+///
+/// The objects in the loaded and previous magazines are on `node`.
+#[derive(Default)]
+pub(crate) struct CpuMagazines {
+    /// The magazine that the fast path uses.
     pub(crate) loaded: Option<Magazine>,
+    /// The magazine that was loaded before.
     pub(crate) previous: Option<Magazine>,
-    /// An allocation hits while there are more rounds than this.
-    floor: u16,
-    /// A free hits while there are fewer rounds than this.
-    limit: u16,
-    /// The count of hits when an allocation last swapped the two.
-    pub(super) swapped_at: u32,
+    /// Free objects of other nodes.
+    pub(crate) remote: Option<Magazine>,
+    /// This CPU's node or, if that has no memory, the nearest that has.
+    pub(crate) node: NodeId,
+    /// The fast path pops while there are more rounds than this.
+    floor: u8,
+    /// The fast path pushes any object while there are fewer rounds than this.
+    limit: u8,
+    /// The fast path pushes an object of `node` while there are fewer rounds than this.
+    local_limit: u8,
+    /// The low bits of the count of hits when an allocation last swapped the magazines.
+    swapped_at: u32,
 }
 
-impl Pair {
+impl CpuMagazines {
     #[inline]
-    pub(super) fn swap(&mut self) {
+    pub(crate) fn swap(&mut self) {
         core::mem::swap(&mut self.loaded, &mut self.previous);
     }
 
-    /// Called when a free has just swapped. If an allocation swapped the other way only a moment
-    /// ago, the count is wavering around one magazine's worth, and each crossing will be a miss.
-    /// Sharing the objects between the two moves it far from both ends. Returns how many moved.
+    /// Whether the loaded or the previous magazine has an object.
     #[inline]
-    pub(super) fn share_if_wavering(&mut self, hits: u32) -> Option<usize> {
-        let (loaded, previous) = (self.loaded.as_mut()?, self.previous.as_mut()?);
-        let half = previous.rounds().len().min(loaded.capacity()) / 2;
-        let wavering = (hits.wrapping_sub(self.swapped_at) as usize) < half / 2;
-        (wavering && loaded.rounds().is_empty()).then(|| {
-            core::iter::from_fn(|| previous.pop())
-                .take(half)
-                .for_each(|object| loaded.push(object));
-            half
-        })
-    }
-
-    #[inline]
-    pub(super) fn loaded_rounds(&self) -> usize {
-        self.loaded.as_ref().map_or(0, |magazine| magazine.rounds().len())
-    }
-
-    #[inline]
-    pub(super) fn previous_rounds(&self) -> usize {
-        self.previous.as_ref().map_or(0, |magazine| magazine.rounds().len())
+    pub(crate) fn has_local_object(&self) -> bool {
+        !rounds_of(&self.loaded).is_empty() || !rounds_of(&self.previous).is_empty()
     }
 }
 
-/// One CPU's use of one cache.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct CpuStats {
-    /// The objects in the loaded magazine.
-    pub loaded: usize,
-    /// The objects in the previous magazine.
-    pub previous: usize,
-    /// The allocations served by the loaded magazine.
-    pub from_loaded: u64,
-    /// Those that swapped the two magazines first.
-    pub from_previous: u64,
-    /// Those that fetched a magazine from the depot.
-    pub from_depot: u64,
-    /// Those that went to the slabs.
-    pub from_slab: u64,
-}
-
-impl CpuStats {
-    /// All allocations.
-    pub fn allocations(&self) -> u64 {
-        self.from_loaded + self.from_previous + self.from_depot + self.from_slab
-    }
-}
-
-impl core::iter::Sum for CpuStats {
-    fn sum<I: Iterator<Item = Self>>(cpus: I) -> Self {
-        cpus.fold(Self::default(), |all, one| Self {
-            loaded: all.loaded + one.loaded,
-            previous: all.previous + one.previous,
-            from_loaded: all.from_loaded + one.from_loaded,
-            from_previous: all.from_previous + one.from_previous,
-            from_depot: all.from_depot + one.from_depot,
-            from_slab: all.from_slab + one.from_slab,
-        })
-    }
-}
-
+/// One CPU's part of one cache. The fast path touches only its first cache line. The counters can
+/// be read by any CPU.
+///
 /// # Invariants
 ///
-/// Outside [`open`](Self::open), the loaded magazine's length is the one in `state`, not the one in
-/// its header, and `limit` is at most its capacity. With none loaded, both are zero.
+/// Outside [`with`](Self::with), the number of rounds in the loaded magazine is the one in `state`,
+/// not the one in the magazine's header, and both limits are at most its capacity. With no magazine
+/// loaded, all three are zero.
 #[repr(C, align(64))]
-pub(crate) struct CpuSlot {
-    /// The loaded rounds in the low 16 bits, and the count of hits above them: one addition both
-    /// pops and counts.
-    state: Counter,
-    pair: CpuCell<Pair>,
-    previous_rounds: Counter,
+pub(crate) struct CpuCache {
+    /// The low byte is the number of loaded rounds. The rest counts the *hits*, which are the
+    /// allocations that found an object ready. So one addition both pops an object and counts it.
+    pub(super) state: Counter,
+    magazines: CpuCell<CpuMagazines>,
+    pub(super) previous_rounds: Counter,
+    pub(super) remote_rounds: Counter,
+    /// The allocations that the previous magazine has served.
     pub(super) from_previous: Counter,
-    pub(super) from_depot: Counter,
-    pub(super) from_slab: Counter,
+    /// The allocations that fetched a magazine from a depot.
+    pub(crate) from_depot: Counter,
+    /// The allocations that went to the slabs.
+    pub(crate) from_slab: Counter,
 }
 
-#[cfg(not(loom))]
-const _: () = assert!(size_of::<CpuSlot>() == CACHE_LINE_BYTES);
+const _: () = assert!(Magazine::MAX_ROUNDS < u8::MAX as usize);
 
-const ONE_HIT: u64 = 1 << u16::BITS;
+/// What one hit adds to [`CpuCache::state`].
+pub(super) const ONE_HIT: u64 = 1 << u8::BITS;
 
-impl CpuSlot {
+impl CpuCache {
     pub(crate) fn new() -> Self {
         Self {
             state: Counter::new(),
-            pair: CpuCell::new(Pair {
-                loaded: None,
-                previous: None,
-                floor: 0,
-                limit: 0,
-                swapped_at: 0,
-            }),
+            magazines: CpuCell::new(CpuMagazines::default()),
             previous_rounds: Counter::new(),
+            remote_rounds: Counter::new(),
             from_previous: Counter::new(),
             from_depot: Counter::new(),
             from_slab: Counter::new(),
         }
     }
 
+    /// The element of `cpus` for the running CPU.
+    ///
     /// # Safety
     ///
-    /// `slots` points at a live slot for each CPU.
+    /// `cpus` points at a live array with an element for each CPU.
     #[inline(always)]
-    unsafe fn mine<'a, P: Platform>(slots: NonNull<Self>, hit: &Hit<P>) -> &'a Self {
+    unsafe fn of_this_cpu<'a, P: Platform>(cpus: NonNull<Self>, hit: &Hit<P>) -> &'a Self {
+        let offset = hit.cpu().line_offset() * (size_of::<Self>() / CACHE_LINE_BYTES);
         // SAFETY: by the contract, and the platform's promise about CPU numbers.
-        unsafe {
-            slots
-                .byte_add(hit.cpu().line_offset() * (size_of::<Self>() / CACHE_LINE_BYTES))
-                .as_ref()
-        }
+        unsafe { cpus.byte_add(offset).as_ref() }
     }
 
-    /// The allocation hit.
+    /// The fast path of an allocation: pops an object from this CPU's loaded magazine.
     ///
     /// # Safety
     ///
-    /// `slots` points at a live slot for each CPU.
+    /// `cpus` points at a live array with an element for each CPU.
     #[inline(always)]
     pub(crate) unsafe fn try_pop<P: Platform>(
-        slots: NonNull<Self>,
+        cpus: NonNull<Self>,
         hit: &Hit<P>,
     ) -> Option<NonNull<u8>> {
-        // SAFETY: the slot is this CPU's. There is a round, so a magazine is loaded and holds it.
+        // SAFETY: the element is this CPU's. If it has a round, then a magazine is loaded.
         unsafe {
-            let slot = Self::mine(slots, hit);
-            slot.pair.with(hit, |pair| {
-                let state = slot.state.get();
-                if state as u16 <= pair.floor {
+            let cpu = Self::of_this_cpu(cpus, hit);
+            cpu.magazines.with(hit, |magazines| {
+                let state = cpu.state.get();
+                if state as u8 <= magazines.floor {
                     return None;
                 }
-                slot.state.set(state.wrapping_add(ONE_HIT - 1));
-                Some(
-                    pair.loaded
-                        .as_ref()
-                        .unwrap_unchecked()
-                        .base()
-                        .add(usize::from(state as u16) - 1)
-                        .read(),
-                )
+                cpu.state.set(state.wrapping_add(ONE_HIT - 1));
+                let rounds = magazines.loaded.as_ref().unwrap_unchecked().base();
+                Some(rounds.add(usize::from(state as u8) - 1).read())
             })
         }
     }
 
-    /// The free hit. Returns whether there was room.
+    /// The fast path of a free: pushes `object` onto this CPU's loaded magazine. Returns false if
+    /// the slow path must deal with it instead. `node_of_object` is called only if the machine has
+    /// several nodes.
     ///
     /// # Safety
     ///
     /// As for [`try_pop`](Self::try_pop).
     #[inline(always)]
     pub(crate) unsafe fn try_push<P: Platform>(
-        slots: NonNull<Self>,
+        cpus: NonNull<Self>,
         hit: &Hit<P>,
         object: NonNull<u8>,
+        node_of_object: impl FnOnce() -> Option<NodeId>,
     ) -> bool {
-        // SAFETY: the slot is this CPU's. The limit is not zero, so a magazine with room is loaded.
+        // SAFETY: the element is this CPU's. If either limit is above the number of rounds, then a
+        // magazine with room is loaded. The word before its first round is part of its header.
         unsafe {
-            let slot = Self::mine(slots, hit);
-            slot.pair.with(hit, |pair| {
-                let state = slot.state.get();
-                if state as u16 >= pair.limit {
+            let cpu = Self::of_this_cpu(cpus, hit);
+            cpu.magazines.with(hit, |magazines| {
+                let state = cpu.state.get();
+                if state as u8 >= magazines.limit {
+                    crate::base::cold_path();
+                    let has_room = P::NUMA && (state as u8) < magazines.local_limit;
+                    if !(has_room && node_of_object() == Some(magazines.node)) {
+                        return false;
+                    }
+                }
+                let rounds = magazines.loaded.as_ref().unwrap_unchecked().base();
+                let next = rounds.add(usize::from(state as u8));
+                // If the object is on top already, it is being freed twice. The slow path reports it.
+                if next.sub(1).cast::<usize>().read() == object.addr().get() {
                     return false;
                 }
-                pair.loaded
-                    .as_ref()
-                    .unwrap_unchecked()
-                    .base()
-                    .add(usize::from(state as u16))
-                    .write(object);
-                slot.state.set(state + 1);
+                next.write(object);
+                cpu.state.set(state + 1);
                 true
             })
         }
     }
 
-    /// Lets `work` treat the pair as two ordinary magazines, then sets the gate.
+    /// Lets the slow path work on the magazines, and then sets the fast path's bounds to suit the
+    /// one that is left loaded.
     ///
     /// # Safety
     ///
-    /// The slot is the masked CPU's, and `work` does not enter it again.
+    /// This is the masked CPU's element, or else no CPU can be using it. `work` does not enter it
+    /// again.
     #[inline(always)]
-    pub(super) unsafe fn open<P: Platform, R>(
+    pub(crate) unsafe fn with<P: Platform, R>(
         &self,
         masked: &Masked<P>,
-        gate: impl FnOnce() -> Gate,
-        work: impl FnOnce(&mut Pair) -> R,
+        fast_path: FastPath,
+        work: impl FnOnce(&mut CpuMagazines) -> R,
     ) -> R {
-        let around = |pair: &mut Pair| {
-            if let Some(loaded) = &mut pair.loaded {
+        let around = |magazines: &mut CpuMagazines| {
+            if let Some(loaded) = &mut magazines.loaded {
                 // SAFETY: by the invariant, that many rounds are set.
-                unsafe { loaded.set_len(usize::from(self.state.get() as u16)) };
+                unsafe { loaded.set_len(usize::from(self.state.get() as u8)) };
             }
-            let result = work(pair);
-            // INVARIANT: the length moves back into `state`, and the limit follows the magazine.
-            self.state.set(self.state.get() & !(ONE_HIT - 1) | pair.loaded_rounds() as u64);
-            self.previous_rounds.set(pair.previous_rounds() as u64);
-            (pair.floor, pair.limit) = match (gate(), &pair.loaded) {
-                (Gate::Open, Some(loaded)) => (0, loaded.capacity() as u16),
-                _ => (u16::MAX, 0),
+            let result = work(magazines);
+            // INVARIANT: the length moves back into `state`, and the limits follow the magazine.
+            let rounds = rounds_of(&magazines.loaded).len() as u64;
+            self.state.set(self.state.get() & !(ONE_HIT - 1) | rounds);
+            self.previous_rounds.set(rounds_of(&magazines.previous).len() as u64);
+            self.remote_rounds.set(rounds_of(&magazines.remote).len() as u64);
+            let capacity = magazines.loaded.as_ref().map_or(0, Magazine::capacity) as u8;
+            (magazines.floor, magazines.limit, magazines.local_limit) = match fast_path {
+                FastPath::Enabled => (0, capacity, 0),
+                FastPath::LocalOnly => (0, 0, capacity),
+                FastPath::Disabled => (u8::MAX, 0, 0),
             };
             result
         };
         // SAFETY: by the contract.
-        unsafe { self.pair.with(masked, around) }
+        unsafe { self.magazines.with(masked, around) }
     }
 
+    /// Counts an allocation that the slow path served from a magazine that had an object.
     #[inline]
-    pub(super) fn count_hit(&self) {
+    pub(crate) fn count_hit(&self) {
         self.state.add(ONE_HIT);
     }
 
-    /// The count of hits, which may wrap.
+    /// Counts an allocation that swapped the loaded and previous magazines.
     #[inline]
-    pub(super) fn hits(&self) -> u32 {
-        (self.state.get() / ONE_HIT) as u32
+    pub(crate) fn count_swap(&self, magazines: &mut CpuMagazines) {
+        magazines.swapped_at = (self.state.get() / ONE_HIT) as u32;
+        self.from_previous.add(1);
     }
 
-    pub(crate) fn stats(&self) -> CpuStats {
-        let state = self.state.get();
-        CpuStats {
-            loaded: usize::from(state as u16),
-            previous: self.previous_rounds.get() as usize,
-            from_loaded: state / ONE_HIT,
-            from_previous: self.from_previous.get(),
-            from_depot: self.from_depot.get(),
-            from_slab: self.from_slab.get(),
-        }
+    /// Moves half of the previous magazine's objects to the empty loaded one, if the two are being
+    /// swapped back and forth. Returns how many objects moved.
+    ///
+    /// It is called when a free has just swapped them. If an allocation swapped them only a few
+    /// calls ago, then the number of free objects is moving up and down around one magazine's
+    /// worth, and every crossing would take the slow path. A half-full magazine stops that.
+    #[inline]
+    pub(crate) fn rebalance_if_thrashing(&self, magazines: &mut CpuMagazines) -> Option<usize> {
+        let (loaded, previous) = (magazines.loaded.as_mut()?, magazines.previous.as_mut()?);
+        let half = previous.rounds().len().min(loaded.capacity()) / 2;
+        let hits = ((self.state.get() / ONE_HIT) as u32).wrapping_sub(magazines.swapped_at);
+        ((hits as usize) < half / 2 && loaded.rounds().is_empty()).then(|| {
+            core::iter::from_fn(|| previous.pop()).take(half).for_each(|it| loaded.push(it));
+            half
+        })
     }
 }

@@ -1,355 +1,297 @@
-//! The depot: a cache's full and empty magazines, shared by all CPUs.
+//! The depot: the full and empty magazines that one cache has on one node.
 //!
-//! It also decides how large magazines are. Large ones make visits rare but strand memory, and most
-//! caches are quiet. So they start small, and grow only in a cache whose depot is busy or
-//! contended.
+//! The depot also decides how large new magazines are. Large ones make visits rare, but keep more
+//! memory idle, and most caches are seldom used. So magazines start small, and grow only where the
+//! depot is visited often or its lock is contended.
 //!
-//! Its *working set* is measured by the least that each rack held since the last trim: that many
-//! magazines were never needed in all that time, and can go.
+//! To find its *working set*, the depot remembers the shortest that each list has been since the
+//! last trim. That many magazines were not needed in all that time, so a routine trim frees them.
 //!
-//! A full magazine's coming or going is reported under the lock, through `step` or `report`, so a
-//! watcher sees all CPUs' visits in their true order.
+//! Exchanges are traced with the lock held, so that a trace has all CPUs' visits in their true
+//! order. Each method that traces is given the cache's own pool, which has the cache's name.
 
 use core::ptr::NonNull;
-use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicU8, AtomicUsize};
 
-use super::rounds::{Header, Rack};
-use super::{Magazine, MagazinePools};
-use crate::base::error::{FOUND_AND_COUNTED, ensure, ensure_equal};
-use crate::base::list::List;
-use crate::base::marked::{self, MarkedList};
+use super::stack::{Magazine, MagazineList, MagazinePools};
 use crate::base::sync::{Locked, SpinLock};
-use crate::page::Pressure;
-use crate::reclaim::ReclaimGuard;
-use crate::{AuditError, CacheStep, NodeId, PAGE_BYTES, Platform};
+use crate::reclaim::Pressure;
+use crate::slab::Pool;
+use crate::{CacheStep, NodeId, PAGE_BYTES, Platform};
 
-/// The most that one CPU's two magazines for one cache hold, in bytes of objects. A cache of
-/// objects too large for that has no magazines, unless it has a constructor or is being debugged:
-/// then each holds one.
+/// The most that a CPU's loaded and previous magazines hold together, in bytes of objects. A cache
+/// whose objects are too large for that has no magazines, unless it has a constructor or is being
+/// debugged. In those cases each magazine holds one object.
 pub const MAX_MAGAZINE_BYTES: usize = 64 * 1024;
 
-/// What a new cache's magazine holds, if that is at least one object and at most five.
+/// A new cache's magazines hold this many bytes of objects, but at least one object and at most five.
 const FIRST_MAGAZINE_BYTES: usize = 1024;
 
-/// A refill takes no more than this, so a CPU that wants one object does not hoard a slab's worth.
+/// A refill takes at most this many bytes of objects, so that a CPU which wants one large object
+/// does not keep many idle.
 const REFILL_BYTES: usize = PAGE_BYTES;
 
-/// Magazines grow a size after this many visits between two trims.
+/// Magazines grow to the next size after this many visits between two trims.
 const VISITS_TO_GROW: usize = 32;
 
-/// A depot may hold one part in this many of all memory. When it is full, frees go to the slabs, so
-/// that a burst in one cache does not starve callers that cannot reclaim.
-const DEPOT_SHARE: usize = 64;
-
-/// A miss costs the same whatever an object's size, but what is stranded to avoid it does not. So a
-/// depot of objects up to this size may hold [`SMALL_DEPOT_FACTOR`] times the usual bytes.
-const SMALL_OBJECT_BYTES: usize = 128;
-
-const SMALL_DEPOT_FACTOR: usize = 4;
-
-/// A visit that had to wait for the lock counts as this many: waiting is what large magazines cure.
+/// A visit that had to wait for the lock counts as this many visits.
 const CONTENDED_WEIGHT: usize = 8;
 
-/// The limits of one cache's magazines, in objects, and of its depot.
+/// A cache's depots together hold at most one part in this many of all memory. Beyond that, frees
+/// go to the slabs, so that a burst of frees in one cache does not keep memory from the others.
+const DEPOT_SHARE: usize = 64;
+
+/// An object counts as at least this many bytes against that limit, because it also takes room in
+/// a magazine.
+const MIN_CHARGED_BYTES: usize = 16;
+
+/// Going to the slabs costs the same time for any object, but small objects cost less to keep. So
+/// a depot of objects up to this size may hold [`SMALL_OBJECT_FACTOR`] times as many bytes.
+const SMALL_OBJECT_BYTES: usize = 128;
+
+const SMALL_OBJECT_FACTOR: usize = 4;
+
+/// How large one cache's magazines and depots may be. The fields are narrow so that a depot fits in
+/// two cache lines.
 #[derive(Clone, Copy)]
-pub(crate) struct Sizing {
-    first: usize,
-    most: usize,
-    refill: usize,
-    /// What an object in the depot counts as against the depot's share of memory.
-    weight_bytes: usize,
+pub(crate) struct MagazineLimits {
+    /// The capacity that magazines start with.
+    first_rounds: u8,
+    /// The capacity that they can grow to. It is zero if the cache has no magazines.
+    pub(crate) max_rounds: u8,
+    refill_rounds: u8,
+    /// What one object in one depot counts as against the depots' share of memory.
+    charged_bytes: u32,
 }
 
-impl Sizing {
-    /// For objects `stride` apart, in magazines of at least `least`.
-    pub(crate) fn new(stride: usize, least: usize) -> Self {
-        // A pointer is larger than a tiny object: big magazines would outweigh what they hold.
-        let tiny = stride < size_of::<usize>();
-        let cap = if tiny { Magazine::MIN_ROUNDS } else { Magazine::MAX_ROUNDS };
-        let most = (MAX_MAGAZINE_BYTES / 2 / stride).clamp(least, cap);
-        let factor = if stride <= SMALL_OBJECT_BYTES { SMALL_DEPOT_FACTOR } else { 1 };
+impl MagazineLimits {
+    /// The limits for the objects of `pool`, with at least `min_rounds` in a magazine.
+    pub(crate) fn new<P: Platform>(pool: &Pool<P>, min_rounds: usize) -> Self {
+        let stride = pool.geometry.stride;
+        let max_rounds = match pool.geometry.has_wide_links() {
+            true => (MAX_MAGAZINE_BYTES / 2 / stride).clamp(min_rounds, Magazine::MAX_ROUNDS),
+            // These objects have no room for a mark, so only their slab can check each free.
+            false if cfg!(debug_assertions) => 0,
+            // A large magazine would take more memory than the objects that it points at.
+            false => Magazine::MIN_ROUNDS,
+        };
+        let first_rounds = (FIRST_MAGAZINE_BYTES / stride).clamp(1, Magazine::MIN_ROUNDS);
+        let factor = if stride <= SMALL_OBJECT_BYTES { SMALL_OBJECT_FACTOR } else { 1 };
         Self {
-            first: (FIRST_MAGAZINE_BYTES / stride).clamp(1, Magazine::MIN_ROUNDS).min(most),
-            most,
-            refill: (REFILL_BYTES / stride).max(1),
-            weight_bytes: stride.max(CACHE_SHARE_BYTES).div_ceil(factor),
+            first_rounds: first_rounds.min(max_rounds) as u8,
+            max_rounds: max_rounds as u8,
+            refill_rounds: (REFILL_BYTES / stride).clamp(1, Magazine::MAX_ROUNDS) as u8,
+            charged_bytes: (stride.max(MIN_CHARGED_BYTES).div_ceil(factor)
+                * pool.pages.node_count()) as u32,
         }
     }
 }
 
-/// What an object in the depot is taken to cost at the least, its share of a magazine included.
-const CACHE_SHARE_BYTES: usize = 16;
-
-/// One cache's depot.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct DepotStats {
-    /// The rounds that a new magazine has room for.
-    pub magazine_rounds: usize,
-    /// The magazines that hold objects.
-    pub full: usize,
-    /// The magazines that do not.
-    pub empty: usize,
-    /// The objects held.
-    pub objects: usize,
-    /// How often a CPU took or left a full magazine.
-    pub exchanges: u64,
-    /// How often a CPU had to wait for the lock.
-    pub contended: u64,
-}
-
+/// What the depot's lock protects.
 #[derive(Default)]
-struct Racks {
-    full: Rack,
-    empty: Rack,
-    objects: usize,
-    least_full: usize,
-    least_empty: usize,
+pub(super) struct DepotLists {
+    /// The magazines that hold objects. One that a CPU gave up in reclaim may not be full.
+    pub(super) full: MagazineList,
+    pub(super) empty: MagazineList,
+    /// The shortest that each list has been since the last trim.
+    min_full: usize,
+    min_empty: usize,
+    /// The visits since the last trim, or since the magazines last grew.
     visits: usize,
-    exchanges: u64,
-    contended: u64,
+    pub(super) exchanges: u64,
+    pub(super) contended: u64,
 }
 
-impl Racks {
-    #[inline]
-    fn put(&mut self, magazine: Magazine) {
-        self.objects += magazine.rounds().len();
-        if magazine.rounds().is_empty() { &mut self.empty } else { &mut self.full }.push(magazine);
-    }
-
-    #[inline]
-    fn take_full(&mut self) -> Option<Magazine> {
-        let magazine = self.full.pop()?;
-        self.objects -= magazine.rounds().len();
-        self.least_full = self.least_full.min(self.full.len());
-        Some(magazine)
-    }
-
-    #[inline]
-    fn take_empty(&mut self) -> Option<Magazine> {
-        let magazine = self.empty.pop()?;
-        self.least_empty = self.least_empty.min(self.empty.len());
-        Some(magazine)
-    }
-}
-
+/// One cache's spare magazines on one node. The alignment keeps nodes from sharing a cache line.
+#[repr(align(64))]
 pub(crate) struct Depot<P: Platform> {
-    racks: SpinLock<Racks, P>,
-    /// The capacity of new magazines. Old ones of another capacity are replaced as they turn up
-    /// empty, so resizing needs no cross-CPU call.
-    capacity: AtomicUsize,
-    sizing: Sizing,
+    pub(super) lists: SpinLock<DepotLists, P>,
+    /// The objects in the magazines. It is written under the lock, and may be read without it.
+    objects: AtomicUsize,
+    /// The capacity of new magazines. Old ones of another capacity are replaced when they are next
+    /// empty, so a change needs no cross-CPU call.
+    capacity: AtomicU8,
+    pub(crate) limits: MagazineLimits,
+    /// The node that its objects are on. It is `None` in the depot for mixed remote magazines.
+    pub(crate) node: Option<NodeId>,
     pools: &'static MagazinePools<P>,
 }
 
 impl<P: Platform> Depot<P> {
-    pub(crate) fn new(pools: &'static MagazinePools<P>, sizing: Sizing) -> Self {
-        Self {
-            racks: SpinLock::new(Racks::default()),
-            capacity: AtomicUsize::new(sizing.first),
-            sizing,
-            pools,
-        }
+    pub(crate) fn new(
+        pools: &'static MagazinePools<P>,
+        limits: MagazineLimits,
+        node: Option<NodeId>,
+    ) -> Self {
+        let (objects, capacity) = (AtomicUsize::new(0), AtomicU8::new(limits.first_rounds));
+        Self { lists: SpinLock::new(DepotLists::default()), objects, capacity, limits, node, pools }
     }
 
-    /// Makes a new depot one of several, one on each node: it uses that node's `pools`, and shares
-    /// its limit with the others.
-    pub(crate) fn serve_one_node(&mut self, pools: &'static MagazinePools<P>) {
-        self.pools = pools;
-        self.sizing.weight_bytes *= pools.pages().node_count();
-    }
-
-    /// The node that it serves, on a machine with several.
-    pub(crate) fn node(&self) -> Option<NodeId> {
-        if P::NUMA { self.pools.pools()[0].memory.node() } else { None }
-    }
-
-    /// Locks the racks for a CPU that has run out of objects or room.
+    /// How many objects it holds. This takes no lock.
     #[inline]
-    fn visit(&self) -> Locked<'_, Racks, P> {
-        let mut racks = self.racks.try_lock().unwrap_or_else(|| {
-            let mut racks = self.racks.lock();
-            racks.contended += 1;
-            racks.visits += CONTENDED_WEIGHT - 1;
-            racks
-        });
-        racks.visits += 1;
-        if racks.visits >= VISITS_TO_GROW {
-            racks.visits = 0;
-            self.capacity.store(
-                Magazine::capacity_above(self.capacity.load(Relaxed)).min(self.sizing.most),
-                Relaxed,
-            );
-        }
-        racks
+    pub(crate) fn objects(&self) -> usize {
+        self.objects.load(Relaxed)
     }
 
-    /// Gives a full magazine, if there is one, and then takes `empty`.
+    /// The capacity of new magazines.
     #[inline]
-    pub(super) fn trade_for_full(
+    pub(super) fn capacity(&self) -> usize {
+        self.capacity.load(Relaxed).into()
+    }
+
+    /// Returns a full magazine, and keeps `empty` in exchange. If it has no full magazine, it
+    /// leaves `empty` with the caller.
+    #[inline]
+    pub(crate) fn exchange_for_full(
         &self,
         empty: &mut Option<Magazine>,
-        step: impl Fn(CacheStep),
+        cache: &Pool<P>,
     ) -> Option<Magazine> {
-        let mut racks = self.visit();
-        let full = racks.take_full()?;
-        step(CacheStep::DepotTake { rounds: full.rounds().len() });
-        racks.exchanges += 1;
-        empty.take().into_iter().for_each(|empty| racks.put(empty));
+        let mut lists = self.lock_for_visit();
+        let full = self.pop_full(&mut lists)?;
+        cache.trace(CacheStep::DepotTake { node: self.node, rounds: full.rounds().len() });
+        lists.exchanges += 1;
+        empty.take().into_iter().for_each(|empty| lists.empty.push(empty));
         Some(full)
     }
 
-    /// Takes `full`, if there is room for it, and gives an empty magazine, if there is one.
+    /// Keeps `full`, and returns an empty magazine if it has one. If the depot has reached its
+    /// share of memory, it leaves `full` with the caller.
     #[inline]
-    pub(super) fn trade_for_empty(
+    pub(crate) fn exchange_for_empty(
         &self,
         full: &mut Option<Magazine>,
-        step: impl Fn(CacheStep),
+        cache: &Pool<P>,
     ) -> Option<Magazine> {
-        let mut racks = self.visit();
-        let share_bytes = self.pools.pages().managed_frames() / DEPOT_SHARE * PAGE_BYTES;
+        let mut lists = self.lock_for_visit();
+        let share_bytes = cache.pages.managed_frames() / DEPOT_SHARE * PAGE_BYTES;
         let fits = |full: &mut Magazine| {
-            (racks.objects + full.rounds().len()) * self.sizing.weight_bytes <= share_bytes
+            (self.objects() + full.rounds().len()) * self.limits.charged_bytes as usize
+                <= share_bytes
         };
         if let Some(full) = full.take_if(fits) {
-            step(CacheStep::DepotGive { rounds: full.rounds().len() });
-            racks.exchanges += 1;
-            racks.put(full);
+            cache.trace(CacheStep::DepotGive { node: self.node, rounds: full.rounds().len() });
+            lists.exchanges += 1;
+            self.push(&mut lists, full);
         }
-        racks.take_empty()
+        Self::pop_empty(&mut lists)
     }
 
-    /// Keeps a magazine, however full, whether or not there is room.
-    pub(super) fn accept(&self, magazine: Magazine, report: impl FnOnce()) {
-        let mut racks = self.racks.lock();
-        report();
-        racks.put(magazine);
+    /// Keeps a magazine, however full it is, even beyond the depot's share of memory. `trace` runs
+    /// with the lock held.
+    pub(crate) fn put(&self, magazine: Magazine, trace: impl FnOnce()) {
+        let mut lists = self.lists.lock();
+        trace();
+        self.push(&mut lists, magazine);
     }
 
-    /// Keeps a magazine, and forgets any objects in it.
-    pub(crate) fn keep_empty(&self, mut magazine: Magazine) {
+    /// Keeps a magazine whose objects the caller has put somewhere else.
+    pub(crate) fn put_emptied(&self, mut magazine: Magazine) {
         magazine.clear();
-        self.racks.lock().put(magazine);
+        self.put(magazine, || ());
     }
 
-    /// An empty magazine of today's capacity: `empty` if it is one, or else a new one. If none can
-    /// be allocated, `empty` will do.
+    /// Returns an empty magazine of the current capacity: `empty` if it has that capacity, or else
+    /// a new one. If none can be allocated, it returns `empty` anyway.
     #[inline]
-    pub(super) fn fit(
-        &self,
-        empty: Option<Magazine>,
-        step: impl Fn(CacheStep),
-    ) -> Option<Magazine> {
-        let rounds = self.capacity.load(Relaxed);
+    pub(crate) fn resize(&self, empty: Option<Magazine>, cache: &Pool<P>) -> Option<Magazine> {
+        let rounds = self.capacity();
         if empty.as_ref().map_or(0, Magazine::capacity) == rounds {
             return empty;
         }
         let Some(new) = self.pools.alloc(rounds) else { return empty };
-        step(CacheStep::NewMagazine { rounds });
+        cache.trace(CacheStep::NewMagazine { rounds });
         empty.into_iter().for_each(|old| self.pools.free(old));
         Some(new)
     }
 
-    /// How many objects a refill takes: about half a magazine, which leaves room for frees.
+    /// How many objects to take from the slabs for `magazine`. Half of it is left for frees.
     #[inline]
-    pub(super) fn refill_rounds(&self, capacity: usize) -> usize {
-        capacity.div_ceil(2).min(self.sizing.refill)
+    pub(crate) fn refill_rounds(&self, magazine: &Magazine) -> usize {
+        magazine.capacity().div_ceil(2).min(self.limits.refill_rounds.into())
     }
 
-    /// Frees the magazines that `pressure` calls for, having `flush` deal with their objects. It
-    /// runs with no lock held.
+    /// Frees magazines: the unused ones in a routine trim, and otherwise all. `free_objects` is
+    /// called with the objects of each, and with no lock held. Under pressure, new magazines also
+    /// become smaller.
     pub(crate) fn trim(
         &self,
         pressure: Pressure,
-        has_destructor: bool,
-        step: impl Fn(CacheStep),
-        mut flush: impl FnMut(&[NonNull<u8>]),
+        cache: &Pool<P>,
+        mut free_objects: impl FnMut(&[NonNull<u8>]),
     ) {
-        let mut racks = self.racks.lock();
-        let (full, mut empty) = match pressure {
-            Pressure::Routine => (racks.least_full, racks.least_empty),
-            Pressure::Low | Pressure::Critical => (racks.full.len(), racks.empty.len()),
+        let (mut lists, capacity) = (self.lists.lock(), self.capacity());
+        let all = (lists.full.len(), lists.empty.len());
+        let ((full, empty), capacity) = match pressure {
+            Pressure::Routine => ((lists.min_full, lists.min_empty), capacity),
+            Pressure::Low => (all, Magazine::capacity_below(capacity)),
+            Pressure::Critical => (all, 0),
         };
-        let capacity = match pressure {
-            Pressure::Routine => self.capacity.load(Relaxed),
-            Pressure::Low => Magazine::capacity_below(self.capacity.load(Relaxed)),
-            Pressure::Critical => 0,
+        self.capacity.store((capacity as u8).max(self.limits.first_rounds), Relaxed);
+        (lists.visits, lists.min_full, lists.min_empty) = (0, all.0, all.1);
+        drop(lists);
+
+        let free_empty = || {
+            let magazine = Self::pop_empty(&mut self.lists.lock());
+            magazine.map(|magazine| self.pools.free(magazine))
         };
-        self.capacity.store(capacity.max(self.sizing.first), Relaxed);
-        racks.visits = 0;
-        drop(racks);
-
-        let mut objects = [NonNull::dangling(); Magazine::MAX_ROUNDS];
-        let report = |it: &Magazine| step(CacheStep::DepotTrim { rounds: it.rounds().len() });
-        let take_full = || self.racks.lock().take_full().inspect(report);
-        for mut magazine in core::iter::from_fn(take_full).take(full) {
-            let objects = &mut objects[..magazine.rounds().len()];
-            objects.copy_from_slice(magazine.rounds());
-            magazine.clear();
-            if has_destructor {
-                // The magazine goes back first, so that what a destructor frees has somewhere to wait. With
-                // nowhere it would be destructed at once, and a long chain would overflow the stack.
-                self.keep_empty(magazine);
-                empty += 1;
-            } else {
-                self.pools.free(magazine);
-            }
-            flush(objects);
+        for _ in 0..full {
+            let mut lists = self.lists.lock();
+            let Some(magazine) = self.pop_full(&mut lists) else { break };
+            let rounds = magazine.rounds().len();
+            cache.trace(CacheStep::DepotTrim { node: self.node, rounds });
+            drop(lists);
+            // The emptied magazine stays in the depot while destructors run, so that an object
+            // which one of them frees can wait in it. Otherwise that object would be destructed at
+            // once, and a long chain of objects would overflow the stack.
+            let mut objects = [NonNull::dangling(); Magazine::MAX_ROUNDS];
+            objects[..rounds].copy_from_slice(magazine.rounds());
+            self.put_emptied(magazine);
+            free_objects(&objects[..rounds]);
+            free_empty();
         }
-        core::iter::from_fn(|| self.racks.lock().take_empty())
-            .take(empty)
-            .for_each(|magazine| self.pools.free(magazine));
-
-        let mut racks = self.racks.lock();
-        (racks.least_full, racks.least_empty) = (racks.full.len(), racks.empty.len());
+        core::iter::from_fn(free_empty).take(empty).for_each(drop);
     }
 
-    pub(crate) fn stats(&self) -> DepotStats {
-        let racks = self.racks.lock();
-        DepotStats {
-            magazine_rounds: self.capacity.load(Relaxed),
-            full: racks.full.len(),
-            empty: racks.empty.len(),
-            objects: racks.objects,
-            exchanges: racks.exchanges,
-            contended: racks.contended,
+    /// Locks the lists for a CPU that has run out of objects or of room, and makes new magazines
+    /// larger if that happens often.
+    #[inline]
+    fn lock_for_visit(&self) -> Locked<'_, DepotLists, P> {
+        let mut lists = self.lists.try_lock().unwrap_or_else(|| {
+            let mut lists = self.lists.lock();
+            lists.contended += 1;
+            lists.visits += CONTENDED_WEIGHT - 1;
+            lists
+        });
+        lists.visits += 1;
+        if lists.visits >= VISITS_TO_GROW {
+            lists.visits = 0;
+            let larger = Magazine::capacity_above(self.capacity());
+            self.capacity.store((larger as u8).min(self.limits.max_rounds), Relaxed);
         }
+        lists
     }
 
-    /// Shows `visit` each magazine that holds objects. The depot is unlocked between them.
-    pub(crate) fn for_each_full(&self, _: &ReclaimGuard<'_>, mut visit: impl FnMut(&Magazine)) {
-        // SAFETY: the walk holds the lock during each visit.
-        let show = |_: &_, node| unsafe { Rack::show(node, &mut visit) };
-        marked::walk(&self.racks, |racks| &mut racks.full.0, show).for_each(drop);
+    #[inline]
+    fn push(&self, lists: &mut DepotLists, magazine: Magazine) {
+        let rounds = magazine.rounds().len();
+        self.objects.store(self.objects() + rounds, Relaxed);
+        if rounds == 0 { &mut lists.empty } else { &mut lists.full }.push(magazine);
     }
 
-    /// Checks the racks, and has `check` look at each magazine.
-    pub(crate) fn audit(
-        &self,
-        _: &ReclaimGuard<'_>,
-        mut check: impl FnMut(&Magazine) -> Result<(), AuditError>,
-    ) -> Result<(), AuditError> {
-        type Pick = fn(&mut Racks) -> &mut MarkedList<Header>;
-        let (full, empty): (Pick, Pick) = (|racks| &mut racks.full.0, |racks| &mut racks.empty.0);
-        let mut objects = 0;
-        for (pick, holds_objects) in [(full, true), (empty, false)] {
-            let mut audit = |magazine: &Magazine| {
-                objects += magazine.rounds().len();
-                let placed = magazine.rounds().is_empty() != holds_objects;
-                ensure(placed, "the depot keeps full and empty magazines apart")?;
-                check(magazine)
-            };
-            // SAFETY: the walk holds the lock during each visit.
-            let visit = |list: &List<Header>, node: NonNull<Header>| unsafe {
-                list.audit_node(node.as_ref())?;
-                Rack::show(node, &mut audit)
-            };
-            let magazines = marked::walk(&self.racks, pick, visit)
-                .try_fold(0, |magazines, checked| checked.map(|()| magazines + 1))?;
-            pick(&mut self.racks.lock()).audit_len(magazines)?;
-        }
-        let counted = self.stats().objects;
-        ensure_equal((objects, counted), FOUND_AND_COUNTED, "the depot counts its objects")
+    #[inline]
+    fn pop_full(&self, lists: &mut DepotLists) -> Option<Magazine> {
+        let magazine = lists.full.pop()?;
+        self.objects.store(self.objects() - magazine.rounds().len(), Relaxed);
+        lists.min_full = lists.min_full.min(lists.full.len());
+        Some(magazine)
+    }
+
+    #[inline]
+    fn pop_empty(lists: &mut DepotLists) -> Option<Magazine> {
+        let magazine = lists.empty.pop()?;
+        lists.min_empty = lists.min_empty.min(lists.empty.len());
+        Some(magazine)
     }
 }

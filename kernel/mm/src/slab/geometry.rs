@@ -4,6 +4,10 @@
 //! | colour | lead | object 0 | object 1 | ... | object n-1 | waste |
 //!                 '- stride -'
 //! ```
+//!
+//! The *stride* is the object's size, rounded up to its alignment. The *lead* is room for a red zone
+//! before the first object, and is usually zero. The *colour* is an offset that differs from one
+//! slab to the next.
 
 use crate::{CACHE_LINE_BYTES, Frame, Order, PAGE_BYTES};
 
@@ -14,10 +18,10 @@ pub(super) const BYTE_GROUP: usize = 256;
 /// Order 3 is Linux's limit too.
 const MAX_COMMON_FRAMES: usize = 8;
 
-/// The smallest slab that wastes no more than one part in this many is taken at once.
+/// The smallest slab that wastes no more than one part in this many is good enough.
 const GOOD_WASTE: usize = 32;
 
-/// No slab wastes more than one part in this many, unless the page itself forces it.
+/// No slab of the preferred size wastes more than one part in this many.
 const WORST_WASTE: usize = 8;
 
 /// With this shift, `offset * reciprocal` neither overflows nor rounds wrongly in a 4 MiB slab.
@@ -28,12 +32,25 @@ const RECIPROCAL_SHIFT: u32 = 45;
 pub(crate) struct Shape {
     pub(crate) frames: usize,
     pub(crate) objects: usize,
-    /// A power of two.
+    /// How many different colours the waste leaves room for. It is a power of two.
     pub(crate) colours: usize,
     /// The slab starts on a boundary of this order.
     pub(super) order: Order,
 }
 
+/// What a slot must hold besides the object.
+#[derive(Clone, Copy)]
+pub(crate) struct SlotLayout {
+    /// The size of the object and of all that follows it.
+    pub(crate) bytes: usize,
+    pub(crate) align: usize,
+    /// How many bytes must be left before the first object of a slab.
+    pub(crate) lead: usize,
+    /// Where in the slot a free object's link is kept.
+    pub(crate) link_offset: usize,
+}
+
+/// The layout of one pool's slabs.
 #[derive(Clone, Copy)]
 pub(crate) struct Geometry {
     pub(crate) stride: usize,
@@ -41,24 +58,23 @@ pub(crate) struct Geometry {
     lead: usize,
     /// Where in a free object its link is kept.
     pub(super) link_offset: usize,
+    /// 2<sup>`RECIPROCAL_SHIFT`</sup> divided by the stride, and rounded up.
     reciprocal: u64,
+    /// The size of slab that wastes little.
     pub(crate) preferred: Shape,
-    /// The least that holds one object, for when memory is too fragmented for `preferred`.
+    /// The smallest slab that holds an object, for a new pool and for fragmented memory.
     pub(crate) smallest: Shape,
 }
 
 impl Geometry {
-    /// For objects of `bytes`, with a free object's link at its start.
+    /// The layout for objects of `bytes`, with a free object's link at its start.
     pub(crate) fn new(bytes: usize, align: usize) -> Option<Self> {
-        Self::padded(bytes, align, 0, 0)
+        Self::for_slots(SlotLayout { bytes, align, lead: 0, link_offset: 0 })
     }
 
-    /// For objects of which the first is `lead` bytes into its slab, with links at `link_offset`.
-    pub(crate) fn padded(
-        bytes: usize,
-        align: usize,
-        lead: usize,
-        link_offset: usize,
+    /// The layout for such slots. It is `None` if no slab can hold one.
+    pub(crate) fn for_slots(
+        SlotLayout { bytes, align, lead, link_offset }: SlotLayout,
     ) -> Option<Self> {
         let stride = bytes.checked_next_multiple_of(align)?;
         let shape = |frames: usize| {
@@ -82,23 +98,23 @@ impl Geometry {
             }
         }
         // Objects too large for those get an exact count of pages instead of an order.
-        let mut exact = smallest.frames..4 * smallest.frames;
-        let preferred = loop {
-            match best {
-                Some(best) if wastes_at_most(best, WORST_WASTE) => break best,
-                _ => {
-                    best = if let Some(frames) = exact.next() {
-                        shape(frames)
-                    } else {
-                        break smallest;
-                    }
-                }
-            }
-        };
+        let exact = (smallest.frames..4 * smallest.frames).filter_map(shape);
+        let preferred = best
+            .into_iter()
+            .chain(exact)
+            .find(|&it| wastes_at_most(it, WORST_WASTE))
+            .unwrap_or(smallest);
         let reciprocal = (1 << RECIPROCAL_SHIFT) / stride as u64 + 1;
         Some(Self { stride, align, lead, link_offset, reciprocal, preferred, smallest })
     }
 
+    /// Whether a free object has room for a link of eight bytes.
+    #[inline]
+    pub(crate) fn has_wide_links(&self) -> bool {
+        self.stride >= size_of::<u64>()
+    }
+
+    /// The shape of a slab that has `frames`.
     #[inline]
     pub(super) fn shape(&self, frames: usize) -> &Shape {
         if frames == self.preferred.frames { &self.preferred } else { &self.smallest }
@@ -107,7 +123,7 @@ impl Geometry {
     /// Where the objects start in the slab at `first`.
     ///
     /// Slabs are aligned, so without *colouring* the same field of every slab's first object would
-    /// compete for one set of the CPU's cache. Spending the waste as a different offset for each
+    /// compete for one set of the CPU's cache. Using the waste as a different offset for each
     /// slab spreads them out. The colour comes from the frame's number, so it need not be stored.
     #[inline]
     pub(super) fn first_offset(&self, first: Frame, shape: &Shape) -> usize {

@@ -1,324 +1,498 @@
-//! Slabs: runs of pages cut into equal objects.
+//! The slab layer: runs of pages that are cut into objects of one size.
 //!
-//! A [`Pool`] is all the slabs of one object size. As in Linux's SLUB, a slab has no header: its
-//! few words of state are in its first frame's descriptor, and its free list is in its free
-//! objects. So the pages hold nothing but objects, and an address leads to its pool in O(1).
+//! The page allocator cannot hand out less than 4 KiB, and most kernel objects are far smaller.
+//! A *slab* is a run of frames that is divided into equal slots. Any free slot can serve any
+//! request, so there is nothing to search for, split or merge. A [`Pool`] is all the slabs of one
+//! object size: Linux keeps the same data in `kmem_cache_node`, and FreeBSD calls it a keg.
 //!
-//! Unlike SLUB, no slab belongs to a CPU. The magazines above take and return objects in batches,
-//! so one plain lock for the pool is enough, and any CPU can free any object. Pages are allocated
-//! and freed with that lock dropped, since the page allocator may reclaim from this very pool.
+//! ```text
+//! Pool
+//!  '- for each node, under that node's lock:
+//!       empty            slab
+//!       under 1/4 full   slab - slab
+//!       under 2/4 full
+//!       under 3/4 full   slab - slab - slab    <- allocation takes from the fullest list
+//!       under 4/4 full                            that has a slab with a free object
+//!       full             slab - slab
+//!                         |
+//!    first frame's        v                       the slab's frames
+//!    descriptor      [ owner: this pool   ]      +--------+--------+--------+--------+
+//!                    [ in_use: 2          ]      | in use | next 3 | in use |  end   |
+//!                    [ free_list: 1 ------]----------------^
+//! ```
+//!
+//! As in Linux's SLUB, a slab has no header. Its counts are in the descriptor of its first frame,
+//! and its [free list](freelist) is in its free objects. The frames therefore hold only objects,
+//! and an object's address leads to its slab and its pool in constant time. A header inside the
+//! slab, as in Bonwick's design, would cost a whole slot of a large or strictly aligned object,
+//! and an overflow could damage it.
+//!
+//! Unlike in SLUB, no slab belongs to a CPU. The [magazine layer](crate::magazine) above takes and
+//! returns objects in batches, so one lock for each node is enough, and any CPU can free any
+//! object. A slab is always on the lists of the node whose memory it is.
+//!
+//! Frames are allocated and freed with that lock released, because the page allocator may reclaim
+//! memory from this same pool.
 
 mod freelist;
 mod geometry;
 mod inspect;
-mod shelves;
-mod victim;
+mod lists;
 
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 use core::slice;
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicUsize};
 
-use freelist::{Corrupt, Slab};
-pub(crate) use geometry::Geometry;
-pub(crate) use inspect::locate;
+pub(crate) use freelist::Slab;
+use freelist::{CorruptLink, UNUSED, link_of};
+pub(crate) use geometry::{Geometry, SlotLayout};
+pub(crate) use inspect::pool_at;
 pub use inspect::{SlabInfo, SlabLayout, SlabStats};
-use shelves::{Shelf, Shelves};
-pub(crate) use victim::Victim;
+pub(crate) use lists::{Fullness, SlabLists};
 
 use crate::base::list::List;
-use crate::base::sync::SpinLock;
+use crate::base::sync::{Locked, SpinLock};
+use crate::ext::debug::Checks;
 use crate::frame::{Descriptor, FrameRef, Owner, OwnerKind, Tag};
 use crate::page::PageAllocator;
 use crate::{
-    AllocError, AllocFlags, CacheStep, Event, FailPoint, Fault, FaultKind, Name, Platform, Usage,
+    AllocError, AllocFlags, CacheStep, FailPoint, Fault, FaultKind, Name, NodeId, Platform, Usage,
 };
 
-/// One empty slab of up to this size is kept, so that a count of objects that wavers around a
-/// multiple of the slab does not make and break one each time.
+/// Each node keeps one empty slab of up to this many frames. Otherwise a caller that allocates and
+/// frees one object, when the other slabs are full, would make and release a slab every time.
 const MAX_KEPT_FRAMES: usize = 8;
 
-/// Where memory would not hold this many slabs of the preferred size, they are as small as can be.
-const LEAST_SLABS: usize = 16;
+/// If all of memory would hold fewer slabs of the preferred size than this, the pool makes the
+/// smallest slabs that hold an object.
+const MIN_SLABS_IN_MEMORY: usize = 16;
 
-/// Whose pool it is.
+/// What a pool is used for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Role {
-    /// The allocators' own, with no cache above it.
+    /// It holds the allocators' own data, and has no cache above it.
     Internal,
+    /// It belongs to a cache that can be destroyed.
     Cache,
-    /// That of a cache which is never destroyed.
-    Permanent,
+    /// It belongs to one of the heap's size classes, which are never destroyed.
+    SizeClass,
 }
 
-/// How the debugging layer, which is above this one, follows objects that it cannot see.
-pub(crate) struct Hooks<P: Platform> {
-    /// Called with the objects of a new slab.
-    pub(crate) prepare: unsafe fn(&Pool<P>, Objects<'_>),
-    /// Called with the objects of a slab about to be released. False means that one is damaged.
-    pub(crate) is_intact: unsafe fn(&Pool<P>, Objects<'_>) -> bool,
-    /// Adds the object's history to a report, and its bytes if the report has none.
-    pub(crate) annotate: unsafe fn(&Pool<P>, NonNull<u8>, &mut Fault),
+/// The slabs that one pool has on one node. The alignment keeps nodes from sharing a cache line.
+#[repr(align(64))]
+pub(crate) struct NodeSlabs<P> {
+    lists: SpinLock<SlabLists, P>,
+    /// False if the last search of the lists found no free object, and none has been added since.
+    /// It is written under the lock and read without it.
+    may_have_free: AtomicBool,
 }
 
-type Objects<'a> = &'a mut dyn Iterator<Item = NonNull<u8>>;
-
-/// It must not move once it has a slab: the slab's descriptors point at it.
+/// All the slabs of one object size. It must not move once it has a slab, because the slab's
+/// descriptors point at it.
 #[repr(align(8))]
 pub(crate) struct Pool<P: Platform> {
     pub(crate) name: Name,
     pub(crate) geometry: Geometry,
     pub(crate) role: Role,
-    /// The node, zone and mobility of its slabs.
+    /// The zone and the mobility of the slabs.
     pub(crate) memory: AllocFlags,
     pub(crate) pages: &'static PageAllocator<P>,
-    pub(crate) hooks: Option<&'static Hooks<P>>,
+    /// The red zones, poison and tracking that the objects have, if any.
+    pub(crate) checks: Checks,
+    /// The key that the free lists' links are encoded with.
     secret: u64,
-    shelves: SpinLock<Shelves, P>,
+    /// The frames of all the slabs, on all nodes.
+    frames: AtomicUsize,
+    nodes: &'static [NodeSlabs<P>],
 }
 
 impl<P: Platform> Pool<P> {
-    pub(crate) fn new(
+    /// An empty pool of unmovable memory from any zone, with no checks.
+    ///
+    /// # Safety
+    ///
+    /// `nodes` is unused memory with room for one value for each node, and outlives the pool.
+    pub(crate) unsafe fn new(
         pages: &'static PageAllocator<P>,
         name: Name,
         geometry: Geometry,
         role: Role,
+        nodes: NonNull<NodeSlabs<P>>,
     ) -> Self {
-        let (memory, shelves) = (AllocFlags::KERNEL, SpinLock::new(Shelves::default()));
-        Self { name, geometry, role, memory, pages, hooks: None, secret: P::entropy(), shelves }
+        // SAFETY: by the contract there is room for each value, and all are written before use.
+        let nodes = unsafe {
+            for index in 0..pages.node_count() {
+                let lists = SpinLock::new(SlabLists::default());
+                nodes.add(index).write(NodeSlabs { lists, may_have_free: AtomicBool::new(false) });
+            }
+            slice::from_raw_parts(nodes.as_ptr(), pages.node_count())
+        };
+        let (memory, secret, frames) = (AllocFlags::KERNEL, P::entropy(), AtomicUsize::new(0));
+        Self { name, geometry, role, memory, pages, checks: Checks::NONE, secret, frames, nodes }
     }
 
-    /// A pool for the allocators' own use.
+    /// A pool for the allocators' own data, which is never destroyed.
     pub(crate) fn internal(
         pages: &'static PageAllocator<P>,
         name: Name,
         bytes: usize,
         align: usize,
     ) -> Result<Self, AllocError> {
-        Ok(Self::new(
-            pages,
-            name,
-            Geometry::new(bytes, align).ok_or(AllocError::BadSize)?,
-            Role::Internal,
-        ))
+        let geometry = Geometry::new(bytes, align).ok_or(AllocError::BadSize)?;
+        let nodes = pages.permanent_array(pages.node_count())?;
+        // SAFETY: the array is new, and is never freed.
+        Ok(unsafe { Self::new(pages, name, geometry, Role::Internal, nodes) })
     }
 
-    /// Takes one object, making a slab if need be.
+    /// Allocates one object of an internal pool, from the nearest node that has a free object or
+    /// room for a slab.
     pub(crate) fn alloc(&self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
-        if self.role == Role::Internal {
-            self.pages.inject(FailPoint::Slab)?;
+        self.pages.inject(FailPoint::Slab)?;
+        for node in self.pages.allowed_nodes(flags) {
+            if let Some(object) = self.may_have_free(node).then(|| self.alloc_on(node)).flatten() {
+                return Ok(object);
+            }
+            if self.can_grow_on(node, flags) {
+                return self.grow(flags.on_node(node));
+            }
         }
-        // Gives an object, or else the frames that the pool has.
-        let take_one = || {
-            let (mut shelves, mut one) = (self.shelves.lock(), [MaybeUninit::uninit()]);
-            let filled = self.take_from(&mut shelves, &mut one);
-            // SAFETY: `take_from` filled the place.
-            (filled == 1).then(|| unsafe { one[0].assume_init() }).ok_or(shelves.frames)
-        };
-        // Reclaim may fail to free a page and yet flush objects into this pool's slabs.
-        take_one()
-            .or_else(|frames| self.grow(frames, flags).or_else(|error| take_one().or(Err(error))))
+        self.grow(flags)
     }
 
-    /// # Safety
-    ///
-    /// As for [`put`](Self::put).
-    pub(crate) unsafe fn free(&self, object: NonNull<u8>) {
-        // SAFETY: the same contract.
-        unsafe { self.put(&[object]) };
+    /// Whether the slabs on `node` may have a free object. It takes no lock.
+    #[inline]
+    pub(crate) fn may_have_free(&self, node: NodeId) -> bool {
+        self.nodes[node.index()].may_have_free.load(Relaxed)
     }
 
-    /// Fills as much of `out` as the existing slabs can, and returns how much that is.
-    pub(crate) fn take(&self, out: &mut [MaybeUninit<NonNull<u8>>]) -> usize {
-        self.take_from(&mut self.shelves.lock(), out)
+    /// Whether `node` has enough free frames for a new slab without reclaim. It takes no lock.
+    #[inline]
+    pub(crate) fn can_grow_on(&self, node: NodeId, flags: AllocFlags) -> bool {
+        self.pages.node_has_room(node, self.geometry.smallest.frames, flags.context() | self.memory)
     }
 
-    fn take_from(&self, shelves: &mut Shelves, out: &mut [MaybeUninit<NonNull<u8>>]) -> usize {
-        let mut filled = 0;
+    /// Takes one object from the slabs that are on `node` already.
+    pub(crate) fn alloc_on(&self, node: NodeId) -> Option<NonNull<u8>> {
+        let mut one = [MaybeUninit::uninit()];
+        // SAFETY: `alloc_batch` has written as many elements as it says.
+        (self.alloc_batch(node, &mut one) == 1).then(|| unsafe { one[0].assume_init() })
+    }
+
+    /// Fills the start of `out` from the slabs that are on `node` already, the fullest first.
+    /// Returns how many objects it wrote.
+    pub(crate) fn alloc_batch(&self, node: NodeId, out: &mut [MaybeUninit<NonNull<u8>>]) -> usize {
+        let (mut lists, mut filled) = (self.lock(node), 0);
         while filled < out.len() {
-            let Some(node) = shelves.best() else { break };
-            // SAFETY: it is on our shelves, which are locked.
-            let mut slab = unsafe { self.slab_at(node) };
-            let (was, before) = (Shelf::of(&slab), filled);
+            let Some(first) = lists.fullest_with_room() else {
+                self.nodes[node.index()].may_have_free.store(false, Relaxed);
+                break;
+            };
+            // SAFETY: the slab is on this pool's lists, which are locked.
+            let mut slab = unsafe { self.load_slab(first) };
+            let (old_list, filled_before) = (Fullness::of(&slab), filled);
             while filled < out.len() && !slab.is_full() {
                 match slab.pop() {
                     Ok(object) => {
                         out[filled].write(object);
                         filled += 1;
                     }
-                    Err(Corrupt(object)) => {
-                        shelves.lost += slab.shape.objects - slab.in_use;
-                        slab.abandon();
-                        self.report(
-                            FaultKind::CorruptFreePointer,
-                            object,
-                            self.geometry.link_offset,
-                        );
+                    Err(CorruptLink(object)) => {
+                        lists.lost += slab.abandon_free_list();
+                        let offset = self.geometry.link_offset;
+                        self.report(FaultKind::CorruptFreePointer, object, offset);
                     }
                 }
             }
-            // SAFETY: that is where it was found.
-            unsafe { shelves.reshelve(&slab, was) };
-            self.trace(CacheStep::SlabTake { frame: slab.first.frame, objects: filled - before });
+            // SAFETY: the slab was found on that list.
+            unsafe { lists.update(&slab, old_list) };
+            let (frame, objects) = (slab.first.frame, filled - filled_before);
+            self.trace(CacheStep::SlabTake { frame, objects });
         }
-        shelves.in_use += filled;
+        lists.in_use += filled;
         filled
     }
 
-    /// Returns objects to their slabs, and gives up the slabs that this empties. Returns how many
-    /// were accepted: a pointer that cannot be an object in use is reported and skipped.
+    /// Makes a new slab and returns its first object. The caller holds no lock, unless `flags` have
+    /// `NO_RETRY`.
+    ///
+    /// The object is taken before the slab goes on a list, so that other CPUs cannot use the whole
+    /// slab up first.
+    pub(crate) fn grow(&self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
+        self.trace(CacheStep::SlabsFull);
+        let flags = flags.context() | self.memory;
+        let (preferred, smallest) = (self.geometry.preferred.frames, self.geometry.smallest.frames);
+        // A large slab wastes less once it is full, but many caches would never fill one. So a pool
+        // starts with small slabs. A large slab is not worth reclaim or another node's memory.
+        let try_preferred = preferred != smallest
+            && preferred <= self.frames.load(Relaxed)
+            && preferred <= self.pages.managed_frames() / MIN_SLABS_IN_MEMORY;
+        let if_easy = flags | AllocFlags::NO_RETRY | AllocFlags::THIS_NODE;
+        let large = try_preferred.then(|| self.pages.take(preferred, if_easy, Usage::Slab).ok());
+        let frames =
+            large.flatten().map_or_else(|| self.pages.take(smallest, flags, Usage::Slab), Ok);
+        let first = match frames {
+            Ok(first) => first,
+            // Reclaim freed no frame, but it may have emptied magazines into this pool's slabs.
+            Err(error) => {
+                let mut nodes = self.pages.allowed_nodes(flags);
+                return nodes.find_map(|node| self.alloc_on(node)).ok_or(error);
+            }
+        };
+
+        // SAFETY: the frames are new and on no list, so the slab and its objects are ours.
+        let mut slab = unsafe {
+            let mut slab = self.load_slab(first.node());
+            slab.format();
+            self.checks.init_slab(slab.objects());
+            if self.marks_free_objects() {
+                slab.objects().for_each(|object| self.mark_free(object));
+            }
+            slab
+        };
+        let (frame, frames, objects) = (first.frame, slab.shape.frames, slab.shape.objects);
+        let (first_object, stride) = (slab.object(0).addr().get(), self.geometry.stride);
+        self.trace_details([CacheStep::Layout { first_object, stride }]);
+        self.trace(CacheStep::NewSlab { frame, frames, objects });
+        self.trace(CacheStep::SlabTake { frame, objects: 1 });
+        let object = slab.pop().map_err(|_| AllocError::OutOfMemory);
+
+        self.frames.fetch_add(frames, Relaxed);
+        let mut lists = self.lock(first.node_id());
+        self.set_owner(first, self.as_owner());
+        // SAFETY: the slab is on no list yet.
+        unsafe { lists.add(&slab) };
+        self.nodes[first.node_id().index()].may_have_free.store(true, Relaxed);
+        object
+    }
+
+    /// Returns one object to its slab.
+    ///
+    /// # Safety
+    ///
+    /// As for [`free_batch`](Self::free_batch).
+    pub(crate) unsafe fn free(&self, object: NonNull<u8>) {
+        // SAFETY: the contract is the same.
+        unsafe { self.free_batch(&[object]) };
+    }
+
+    /// Returns objects to their slabs, on whichever nodes those are, and releases the slabs that
+    /// become empty. A pointer that cannot be an object in use is reported and skipped. Returns how
+    /// many objects were accepted.
     ///
     /// # Safety
     ///
     /// Each is an object of this pool that the caller owns and does not use again.
-    pub(crate) unsafe fn put(&self, mut objects: &[NonNull<u8>]) -> usize {
+    pub(crate) unsafe fn free_batch(&self, mut objects: &[NonNull<u8>]) -> usize {
         let (mut accepted, mut emptied) = (0, List::new());
-        let mut shelves = self.shelves.lock();
-        if self.pages.is_tracing() {
-            crate::base::cold_path();
-            let member = |it: &NonNull<u8>| CacheStep::Member { object: it.addr().get() };
-            objects.iter().for_each(|object| P::trace_detail(&self.event(member(object))));
-        }
-        while let [object, rest @ ..] = objects {
-            let Some(mut slab) = self.slab_holding(object.addr().get()) else {
-                P::report(&Fault {
-                    freed_to: Some(self.name),
-                    ..Fault::new::<P>(FaultKind::ForeignPointer, object.addr().get(), None)
-                });
-                objects = rest;
+        let mut locked: Option<(NodeId, Locked<'_, SlabLists, P>)> = None;
+        while let Some(address) = objects.first().map(|object| object.addr().get()) {
+            // The lock is kept for as long as consecutive objects are on the same node.
+            let at = self.pages.frame_holding(address);
+            let node = at.map_or(NodeId::FIRST, |at| at.node_id());
+            drop(locked.take_if(|(held, _)| *held != node));
+            let (_, lists) = locked.get_or_insert_with(|| (node, self.lock(node)));
+            let slab = at.and_then(|at| self.slab_around(at));
+            let Some(mut slab) = slab.filter(|slab| slab.index_of(address).is_some()) else {
+                let fault = Fault::new::<P>(FaultKind::ForeignPointer, address, None);
+                P::report(&Fault { freed_to: Some(self.name), ..fault });
+                objects = &objects[1..];
                 continue;
             };
-            // Neighbours in a magazine are often from one slab, so stay with it while they are.
-            let (was, before, left) = (Shelf::of(&slab), slab.in_use, objects.len());
+
+            // Consecutive objects are often in the same slab, which is then looked up only once.
+            let (old_list, in_use_before, batch) = (Fullness::of(&slab), slab.in_use, objects);
             while let [object, rest @ ..] = objects {
                 let Some((index, offset)) = slab.index_of(object.addr().get()) else { break };
-                if let Err(kind) =
-                    if offset == 0 { slab.push(index) } else { Err(FaultKind::InteriorPointer) }
-                {
-                    self.report(kind, slab.object(index), offset);
-                }
+                let pushed =
+                    if offset == 0 { slab.push(index) } else { Err(FaultKind::InteriorPointer) };
+                pushed.unwrap_or_else(|kind| self.report(kind, slab.object(index), offset));
                 objects = rest;
             }
-            debug_assert!(objects.len() < left);
-            accepted += before - slab.in_use;
-            self.trace(CacheStep::SlabGive {
-                frame: slab.first.frame,
-                objects: before - slab.in_use,
-            });
-            // SAFETY: the slab was on `was`.
-            unsafe { shelves.reshelve(&slab, was) };
-            if slab.in_use == 0
-                && (shelves.on(Shelf::EMPTY).len() > 1 || slab.shape.frames > MAX_KEPT_FRAMES)
-            {
-                // SAFETY: it has just been shelved.
-                unsafe { self.unshelve(&mut shelves, &slab, &mut emptied) };
+            let freed = in_use_before - slab.in_use;
+            self.trace_members(&batch[..freed]);
+            self.trace(CacheStep::SlabGive { frame: slab.first.frame, objects: freed });
+            (accepted, lists.in_use) = (accepted + freed, lists.in_use - freed);
+            self.nodes[node.index()].may_have_free.store(true, Relaxed);
+
+            // SAFETY: the slab was found on that list.
+            unsafe { lists.update(&slab, old_list) };
+            let has_spare = lists.get(Fullness::EMPTY).len() > 1;
+            if slab.in_use == 0 && (has_spare || slab.shape.frames > MAX_KEPT_FRAMES) {
+                // SAFETY: `update` has just saved the slab.
+                unsafe { self.unlink(lists, &slab, &mut emptied) };
             }
         }
-        shelves.in_use -= accepted;
-        drop(shelves);
-        self.release(emptied);
+        drop(locked);
+        self.release_slabs(emptied);
         accepted
     }
 
-    /// Gives up every empty slab.
+    /// Releases every empty slab.
     pub(crate) fn shrink(&self) {
-        self.release_shelf(Shelf::EMPTY);
+        self.node_ids().for_each(|node| self.release_list(node, Fullness::EMPTY));
     }
 
-    /// Gives up every slab, whatever is in it.
+    /// Releases every slab, whatever is in it.
     ///
     /// # Safety
     ///
     /// No object of this pool is used again.
-    pub(crate) unsafe fn discard(&self) {
-        Shelf::all().for_each(|shelf| self.release_shelf(shelf));
+    pub(crate) unsafe fn release_all(&self) {
+        for node in self.node_ids() {
+            Fullness::all().for_each(|list| self.release_list(node, list));
+        }
     }
 
-    /// Gives up the slabs that are on `shelf` now, unlocking after each.
-    fn release_shelf(&self, shelf: Shelf) {
+    /// Releases the slabs that are on one list now. The lock is held for one slab at a time.
+    fn release_list(&self, node: NodeId, list: Fullness) {
         let mut left = usize::MAX;
         while left > 0 {
-            let (mut shelves, mut doomed) = (self.shelves.lock(), List::new());
-            let Some(node) = shelves.on(shelf).first() else { return };
-            left = left.min(shelves.on(shelf).len()) - 1;
-            // SAFETY: it is on our shelves, which are locked.
-            unsafe { self.unshelve(&mut shelves, &self.slab_at(node), &mut doomed) };
-            drop(shelves);
-            self.release(doomed);
+            let (mut lists, mut unlinked) = (self.lock(node), List::new());
+            let Some(first) = lists.get(list).first() else { return };
+            left = left.min(lists.get(list).len()) - 1;
+            // SAFETY: the slab is on this pool's lists, which are locked.
+            unsafe { self.unlink(&mut lists, &self.load_slab(first), &mut unlinked) };
+            drop(lists);
+            self.release_slabs(unlinked);
         }
     }
 
-    /// Makes a slab, and takes its first object before anyone else can.
-    fn grow(&self, held_frames: usize, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
-        let (geometry, flags) = (&self.geometry, flags.context() | self.memory);
-        self.trace(CacheStep::SlabsFull);
-        // A large slab wastes less once it is full, but many caches would never fill one.
-        let is_extravagant = geometry.preferred.frames > self.pages.managed_frames() / LEAST_SLABS
-            || geometry.preferred.frames > held_frames;
-        let take = |frames, flags| self.pages.take(frames, flags, Usage::Slab);
-        let first = match geometry.smallest.frames {
-            frames if frames == geometry.preferred.frames || is_extravagant => take(frames, flags),
-            frames => take(geometry.preferred.frames, flags | AllocFlags::NO_RETRY)
-                .or_else(|_| take(frames, flags)),
-        }?;
-        // SAFETY: the frames are new, and on no list.
-        let mut slab = unsafe { self.slab_at(first.node()) };
-        slab.format();
-        if let Some(hooks) = &self.hooks {
-            // SAFETY: they are this pool's objects, and nobody else knows them yet.
-            unsafe { (hooks.prepare)(self, &mut slab.objects()) };
-        }
-        let (frames, objects) = (slab.shape.frames, slab.shape.objects);
-        self.pages.trace(|| {
-            let (first_object, stride) = (slab.object(0).addr().get(), geometry.stride);
-            P::trace_detail(&self.event(CacheStep::Layout { first_object, stride }));
-            self.event(CacheStep::NewSlab { frame: first.frame, frames, objects })
-        });
-        self.trace(CacheStep::SlabTake { frame: first.frame, objects: 1 });
-        let object = slab.pop().map_err(|_| AllocError::OutOfMemory);
-        let mut shelves = self.shelves.lock();
-        self.set_owner(first, self.owner());
-        // SAFETY: it is new.
-        unsafe { shelves.add(&slab) };
-        object
-    }
-
-    /// Moves a slab from the shelves to `doomed`. It loses its owner under the lock, so whoever
-    /// holds the lock can trust that a frame which names this pool is on its shelves.
+    /// Moves a slab from `lists` to `unlinked`. Its frames lose their owner under the lock, so a
+    /// holder of the lock can trust that a frame which names this pool is on the lists.
     ///
     /// # Safety
     ///
-    /// As for [`Shelves::remove`].
-    unsafe fn unshelve(
-        &self,
-        shelves: &mut Shelves,
-        slab: &Slab<'_>,
-        doomed: &mut List<Descriptor>,
-    ) {
+    /// As for [`SlabLists::remove`].
+    unsafe fn unlink(&self, lists: &mut SlabLists, slab: &Slab, unlinked: &mut List<Descriptor>) {
         self.set_owner(slab.first, Owner::NOBODY);
-        // SAFETY: by the contract; after which it is on no list.
+        // SAFETY: by the contract it can be removed, and it is then on no list.
         unsafe {
-            shelves.remove(slab);
-            doomed.push(slab.first.node());
+            lists.remove(slab);
+            unlinked.push(slab.first.node());
         }
     }
 
-    /// Frees slabs that [`unshelve`](Self::unshelve) listed.
+    /// Gives the frames of unlinked slabs back to the page allocator. A slab in which the debugging
+    /// checks find damage is kept out of use instead.
     #[inline]
-    fn release(&self, mut slabs: List<Descriptor>) {
-        while let Some(node) = slabs.pop() {
+    fn release_slabs(&self, mut unlinked: List<Descriptor>) {
+        while let Some(first) = unlinked.pop() {
             // SAFETY: the slab is on no list now, so it is ours alone.
-            let slab = unsafe { self.slab_at(node) };
+            let slab = unsafe { self.load_slab(first) };
             let (frame, frames) = (slab.first.frame, slab.shape.frames);
             self.trace(CacheStep::SlabReleased { frame, frames });
-            // SAFETY: it is this pool's slab.
-            let is_intact =
-                |hooks: &Hooks<P>| unsafe { (hooks.is_intact)(self, &mut slab.objects()) };
-            if !self.hooks.is_none_or(is_intact) {
-                slab.first.set_tag(Tag::new(Usage::SetAside, frames));
-            } else {
-                // SAFETY: its objects are free.
-                unsafe { self.pages.release(slab.first) };
+            self.frames.fetch_sub(frames, Relaxed);
+            // SAFETY: they are this pool's objects, and nobody uses them or the frames again.
+            unsafe {
+                if self.checks.verify_slab::<P>(self.name, slab.objects()) {
+                    self.pages.release(slab.first);
+                } else {
+                    slab.first.set_tag(Tag::new(Usage::SetAside, frames));
+                }
             }
+        }
+    }
+
+    /// Whether a free object can be told from one in use by its link, even while it is in a
+    /// magazine. That is so in builds with debug assertions, which check every free. Smaller
+    /// objects have no room for such a mark, and those with `checks` have their own record.
+    #[inline]
+    pub(crate) fn marks_free_objects(&self) -> bool {
+        cfg!(debug_assertions) && self.geometry.has_wide_links() && !self.checks.is_enabled()
+    }
+
+    /// Whether `object` holds a valid link, and so is free. A user's data looks like one with a
+    /// probability of one in 2<sup>48</sup>.
+    ///
+    /// # Safety
+    ///
+    /// `object` starts one of this pool's slots, and no other CPU is writing to it.
+    pub(crate) unsafe fn is_marked_free(&self, object: NonNull<u8>) -> bool {
+        // SAFETY: by the contract. If the user never wrote the word, `mark_in_use` did.
+        self.marks_free_objects()
+            && unsafe {
+                let (link, key) = link_of(object, &self.geometry, self.secret);
+                link.cast::<u64>().read_unaligned() ^ key <= u64::from(u16::MAX)
+            }
+    }
+
+    /// Marks `object` as free, if the pool has marks.
+    ///
+    /// # Safety
+    ///
+    /// `object` starts one of this pool's slots, and nobody is using it.
+    #[inline]
+    pub(crate) unsafe fn mark_free(&self, object: NonNull<u8>) {
+        if self.marks_free_objects() {
+            // SAFETY: by the contract, and a wide link is eight bytes inside the slot.
+            unsafe {
+                let (link, key) = link_of(object, &self.geometry, self.secret);
+                link.cast::<u64>().write_unaligned(UNUSED as u64 ^ key);
+            }
+        }
+    }
+
+    /// Removes the mark, if the pool has marks, from an object that is being handed out.
+    ///
+    /// # Safety
+    ///
+    /// `object` is this pool's, and the caller owns it.
+    #[inline]
+    pub(crate) unsafe fn mark_in_use(&self, object: NonNull<u8>) {
+        if self.marks_free_objects() {
+            // SAFETY: a wide link is eight bytes inside the slot.
+            unsafe { object.add(self.geometry.link_offset).cast::<u64>().write_unaligned(0) };
+        }
+    }
+
+    pub(crate) fn node_ids(&self) -> impl Iterator<Item = NodeId> + Clone + use<P> {
+        (0..self.nodes.len()).map(NodeId::new)
+    }
+
+    #[inline]
+    pub(crate) fn lists(&self, node: NodeId) -> &SpinLock<SlabLists, P> {
+        &self.nodes[node.index()].lists
+    }
+
+    #[inline]
+    fn lock(&self, node: NodeId) -> Locked<'_, SlabLists, P> {
+        self.lists(node).lock()
+    }
+
+    /// The slab of this pool that the frame `at` is part of, with its node's lists locked.
+    pub(crate) fn lock_slab(&self, at: FrameRef) -> Option<(Locked<'_, SlabLists, P>, Slab<'_>)> {
+        let lists = self.lock(at.node_id());
+        Some((lists, self.slab_around(at)?))
+    }
+
+    /// The slab of this pool that the frame `at` is part of.
+    #[inline]
+    fn slab_around(&self, at: FrameRef) -> Option<Slab<'_>> {
+        if at.owner() != self.as_owner() {
+            return None;
+        }
+        // A slab has one of two sizes, and is aligned to it. Only its first frame has a tag.
+        let first_if = |order| {
+            let first = at.sibling(at.frame.align_down(order));
+            first.filter(|first| first.tag().usage() == Some(Usage::Slab))
+        };
+        let Geometry { smallest, preferred, .. } = &self.geometry;
+        let first = first_if(smallest.order).or_else(|| first_if(preferred.order))?;
+        // SAFETY: the frame names this pool, and `first` starts its slab.
+        Some(unsafe { self.load_slab(first.node()) })
+    }
+
+    /// # Safety
+    ///
+    /// `first` describes the first frame of one of this pool's slabs. See also [`Slab::load`].
+    #[inline]
+    pub(crate) unsafe fn load_slab(&self, first: NonNull<Descriptor>) -> Slab<'_> {
+        // SAFETY: by the contract.
+        unsafe {
+            let first = self.pages.resolve(first);
+            Slab::load(first, self.pages.pointer_to(first.frame), &self.geometry, self.secret)
         }
     }
 
@@ -326,67 +500,9 @@ impl<P: Platform> Pool<P> {
         self.pages.frames_of(first).for_each(|at| at.set_owner(owner));
     }
 
-    /// What the frames of this pool's slabs give as their owner.
-    fn owner(&self) -> Owner {
-        let permanent = self.role == Role::Permanent;
-        Owner::new(if permanent { OwnerKind::PermanentPool } else { OwnerKind::Pool }, self)
-    }
-
-    /// # Safety
-    ///
-    /// `node` is the first frame of one of this pool's slabs; see also [`Slab::load`].
-    #[inline]
-    unsafe fn slab_at(&self, node: NonNull<Descriptor>) -> Slab<'_> {
-        // SAFETY: by the contract.
-        unsafe {
-            let first = self.pages.resolve(node);
-            Slab::load(first, self.pages.pointer_to(first.frame), &self.geometry, self.secret)
-        }
-    }
-
-    /// The slab of this pool in which `address` is in some object's slot.
-    #[inline]
-    fn slab_holding(&self, address: usize) -> Option<Slab<'_>> {
-        let slab = self.slab_around(self.pages.frame_holding(address)?);
-        slab.filter(|slab| slab.index_of(address).is_some())
-    }
-
-    /// The slab of this pool that the frame `at` is part of.
-    #[inline]
-    fn slab_around(&self, at: FrameRef) -> Option<Slab<'_>> {
-        if at.owner() != self.owner() {
-            return None;
-        }
-        let start = |order| {
-            at.sibling(at.frame.align_down(order))
-                .filter(|first| first.tag().usage() == Some(Usage::Slab))
-        };
-        let first =
-            start(self.geometry.smallest.order).or_else(|| start(self.geometry.preferred.order))?;
-        // SAFETY: the frame names this pool, and its slab starts on one of those two boundaries.
-        Some(unsafe { self.slab_at(first.node()) })
-    }
-
-    #[inline]
-    fn trace(&self, step: CacheStep) {
-        self.pages.trace(|| self.event(step));
-    }
-
-    #[inline]
-    fn event(&self, step: CacheStep) -> Event {
-        Event::Cache { cache: self.name, step }
-    }
-
-    #[cold]
-    fn report(&self, kind: FaultKind, object: NonNull<u8>, offset: usize) {
-        let mut fault = Fault::new::<P>(kind, object.addr().get(), None);
-        (fault.cache, fault.bytes, fault.offset) =
-            (Some(self.name), self.geometry.stride, offset as isize);
-        // SAFETY: the slot is in a slab that our caller has locked.
-        unsafe {
-            fault.dump(0, slice::from_raw_parts(object.as_ptr(), self.geometry.stride));
-            self.hooks.inspect(|hooks| (hooks.annotate)(self, object, &mut fault));
-        }
-        P::report(&fault);
+    /// The value of `owner` in the descriptors of this pool's slabs.
+    fn as_owner(&self) -> Owner {
+        let is_class = self.role == Role::SizeClass;
+        Owner::new(if is_class { OwnerKind::PermanentPool } else { OwnerKind::Pool }, self)
     }
 }

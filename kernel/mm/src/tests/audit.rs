@@ -104,8 +104,8 @@ fn damaged_slabs() {
         heap.pages().lookup(heap.pages().frame_of(object.as_ptr()).unwrap()).unwrap()
     };
     breaks("each frame of a slab names its pool", |heap| slab(heap).set_owner(Owner::NOBODY));
-    breaks("a shelved slab is tagged as one", |heap| slab(heap).set_tag(Tag::new(Usage::Pages, 1)));
-    breaks("a slab is shelved by how full it is", |heap| slab(heap).in_use.store(0, Relaxed));
+    breaks("a listed slab is tagged as one", |heap| slab(heap).set_tag(Tag::new(Usage::Pages, 1)));
+    breaks("a slab is listed by how full it is", |heap| slab(heap).in_use.store(0, Relaxed));
     breaks("each object of a slab is free or out", |heap| slab(heap).in_use.store(2, Relaxed));
 }
 
@@ -113,7 +113,7 @@ fn damaged_slabs() {
 fn lost_objects() {
     breaks("the objects out of a pool are with its caches", |heap| {
         let object = heap.alloc(64, AllocFlags::KERNEL).unwrap();
-        let pool = crate::slab::locate(heap.pages(), object.addr().get()).unwrap();
+        let pool = crate::slab::pool_at(heap.pages(), object.addr().get()).unwrap();
         // SAFETY: a size class's pool lives for ever.
         unsafe { pool.as_ref() }.alloc(AllocFlags::KERNEL).unwrap();
     });

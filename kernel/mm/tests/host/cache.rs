@@ -125,10 +125,8 @@ fn destroying_is_refused_with_the_count_of_live_objects() {
         enter(1);
         // SAFETY: they are this cache's, and ours.
         unsafe { refusal.cache.free_bulk(&objects) };
-        let refusal = machine().interrupt(|| refusal.cache.destroy()).unwrap_err();
-        assert_eq!(refusal.live, 0);
         enter(0);
-        refusal.cache.destroy().unwrap();
+        machine().interrupt(|| refusal.cache.destroy()).unwrap();
         assert_eq!((caches().find("busy"), audit().objects.cached), (None, 0));
     });
 }
@@ -205,4 +203,29 @@ fn empty_and_overaligned_types_work() {
         let unnamed = Cache::<u8, Hosted>::new(caches, "");
         assert_eq!(unnamed.alloc(0, KERNEL).err(), Some(AllocError::BadName));
     });
+}
+
+#[test]
+fn the_caches_that_share_a_pool_are_few_however_many_there_are() {
+    run(with_mib(16), || {
+        let all = Vec::from_iter((0..200).map(|_| TestCache::new(CacheSpec::new("same", 408, 8))));
+        let mut users = std::collections::BTreeMap::<_, usize>::new();
+        all.iter().for_each(|cache| *users.entry(cache.stats().primary).or_default() += 1);
+        // Finding an object visits every user of its pool.
+        assert!(users.into_values().eq([32, 32, 32, 32, 32, 32, 8]));
+    });
+}
+
+#[test]
+#[should_panic(expected = "only a raw cache can have a `Lifecycle`")]
+fn a_typed_cache_refuses_a_lifecycle() {
+    // SAFETY: neither function does anything.
+    let lifecycle = unsafe { quarry_mm::cache::Lifecycle::new(|_, _, _| Ok(()), |_, _| (), &()) };
+    Cache::<u64, Hosted>::from_spec(caches, CacheSpec::of::<u64>("typed").lifecycle(lifecycle));
+}
+
+#[test]
+#[should_panic(expected = "a cache has no node of its own")]
+fn a_spec_refuses_a_node() {
+    _ = CacheSpec::of::<u64>("placed").memory(KERNEL.on_node(quarry_mm::NodeId::FIRST));
 }

@@ -1,8 +1,12 @@
 //! Damage to caches that are not being debugged: what the free lists and the audit notice.
 
 use std::ptr::NonNull;
+use std::sync::atomic::AtomicPtr;
+use std::sync::atomic::Ordering::Relaxed;
 
 use quarry_mm::{FaultKind, PAGE_BYTES, Usage};
+
+use quarry_mm::cache::MagazineInfo;
 
 use crate::support::*;
 
@@ -105,26 +109,30 @@ fn garbage_in_short_links_never_leads_outside_the_slabs() {
 
 #[test]
 fn the_audit_finds_a_double_free_and_a_stranger_in_a_magazine() {
-    let broken = |mistake: fn(&TestCache, NonNull<u8>), rule: &str| {
+    // The cache refuses such frees, so the test overwrites the top round of a magazine instead.
+    let broken = |forge: fn(NonNull<u8>) -> NonNull<u8>, rule: &str| {
         run_unchecked(with_mib(8), || {
-            let cache = TestCache::of(64);
-            drop(cache.hold());
-            mistake(&cache, cache.alloc(KERNEL).unwrap());
+            let (cache, rounds) = (TestCache::of(64), AtomicPtr::default());
+            drop(cache.hold_many(4));
+            // SAFETY: the visitor only looks. The magazine stays loaded, and is not used again.
+            unsafe {
+                let find = |it: MagazineInfo<'_>| {
+                    if it.cache == "test" && it.rounds.len() > 1 {
+                        rounds.store(it.rounds.as_ptr().cast_mut(), Relaxed);
+                    }
+                };
+                caches().for_each_magazine(find).unwrap();
+                rounds.load(Relaxed).add(1).write(forge(rounds.load(Relaxed).read()));
+            }
             let error = heap().audit().unwrap_err();
             assert_eq!((error.rule, error.cache), (rule, Some(cache.name())));
             std::mem::forget(cache);
         });
     };
-    // SAFETY: a free only stores the pointer, and the cache is not used again.
-    broken(
-        |cache, object| unsafe { cache.free_bulk(&[object; 2]) },
-        "a magazine holds no object twice",
-    );
+    broken(|below| below, "a magazine holds no object twice");
     let stranger = "a magazine holds only its own cache's objects";
-    // SAFETY: as above.
-    broken(|cache, object| unsafe { cache.free(object.add(8)) }, stranger);
-    // SAFETY: as above.
-    broken(|cache, _| unsafe { cache.free(heap().alloc(64, KERNEL).unwrap()) }, stranger);
+    broken(|below| below.map_addr(|address| address | 8), stranger);
+    broken(|_| heap().alloc(64, KERNEL).unwrap(), stranger);
 }
 
 #[test]
@@ -136,7 +144,7 @@ fn a_slab_refuses_what_cannot_be_an_object_in_use() {
         let _pages = (hoard(KERNEL), hoard(quarry_mm::AllocFlags::ATOMIC));
         let mistakes = [
             (live[0].start.map_addr(|address| address | 8), FaultKind::InteriorPointer),
-            (other.start, FaultKind::ForeignPointer),
+            (other.start, FaultKind::WrongCache),
         ];
         for (pointer, kind) in mistakes {
             // SAFETY: it reaches the slab, which checks, before anything is allocated.

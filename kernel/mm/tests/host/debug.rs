@@ -3,6 +3,7 @@
 use std::ptr::NonNull;
 
 use quarry_mm::cache::CacheSpec;
+use quarry_mm::cache::CreateError;
 use quarry_mm::cache::debug::{DebugFlags, DebugRules, LeakMark};
 use quarry_mm::hosted::Hosted;
 use quarry_mm::{FaultKind, POISON_FREE, POISON_NEW, Platform, Site};
@@ -252,11 +253,43 @@ fn rules_read_as_linuxs_do() {
     assert_eq!(flags("FZ;-,task;", "task"), "-");
     assert_eq!(DebugRules::NONE.flags_for("any"), DebugFlags::empty());
     assert_eq!(DebugRules::parse("FZ;X,task").unwrap_err().letter, 'X');
+    let rules = DebugRules::parse("Z,task,kmalloc-*;P").unwrap();
+    assert_eq!(rules.patterns().collect::<Vec<_>>(), ["task", "kmalloc-*"]);
+}
 
-    let lenient = DebugRules::lenient("ZXT,task,kmalloc-*;P");
-    assert_eq!(lenient.flags_for("task"), DebugFlags::RED_ZONES);
-    assert_eq!(lenient.errors().map(|error| error.letter).collect::<String>(), "XT");
-    assert_eq!(lenient.patterns().collect::<Vec<_>>(), ["task", "kmalloc-*"]);
+#[test]
+fn a_short_list_of_leaks_has_the_largest_sites() {
+    run(debugged("U,site-*"), || {
+        // Each cache is a site of its own. They are more than one pass adds up.
+        let names = Vec::from_iter((1..=150).map(|count| format!("site-{count}")));
+        let sites =
+            Vec::from_iter(names.iter().map(|name| TestCache::new(CacheSpec::new(name, 8, 8))));
+        let _held =
+            Vec::from_iter(sites.iter().zip(1..).map(|(site, count)| site.hold_many(count % 50)));
+        let mut leaks = [None; 4];
+        let summary = caches().leaks(Default::default(), &mut leaks).unwrap();
+        assert_eq!(leaks.map(|leak| leak.unwrap().objects), [49, 49, 49, 48]);
+        assert!(leaks.iter().flatten().all(|leak| leak.bytes == 8 * leak.objects));
+        assert_eq!((summary.objects, summary.unlisted), (3 * 1225, 3 * 1225 - 195));
+    });
+}
+
+#[test]
+fn guard_pages_that_cannot_be_had_are_refused() {
+    let guarded = CacheSpec::new("guarded", 64, 8).debug(DebugFlags::GUARD_PAGES);
+    let refusal = |spec| caches().create(spec).err();
+    run(with_mib(8).vmalloc_window(0), || {
+        assert_eq!(refusal(guarded), Some(CreateError::NoGuardPages))
+    });
+    run(with_mib(8), || {
+        assert_eq!(
+            refusal(guarded.memory(quarry_mm::AllocFlags::DMA)),
+            Some(CreateError::NoGuardPages)
+        );
+    });
+    // SAFETY: the machine fails to start, so nothing uses it.
+    let error = unsafe { debugged("G,task").vmalloc_window(0).build() }.err().unwrap();
+    assert!(error.to_string().contains("Mapper"), "{error}");
 }
 
 #[test]

@@ -210,8 +210,9 @@ fn an_object_freed_on_another_node_waits_and_then_goes_home() {
         place.clear();
         assert_eq!(caches().object_at(address).unwrap().unwrap().state, ObjectState::Deferred);
         assert_eq!(cache.collect(), 1);
-        let home = caches().stats_on(cache.raw().stats().id, NodeId::new(1)).unwrap();
-        assert_eq!((home.live, home.cached()), (0, 1));
+        // It waits apart from this CPU's local objects.
+        let stats = cache.raw().stats();
+        assert_eq!((stats.live, stats.cached(), stats.cpus.remote), (0, 1, 1));
     });
 }
 
@@ -445,4 +446,21 @@ fn a_dropped_cache_that_has_leaked_objects_asks_its_mover_nothing() {
         drop(cache);
         assert_eq!(caches().pack().unwrap().asked(), 0);
     });
+}
+
+#[test]
+fn nothing_waits_for_its_own_read_section_on_the_default_single_cpu() {
+    // SAFETY: it is a static, and only this thread uses it.
+    static HEAP: quarry_mm::heap::StaticHeap<{ 1 << 20 }> =
+        unsafe { quarry_mm::heap::StaticHeap::new() };
+    let cache = DeferredCache::new(HEAP.heap().caches(), CacheSpec::of::<u64>("route")).unwrap();
+    let place = Published::new(&cache);
+    (0..2).for_each(|value| place.set(value, KERNEL).unwrap());
+    place.read(|_| {
+        assert!(
+            HEAP.heap().alloc(1 << 19, KERNEL).and(HEAP.heap().alloc(1 << 19, KERNEL)).is_err()
+        );
+        assert!(cache.hurry().is_err());
+    });
+    assert_eq!(cache.hurry(), Ok(1));
 }

@@ -23,7 +23,7 @@ fn buddyinfo() {
 }
 
 #[test]
-fn slabinfo_has_one_line_for_merged_caches() {
+fn slabinfo_has_a_line_for_each_merged_cache() {
     run(with_mib(32), || {
         let [first, second] =
             ["first", "second"].map(|name| TestCache::new(CacheSpec::new(name, 408, 8)));
@@ -36,12 +36,15 @@ fn slabinfo_has_one_line_for_merged_caches() {
         assert!(lines[1].starts_with("# name            <active_objs> <num_objs> <objsize> "));
         let rounds = first.stats().depot.magazine_rounds;
         let tunables = format!(": tunables {rounds:4} {rounds:4}    0");
-        let slabs = ": slabdata      2      2      0";
+        let slabs = |count| format!("{tunables} : slabdata {count:6} {count:6}      0");
         assert_eq!(
             lines[2],
-            format!("first                 12     20    408   10    1 {tunables} {slabs}")
+            format!("second                 5      5    408   10    1 {}", slabs(0))
         );
-        assert!(!text.contains("second"));
+        assert_eq!(
+            lines[3],
+            format!("first                  7     15    408   10    1 {}", slabs(2))
+        );
         assert!(lines[2..].iter().all(|line| line.split_whitespace().count() == 16));
     });
 }
@@ -83,5 +86,24 @@ fn vmallocinfo() {
             (stack.as_ptr().addr().get() - 4096, stack.as_ptr().addr().get() + 16384);
         assert_eq!(lines[0], format!("{start:#018x}-{end:#018x}   20480 stack pages=4 vmalloc"));
         assert!(lines[1].ends_with("    8192 unpurged vm_area"));
+    });
+}
+
+#[test]
+fn slabinfos_slabs_add_up_to_the_frames_that_they_have() {
+    run(with_mib(32), || {
+        // A cache's first slabs are smaller than its later ones.
+        let (cache, mut held) = (TestCache::of(768), Vec::new());
+        for _ in 0..40 {
+            held.push(cache.hold());
+            let text = report::slabinfo(caches()).to_string();
+            let frames = text.lines().skip(2).map(|line| {
+                let number =
+                    |at| line.split_whitespace().nth(at).unwrap().parse::<usize>().unwrap();
+                assert!(number(13) <= number(14) && number(1) <= number(2), "{line}");
+                number(5) * number(14)
+            });
+            assert_eq!(frames.sum::<usize>(), pages().census().frames(quarry_mm::Usage::Slab));
+        }
     });
 }

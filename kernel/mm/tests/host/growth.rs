@@ -5,6 +5,7 @@
 //! `cargo xtask bench masking` measures their length.
 
 use std::cell::Cell;
+use std::rc::{Rc, Weak};
 
 use quarry_mm::arena::Arena;
 use quarry_mm::cache::CacheSpec;
@@ -149,6 +150,7 @@ fn caches_merged_or_not_are_listed_reclaimed_and_audited() {
                 heap.caches().create(CacheSpec::new("many", 64 + index * stride_step, 8)).unwrap();
             // SAFETY: the object is new.
             unsafe { cache.free(cache.alloc(KERNEL).unwrap()) };
+            cache
         };
         goes_piece_by_piece(cache, |heap| _ = report::slabinfo(heap.caches()).to_string());
         goes_piece_by_piece(cache, |heap| _ = heap.pages().reclaim(Pressure::Critical).unwrap());
@@ -179,15 +181,15 @@ fn frames_are_counted_and_slabs_searched_for_leaks() {
         |heap, _| heap.pages().alloc(Order::MIN, KERNEL),
         |heap| _ = heap.pages().census(),
     );
-    thread_local!(static TRACKED: Cell<Option<quarry_mm::cache::RawCache<Counting>>> = const { Cell::new(None) });
-    let object = |heap: Big, index| {
+    let tracked = Cell::new(None);
+    let object = |heap: Big, _| {
         let spec = CacheSpec::new("tracked", 3000, 4096).debug(DebugFlags::TRACK);
-        let cache = TRACKED
-            .take()
-            .filter(|_| index > 0)
-            .unwrap_or_else(|| heap.caches().create(spec).unwrap());
+        // The results own the cache, which must be dropped before its machine is.
+        let cache = tracked.take().and_then(|cache: Weak<_>| cache.upgrade());
+        let cache = cache.unwrap_or_else(|| Rc::new(heap.caches().create(spec).unwrap()));
         cache.alloc(KERNEL).unwrap();
-        TRACKED.set(Some(cache));
+        tracked.set(Some(Rc::downgrade(&cache)));
+        cache
     };
     goes_piece_by_piece(object, |heap| {
         _ = heap.caches().leaks(LeakMark::default(), &mut [None]).unwrap()

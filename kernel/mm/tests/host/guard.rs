@@ -87,10 +87,7 @@ fn quarantine_is_long_but_bounded() {
 }
 
 #[test]
-fn where_guard_pages_cannot_be_had_padding_stands_in() {
-    run(debugged("G").vmalloc_window(0), || {
-        assert_eq!(TestCache::of(8).stats().debug, DebugFlags::STANDARD)
-    });
+fn a_rule_for_guard_pages_gives_a_devices_cache_padding() {
     run(debugged("G"), || {
         let device = TestCache::new(CacheSpec::new("device", 8, 8).memory(AllocFlags::DMA));
         assert_eq!(device.stats().debug, DebugFlags::STANDARD);

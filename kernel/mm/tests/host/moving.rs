@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use quarry_mm::cache::debug::LeakMark;
 use quarry_mm::cache::{CacheSpec, Lifecycle, MoveAnswer, MoveRequest, MoveStats, MoverError};
 use quarry_mm::page::Pressure;
-use quarry_mm::{AllocError, AllocFlags, FailPoint, FaultKind};
+use quarry_mm::{AllocError, AllocFlags, FaultKind};
 
 use crate::support::*;
 
@@ -379,8 +379,6 @@ fn a_mover_is_refused_with_a_reason() {
         let set = |cache: &TestCache| unsafe { cache.set_mover(&|_| MoveAnswer::No) };
         assert_eq!(set(&TestCache::new(CacheSpec::new("test", 64, 8))), Err(MoverError::MayMerge));
         let cache = TestCache::of(64);
-        let starved = caches().with_failure(FailPoint::Slab, 1, || set(&cache)).unwrap();
-        assert_eq!(starved, (Err(MoverError::OutOfMemory), true));
         assert_eq!((set(&cache), set(&cache)), (Ok(()), Err(MoverError::HasOne)));
     });
 }

@@ -12,8 +12,8 @@ use quarry_mm::cache::{Cache, CacheSpec, ConstructedCache};
 use quarry_mm::hosted::{Hosted, MachineBuilder};
 use quarry_mm::page::{Demand, Pages, Pressure, Remainder, Shrinker};
 use quarry_mm::{
-    AllocError, AllocFlags, Event, FailPoint, FaultKind, Frame, NodeId, PAGE_BYTES, Topology,
-    TopologyError, Usage, report,
+    AllocError, AllocFlags, CpuId, Event, FailPoint, FaultKind, Frame, NodeId, PAGE_BYTES,
+    Topology, TopologyError, Usage, report,
 };
 
 use crate::failure::sweep;
@@ -209,9 +209,12 @@ fn what_is_freed_on_another_node_goes_home() {
             ];
             assert_eq!(visited(mine.iter().map(|it| it.start).chain([page(KERNEL).as_ptr()])), [1]);
         }
-        let [home, away] = [0, 1].map(|it| caches().stats_on(cache.stats().id, node(it)).unwrap());
-        assert!(home.cpus.from_depot > 0 && home.depot.objects > 1500 && away.depot.objects == 0);
-        assert!(home.slabs.capacity < 2500, "the objects were not used again: {home:?}");
+        let id = cache.stats().id;
+        let [(depot, slabs), (away, _)] =
+            [0, 1].map(|it| caches().node_stats(id, node(it)).unwrap());
+        let from_depot = caches().cpu_stats(id, CpuId::new(0)).unwrap().from_depot;
+        assert!(from_depot > 0 && depot.objects > 1500 && away.objects == 0);
+        assert!(slabs.capacity < 2500, "the objects were not used again: {slabs:?}");
     });
 }
 
@@ -225,10 +228,11 @@ fn metadata_is_on_the_node_that_it_serves() {
         let permanent = pages().extents().filter(|it| it.usage == Usage::Metadata);
         assert!(permanent.map(|it| pages().topology().node_of(it.first)).any(|it| it == node(1)));
 
-        // Were the branch for node 1 made elsewhere, all these would be on node 0.
+        // A cache's state is on the node where it was created.
         let before = in_use();
+        enter(1);
         let many = Vec::from_iter((0..100).map(|_| TestCache::of(8)));
-        assert!(in_use()[1] - before[1] >= 10);
+        assert!(in_use()[1] - before[1] >= 10 && in_use()[0] == before[0]);
 
         let (cache, used) = (&many[0], || pages().census().frames(Usage::Slab));
         let magazines_on = |index| {
@@ -347,7 +351,7 @@ fn a_cache_is_listed_once_with_the_sum_of_its_nodes() {
         let stats = alias.stats();
         assert_eq!((stats.live, stats.slabs.slabs, stats.alias_of), (3, 2, Some(first.name())));
         assert_eq!((first.stats().live, first.stats().live_with_aliases), (0, 3));
-        assert_eq!(caches().stats_on(stats.id, node(1)).unwrap().live, 2);
+        assert_eq!(caches().node_stats(stats.id, node(1)).unwrap().1.slabs, 1);
         assert_eq!(caches().object_at(objects[1].addr().get()).unwrap().unwrap().cache, "first");
         first.destroy().unwrap();
         let refused = alias.destroy().unwrap_err();
@@ -387,8 +391,8 @@ fn a_double_free_on_another_node_is_caught() {
 fn an_injected_failure_is_not_hidden_by_another_node_and_loses_nothing() {
     run(in_line(&[2, 2, 2], &[1]), || {
         let lazy = || Cache::<u64, Hosted>::new(caches, "lazy").alloc(0, KERNEL).map(drop);
-        // The list of branches, three of them, the front, and the object.
-        assert_eq!(sweep(FailPoint::Slab, lazy).0, 6);
+        // The cache and the object. It works without its magazine.
+        assert_eq!(sweep(FailPoint::Slab, lazy).0, 2);
         assert!(sweep(FailPoint::Page, lazy).0 > 0);
     });
 }
@@ -416,13 +420,11 @@ fn reports_have_a_place_for_each_node() {
 #[test]
 fn a_cache_that_cannot_be_made_leaves_nothing_even_before_reclaim() {
     run(in_line(&[2, 2, 2], &[1]), || {
-        let internal = || ["cache", "cache-nodes"].map(|name| caches().find(name).unwrap().live);
+        let internal = || caches().find("cache").unwrap().live;
         let before = internal();
-        for nth in 1..=5 {
-            let create = || caches().create(CacheSpec::new("brief", 64, 8)).is_err();
-            assert_eq!(caches().with_failure(FailPoint::Slab, nth, create), Ok((true, true)));
-            assert_eq!(internal(), before);
-        }
+        let create = || caches().create(CacheSpec::new("brief", 64, 8)).is_err();
+        assert_eq!(caches().with_failure(FailPoint::Slab, 1, create), Ok((true, true)));
+        assert_eq!(internal(), before);
     });
 }
 
@@ -474,5 +476,35 @@ fn a_medium_block_is_found_where_no_aligned_block_is() {
         let mut held = hoard(KERNEL);
         held.retain(|page| page.frame().number().is_multiple_of(40));
         drop(Held::kmalloc(32 * PAGE_BYTES + 100, KERNEL).unwrap());
+    });
+}
+
+#[test]
+fn objects_of_many_nodes_that_one_cpu_frees_all_go_home() {
+    run(in_line(&[4, 4, 4, 4], &[0]), || {
+        let cache = TestCache::of(64);
+        for count in [2, 3000] {
+            drop(Vec::from_iter((0..count).map(|at| cache.try_hold(on(1 + at % 3)).unwrap())));
+            audit();
+            let held = [0, 1, 2, 3].map(|it| cache.try_hold(on(it) | STRICT).unwrap());
+            assert_eq!(visited(held.iter().map(|it| it.start)), [0, 1, 2, 3]);
+            assert_eq!(node_of(cache.hold().start), 0);
+            drop(held);
+            assert_eq!((settle().1.objects.cached, cache.stats().slabs.slabs), (0, 0));
+        }
+    });
+}
+
+#[test]
+fn full_nodes_are_not_searched() {
+    run(in_line(&[2; 8], &[0]), || {
+        let cache = TestCache::of(64);
+        let _full = Vec::from_iter((0..7).map(|it| hoard(on(it) | STRICT)));
+        let (held, events) = traced(|| cache.hold_many(1000));
+        assert_eq!(visited(held.iter().map(|it| it.start)), [7]);
+        let is_search = |event: &&Event| {
+            matches!(event, Event::Cache { step: quarry_mm::CacheStep::DepotEmpty, .. })
+        };
+        assert!(events.iter().filter(is_search).count() as u64 <= cache.stats().cpus.from_slab);
     });
 }

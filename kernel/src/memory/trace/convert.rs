@@ -1,16 +1,11 @@
 //! Turning quarry-mm's events into the kernel's.
 
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
 use quarry_mm::cache::MoveAnswer;
-use quarry_mm::{CacheStep, Event as Mm, Frame, NodeId, Order};
+use quarry_mm::{CacheStep, CpuId, Event as Mm, Frame, NodeId, Order, Topology};
 use quarry_trace::{Event, Label};
 
 use crate::base::layout::DIRECT_MAP_START;
-use crate::base::{cpu, text};
-
-/// The node that each CPU's last event announced for its next one.
-static ANNOUNCED_NODES: [AtomicU64; cpu::MAX] = [const { AtomicU64::new(0) }; cpu::MAX];
+use crate::base::text;
 
 /// A value that an [`Event`] holds as a number.
 pub(crate) trait Number {
@@ -41,6 +36,19 @@ impl Number for NodeId {
     }
 }
 
+/// A depot's node. The depot for objects of several nodes has a number that no node has.
+impl Number for Option<NodeId> {
+    fn to_u64(self) -> u64 {
+        self.map_or(Topology::MAX_NODES, NodeId::index) as u64
+    }
+}
+
+impl Number for CpuId {
+    fn to_u64(self) -> u64 {
+        self.index() as u64
+    }
+}
+
 /// Builds an [`Event`] as a struct expression would, but converts each [`Number`]. The subject, if it
 /// is a label, comes first and is followed by a semicolon.
 macro_rules! event {
@@ -65,16 +73,10 @@ pub(crate) fn physical(address: usize) -> usize {
     address.wrapping_sub(DIRECT_MAP_START as usize)
 }
 
-/// `None` if `event` only announces something about the next one. Interrupts must be masked.
-pub(super) fn convert(event: &Mm) -> Option<Event> {
-    let announced = &ANNOUNCED_NODES[cpu::id().index()];
-    let node = announced.swap(0, Relaxed) as usize;
-    Some(match *event {
-        Mm::Cache { step: CacheStep::Branch { node }, .. } => {
-            announced.store(node.to_u64(), Relaxed);
-            return None;
-        }
-        Mm::Cache { cache, step } => convert_cache_step(text::truncated(cache), step, node),
+/// The kernel's form of one of quarry-mm's events.
+pub(super) fn convert(event: &Mm) -> Event {
+    match *event {
+        Mm::Cache { cache, step } => convert_cache_step(text::truncated(cache), step),
         Mm::SectionOnline { frame } => event!(SectionOnline { frame, order: Order::MAX }),
         Mm::Steal { frame, order, to, .. } => {
             let mobility = text::truncated(to);
@@ -113,11 +115,10 @@ pub(super) fn convert(event: &Mm) -> Option<Event> {
         Mm::MoveRefused { frame } => event!(MoveRefused { frame }),
         Mm::Vacated { frame, order, .. } => event!(EvacuationEnds { frame, order }),
         _ => Event::Other,
-    })
+    }
 }
 
-/// `node` is whose objects a magazine holds, if `step` unloads or trims one.
-fn convert_cache_step(cache: Label, step: CacheStep, node: usize) -> Event {
+fn convert_cache_step(cache: Label, step: CacheStep) -> Event {
     match step {
         CacheStep::Pop { object, rounds } => {
             event!(Pop { cache; rounds, object: physical(object) })
@@ -125,17 +126,25 @@ fn convert_cache_step(cache: Label, step: CacheStep, node: usize) -> Event {
         CacheStep::Push { object, rounds } => {
             event!(Push { cache; rounds, object: physical(object) })
         }
+        CacheStep::RemotePop { object, rounds } => {
+            event!(RemotePop { cache; rounds, object: physical(object) })
+        }
+        CacheStep::RemotePush { object, rounds } => {
+            event!(RemotePush { cache; rounds, object: physical(object) })
+        }
+        CacheStep::RemoteEmpty => Event::RemoteEmpty { cache },
+        CacheStep::RemoteFull => Event::RemoteFull { cache },
         CacheStep::MagazineEmpty => Event::MagazineEmpty { cache },
         CacheStep::MagazineFull => Event::MagazineFull { cache },
         CacheStep::Swap => Event::Swap { cache },
         CacheStep::Share { rounds } => event!(Share { cache; rounds }),
         CacheStep::NewMagazine { rounds } => event!(NewMagazine { cache; rounds }),
-        CacheStep::DepotTake { rounds } => event!(DepotTake { cache; rounds }),
-        CacheStep::DepotGive { rounds } => event!(DepotGive { cache; rounds }),
+        CacheStep::DepotTake { node, rounds } => event!(DepotTake { cache; rounds, node }),
+        CacheStep::DepotGive { node, rounds } => event!(DepotGive { cache; rounds, node }),
         CacheStep::DepotEmpty => Event::DepotEmpty { cache },
-        CacheStep::Unload { rounds: 0 } => event!(UnloadEmpty { cache; node }),
-        CacheStep::Unload { rounds } => event!(Unload { cache; rounds, node }),
-        CacheStep::DepotTrim { rounds } => event!(DepotTrim { cache; rounds, node }),
+        CacheStep::Unload { cpu, rounds: 0, .. } => event!(UnloadEmpty { cache; cpu }),
+        CacheStep::Unload { cpu, node, rounds } => event!(Unload { cache; rounds, cpu, node }),
+        CacheStep::DepotTrim { node, rounds } => event!(DepotTrim { cache; rounds, node }),
         CacheStep::SlabTake { frame, objects } => event!(SlabTake { cache; frame, objects }),
         CacheStep::SlabGive { frame, objects } => event!(SlabGive { cache; frame, objects }),
         CacheStep::SlabsFull => Event::SlabsFull { cache },

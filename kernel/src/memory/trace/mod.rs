@@ -17,8 +17,8 @@ use quarry_trace::Event;
 pub(crate) use self::convert::physical;
 pub(crate) use self::convert::{Number, event};
 use super::caches;
+use crate::base::cpu;
 use crate::base::sync::IrqLock;
-use crate::base::{cpu, irq};
 use crate::sched::{self, cross_call};
 
 /// What a watcher is shown.
@@ -62,14 +62,11 @@ pub(super) fn record(event: Event, sentence: &dyn Display) {
 
 /// As [`record`], for one of quarry-mm's events.
 pub(super) fn record_from_allocator(event: &quarry_mm::Event) {
-    let _masked = irq::Masked::new();
     let sentence: &dyn Display = match event {
         quarry_mm::Event::Cache { step, .. } => step,
         _ => event,
     };
-    if let Some(event) = convert::convert(event) {
-        record(event, sentence);
-    }
+    record(convert::convert(event), sentence);
 }
 
 /// `event` as a step of the calling CPU, and of the task that the CPU is working for.

@@ -7,7 +7,7 @@ use std::str::Split;
 use anyhow::{Context, Result, bail, ensure};
 use quarry_trace::Event;
 
-use super::state::{Branch, Chunk, DEFERRED, FRAME_BYTES, Key, Magazine, Place, Row, State};
+use super::state::{Chunk, DEFERRED, FRAME_BYTES, Key, Magazine, Place, Row, State};
 
 /// No name can hold a tab, so no command's output can pass for a record.
 const MARKER: &str = "dump\t";
@@ -40,8 +40,6 @@ pub struct Step {
     pub sentence: String,
     /// The cache that it is about, or nothing.
     pub cache: String,
-    /// The node whose magazines it is about, once it has been [located](super::nodes::located).
-    pub node: u64,
     /// The objects that a slab got back, or that a grace period released.
     pub objects: Vec<u64>,
     /// A new slab's first object and stride.
@@ -60,16 +58,10 @@ impl Step {
             event,
             sentence: sentence.to_owned(),
             cache: event.cache().unwrap_or_default().to_string(),
-            node: 0,
             objects: Vec::new(),
             layout: None,
             chunks: Vec::new(),
         }
-    }
-
-    /// Whose magazines a cache's step is about.
-    pub fn branch(&self) -> Branch {
-        (self.cache.clone(), self.node)
     }
 }
 
@@ -83,7 +75,7 @@ pub struct Reader {
     /// The strides of the slabs about to be reported, by their first object's address.
     layouts: BTreeMap<u64, u64>,
     /// The depots' magazines, from the top down, each with its snapshot's number and its cache.
-    racked: Vec<(usize, Branch, Magazine)>,
+    in_depots: Vec<(usize, String, u64, Magazine)>,
 }
 
 struct Fields<'a>(Split<'a, char>);
@@ -125,9 +117,9 @@ impl Reader {
 
     pub fn finish(mut self) -> Result<Dump> {
         ensure!(self.ended && self.snapshots == 2, "the dump is incomplete");
-        for (snapshot, cache, magazine) in self.racked.into_iter().rev() {
+        for (snapshot, cache, node, magazine) in self.in_depots.into_iter().rev() {
             let state = if snapshot == 1 { &mut self.dump.before } else { &mut self.dump.after };
-            state.deposit(&cache, Some(magazine));
+            state.deposit(&cache, node, Some(magazine));
         }
         Ok(self.dump)
     }
@@ -159,12 +151,13 @@ impl Reader {
             "snapshot" => self.snapshots += 1,
             "end" => (dump.omitted_events, self.ended) = (fields.number()?, true),
             "magazine" => {
-                let cache = (fields.text()?, fields.number()?);
-                let (place, cpu) = (fields.text()?, fields.number()?);
+                // The number is that of the CPU, or of the depot's node.
+                let (cache, place, number) = (fields.text()?, fields.text()?, fields.number()?);
                 let magazine = Magazine { capacity: fields.number()?, rounds: fields.numbers()? };
                 let place = match place.as_str() {
-                    "loaded" => Place::Loaded(cpu),
-                    "previous" => Place::Previous(cpu),
+                    "loaded" => Place::Loaded(number),
+                    "previous" => Place::Previous(number),
+                    "remote" => Place::Remote(number),
                     "deferred" => {
                         for object in magazine.rounds {
                             state.set(Key::Aside(object), Some(Row::Aside { why: DEFERRED }));
@@ -172,7 +165,7 @@ impl Reader {
                         return Ok(());
                     }
                     _ => {
-                        self.racked.push((self.snapshots, cache, magazine));
+                        self.in_depots.push((self.snapshots, cache, number, magazine));
                         return Ok(());
                     }
                 };

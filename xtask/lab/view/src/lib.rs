@@ -8,7 +8,6 @@
 
 mod arena;
 mod dump;
-mod nodes;
 mod objects;
 mod page;
 mod replay;

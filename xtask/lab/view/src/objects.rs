@@ -2,12 +2,12 @@
 //!
 //! All of those are stacks, so an event that gives only a count still says which objects moved.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use quarry_trace::Event;
 
 use super::dump::Step;
-use super::state::{Branch, DEFERRED, Key, Magazine, Place, Row, State};
+use super::state::{DEFERRED, Key, Magazine, Place, Row, State};
 
 /// One-byte objects have a free list for each group of this many slots, headed by its first.
 const BYTE_GROUP: u64 = 256;
@@ -27,6 +27,8 @@ pub struct Objects {
     released: HashMap<(String, Doer), Vec<u64>>,
     /// The slab that is about to give up its free objects, so that it can be emptied.
     evacuated: Option<u64>,
+    /// The CPUs whose present miss is about their remote magazine.
+    missing_remotely: HashSet<u64>,
 }
 
 fn take(state: &mut State, key: &Key) -> Option<Magazine> {
@@ -43,11 +45,17 @@ fn put(state: &mut State, key: &Key, magazine: Option<Magazine>) {
     state.set(key.clone(), magazine.map(Row::Rounds));
 }
 
-/// Takes the depot's top magazine.
-fn withdraw(state: &mut State, cache: &Branch) -> Option<Magazine> {
-    let places = state.magazines(cache).map(|(place, _)| place);
-    let top = places.filter(|place| matches!(place, Place::Depot(_))).last()?;
-    take(state, &Key::Rounds(cache.clone(), top))
+/// Takes the top magazine of a depot.
+fn withdraw(state: &mut State, cache: &str, node: u64) -> Option<Magazine> {
+    let height = state.depot_height(cache, node).checked_sub(1)?;
+    take(state, &Key::Rounds(cache.to_owned(), Place::Depot { node, height }))
+}
+
+/// Moves the first magazine that `cpu` still has to a depot.
+fn unload(state: &mut State, cache: &str, cpu: u64, node: u64) {
+    let mut places = [Place::Loaded, Place::Previous, Place::Remote].into_iter();
+    let magazine = places.find_map(|place| take(state, &Key::Rounds(cache.to_owned(), place(cpu))));
+    state.deposit(cache, node, magazine);
 }
 
 impl Objects {
@@ -71,12 +79,15 @@ impl Objects {
                 self.released.insert((step.cache.clone(), doer), step.objects.clone());
             }
             // A magazine that reaches the depot when none was full comes from a grace period.
-            Event::DepotGive { rounds: capacity, .. }
-                if !matches!(previous, Some(Event::MagazineFull { .. })) =>
+            Event::DepotGive { rounds: capacity, node, .. }
+                if !matches!(
+                    previous,
+                    Some(Event::MagazineFull { .. } | Event::RemoteFull { .. })
+                ) =>
             {
                 if let Some(rounds) = self.released.remove(&(step.cache.clone(), doer)) {
                     set_aside(state, &rounds, None);
-                    state.deposit(&step.branch(), Some(Magazine { capacity, rounds }));
+                    state.deposit(&step.cache, node, Some(Magazine { capacity, rounds }));
                 }
             }
             Event::Evacuate { frame, .. } => self.evacuated = Some(frame),
@@ -95,72 +106,97 @@ impl Objects {
                 }
                 // They are a refill if a pop follows, from a magazine that lacks them.
                 let next = later.find(|other| !matches!(other.event, Event::SlabTake { .. }));
-                if let Some(pop @ &Step { event: Event::Pop { rounds, .. }, .. }) = next {
-                    let key = Key::Rounds(pop.branch(), Place::Loaded(step.cpu));
-                    let mut loaded = take(state, &key).unwrap_or_default();
-                    if loaded.rounds.len() as u64 <= rounds {
-                        loaded.rounds.extend(objects);
-                    }
-                    put(state, &key, Some(loaded));
+                let (place, rounds) = match next.map(|next| next.event) {
+                    Some(Event::Pop { rounds, .. }) => (Place::Loaded(step.cpu), rounds),
+                    Some(Event::RemotePop { rounds, .. }) => (Place::Remote(step.cpu), rounds),
+                    _ => return,
+                };
+                let key = Key::Rounds(next.map(|pop| pop.cache.clone()).unwrap_or_default(), place);
+                let mut refilled = take(state, &key).unwrap_or_default();
+                if refilled.rounds.len() as u64 <= rounds {
+                    refilled.rounds.extend(objects);
                 }
+                put(state, &key, Some(refilled));
             }
-            _ => self.apply_to_pair(state, step),
+            Event::Unload { cpu, node, .. } => unload(state, &step.cache, cpu, node),
+            Event::UnloadEmpty { cpu, .. } => unload(state, &step.cache, cpu, 0),
+            Event::DepotTrim { node, .. } => {
+                let magazine = withdraw(state, &step.cache, node);
+                self.start_emptying(state, step, magazine);
+            }
+            Event::RemoteEmpty { .. } | Event::RemoteFull { .. } => {
+                self.missing_remotely.insert(step.cpu);
+            }
+            Event::MagazineEmpty { .. } | Event::MagazineFull { .. } => {
+                self.missing_remotely.remove(&step.cpu);
+            }
+            _ => self.apply_to_cpu(state, step),
         }
     }
 
-    fn apply_to_pair(&mut self, state: &mut State, step: &Step) {
-        let cache = &step.branch();
-        let keys =
-            [Place::Loaded, Place::Previous].map(|at| Key::Rounds(cache.clone(), at(step.cpu)));
-        let [mut loaded, mut previous] = keys.each_ref().map(|key| take(state, key));
-        let is_stocked = loaded.as_ref().is_some_and(|it| !it.rounds.is_empty());
+    /// Applies a step that may change the magazines of the CPU that took it.
+    fn apply_to_cpu(&mut self, state: &mut State, step: &Step) {
+        let is_remote = match step.event {
+            Event::RemotePop { .. } | Event::RemotePush { .. } => true,
+            Event::NewMagazine { .. } | Event::DepotTake { .. } | Event::DepotGive { .. } => {
+                self.missing_remotely.contains(&step.cpu)
+            }
+            _ => false,
+        };
+        let key = |place| Key::Rounds(step.cache.clone(), place);
+        let active_key = key(if is_remote { Place::Remote } else { Place::Loaded }(step.cpu));
+        let previous_key = key(Place::Previous(step.cpu));
+        let (mut active, mut previous) = (take(state, &active_key), take(state, &previous_key));
+        let has_objects = active.as_ref().is_some_and(|it| !it.rounds.is_empty());
         let loads_an_empty_one = match step.event {
             Event::NewMagazine { .. } => true,
-            Event::Push { rounds, .. } => loaded.is_none() || rounds == 1 && is_stocked,
+            Event::Push { rounds, .. } | Event::RemotePush { rounds, .. } => {
+                active.is_none() || rounds == 1 && has_objects
+            }
             _ => false,
         };
         if loads_an_empty_one {
-            // If the previous magazine is still there, the depot had no room for it.
-            if is_stocked {
-                self.start_emptying(state, step, previous);
-                previous = loaded;
+            // If the full magazine is still there, no depot would take it.
+            if has_objects {
+                let full =
+                    if is_remote { active } else { std::mem::replace(&mut previous, active) };
+                self.start_emptying(state, step, full);
             }
             let capacity = match state.get(&Key::Cache(step.cache.clone())) {
                 Some(&Row::Cache { rounds, .. }) => rounds,
                 _ => 0,
             };
-            loaded = Some(Magazine { capacity, rounds: Vec::new() });
+            active = Some(Magazine { capacity, rounds: Vec::new() });
         }
         match step.event {
-            Event::Pop { object, .. } => {
-                loaded.get_or_insert_default().rounds.retain(|&round| round != object);
+            Event::Pop { object, .. } | Event::RemotePop { object, .. } => {
+                active.get_or_insert_default().rounds.retain(|&round| round != object);
             }
-            Event::Push { object, .. } => {
-                loaded.get_or_insert_default().rounds.push(object);
+            Event::Push { object, .. } | Event::RemotePush { object, .. } => {
+                active.get_or_insert_default().rounds.push(object);
                 set_aside(state, &[object], None);
             }
-            Event::Swap { .. } => (loaded, previous) = (previous, loaded),
+            Event::Swap { .. } => (active, previous) = (previous, active),
             Event::Share { rounds, .. } => {
                 let moved = (0..rounds).map_while(|_| previous.as_mut()?.rounds.pop());
-                loaded.get_or_insert_default().rounds.extend(moved);
+                active.get_or_insert_default().rounds.extend(moved);
             }
-            Event::DepotTake { .. } => (loaded, previous) = (withdraw(state, cache), loaded),
-            Event::DepotGive { .. } => state.deposit(cache, previous.take()),
-            Event::Unload { .. } | Event::UnloadEmpty { .. } => {
-                state.deposit(cache, loaded.take().or_else(|| previous.take()))
+            Event::DepotTake { node, .. } => {
+                let empty = std::mem::replace(&mut active, withdraw(state, &step.cache, node));
+                previous = if is_remote { previous } else { empty };
             }
-            Event::DepotTrim { .. } => {
-                let magazine = withdraw(state, cache);
-                self.start_emptying(state, step, magazine);
+            Event::DepotGive { node, .. } => {
+                let full = if is_remote { active.take() } else { previous.take() };
+                state.deposit(&step.cache, node, full);
             }
             _ => {}
         }
-        put(state, &keys[0], loaded);
-        put(state, &keys[1], previous);
+        put(state, &active_key, active);
+        put(state, &previous_key, previous);
     }
 
     fn start_emptying(&mut self, state: &mut State, step: &Step, magazine: Option<Magazine>) {
-        let key = Key::Rounds(step.branch(), Place::Emptying(step.cpu));
+        let key = Key::Rounds(step.cache.clone(), Place::Emptying(step.cpu));
         if let Some(earlier) = self.emptying.insert(step.cpu, key.clone()) {
             state.set(earlier, None);
         }

@@ -7,7 +7,6 @@ use quarry_trace::Fields;
 use serde_json::{Value, json};
 
 use super::dump::Dump;
-use super::nodes;
 use super::replay::{Replay, mismatches};
 
 const FRAME: &str = include_str!("page/page.html");
@@ -51,7 +50,6 @@ fn describe(machine: &str, boot: &Dump, chapters: &[Chapter]) -> Value {
         let (index, first) = (commands.len(), steps.len());
         state.become_like(&dump.before);
         steps.push(json!({ "kind": "start", "command": index, "changes": state.take_changes() }));
-        let dump = &nodes::located(dump);
         let mut replay = Replay::new(dump);
         for (place, step) in dump.steps.iter().enumerate() {
             replay.apply(&mut state, place);
@@ -59,7 +57,7 @@ fn describe(machine: &str, boot: &Dump, chapters: &[Chapter]) -> Value {
             steps.push(json!({
                 "kind": kind, "command": index, "changes": state.take_changes(),
                 "cpu": step.cpu, "task": step.task.to_string(), "subject": subject.as_str(),
-                "numbers": numbers, "node": step.node, "sentence": step.sentence,
+                "numbers": numbers, "sentence": step.sentence,
             }));
         }
 

@@ -25,7 +25,7 @@ pub enum Key {
     Task(u64),
     /// By a slab's first frame.
     Slots(u64),
-    Rounds(Branch, Place),
+    Rounds(String, Place),
     /// An object that is neither in use nor free, by address.
     Aside(u64),
     /// By frame.
@@ -34,16 +34,14 @@ pub enum Key {
     Arena(u64),
 }
 
-/// A cache, and the node whose objects are meant.
-pub type Branch = (String, u64);
-
-/// Who has a magazine: a CPU, or the depot at some height in its stack.
+/// Who has a magazine: a CPU, or a node's depot at some height in its stack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Place {
     Loaded(u64),
     Previous(u64),
+    Remote(u64),
     Emptying(u64),
-    Depot(u64),
+    Depot { node: u64, height: u64 },
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -137,12 +135,13 @@ impl Key {
             Self::Slots(frame) => ("slots", json!(frame)),
             Self::Aside(address) => ("aside", json!(address)),
             Self::Mapped(frame) => ("mapped", json!(frame)),
-            Self::Rounds((name, node), place) => {
-                let (word, number) = match place {
-                    Place::Loaded(cpu) => ("loaded", cpu),
-                    Place::Previous(cpu) => ("previous", cpu),
-                    Place::Emptying(cpu) => ("emptying", cpu),
-                    Place::Depot(height) => ("depot", height),
+            Self::Rounds(name, place) => {
+                let (word, number, node) = match *place {
+                    Place::Loaded(cpu) => ("loaded", cpu, 0),
+                    Place::Previous(cpu) => ("previous", cpu, 0),
+                    Place::Remote(cpu) => ("remote", cpu, 0),
+                    Place::Emptying(cpu) => ("emptying", cpu, 0),
+                    Place::Depot { node, height } => ("depot", height, node),
                 };
                 ("rounds", json!(format!("{word} {number} {node} {name}")))
             }
@@ -167,21 +166,17 @@ impl State {
         self.rows.iter()
     }
 
-    /// The magazines of `cache`, ending with the depot's from the bottom up.
-    pub fn magazines(&self, cache: &Branch) -> impl Iterator<Item = (Place, &Magazine)> {
-        let key = |place| Key::Rounds(cache.clone(), place);
-        let rows = self.rows.range(key(Place::Loaded(0))..=key(Place::Depot(u64::MAX)));
-        rows.filter_map(|entry| match entry {
-            (&Key::Rounds(_, place), Row::Rounds(magazine)) => Some((place, magazine)),
-            _ => None,
-        })
+    /// How many magazines with objects are in the depot that `cache` has on `node`.
+    pub fn depot_height(&self, cache: &str, node: u64) -> u64 {
+        let key = |height| Key::Rounds(cache.to_owned(), Place::Depot { node, height });
+        self.rows.range(key(0)..=key(u64::MAX)).count() as u64
     }
 
-    /// Puts `magazine` on top of those in the depot. Empty ones are not followed.
-    pub fn deposit(&mut self, cache: &Branch, magazine: Option<Magazine>) {
-        let racked = self.magazines(cache).filter(|(place, _)| matches!(place, Place::Depot(_)));
-        let key = Key::Rounds(cache.clone(), Place::Depot(racked.count() as u64));
-        self.set(key, magazine.filter(|it| !it.rounds.is_empty()).map(Row::Rounds));
+    /// Puts `magazine` on top of those in a depot. Empty ones are not followed.
+    pub fn deposit(&mut self, cache: &str, node: u64, magazine: Option<Magazine>) {
+        let place = Place::Depot { node, height: self.depot_height(cache, node) };
+        let magazine = magazine.filter(|it| !it.rounds.is_empty());
+        self.set(Key::Rounds(cache.to_owned(), place), magazine.map(Row::Rounds));
     }
 
     /// Changes the list of the pages that map `frame`.

@@ -1,7 +1,7 @@
 // Caches, from each CPU's magazines down to the slabs.
 
 const MOST_SLABS = 24, MOST_CPU_ROWS = 4;
-const PAIR = ["loaded", "previous"];
+const CPU_MAGAZINES = hasNodes ? ["loaded", "previous", "remote"] : ["loaded", "previous"];
 const expanded = new Set();
 
 const marked = (classes, isChanged) => isChanged ? `${classes} changed` : classes;
@@ -41,33 +41,30 @@ function slabGauges(name, slabs, label) {
 }
 
 // The close-up of a cache, at one of its steps or by choice: its title and contents.
-function cacheCloseup({ subject: name, kind = "", cpu, node: stepNode }) {
+function cacheCloseup({ subject: name, kind = "", cpu }) {
   const { bytes, rounds, pool } = tables.caches.get(name);
   const slabs = slabsByPool().get(pool) ?? [], places = whereabouts(pool), objects = { places, moved: movedObjects(pool, places) };
   const active = /slab|evacuate|moved|dropped/.test(kind) ? "slabs" : /defer|grace/.test(kind) ? "deferred" : /depot|unload/.test(kind) ? "depot" : kind && "magazines";
-  const branch = /^(magazines|depot)$/.test(active) && (hasNodes ? stepNode : NODES[0]);
   const layer = (id, title, about, ...contents) => element("div", id === active ? "layer active" : "layer",
     element("h3", "", id === active ? `▶ ${title} ` : `${title} `, element("span", "quiet", about)), contents.flat());
 
-  // On a machine with nodes, a CPU has a pair for each node whose objects it has used or freed.
-  const pair = (index, node) => element("tr", index === cpu ? "here" : "",
-    element("th", "", `CPU ${index}${index === cpu && (node === branch || !hasNodes) ? " ◀" : ""}`, hasNodes ? element("small", "", `for node ${node}`) : null),
-    PAIR.map(which => element("td", "", magazinePicture(`${which} ${index} ${node} ${name}`, objects))));
-  const isShown = (index, node) => data.cpus <= MOST_CPU_ROWS && !hasNodes || index === cpu && node === branch
-    || PAIR.some(which => tables.rounds.has(`${which} ${index} ${node} ${name}`));
-  const cpus = range(data.cpus).map(index => NODES.filter(node => isShown(index, node)).map(node => pair(index, node)));
-  const without = cpus.filter(rows => !rows.length).length;
+  const row = index => element("tr", index === cpu ? "here" : "",
+    element("th", "", `CPU ${index}${index === cpu ? " ◀" : ""}`, hasNodes ? element("small", "", `on node ${data.cpuNodes[index]}`) : null),
+    CPU_MAGAZINES.map(which => element("td", "", magazinePicture(`${which} ${index} 0 ${name}`, objects))));
+  const isShown = index => data.cpus <= MOST_CPU_ROWS || index === cpu
+    || CPU_MAGAZINES.some(which => tables.rounds.has(`${which} ${index} 0 ${name}`));
+  const cpus = range(data.cpus).filter(isShown).map(row), without = data.cpus - cpus.length;
   const upper = [
     layer("magazines", "Magazines", "free objects that a CPU takes without a lock",
-      without < data.cpus ? element("div", "cpus", element("table", "", headings("", PAIR), cpus.flat())) : null,
+      without < data.cpus ? element("div", "cpus", element("table", "", headings("", CPU_MAGAZINES), cpus)) : null,
       without ? element("p", "absent", `${count(without, without < data.cpus ? "other CPU" : "CPU")}: no magazine`) : null),
     layer("depot", "Depot", "full magazines, shared by all CPUs",
-      NODES.map(node => depotPicture(name, node, objects))),
+      NODES.map(node => depotPicture(name, node, objects)), emptyingPicture(name, objects)),
   ];
   const isDeferring = active === "deferred" || [...places.values()].some(({ style }) => style === "deferred");
   const lower = layer("slabs", "Slabs", pool === name ? "where every object really lies" : `shared with ${pool}`,
     !slabs.length ? element("span", "absent", "none") : slabPictures(name, slabs, objects));
-  const hasMagazines = rounds || /magazine|depot|pop|push/.test(kind);
+  const hasMagazines = rounds || /magazine|depot|remote|pop|push/.test(kind);
   return [`Cache ${name}` + (bytes ? `: objects of ${count(bytes, "byte")}` : ""), [
     describeMoves(objects),
     layer("users", "In use", "", heapOfChips(objects, "used")),
@@ -84,8 +81,8 @@ function magazineCells(name, magazines) {
   };
   const changed = [...changedIn("rounds").keys()].map(parseMagazineKey).filter(it => it.cache === name);
   const pairs = range(data.cpus).map(cpu => {
-    const words = PAIR.map(which => sum(which, cpu));
-    return element("td", marked("rounds", changed.some(it => PAIR.includes(it.place) && it.at === cpu)),
+    const words = CPU_MAGAZINES.map(which => sum(which, cpu));
+    return element("td", marked("rounds", changed.some(it => CPU_MAGAZINES.includes(it.place) && it.at === cpu)),
       words.every(word => word === "–") ? element("span", "absent", "none") : words.join(" + "));
   });
   const racked = magazines.filter(it => it.place === "depot").length;
@@ -102,7 +99,7 @@ function drawCaches() {
     !rounds ? range(data.cpus + 1).map(() => element("td", "")) : magazineCells(name, magazines.get(name) ?? []),
     element("td", "", pool === name ? slabGauges(name, pools.get(pool), () => "") : `shares those of ${pool}`)));
   const heading = (title, detail) => element("span", "", title, element("small", "", detail));
-  fill("caches", headings("Cache", "Object", range(data.cpus).map(cpu => heading(cpuName(cpu), "loaded + previous")),
+  fill("caches", headings("Cache", "Object", range(data.cpus).map(cpu => heading(cpuName(cpu), CPU_MAGAZINES.join(" + "))),
     heading("Depot", "objects in magazines"), heading("Slabs", "objects out, of all that fit")), rows);
   const idle = caches.filter(isIdle).map(([name]) => name);
   fill("idle-caches", idle.length ? `With no slabs at present: ${idle.join(", ")}.` : "");

@@ -41,7 +41,7 @@ function whereabouts(pool) {
   }
   for (const [address, why] of tables.aside) if (places.has(address)) places.set(address, ASIDE[why]);
   for (const { place, at, node, rounds } of tables.rounds.values()) {
-    const where = place === "depot" ? { style: "racked", words: hasNodes ? `node ${node}'s depot` : "the depot" }
+    const where = place === "depot" ? { style: "racked", words: hasNodes && NODES.includes(node) ? `node ${node}'s depot` : "the depot" }
       : place === "emptying" ? { style: "racked", words: "on the way to the slabs" }
       : { style: "held", words: `CPU ${at}'s ${place} magazine` };
     for (const address of rounds) if (places.has(address)) places.set(address, where);
@@ -85,14 +85,20 @@ function magazinePicture(key, objects) {
   return box;
 }
 
+const magazineKeys = (name, isWanted) => [...tables.rounds].filter(([, it]) => it.cache === name && isWanted(it))
+  .sort(([, a], [, b]) => b.at - a.at).map(([key]) => key);
+
 function depotPicture(name, node, objects) {
-  const keys = place => [...tables.rounds].filter(([, it]) => it.cache === name && it.node === node && it.place === place)
-    .sort(([, a], [, b]) => b.at - a.at).map(([key]) => key);
-  const racked = keys("depot"), picture = key => magazinePicture(key, objects);
+  const racked = magazineKeys(name, it => it.place === "depot" && it.node === node), picture = key => magazinePicture(key, objects);
   return element("div", "rack", hasNodes ? element("b", "", `Node ${node}`) : null, racked.slice(0, MOST_RACKED).map(picture),
     racked.length > MOST_RACKED ? `and ${racked.length - MOST_RACKED} more` : null,
-    racked.length ? null : element("span", marked("absent", changedIn("rounds").has(`depot 0 ${node} ${name}`)), "no full magazine"),
-    keys("emptying").flatMap(key => ["being emptied:", picture(key)]));
+    racked.length ? null : element("span", marked("absent", changedIn("rounds").has(`depot 0 ${node} ${name}`)), "no full magazine"));
+}
+
+// The magazines whose objects are going back to the slabs. One with objects of several nodes is in no node's depot.
+function emptyingPicture(name, objects) {
+  const keys = magazineKeys(name, it => it.place === "emptying" || it.place === "depot" && !NODES.includes(it.node));
+  return keys.length ? element("div", "rack", keys.flatMap(key => ["being emptied:", magazinePicture(key, objects)])) : null;
 }
 
 // The objects that have `style`, if they are few, or else those that moved and some more.

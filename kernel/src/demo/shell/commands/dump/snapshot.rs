@@ -9,7 +9,7 @@ use quarry_mm::{CannotWait, Frame, Mobility, NodeId, Order, Usage, Zone};
 use super::record;
 use crate::base::cpu;
 use crate::base::sync::IrqLock;
-use crate::memory::trace::physical;
+use crate::memory::trace::{Number, physical};
 use crate::memory::{Kernel, caches, pages, space};
 use crate::{print, println, sched, task};
 
@@ -65,20 +65,21 @@ fn slots(first: Frame) -> Result<(), CannotWait> {
     Ok(())
 }
 
-fn magazine(MagazineInfo { cache, node, place, capacity, rounds, .. }: MagazineInfo) {
+fn magazine(MagazineInfo { cache, place, capacity, rounds, .. }: MagazineInfo) {
     /// Every CPU reports at once, and a long line is sent in pieces.
     static SPEAKING: IrqLock<()> = IrqLock::new(());
-    let (place, cpu) = match place {
-        MagazinePlace::Loaded(cpu) => ("loaded", cpu.index()),
-        MagazinePlace::Previous(cpu) => ("previous", cpu.index()),
-        MagazinePlace::Depot => ("depot", 0),
+    let (place, number) = match place {
+        MagazinePlace::Loaded(cpu) => ("loaded", cpu.to_u64()),
+        MagazinePlace::Previous(cpu) => ("previous", cpu.to_u64()),
+        MagazinePlace::Remote(cpu) => ("remote", cpu.to_u64()),
+        MagazinePlace::Depot(node) => ("depot", node.to_u64()),
         _ => ("deferred", 0),
     };
     let rounds = fmt::from_fn(|f| {
         rounds.iter().try_for_each(|it| write!(f, "{} ", physical(it.addr().get())))
     });
     let _alone = SPEAKING.lock();
-    record("magazine", &[&cache, &node.map_or(0, NodeId::index), &place, &cpu, &capacity, &rounds]);
+    record("magazine", &[&cache, &place, &number, &capacity, &rounds]);
 }
 
 /// The calling task's arena.

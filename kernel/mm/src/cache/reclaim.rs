@@ -1,0 +1,233 @@
+//! Giving the caches' idle memory back to the page allocator.
+//!
+//! A slab can be released only when all of its objects are on its free list, and to the slab, an
+//! object in a magazine is still in use. So reclaim moves free objects down, in this order:
+//!
+//! ```text
+//!                     unload             trim               release
+//! CPUs' magazines  ----------->  depot  ------>  slabs  ---------------->  page allocator
+//! ```
+//!
+//! | pressure | unloads | trims the depots by |
+//! |---|---|---|
+//! | routine | nothing | the magazines that were not needed since the last trim |
+//! | low | nothing | everything |
+//! | critical | every CPU's magazines, by a cross-CPU call | everything |
+//! | critical, for a caller that cannot wait | this CPU's magazines | everything, but runs no destructor |
+//!
+//! Each CPU unloads its own magazines, since nothing else may touch them. It only hands them to the
+//! depot, because it is in an interrupt handler, where destructors should not run.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use super::state::{CacheRef, Caches, on_each_cpu};
+use crate::base::sync::Masked;
+use crate::magazine::{CpuMagazines, FastPath};
+use crate::reclaim::{Demand, Pressure, ReclaimGuard, Remainder, Shrinker};
+use crate::slab::Pool;
+use crate::{AllocFlags, CacheStep, CpuId, PAGE_BYTES, Platform};
+
+/// How many caches a CPU unloads in one cross-CPU call.
+const UNLOADS_PER_CALL: usize = 64;
+
+/// High-water trimming does not begin until this much memory is in use.
+const MIN_TRIM_BYTES: usize = 512 * 1024;
+
+/// The next high-water trim comes when memory in use has risen by one part in this many above what
+/// the last trim left.
+const TRIM_MARGIN_SHARE: usize = 64;
+
+/// The threshold also rises by one part in this many each time, so that trimming comes to an end.
+const MIN_RISE_SHARE: usize = 256;
+
+/// The caches are also trimmed when memory in use falls to one part in this many of its high point.
+const FALL_SHARE: usize = 4;
+
+/// The builtin shrinker of all the caches. It is a private type, so only reclaim can call it.
+pub(super) struct CacheShrinker<P: Platform>(pub(super) &'static Caches<P>);
+
+impl<P: Platform> Shrinker for CacheShrinker<P> {
+    fn shrink(&self, Demand { pressure, .. }: Demand) -> Remainder {
+        let caches = self.0;
+        // SAFETY: reclaim calls a builtin shrinker with the lock held.
+        let reclaim = &mut *unsafe { caches.pages.reclaimer().assume_locked() };
+        if P::can_wait() {
+            caches.run_destructors(pressure, reclaim);
+            if pressure == Pressure::Critical {
+                on_each_cpu::<P, UNLOADS_PER_CALL>(caches.iter(reclaim), CacheRef::unload_this_cpu);
+                caches.debug.end_quarantine();
+            }
+            caches.iter(reclaim).for_each(|cache| cache.trim(pressure));
+        } else {
+            // The caller may hold a spin lock that a destructor takes, so no destructor may run.
+            for cache in caches.iter(reclaim) {
+                cache.deferred.release_without_dropping(cache);
+                if cache.lifecycle.is_some() {
+                    cache.pool().shrink();
+                    continue;
+                }
+                if pressure == Pressure::Critical {
+                    cache.unload_this_cpu();
+                }
+                cache.trim(pressure);
+            }
+        }
+        caches.internal_pools().for_each(Pool::shrink);
+        Remainder::Nothing
+    }
+}
+
+impl<P: Platform> Caches<P> {
+    /// The part of reclaim that runs the kernel's own code: it destroys dropped caches, drops values
+    /// whose deferred free is due, and at critical pressure destructs the free constructed objects.
+    ///
+    /// It comes first, because that code frees other objects. Those may have destructors too, to
+    /// any depth, so at critical pressure it repeats for as long as it makes progress.
+    fn run_destructors(&self, pressure: Pressure, reclaim: &mut ReclaimGuard<'_>) {
+        let is_constructed = |cache: &CacheRef<'_, P>| cache.lifecycle.is_some();
+        // The constructed objects, and all the objects of caches that defer frees.
+        let count = |reclaim: &ReclaimGuard<'_>| {
+            self.iter(reclaim).fold((0, 0), |(constructed, deferrable), cache| {
+                let taken = cache.taken.load(Relaxed);
+                let constructed = constructed + taken * usize::from(is_constructed(&cache));
+                (constructed, deferrable + taken * usize::from(cache.deferred.is_used()))
+            })
+        };
+        self.destroy_pending(reclaim);
+        // Other CPUs go on freeing meanwhile. The loop still ends, because each round but the last
+        // two lowers one of these numbers.
+        let (mut fewest_constructed, mut releases_left) = count(reclaim);
+        let mut ask_every_cpu = true;
+        while fewest_constructed > 0 || releases_left > 0 {
+            let release = |cache: CacheRef<'_, P>| cache.deferred.release(cache, pressure);
+            let released = self.iter(reclaim).map(release).sum::<usize>().min(releases_left);
+            if pressure == Pressure::Critical {
+                let constructed = || self.iter(reclaim).filter(is_constructed);
+                if ask_every_cpu {
+                    on_each_cpu::<P, UNLOADS_PER_CALL>(constructed(), CacheRef::unload_this_cpu);
+                }
+                constructed().for_each(CacheRef::drain_this_cpu);
+            }
+            self.destroy_pending(reclaim);
+
+            let constructed = count(reclaim).0;
+            let made_progress = released > 0 || constructed < fewest_constructed;
+            if pressure != Pressure::Critical || ask_every_cpu && !made_progress {
+                return;
+            }
+            // What a destructor frees is in this CPU's magazines, unless the task has moved since.
+            // So the other CPUs are asked again only when that seems to be all.
+            ask_every_cpu = !made_progress;
+            fewest_constructed = fewest_constructed.min(constructed);
+            releases_left -= released;
+        }
+    }
+
+    /// High-water trimming. It is called before the heap or a cache takes more pages, and empties
+    /// the depots and this CPU's magazines in two cases, without waiting for a shortage:
+    ///
+    /// - Memory in use has reached a new peak. What is idle in one cache should be used before
+    ///   another takes more.
+    /// - Memory in use has fallen far below its high point. What the caches have kept is then
+    ///   scattered over all the memory that was in use, and would break up every long free run.
+    ///
+    /// A steady workload meets neither case. This never waits, and runs no destructor.
+    #[inline(never)]
+    pub(crate) fn trim_at_high_water(&self, flags: AllocFlags) {
+        let threshold = self.trim_above_bytes.load(Relaxed).max(MIN_TRIM_BYTES);
+        let high_water = self.high_water_bytes.load(Relaxed);
+        // This counts the CPUs' page lists as in use, which is quicker than adding them up.
+        let taken = self.pages.taken_from_zones() * PAGE_BYTES;
+        if taken > high_water {
+            self.high_water_bytes.store(taken, Relaxed);
+        }
+        let has_fallen = taken.max(MIN_TRIM_BYTES) < high_water / FALL_SHARE;
+        let is_peak = || taken > threshold && self.pages.frames_in_use() * PAGE_BYTES > threshold;
+        let may_trim = !flags.contains(AllocFlags::ATOMIC) && !self.pages.is_watched();
+        if !(may_trim && (has_fallen || is_peak()) && P::can_wait()) {
+            return;
+        }
+        let Some(reclaim) = self.pages.reclaimer().try_lock() else { return };
+        let is_plain = |it: &CacheRef<'_, P>| it.lifecycle.is_none() && !it.checks().is_enabled();
+        for cache in self.iter(&reclaim).filter(is_plain) {
+            cache.unload_this_cpu();
+            cache.trim(Pressure::Low);
+        }
+        self.internal_pools().for_each(Pool::shrink);
+
+        let left = self.pages.frames_in_use() * PAGE_BYTES;
+        if has_fallen {
+            while self.pages.drain_this_cpu() {}
+            self.high_water_bytes.store(left, Relaxed);
+        } else {
+            let next = left.saturating_add(left / TRIM_MARGIN_SHARE);
+            self.trim_above_bytes.store(next.max(threshold + threshold / MIN_RISE_SHARE), Relaxed);
+        }
+    }
+}
+
+impl<P: Platform> CacheRef<'_, P> {
+    /// Hands this CPU's magazines to the depots, however full they are.
+    pub(crate) fn unload_this_cpu(self) {
+        self.with_magazines(|_, magazines| self.unload(P::cpu(), magazines));
+    }
+
+    fn unload(self, cpu: CpuId, magazines: &mut CpuMagazines) {
+        let local = self.depot(magazines.node);
+        let remote = magazines.remote.take().map(|magazine| {
+            let home = self.common_node(magazine.rounds());
+            (home.map_or(&self.depots[self.depots.len() - 1], |node| self.depot(node)), magazine)
+        });
+        let locals = [magazines.loaded.take(), magazines.previous.take()].into_iter().flatten();
+        for (depot, magazine) in locals.map(|magazine| (local, magazine)).chain(remote) {
+            let step = CacheStep::Unload { cpu, node: depot.node, rounds: magazine.rounds().len() };
+            depot.put(magazine, || self.trace(step));
+        }
+    }
+
+    /// Returns as many of the depots' objects to the slabs as `pressure` calls for, and then
+    /// releases the empty slabs.
+    pub(crate) fn trim(self, pressure: Pressure) {
+        for depot in self.depots {
+            // SAFETY: they are this cache's free objects, and the depot has let go of them.
+            depot
+                .trim(pressure, &self.own_pool, |objects| unsafe { self.return_to_slabs(objects) });
+        }
+        self.pool().shrink();
+    }
+
+    /// Returns every free object to the slabs. Those in other CPUs' magazines are reached only if
+    /// the caller can wait.
+    pub(crate) fn drain(self) {
+        if P::can_wait() {
+            P::on_each_cpu(&|| self.unload_this_cpu());
+        }
+        self.drain_this_cpu();
+    }
+
+    /// Returns every free object to the slabs, with no cross-CPU call.
+    ///
+    /// # Safety
+    ///
+    /// No other CPU can use the cache: it has no handle, and the caller holds the reclaim lock.
+    pub(super) unsafe fn drain_unshared(self) {
+        for (index, cpu) in self.cpus.iter().enumerate() {
+            let unload = |magazines: &mut _| self.unload(CpuId::new(index), magazines);
+            // SAFETY: by the contract, no CPU is using the element.
+            unsafe { cpu.with(&Masked::<P>::new(), FastPath::Disabled, unload) };
+        }
+        self.drain_this_cpu();
+    }
+
+    /// Empties this CPU's magazines and the depots, and again if destructors have refilled them.
+    fn drain_this_cpu(self) {
+        loop {
+            let before = self.taken.load(Relaxed);
+            self.unload_this_cpu();
+            self.trim(Pressure::Critical);
+            if self.lifecycle.is_none() || self.taken.load(Relaxed) >= before {
+                return;
+            }
+        }
+    }
+}

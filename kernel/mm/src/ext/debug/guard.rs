@@ -1,0 +1,369 @@
+//! Guard pages: each object is a vmalloc area of its own.
+//!
+//! ```text
+//! | unmapped | red zone ... | object : rounding | unmapped |
+//! ```
+//!
+//! The object ends as near the upper guard as its alignment allows, so an overflow faults at once.
+//! The rest of its pages is red zone, which is checked when it is freed. It is then unmapped, and
+//! its addresses are kept in *quarantine* for a while, so that a use after free faults as well.
+
+use core::alloc::Layout;
+use core::cell::Cell;
+use core::ops::Range;
+use core::ptr::NonNull;
+use core::sync::atomic::Ordering::Relaxed;
+use core::{mem, slice};
+
+use scopeguard::{ScopeGuard, guard};
+
+use super::checks::Checks;
+use super::history::History;
+use super::padding::Padding;
+use super::rules::{DebugFlags, DebugRules};
+use crate::base::fault::{Caller, first_difference};
+use crate::base::list::{Linked, Links, List};
+use crate::base::sync::SpinLock;
+use crate::base::tree::{Entry, Tree};
+use crate::cache::{CacheRef, CacheSpec, CacheState, CreateError, Request};
+use crate::page::{InitError, PageAllocator};
+use crate::slab::{Pool, Role};
+use crate::vmem::{Area, Span, Vmem};
+use crate::{
+    AllocError, AllocFlags, Fault, FaultKind, Name, PAGE_BYTES, POISON_NEW, Platform, RED_ZONE,
+    Site,
+};
+
+/// A freed object stays in quarantine for at least this many more frees, or until memory runs out.
+const QUARANTINE_FREES: usize = 512;
+
+/// The record of one guarded object. The table's lock protects its cells.
+struct Guarded<P: Platform> {
+    entry: Entry<usize, NonNull<Self>>,
+    links: Links<Self>,
+    /// It is `None` once the object has been freed, since the cache may then be destroyed.
+    cache: Cell<Option<NonNull<CacheState<P>>>>,
+    history: Cell<History>,
+    name: Name,
+    span: Span<Area>,
+    area: Range<usize>,
+    object: Range<usize>,
+}
+
+impl<P: Platform> Linked for Guarded<P> {
+    fn links(&self) -> &Links<Self> {
+        &self.links
+    }
+}
+
+impl<P: Platform> Guarded<P> {
+    /// A report about this object. The table is locked, or the caller is freeing the object.
+    fn fault(&self, kind: FaultKind, address: usize, caller: Caller) -> Fault {
+        Fault {
+            cache: Some(self.name),
+            bytes: self.object.len(),
+            offset: address.wrapping_sub(self.object.start) as isize,
+            allocated: self.history.get().allocated,
+            freed: self.history.get().freed,
+            ..Fault::new::<P>(kind, self.object.start, caller)
+        }
+    }
+
+    /// The report of any damage to the red zones.
+    ///
+    /// # Safety
+    ///
+    /// The caller is freeing the object, and has not unmapped it yet.
+    unsafe fn check_red_zones(&self, caller: Caller) -> Option<Fault> {
+        let start = core::ptr::with_exposed_provenance(self.area.start);
+        // SAFETY: by the contract.
+        let memory = unsafe { slice::from_raw_parts(start, self.area.len()) };
+        let (start, end) = (self.object.start - self.area.start, self.object.end - self.area.start);
+        let overflow =
+            first_difference(&memory[end..], RED_ZONE).map(|at| (FaultKind::Overflow, end + at));
+        let (kind, at) = overflow.or_else(|| {
+            Some((FaultKind::Underflow, first_difference(&memory[..start], RED_ZONE)?))
+        })?;
+        let mut fault = Fault { freed: None, ..self.fault(kind, self.area.start + at, caller) };
+        fault.dump(-(start as isize), memory);
+        Some(fault)
+    }
+}
+
+/// The records of all guarded objects, in use or in quarantine.
+struct GuardTable<P: Platform> {
+    /// Every record, by the address at which its area ends.
+    records: Tree<usize, NonNull<Guarded<P>>>,
+    /// The quarantine. When `newer` is full, `older` is released and `newer` takes its place.
+    newer: List<Guarded<P>>,
+    older: List<Guarded<P>>,
+}
+
+impl<P: Platform> GuardTable<P> {
+    /// The record of the first area that ends after `address`.
+    fn ending_after(&self, address: usize) -> Option<&Guarded<P>> {
+        // SAFETY: a record lives while it is in the tree.
+        self.records.above(address).map(|(_, record)| unsafe { record.as_ref() })
+    }
+
+    /// The record of the object that starts at `address`.
+    fn starting_at(&self, address: usize) -> Option<&Guarded<P>> {
+        self.ending_after(address).filter(|record| record.object.start == address)
+    }
+
+    /// The object nearest to `address`, if that is in its pages or in a guard beside them.
+    fn nearest(&self, address: usize) -> Option<&Guarded<P>> {
+        let candidates = [address.saturating_sub(PAGE_BYTES), address].into_iter();
+        candidates
+            .filter_map(|from| self.ending_after(from))
+            .filter(|record| record.area.start - PAGE_BYTES <= address)
+            .min_by_key(|it| address.abs_diff(address.clamp(it.object.start, it.object.end)))
+    }
+}
+
+/// The debugging state that all caches share.
+pub(crate) struct DebugState<P: Platform> {
+    rules: DebugRules,
+    vmem: Option<&'static Vmem<P>>,
+    /// The memory for the table's records.
+    records: Pool<P>,
+    table: SpinLock<GuardTable<P>, P>,
+    /// The number of the next tracked allocation.
+    pub(super) next_serial: SpinLock<u64, P>,
+}
+
+impl<P: Platform> DebugState<P> {
+    pub(crate) fn new(
+        pages: &'static PageAllocator<P>,
+        vmem: Option<&'static Vmem<P>>,
+        rules: DebugRules,
+    ) -> Result<&'static Self, InitError> {
+        if vmem.is_none() && rules.has_guard_pages() {
+            return Err(InitError::BadWindow);
+        }
+        let (bytes, align) = (size_of::<Guarded<P>>(), align_of::<Guarded<P>>());
+        let table = GuardTable { records: Tree::new(), newer: List::new(), older: List::new() };
+        Ok(pages.permanent()?.write(Self {
+            rules,
+            vmem,
+            records: Pool::internal(pages, Name::own("guard-record"), bytes, align)?,
+            table: SpinLock::new(table),
+            next_serial: SpinLock::new(0),
+        }))
+    }
+
+    /// The checks that `spec` and the rules give a new cache whose objects are aligned to `align`.
+    pub(crate) fn checks_for(
+        &self,
+        name: Name,
+        spec: &CacheSpec<'_>,
+        align: usize,
+    ) -> Result<Checks, CreateError> {
+        let rules = if spec.obeys_rules { self.rules } else { DebugRules::NONE };
+        let mut flags = spec.debug | rules.flags_for(name.as_str());
+        let can_guard = self.vmem.is_some() && !spec.memory.intersects(AllocFlags::ZONES);
+        if flags.contains(DebugFlags::GUARD_PAGES) && !can_guard {
+            if spec.debug.contains(DebugFlags::GUARD_PAGES) {
+                return Err(CreateError::NoGuardPages);
+            }
+            // A rule for every cache must not stop a driver from making one for a device's memory.
+            flags = DebugFlags::STANDARD;
+        }
+        let is_padded = !flags.is_empty() && !flags.contains(DebugFlags::GUARD_PAGES);
+        Ok(Checks { flags, padding: is_padded.then(|| Padding::new(spec.bytes, align, flags)) })
+    }
+
+    /// The internal pool that it has.
+    pub(crate) fn pool(&self) -> Option<&Pool<P>> {
+        Some(&self.records)
+    }
+
+    /// The history of an object that is being allocated now.
+    #[inline(never)]
+    pub(super) fn new_history(&self, caller: Caller) -> History {
+        let allocated = Some(Site::here::<P>(caller));
+        let mut next_serial = self.next_serial.lock();
+        *next_serial += 1;
+        History { allocated, freed: None, serial: *next_serial - 1 }
+    }
+
+    /// Allocates and constructs an object of `cache` in an area of its own.
+    #[inline(never)]
+    pub(crate) fn alloc_guarded(
+        &self,
+        cache: CacheRef<'_, P>,
+        flags: AllocFlags,
+        request: Request,
+    ) -> Result<NonNull<u8>, AllocError> {
+        let vmem = self.vmem.ok_or(AllocError::BadFlags)?;
+        let padded = request.bytes.next_multiple_of(request.align);
+        let layout = Layout::from_size_align(padded, request.align).or(Err(AllocError::BadSize))?;
+        // SAFETY: this runs only if a later step fails or unwinds, when nobody has seen the record.
+        let record = guard(self.records.alloc(flags)?, |it| unsafe { self.records.free(it) });
+        let (span, start) = vmem.map_area(layout, "guarded object", flags.context())?;
+        let area = start.addr().get()..start.addr().get() + padded.next_multiple_of(PAGE_BYTES);
+        // SAFETY: the area is new, and that long.
+        let object = unsafe {
+            start.write_bytes(RED_ZONE, area.len());
+            let object = start.add(area.len() - padded);
+            object.write_bytes(POISON_NEW, request.bytes);
+            object
+        };
+        // SAFETY: the object is new. If the constructor fails, nobody else has seen its area.
+        unsafe { cache.construct(object, flags, || vmem.free_area(span)) }?;
+        let record = ScopeGuard::into_inner(record).cast::<Guarded<P>>();
+        let guarded = Guarded {
+            entry: Entry::new(),
+            links: Links::new(),
+            cache: Cell::new(Some(cache.0)),
+            history: Cell::new(self.new_history(request.caller)),
+            name: *cache.name(),
+            span,
+            area: area.clone(),
+            object: object.addr().get()..object.addr().get() + request.bytes,
+        };
+        // SAFETY: the record is new, and stays until `release` has removed it from the tree.
+        unsafe {
+            record.write(guarded);
+            self.table.lock().records.insert(&record.as_ref().entry, area.end, record);
+        }
+        cache.count_taken_outside_magazines();
+        Ok(object)
+    }
+
+    /// Checks, destructs and unmaps a guarded object. A free of anything else is reported.
+    ///
+    /// # Safety
+    ///
+    /// If `object` is one of `cache`'s that is in use, the caller may free it.
+    #[inline(never)]
+    pub(crate) unsafe fn free_guarded(
+        &self,
+        cache: CacheRef<'_, P>,
+        object: NonNull<u8>,
+        caller: Caller,
+    ) {
+        let (address, freed) = (object.addr().get(), Some(Site::here::<P>(caller)));
+        let table = self.table.lock();
+        let in_use = table.starting_at(address).filter(|it| it.cache.get() == Some(cache.0));
+        let record = in_use.map(|record| {
+            record.cache.set(None);
+            record.history.set(History { freed, ..record.history.get() });
+            NonNull::from(record)
+        });
+        drop(table);
+        let Some(record) = record else {
+            return cache.caches.report_bad_free(address, Some(cache), caller);
+        };
+        // SAFETY: only this caller has marked the record as freed, so the object is ours.
+        unsafe {
+            match record.as_ref().check_red_zones(caller) {
+                Some(fault) => {
+                    P::report(&fault);
+                    self.quarantine(cache, record);
+                }
+                None => cache.destruct(object, || self.quarantine(cache, record)),
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The caller has marked the record as freed, and the object is not used again.
+    unsafe fn quarantine(&self, cache: CacheRef<'_, P>, record: NonNull<Guarded<P>>) {
+        let Some(vmem) = self.vmem else { return };
+        // SAFETY: by the contract.
+        unsafe { vmem.unmap_area(record.as_ref().span) };
+        if P::can_wait() {
+            vmem.shoot_down();
+        }
+        cache.taken.fetch_sub(1, Relaxed);
+        let mut table = self.table.lock();
+        // SAFETY: the record is on no list, and stays until `release` frees it.
+        unsafe { table.newer.push(record) };
+        if table.newer.len() >= QUARANTINE_FREES {
+            let newer = mem::take(&mut table.newer);
+            let older = mem::replace(&mut table.older, newer);
+            drop(table);
+            self.release(older);
+        }
+    }
+
+    /// Lets the addresses of all freed objects be used again.
+    pub(crate) fn end_quarantine(&self) {
+        let mut table = self.table.lock();
+        let lists = [mem::take(&mut table.newer), mem::take(&mut table.older)];
+        drop(table);
+        lists.into_iter().for_each(|list| self.release(list));
+    }
+
+    fn release(&self, mut quarantined: List<Guarded<P>>) {
+        while let (Some(record), Some(vmem)) = (quarantined.pop(), self.vmem) {
+            // SAFETY: only this list's owner frees the record.
+            let (end, span) = unsafe { (record.as_ref().area.end, record.as_ref().span) };
+            self.table.lock().records.remove(end);
+            // SAFETY: a quarantined area is unmapped, and nothing leads to its record now.
+            unsafe {
+                vmem.retire(span);
+                self.records.free(record.cast());
+            }
+        }
+    }
+
+    /// The size class of the guarded object that starts at `address`, and the object's size.
+    pub(crate) fn guarded_size_class(
+        &self,
+        address: usize,
+    ) -> Option<(CacheRef<'static, P>, usize)> {
+        let table = self.table.lock();
+        let record = table.starting_at(address)?;
+        // SAFETY: a cache outlives its objects in use, and only a size class is returned.
+        let cache = unsafe { CacheRef::new(record.cache.get()?) };
+        (cache.own_pool.role == Role::SizeClass).then_some((cache, record.object.len()))
+    }
+
+    /// The cache, history and size of each guarded object in use. No lock is held between items.
+    pub(super) fn guarded_in_use(&self) -> impl Iterator<Item = (Name, History, usize)> + '_ {
+        let mut after = 0;
+        let records = core::iter::from_fn(move || {
+            let table = self.table.lock();
+            let record = table.ending_after(after)?;
+            after = record.area.end;
+            Some(
+                record
+                    .cache
+                    .get()
+                    .map(|_| (record.name, record.history.get(), record.object.len())),
+            )
+        });
+        records.flatten()
+    }
+
+    /// Completes the report of a refused free, if the pointer is into a guarded object.
+    pub(crate) fn explain_bad_free(&self, fault: &mut Fault) {
+        let table = self.table.lock();
+        let Some(record) = table.nearest(fault.address) else { return };
+        let kind = match record.cache.get() {
+            _ if fault.address != record.object.start => FaultKind::InteriorPointer,
+            None => FaultKind::DoubleFree,
+            Some(_) => FaultKind::WrongCache,
+        };
+        *fault = Fault { noticed: fault.noticed, ..record.fault(kind, fault.address, None) };
+    }
+}
+
+impl<P: Platform> crate::cache::Caches<P> {
+    /// For the page-fault handler: the report of the mistake, if `address` belongs to a guarded
+    /// object. It takes a lock that is never held while such an object is touched. The report has
+    /// none of the object's bytes, since its user may have exclusive access to them.
+    pub fn explain_page_fault(&self, address: usize) -> Option<Fault> {
+        let table = self.debug.table.lock();
+        let record = table.nearest(address)?;
+        let kind = match record.cache.get() {
+            None => FaultKind::UseAfterFree,
+            Some(_) if address < record.object.start => FaultKind::Underflow,
+            Some(_) => FaultKind::Overflow,
+        };
+        Some(record.fault(kind, address, None))
+    }
+}

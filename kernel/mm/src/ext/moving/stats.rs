@@ -1,0 +1,59 @@
+//! Counting a mover's answers.
+
+use core::fmt;
+
+use crate::cache::MoveAnswer;
+
+/// How often each [answer](MoveAnswer) was given, and how many slabs were emptied.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct MoveStats {
+    /// The objects that moved.
+    pub yes: u64,
+    /// Those that could not.
+    pub no: u64,
+    /// Those that were busy.
+    pub later: u64,
+    /// Those that were dropped instead.
+    pub dont_need: u64,
+    /// Those that the owner did not know.
+    pub dont_know: u64,
+    /// The slabs that were emptied.
+    pub slabs_emptied: u64,
+}
+
+impl MoveStats {
+    /// All the answers.
+    pub fn asked(&self) -> u64 {
+        self.yes + self.no + self.later + self.dont_need + self.dont_know
+    }
+
+    pub(super) fn count(&mut self, answer: MoveAnswer) {
+        *match answer {
+            MoveAnswer::Yes => &mut self.yes,
+            MoveAnswer::No => &mut self.no,
+            MoveAnswer::Later => &mut self.later,
+            MoveAnswer::DontNeed => &mut self.dont_need,
+            MoveAnswer::DontKnow => &mut self.dont_know,
+        } += 1;
+    }
+
+    pub(super) fn plus(self, other: Self) -> Self {
+        Self {
+            yes: self.yes + other.yes,
+            no: self.no + other.no,
+            later: self.later + other.later,
+            dont_need: self.dont_need + other.dont_need,
+            dont_know: self.dont_know + other.dont_know,
+            slabs_emptied: self.slabs_emptied + other.slabs_emptied,
+        }
+    }
+}
+
+impl fmt::Display for MoveStats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { yes, no, later, dont_need, dont_know, slabs_emptied } = self;
+        write!(f, "yes {yes}, no {no}, later {later}, don't need {dont_need}, ")?;
+        write!(f, "don't know {dont_know}; slabs emptied: {slabs_emptied}")
+    }
+}
