@@ -34,8 +34,12 @@ pub mod fatal {
     use super::*;
 
     cases![
-        a_guard_fault_under_a_lock_panics.should_panic("cannot be ended: it had interrupts"),
-        a_guard_fault_in_a_hit_panics.should_panic("it was in the middle of a hit"),
+        a_guard_fault_under_a_lock_panics
+            .should_panic("cannot be ended: it had interrupts")
+            .claims_memory_bugs(1),
+        a_guard_fault_in_a_hit_panics
+            .should_panic("it was in the middle of a hit")
+            .claims_memory_bugs(1),
     ];
 
     /// Ending the task would leave the CPU marked busy, and deaf from its next interrupt on.

@@ -15,7 +15,9 @@ use crate::support::{last_cpu, wait_until};
 cases![
     a_stack_overflow_names_the_task.should_panic("stack overflow in task `bottomless`"),
     a_page_fault_names_the_access.should_panic("page fault: write to unmapped address 0x18,"),
-    a_masked_task_that_faults_without_memory_is_not_ended.should_panic("it had interrupts masked"),
+    a_masked_task_that_faults_without_memory_is_not_ended
+        .should_panic("it had interrupts masked")
+        .claims_memory_bugs(1),
     parallel_does_not_return_with_work_undone.should_panic("ended without returning"),
     a_panic_stops_the_cpu_that_holds_the_console.should_panic("all other CPUs have stopped"),
 ];

@@ -46,7 +46,7 @@ fn a_listing_obeys_the_filters_and_runs_nothing() {
 }
 
 #[test]
-fn a_loader_that_panics_is_a_timeout_with_its_message() {
+fn a_loader_that_panics_is_named_with_its_message() {
     let build =
         succeeds(&mut xtask("cargo build --release -p quarry-kernel --message-format=json"));
     let built = build.stdout.lines().rev().find_map(|line| {
@@ -59,12 +59,13 @@ fn a_loader_that_panics_is_a_timeout_with_its_message() {
     let broken = tempfile::NamedTempFile::new().unwrap();
     fs::write(&broken, bytes).unwrap();
     fails(xtask("test --cpus 1 --kernel").arg(broken.path()))
-        .has(&["---- boot: timed out", "panicked at"]);
+        .has(&["---- boot: the bootloader failed", "panicked at"]);
 }
 
 #[test]
 fn exec_runs_every_command_and_fails_if_one_does() {
-    let printed = fails(xtask("run --cpus 1 --cmdline a=1,b=2 --exec").arg("nonsense; help"));
+    let printed =
+        fails(xtask("run --cpus 1 --cmdline quarry.bench=a=1,b=2 --exec").arg("nonsense; help"));
     assert!(printed.stdout.contains("poweroff"), "{}", printed.stdout);
     assert!(printed.stderr.ends_with("error: failed: nonsense\n"), "{}", printed.stderr);
 }
@@ -160,7 +161,7 @@ mod lifetime {
 
     /// Starts a guest, lets `end` do away with the runner, and waits for QEMU to go too.
     fn check(name: &str, end: fn(Pid) -> rustix::io::Result<()>) {
-        let mark = format!("{name}-{}", process::id());
+        let mark = format!("quarry.bench={name}-{}", process::id());
         let mut runner = xtask(&format!("run --cpus 1 --cmdline {mark}"));
         runner.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
         // A shell's background job ignores Ctrl-C, and passes that on to all that it starts.

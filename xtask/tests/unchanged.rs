@@ -3,7 +3,9 @@
 mod common;
 
 use std::fs;
-use std::process::Command;
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::process::{Child, Command, Stdio};
 
 use common::{fails, succeeds, xtask};
 use tempfile::TempDir;
@@ -13,6 +15,11 @@ const HANG: &[u8] = &[0xf4, 0xeb, 0xfd];
 const RESET: &[u8] = &[0xb0, 0xfe, 0xe6, 0x64];
 const POWER_OFF: &[u8] = &[0xba, 0x04, 0x06, 0xb8, 0x00, 0x20, 0xef];
 const SUCCESS: &[u8] = &[0xb0, 0x10, 0xe6, 0xf4];
+const FAILURE: &[u8] = &[0xb0, 0x11, 0xe6, 0xf4];
+/// Enters protected mode with no usable interrupt table, and executes an invalid instruction.
+const TRIPLE_FAULT: &[u8] = &[0x0f, 0x20, 0xc0, 0x0c, 0x01, 0x0f, 0x22, 0xc0, 0x0f, 0x0b];
+/// Jumps back to the start of the boot sector.
+const RESTART: &[u8] = &[0xea, 0x00, 0x7c, 0x00, 0x00];
 const WRITE_3_TO_0X501: &[u8] = &[0xb0, 0x03, 0xba, 0x01, 0x05, 0xee];
 
 const TWO_PASS: &str = "Running 2 tests\nos::boxes...\t[ok]\nos::vectors...\t[ok]\n";
@@ -22,11 +29,11 @@ struct Project(TempDir);
 
 impl Project {
     fn printing(text: &str, ending: &[u8]) -> Self {
-        let [len, at] = [text.len() as u16, 0x7c40].map(u16::to_le_bytes);
+        let [len, at] = [text.len() as u16, 0x7c80].map(u16::to_le_bytes);
         // cli; cld; ds = 0; si = the text; cx = its length; dx = the serial port; rep outsb
         let start = [0xfa, 0xfc, 0x31, 0xc0, 0x8e, 0xd8, 0xbe, at[0], at[1], 0xb9, len[0], len[1]];
         let mut disk = [&start[..], &[0xba, 0xf8, 0x03, 0xf3, 0x6e], ending, HANG].concat();
-        disk.resize(0x40, 0);
+        disk.resize(0x80, 0);
         disk.extend(text.bytes());
         disk.resize(510, 0);
         disk.extend([0x55, 0xaa]);
@@ -55,6 +62,19 @@ impl Project {
     fn test(&self, words: &str) -> Command {
         self.xtask(&format!("test --image os.img {words}"))
     }
+
+    fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.0.path().join(name)).unwrap()
+    }
+
+    /// Starts a test, and returns once it has shown a case that passed.
+    fn start(&self, words: &str) -> Child {
+        let mut test = self.test(words);
+        let mut child = test.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+        let mut lines = BufReader::new(child.stdout.as_mut().unwrap()).lines();
+        assert!(lines.any(|line| line.unwrap().ends_with("... ok")));
+        child
+    }
 }
 
 #[test]
@@ -65,7 +85,7 @@ fn cases_are_named_counted_and_written_as_junit() {
         "test os::vectors ... ok",
         "2 passed, 0 failed",
     ]);
-    let xml = fs::read_to_string(project.0.path().join("out.xml")).unwrap();
+    let xml = project.read("out.xml");
     assert!(xml.contains(r#"name="os::vectors""#), "{xml}");
 }
 
@@ -77,6 +97,7 @@ fn a_hang_or_reset_names_the_running_case_and_those_never_reached() {
         fails(&mut Project::printing(text, ending).test(limit)).has(&[
             &format!("---- os::timer: {reason}"),
             "test case 4 ... never reached",
+            "0 ignored; 0 measured; 0 filtered out; 2 never reached;",
             "1 passed, 1 failed, 2 skipped",
         ]);
     }
@@ -86,7 +107,8 @@ fn a_hang_or_reset_names_the_running_case_and_those_never_reached() {
 fn a_power_off_is_a_success_and_a_reset_is_not() {
     let text = "KTAP version 1\n1..1\nok 1 lists\n";
     succeeds(&mut Project::printing(text, POWER_OFF).test("")).has(&["test lists ... ok"]);
-    fails(&mut Project::printing(text, RESET).test("")).has(&["exit: the guest reset"]);
+    fails(&mut Project::printing(text, RESET).test(""))
+        .has(&["exit: the guest reset (it asked for a reboot)"]);
 }
 
 #[test]
@@ -125,4 +147,137 @@ fn any_option_can_be_kept_in_the_manifest() {
     succeeds(&mut project.xtask("run")).has(&["1 CPU", "os::boxes...\t[ok]"]);
     project.keeps("[package.metadata.quarry]\ncpu = 2");
     fails(&mut project.test("")).has(&["Cargo.toml does not suit `test`", "--cpu"]);
+}
+
+#[test]
+fn a_triple_fault_is_named_even_if_qemu_only_pauses_and_the_users_log_is_shown() {
+    let project = Project::printing("", TRIPLE_FAULT);
+    let printed =
+        fails(&mut project.test("--qemu-args=-no-shutdown --qemu-args=-d --qemu-args=int"));
+    printed.has(&["the guest reset (triple fault)", "v=06"]);
+    for ours in ["CPU Reset", "serial_write", "qemu_system_shutdown_request"] {
+        assert!(!printed.stderr.contains(ours), "{}", printed.stderr);
+    }
+}
+
+#[test]
+fn the_first_way_of_ending_stands() {
+    // dx = the serial port; then `al` = each byte, and out
+    let bytes = b"panic: too late\n".iter().flat_map(|&byte| [0xb0, byte, 0xee]);
+    let panic = [vec![0xba, 0xf8, 0x03], bytes.collect()].concat();
+    let ending = |parts: &[&[u8]]| Project::printing("started\n", &parts.concat());
+    fails(&mut ending(&[FAILURE, SUCCESS]).test("")).has(&["status 35"]);
+    for first in [SUCCESS, POWER_OFF] {
+        let printed = succeeds(&mut ending(&[first, &panic, FAILURE]).test("--nocapture"));
+        assert!(printed.stdout.starts_with("started\ntest boot ... ok"), "{}", printed.stdout);
+    }
+}
+
+#[test]
+fn run_and_test_give_one_verdict() {
+    for (text, reason) in [
+        ("panicked at src/main.rs:9:5:\n", "powered off after a panic"),
+        ("memory bug: double free\n", "reported a memory bug"),
+        ("1..1\nnot ok 1 lists\n", "lists: failed"),
+    ] {
+        let project = Project::printing(text, POWER_OFF);
+        for verb in ["run", "test"] {
+            fails(&mut project.xtask(&format!("{verb} --image os.img"))).has(&[reason]);
+        }
+    }
+}
+
+#[test]
+fn a_guest_that_the_host_ends_has_failed() {
+    let project = Project::printing(TWO_PASS, HANG);
+    for (option, command, cause) in [
+        ("-monitor", "quit\n", "ended by the monitor's `quit`"),
+        // gdb's packet for `kill`, after the byte that stops the guest.
+        ("-gdb", "\x03+$k#6b", "ended by the debugger"),
+    ] {
+        let child = project
+            .start(&format!("--qemu-args={option} --qemu-args=unix:socket,server=on,wait=off"));
+        let mut socket = UnixStream::connect(project.0.path().join("socket")).unwrap();
+        socket.write_all(command.as_bytes()).unwrap();
+        let ended = child.wait_with_output().unwrap();
+        let printed = String::from_utf8_lossy(&ended.stdout);
+        assert!(!ended.status.success() && printed.contains(cause), "{printed}");
+    }
+}
+
+#[test]
+fn a_kernel_that_restarts_its_tests_is_stopped() {
+    let printed = fails(&mut Project::printing(TWO_PASS, RESTART).test("--timeout 1 --skip os::"));
+    assert!(printed.stdout.contains("timed out") || printed.stdout.contains("more than 250000"));
+}
+
+#[test]
+fn what_qemu_says_does_not_change_a_success_into_its_own_failure() {
+    let project = Project::printing(TWO_PASS, &[0xb0, 0x00, 0xe6, 0xf4]);
+    let mut test =
+        project.test("--success-exit-code 1 --qemu-args=-trace --qemu-args=runstate_set");
+    succeeds(&mut test).has(&["runstate_set", "2 passed"]);
+    fails(&mut project.test("--success-exit-code 1 --qemu-args=-nonsense")).has(&["QEMU failed"]);
+}
+
+#[test]
+fn junit_is_green_only_after_a_pass() {
+    let project = Project::printing(TWO_PASS, SUCCESS);
+    succeeds(&mut project.test("--junit green.xml"));
+    let after = |run: &dyn Fn()| {
+        project.write("out.xml", project.read("green.xml"));
+        run();
+        assert!(project.read("out.xml").contains("<failure "), "{}", project.read("out.xml"));
+    };
+    for words in ["--firmware coreboot", "--image absent", "--matrix", "zebra"] {
+        after(&|| _ = fails(&mut project.test(&format!("--junit out.xml {words}"))));
+    }
+    after(&|| {
+        let (_, closed) = std::io::pipe().unwrap();
+        fails(project.test("--junit out.xml").stdout(closed));
+    });
+    project.write(
+        "hangs.img",
+        fs::read(Project::printing(TWO_PASS, HANG).0.path().join("os.img")).unwrap(),
+    );
+    after(&|| {
+        let mut child = project.start("--junit out.xml --image hangs.img");
+        child.kill().unwrap();
+        child.wait().unwrap();
+    });
+
+    // A limit on the size of files stands in for a full disk.
+    project.write("out.xml", project.read("green.xml"));
+    let mut limited = Command::new("sh");
+    limited.args([
+        "-c",
+        r#"trap '' XFSZ; ulimit -f 0; exec "$0" test --image os.img --junit out.xml"#,
+    ]);
+    fails(limited.arg(common::XTASK).current_dir(&project.0)).has(&["cannot write out.xml"]);
+    assert!(!project.0.path().join("out.xml").exists());
+}
+
+/// Any ELF file can stand for cargo's test program, since `--image` is what boots.
+#[test]
+fn cargos_programs_get_libtests_options_and_share_junit_through_wrappers() {
+    let project = Project::printing(TWO_PASS, SUCCESS);
+    project.write(
+        "bad.img",
+        fs::read(Project::printing("", FAILURE).0.path().join("os.img")).unwrap(),
+    );
+    for (link, target) in [("cargo", "/bin/sh"), ("os-0123456789abcdef", common::XTASK)] {
+        std::os::unix::fs::symlink(target, project.0.path().join(link)).unwrap();
+    }
+    let runner =
+        |words: &str| project.xtask(&format!("runner --image os.img os-0123456789abcdef {words}"));
+    succeeds(&mut runner("--bench --test zebra -m 64")).has(&["-m 64", "2 filtered out"]);
+    assert_eq!(succeeds(&mut runner("--list --format terse --ignored")).stdout, "");
+
+    let wrapped = r#"sh -c '"$0" runner --image $1 os-0123456789abcdef; :' "$0""#;
+    let mut cargo = Command::new(project.0.path().join("cargo"));
+    cargo.args(["-c", &format!("{wrapped} bad.img; {wrapped} os.img; :"), common::XTASK]);
+    succeeds(cargo.current_dir(&project.0).env("QUARRY_JUNIT", "out.xml"));
+    let xml = project.read("out.xml");
+    assert!(xml.contains(r#"<testsuites tests="3" failures="1""#), "{xml}");
+    assert!(xml.contains(r#"classname="os on bios"#), "{xml}");
 }

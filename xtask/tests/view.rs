@@ -3,9 +3,10 @@
 mod common;
 
 use std::fs;
-use std::io::{self, ErrorKind, Write};
+use std::io::ErrorKind;
 use std::path::Path;
 use std::process::Command;
+use std::sync::LazyLock;
 
 use common::{fails, succeeds, xtask};
 use serde_json::Value;
@@ -13,8 +14,7 @@ use serde_json::Value;
 const HOSTILE: &str = "</script><img/src=x/onerror=injected=1><!--\"'&";
 
 /// The data in the page, having checked that each command's events led to the guest's snapshot.
-fn replayed(page: &Path) -> Value {
-    let html = fs::read_to_string(page).unwrap();
+fn replayed(html: &str) -> Value {
     let (_, rest) = html.split_once("id=\"data\">").unwrap();
     let data: Value = serde_json::from_str(rest.split_once("</script>").unwrap().0).unwrap();
     for command in data["commands"].as_array().unwrap() {
@@ -33,17 +33,17 @@ fn has_steps(data: &Value, kinds: &str) {
     }
 }
 
-/// Runs `script` on the page, if there is a Chromium.
-fn try_in_browser(page: &Path, script: &str) {
-    let driven = page.with_file_name("driven.html");
-    fs::write(&driven, fs::read_to_string(page).unwrap() + "<script>" + script + "</script>")
-        .unwrap();
+/// Runs `script` on the page in Chromium.
+fn try_in_browser(html: &str, script: &str) {
+    let folder = tempfile::tempdir().unwrap();
+    let driven = folder.path().join("driven.html");
+    fs::write(&driven, format!("{html}<script>{script}</script>")).unwrap();
     for name in ["chromium", "chromium-browser", "google-chrome"] {
         let mut browser = Command::new(name);
         browser.args(["--headless", "--disable-gpu", "--disable-quic", "--no-first-run"]);
         browser.args(["--disable-background-networking", "--disable-component-update"]);
         browser.args(["--disable-sync", "--window-size=1366,860", "--dump-dom"]);
-        browser.arg(format!("--user-data-dir={}", page.with_file_name("profile").display()));
+        browser.arg(format!("--user-data-dir={}", folder.path().join("profile").display()));
         // Chromium will not start as root with its sandbox.
         browser.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
         let output = match browser.arg(&driven).output() {
@@ -56,27 +56,38 @@ fn try_in_browser(page: &Path, script: &str) {
             title.unwrap_or_else(|| panic!("{}", String::from_utf8_lossy(&output.stderr))).0;
         return assert!(title.starts_with("passed"), "{title}");
     }
-    // Not `eprintln!`, which a test that passes would hide.
-    let note = b"note: no chromium on PATH, so the page was not tried in a browser\n";
-    io::stderr().write_all(note).unwrap();
+    panic!("there is no chromium on PATH");
 }
+
+/// `cargo xtask test` runs this wherever it finds the browser.
+#[test]
+#[ignore = "needs Chromium"]
+fn the_pages_work_in_a_browser() {
+    try_in_browser(&TOUR, include_str!("view-tour.js"));
+    try_in_browser(&LARGE, include_str!("view.js"));
+    try_in_browser(&NODES, include_str!("view.js"));
+}
+
+/// The page that `write` puts at the path that it is given.
+fn page(write: impl FnOnce(&Path)) -> String {
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("page.html");
+    write(&file);
+    fs::read_to_string(file).unwrap()
+}
+
+static TOUR: LazyLock<String> =
+    LazyLock::new(|| page(|file| _ = succeeds(xtask("view --cpus 2 --out").arg(file))));
 
 #[test]
 fn the_tour_shows_every_layer() {
-    let folder = tempfile::tempdir().unwrap();
-    let page = folder.path().join("tour.html");
-    succeeds(xtask("view --cpus 2 --out").arg(&page));
-    let data = replayed(&page);
+    let data = replayed(&TOUR);
     has_steps(&data, "page.split page.merge cache.new-slab cache.slab-released arena.grew");
     has_steps(&data, "cache.pop cache.push cache.depot-give cache.depot-take");
     has_steps(&data, "cache.unload-empty arena.open arena.alloc arena.close");
-    try_in_browser(&page, include_str!("view-tour.js"));
 }
 
-#[test]
-fn a_large_guest_replays_exactly_and_works_in_a_browser() {
-    let folder = tempfile::tempdir().unwrap();
-    let page = folder.path().join("large.html");
+static LARGE: LazyLock<String> = LazyLock::new(|| {
     let script = format!(
         "pages 2 --direct --zone dma; free last; alloc 24 40 --cache {HOSTILE}; alloc 64 300; \
          free 2-330 --cpu 1; alloc 64 200; free 340-400; alloc 64 20; alloc 30K 3; alloc 100K --arena; \
@@ -84,29 +95,36 @@ fn a_large_guest_replays_exactly_and_works_in_a_browser() {
          pages 0 200 --movable; pages 10 3; tour; stress 200; stress 150; shrink; {HOSTILE}; alloc 60M; \
          buddyinfo; free all"
     );
-    fails(xtask("view --cpus 2 --memory 5G --out").arg(&page).args(["--exec", &script]))
-        .has(&[&format!("error: failed: {HOSTILE}\n"), "`alloc 60M`: 5000 steps shown"]);
-    let data = replayed(&page);
-    has_steps(&data, "page.online page.steal page.refill page.drain vmalloc.mapped cache.swap");
-    has_steps(&data, "medium.take medium.give");
-    assert!(!fs::read_to_string(&page).unwrap().contains("<img"));
-    try_in_browser(&page, include_str!("view.js"));
-}
+    page(|file| {
+        fails(xtask("view --cpus 2 --memory 5G --out").arg(file).args(["--exec", &script]))
+            .has(&[&format!("error: failed: {HOSTILE}\n"), "`alloc 60M`: 5000 steps shown"]);
+    })
+});
 
 #[test]
-fn nodes_spaces_moves_and_deferred_frees_replay_exactly() {
-    let folder = tempfile::tempdir().unwrap();
-    let page = folder.path().join("nodes.html");
+fn a_large_guest_replays_exactly() {
+    let data = replayed(&LARGE);
+    has_steps(&data, "page.online page.steal page.refill page.drain vmalloc.mapped cache.swap");
+    has_steps(&data, "medium.take medium.give");
+    assert!(!LARGE.contains("<img"));
+}
+
+static NODES: LazyLock<String> = LazyLock::new(|| {
     let script = "pages 5 --direct; free last; alloc 200 40 --cache demo; free 2-41 --cpu 1; \
                   alloc 200 20 --cache demo; alloc 200 9 --cache demo --cpu 1; pages 0 --zone dma --cpu 1; \
                   spawn 8 --reading; scatter 200 --bytes 256 --keep 25 --pin 1; shrink; \
                   map 16K; touch 1 0 4 --write 7; clone 1; touch 2 0 --write 8; touch 1 0 --write 9; \
                   compact page 1 4K --order 0; spaces 2; unmap 1; unmap all; free all; buddyinfo";
-    succeeds(xtask("view --cpus 2 --numa 2 --out").arg(&page).args(["--exec", script]));
-    let data = replayed(&page);
+    page(|file| {
+        _ = succeeds(xtask("view --cpus 2 --numa 2 --out").arg(file).args(["--exec", script]))
+    })
+});
+
+#[test]
+fn nodes_spaces_moves_and_deferred_frees_replay_exactly() {
+    let data = replayed(&NODES);
     has_steps(&data, "node.other cache.depot-take cache.defer cache.grace-over cache.moved");
     has_steps(&data, "space.zeroed space.cloned space.copied space.reused compact.moved");
-    try_in_browser(&page, include_str!("view.js"));
 }
 
 #[test]

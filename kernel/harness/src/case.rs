@@ -9,7 +9,7 @@ use core::{any, ptr};
 macro_rules! cases {
     ($($function:ident $(.$option:ident($($argument:expr)?))*),* $(,)?) => {
         pub const CASES: &[$crate::Case] = &[$(
-            $crate::Case::new(concat!(module_path!(), "::", stringify!($function)), &$function)
+            $crate::Case::of_function(concat!(module_path!(), "::", stringify!($function)), &$function)
                 $(.$option($($argument)?))*
         ),*];
     };
@@ -28,20 +28,46 @@ macro_rules! require {
 /// A function that fails by panicking, and what the runner should know about it.
 #[derive(Clone, Copy)]
 pub struct Case {
-    path: &'static str,
+    name: &'static str,
     function: &'static (dyn Fn() + Sync),
     expected_panic: Option<&'static str>,
     timeout_seconds: Option<u32>,
     is_alone: bool,
+    pub(crate) claimed_bugs: u32,
 }
 
 impl Case {
-    /// The case is called by its `path`, less the crate's name, as under `cargo test`.
-    pub const fn new(path: &'static str, function: &'static (dyn Fn() + Sync)) -> Self {
-        Self { path, function, expected_panic: None, timeout_seconds: None, is_alone: false }
+    /// A case called `name`, which runs `function`.
+    pub const fn new(name: &'static str, function: &'static (dyn Fn() + Sync)) -> Self {
+        Self {
+            name,
+            function,
+            expected_panic: None,
+            timeout_seconds: None,
+            is_alone: false,
+            claimed_bugs: 0,
+        }
     }
 
-    /// It passes only if the kernel panics, with `text` in what it prints.
+    /// A case called by its function's `path`, less the crate's name, as under `cargo test`.
+    #[doc(hidden)]
+    pub const fn of_function(path: &'static str, function: &'static (dyn Fn() + Sync)) -> Self {
+        let (bytes, mut at) = (path.as_bytes(), 0);
+        while at + 1 < bytes.len() {
+            if bytes[at] == b':' && bytes[at + 1] == b':' {
+                return Self::new(path.split_at(at + 2).1, function);
+            }
+            at += 1;
+        }
+        Self::new(path, function)
+    }
+
+    /// It provokes up to `count` of quarry-mm's `memory bug:` reports, which would fail any other case.
+    pub const fn claims_memory_bugs(self, count: u32) -> Self {
+        Self { claimed_bugs: count, ..self }
+    }
+
+    /// It passes only if the kernel panics, with `text` in the panic's message.
     pub const fn should_panic(self, text: &'static str) -> Self {
         Self { expected_panic: Some(text), ..self }
     }
@@ -58,7 +84,7 @@ impl Case {
 
     /// What the runner calls it.
     pub fn name(&self) -> &'static str {
-        self.path.split_once("::").map_or(self.path, |(_, name)| name)
+        self.name
     }
 
     /// Calls the function.
@@ -113,7 +139,7 @@ impl Test for Case {
 
 impl<F: Fn() + Sync> Test for F {
     fn case(&'static self) -> Case {
-        Case::new(any::type_name::<F>(), self)
+        Case::of_function(any::type_name::<F>(), self)
     }
 }
 

@@ -68,7 +68,13 @@ pub trait Machine {
     /// Waits for a byte from the serial port.
     fn read_byte(&self) -> u8;
 
-    /// Ends QEMU.
+    /// Calls `receive`, which asks the runner for an order and reads it. A machine whose interrupt
+    /// handler would take the serial port's bytes must keep it from running meanwhile.
+    fn with_serial_input(&self, receive: &mut dyn FnMut()) {
+        receive();
+    }
+
+    /// Ends QEMU. The write that does so can return before QEMU stops, so a loop must follow it.
     fn exit(&self, verdict: Verdict) -> !;
 
     /// Runs one case. This is the place to give it a task, or to look for leaks afterwards.
@@ -89,17 +95,28 @@ pub fn serve<T: Test + ?Sized + 'static>(
     let cases = tests.into_iter().map(Test::case);
     cases.clone().for_each(|case| send(machine, case.announcement()));
     loop {
-        send(machine, "ready");
-        let mut buffer = [0; ORDER_BYTES];
-        let order = read_order(machine, &mut buffer);
+        let (mut buffer, mut len) = ([0; ORDER_BYTES], 0);
+        machine.with_serial_input(&mut || {
+            send(machine, "ready");
+            len = read_line(machine, &mut buffer);
+        });
+        // A line that is too long or is not text is taken to be empty.
+        let order = buffer.get(..len).and_then(|line| core::str::from_utf8(line).ok());
+        let order = order.unwrap_or_default().trim();
         if order == "exit" {
             machine.exit(Verdict::Passed);
         }
-        let name = order.strip_prefix("run ").unwrap_or_default();
-        let verdict = match cases.clone().find(|case| case.is_called(name)) {
-            Some(case) => machine.run(case),
+        let verdict = match find(cases.clone(), order) {
+            Some(case) => {
+                if case.claimed_bugs > 0 {
+                    send(machine, format_args!("claim {}", case.claimed_bugs));
+                }
+                machine.run(case)
+            }
             None => {
-                machine.print_line(format_args!("expected `exit` or `run NAME`, not `{order}`"));
+                machine.print_line(format_args!(
+                    "expected `exit` or `run NAME`, not `{order}`; does an interrupt handler read the serial port?"
+                ));
                 Verdict::Failed
             }
         };
@@ -122,8 +139,15 @@ fn send(machine: &impl Machine, message: impl fmt::Display) {
     machine.print_line(format_args!("@quarry {message}"));
 }
 
-/// Reads a whole line. One that is too long or is not text comes out empty.
-fn read_order<'a>(machine: &impl Machine, buffer: &'a mut [u8]) -> &'a str {
+/// The case that `run NAME` asks for. `run NAME 2` asks for the second of that name.
+fn find(cases: impl Iterator<Item = Case>, order: &str) -> Option<Case> {
+    let rest = order.strip_prefix("run ")?;
+    let (name, number) = rest.split_once(' ').unwrap_or((rest, "1"));
+    cases.filter(|case| case.is_called(name)).nth(number.parse::<usize>().ok()?.checked_sub(1)?)
+}
+
+/// Reads a whole line, and returns its length. Bytes that do not fit in `buffer` are dropped.
+fn read_line(machine: &impl Machine, buffer: &mut [u8]) -> usize {
     let mut len = 0;
     for byte in core::iter::repeat_with(|| machine.read_byte()).take_while(|&byte| byte != b'\n') {
         if let Some(place) = buffer.get_mut(len) {
@@ -131,5 +155,5 @@ fn read_order<'a>(machine: &impl Machine, buffer: &'a mut [u8]) -> &'a str {
         }
         len += 1;
     }
-    buffer.get(..len).and_then(|line| core::str::from_utf8(line).ok()).unwrap_or_default().trim()
+    len
 }

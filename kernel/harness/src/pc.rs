@@ -7,15 +7,20 @@ use crate::{Machine, Test, Verdict};
 
 /// The first serial port's registers, and two bits of its status.
 const DATA: u16 = 0x3f8;
+const INTERRUPT_ENABLE: u16 = 0x3f9;
 const STATUS: u16 = 0x3fd;
 const HAS_BYTE: u8 = 1 << 0;
 const HAS_ROOM: u8 = 1 << 5;
 
 const EXIT: u16 = 0xf4;
 
+/// The bit of the flags register that lets interrupts in.
+const INTERRUPT_FLAG: usize = 1 << 9;
+
 /// A PC in QEMU, with the first serial port and the `isa-debug-exit` device.
 ///
-/// It polls the port, so the kernel must not be taking the port's input in an interrupt handler.
+/// It polls the port. While it waits for an order it turns off the port's interrupts and this CPU's,
+/// so that no handler of the kernel's takes the bytes.
 pub struct Pc;
 
 impl Pc {
@@ -34,6 +39,20 @@ impl Machine for Pc {
     fn read_byte(&self) -> u8 {
         wait_for(HAS_BYTE);
         read(DATA)
+    }
+
+    fn with_serial_input(&self, receive: &mut dyn FnMut()) {
+        let flags: usize;
+        // SAFETY: this only masks interrupts, which the kernel's privilege allows.
+        unsafe { asm!("pushf", "pop {}", "cli", out(reg) flags, options(att_syntax)) };
+        let enabled = read(INTERRUPT_ENABLE);
+        write(INTERRUPT_ENABLE, 0);
+        receive();
+        write(INTERRUPT_ENABLE, enabled);
+        if flags & INTERRUPT_FLAG != 0 {
+            // SAFETY: interrupts were on when this function was called.
+            unsafe { asm!("sti") };
+        }
     }
 
     fn exit(&self, verdict: Verdict) -> ! {

@@ -15,7 +15,7 @@ use super::HEAP;
 use crate::base::backtrace::Backtrace;
 use crate::base::sync::IrqLock;
 use crate::base::time::{Duration, Instant};
-use crate::machine::cmdline;
+use crate::machine::{cmdline, runner};
 use crate::sched::Name;
 
 /// The least time between two out-of-memory reports: failures come in floods.
@@ -25,6 +25,8 @@ pub const OUT_OF_MEMORY_GAP: Duration = Duration::from_millis(200);
 static NAME_OF: Once<fn(u64) -> Option<Name>> = Once::new();
 static PANIC_ON_BUG: AtomicBool = AtomicBool::new(false);
 static REPORTED: AtomicUsize = AtomicUsize::new(0);
+/// How many reports the runner would still fail the run for.
+static UNCLAIMED: AtomicUsize = AtomicUsize::new(0);
 /// Held while a report is printed, so that two CPUs' reports do not mix.
 static LATEST: IrqLock<Option<Fault>> = IrqLock::new(None);
 static NEXT_OUT_OF_MEMORY_NS: AtomicU64 = AtomicU64::new(0);
@@ -47,6 +49,7 @@ pub(super) fn report(fault: &Fault) {
 
 fn count_report(kind: &dyn fmt::Display) {
     REPORTED.fetch_add(1, Relaxed);
+    UNCLAIMED.fetch_add(1, Relaxed);
     assert!(!PANIC_ON_BUG.load(Relaxed), "memory bug: {kind}, with panic_on_memory_bug");
 }
 
@@ -93,9 +96,19 @@ pub fn take_latest() -> Option<Fault> {
     LATEST.lock().take()
 }
 
-/// How many mistakes have been reported since the last call.
+/// How many mistakes have been reported since the last call. This claims them as deliberate.
 pub fn take_count() -> usize {
-    REPORTED.swap(0, Relaxed)
+    let count = REPORTED.swap(0, Relaxed);
+    claim(count);
+    count
+}
+
+/// Tells the runner that up to `count` of the reports so far were provoked on purpose.
+pub(crate) fn claim(count: usize) {
+    let unclaimed = UNCLAIMED.update(Relaxed, Relaxed, |left| left.saturating_sub(count));
+    if let claimed @ 1.. = count.min(unclaimed) {
+        runner::send(format_args!("claim {claimed}"));
+    }
 }
 
 pub(super) fn out_of_memory(report: &dyn fmt::Display) {

@@ -9,7 +9,11 @@ impl Deadline {
     pub const NEVER: Self = Self(None);
 
     pub fn after(limit: Duration) -> Self {
-        Self(Some(Instant::now() + limit))
+        Self::since(Instant::now(), limit)
+    }
+
+    pub fn since(start: Instant, limit: Duration) -> Self {
+        Self(start.checked_add(limit))
     }
 
     /// The earlier of the two.

@@ -1,48 +1,113 @@
-//! Telling from QEMU's exit how its guest ended.
+//! Working out how and by whom a guest was ended.
+//!
+//! QEMU's exit status cannot tell. It is 0 after a power-off, a reset, the monitor's `quit` and a
+//! bare failure code on RISC-V, and newer versions let the guest run on and replace it. So the
+//! status is consulted last, after the guest's first request to stop and the monitor's events.
 
 use std::fmt;
 use std::process::ExitStatus;
 
-/// The PC's exit device turns a value into the status `value << 1 | 1`. These are 0x10 and 0x11.
-const SUCCESS: i32 = 33;
-const FAILURE: i32 = 35;
+use super::{Accel, Machine};
+use crate::setup::Arch;
 
+/// The status that a write of 0x10 to a PC's exit port stands for.
+const PC_SUCCESS: i32 = 33;
+
+/// How a run of QEMU ended.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Exit {
-    /// It gave the status that means success, or turned the machine off.
-    Success,
-    Failure,
-    /// It made QEMU exit with some other status.
+    /// The guest gave the status that means success.
+    SuccessStatus,
+    /// The guest turned the machine off, or gave status 0.
+    PowerOff,
+    /// The guest gave some other status.
     Status(i32),
-    /// The machine reset, which is what a triple fault does.
+    /// The guest told a device that it had failed, and gave no status.
+    Failure,
+    TripleFault,
+    /// The guest asked for a reset.
+    Reboot,
+    /// The machine reset, and QEMU does not say why.
     Reset,
-    /// QEMU itself failed, or was killed.
+    /// Something on the host, which this names, ended the guest.
+    Host(String),
+    /// QEMU itself failed, with this message.
     Qemu(String),
 }
 
+/// The first request to stop the machine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Request {
+    /// A write of this value to a PC's exit port.
+    ExitPort(u8),
+    /// A write of `code << 16 | 0x3333` to RISC-V's test device.
+    FailureCode(u16),
+    /// A write of 0x5555 to RISC-V's test device.
+    PassCode,
+    /// A power-off by any other device.
+    Shutdown,
+    TripleFault,
+    /// gdb's `kill`.
+    DebuggerKill,
+}
+
+/// What the monitor announced.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Announced {
+    /// Whether the guest ever ran.
+    pub has_started: bool,
+    /// Why the machine first stopped: QMP's `ShutdownCause`, or `watchdog`.
+    pub cause: Option<String>,
+}
+
+/// All that is known about a QEMU that has exited.
+pub(super) struct Observed {
+    pub request: Option<Request>,
+    pub announced: Announced,
+    pub status: ExitStatus,
+    /// The last of QEMU's error messages.
+    pub errors: String,
+}
+
 impl Exit {
-    /// `reason` is the monitor's, and `success` the status that the user says means success.
-    pub(super) fn new(
-        status: ExitStatus,
-        reason: Option<&str>,
-        stderr: &str,
-        success: Option<u8>,
-    ) -> Self {
-        let complaints =
-            Vec::from_iter(stderr.lines().filter(|line| !line.contains("warning:"))).join("\n");
-        match (status.code(), reason, success) {
-            // QEMU exits with 0 after each of these, as it does after a power-off.
-            (_, Some("guest-reset"), _) => Self::Reset,
+    /// What [`Exit::Host`] holds when the user has closed QEMU's window.
+    pub const CLOSED_WINDOW: &str = "closing QEMU's window";
+
+    pub(super) fn new(observed: Observed, machine: &Machine) -> Self {
+        let Observed { request, announced, status, errors } = observed;
+        let is_pc = machine.board.arch() == Arch::X86_64;
+        let of_status = |code: i32| match machine.success_status.map(i32::from) {
+            None | Some(0) if code == 0 => Self::PowerOff,
+            None if is_pc && code == PC_SUCCESS => Self::SuccessStatus,
+            Some(success) if code == success => Self::SuccessStatus,
+            _ => Self::Status(code),
+        };
+        let host = |what: &str| Self::Host(what.to_owned());
+        let qemu =
+            || Self::Qemu(if errors.is_empty() { status.to_string() } else { errors.clone() });
+        match (request, announced.cause.as_deref(), status.code()) {
+            (_, Some("watchdog"), _) => host("its watchdog"),
+            (Some(Request::DebuggerKill), ..) => host("the debugger"),
+            (Some(Request::ExitPort(value)), ..) => of_status((value << 1 | 1).into()),
+            (Some(Request::FailureCode(0)), ..) => Self::Failure,
+            (Some(Request::FailureCode(code)), ..) => of_status(code.into()),
+            (Some(Request::PassCode), ..) => of_status(0),
+            (Some(Request::TripleFault), ..) => Self::TripleFault,
+            (Some(Request::Shutdown), _, Some(code)) => of_status(code),
+            (_, Some("guest-shutdown"), Some(code)) => of_status(code),
             (_, Some("guest-panic"), _) => Self::Failure,
-            (_, Some("host-signal" | "host-error"), _) | (None, ..) => {
-                Self::Qemu(if complaints.is_empty() { status.to_string() } else { complaints })
-            }
-            // QEMU's own errors give 1, and the dynamic loader's 127.
-            (Some(1 | 127), ..) if !complaints.is_empty() => Self::Qemu(complaints),
-            (Some(code), _, Some(success)) if code == i32::from(success) => Self::Success,
-            (Some(0 | SUCCESS), _, None) => Self::Success,
-            (Some(FAILURE), ..) => Self::Failure,
-            (Some(code), ..) => Self::Status(code),
+            // Under KVM a triple fault happens outside QEMU, which then cannot log it.
+            (_, Some("guest-reset"), _) if machine.accel == Accel::Kvm => Self::Reset,
+            (_, Some("guest-reset"), _) => Self::Reboot,
+            (_, Some("host-qmp-quit"), _) => host("the monitor's `quit`"),
+            (_, Some("host-qmp-system-reset"), _) => host("the monitor's `system_reset`"),
+            (_, Some("host-signal"), _) => host("a signal to QEMU"),
+            (_, Some("host-ui"), _) => host(Self::CLOSED_WINDOW),
+            (_, Some(_), _) | (.., None) => qemu(),
+            // QEMU's own errors give 1, and the dynamic loader's 127. A PC's guest cannot end QEMU
+            // with 0 or 1 unnoticed, but semihosting can.
+            (.., Some(0 | 1 | 127)) if is_pc || !announced.has_started => qemu(),
+            (.., Some(code)) => of_status(code),
         }
     }
 }
@@ -50,16 +115,20 @@ impl Exit {
 impl fmt::Display for Exit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Success => write!(f, "the guest exited early"),
-            Self::Failure => write!(f, "the guest exited with failure"),
+            Self::SuccessStatus => write!(f, "the guest exited with success"),
+            Self::PowerOff => write!(f, "the guest powered off"),
             Self::Status(code) => {
                 write!(
                     f,
                     "the guest exited with status {code}, which is not the --success-exit-code"
                 )
             }
-            Self::Reset => write!(f, "the guest reset (triple fault)"),
-            Self::Qemu(complaint) => write!(f, "QEMU failed: {complaint}"),
+            Self::Failure => write!(f, "the guest exited with failure"),
+            Self::TripleFault => write!(f, "the guest reset (triple fault)"),
+            Self::Reboot => write!(f, "the guest reset (it asked for a reboot)"),
+            Self::Reset => write!(f, "the guest reset"),
+            Self::Host(what) => write!(f, "the guest was ended by {what}"),
+            Self::Qemu(message) => write!(f, "QEMU failed: {message}"),
         }
     }
 }
@@ -68,25 +137,57 @@ impl fmt::Display for Exit {
 mod tests {
     use std::os::unix::process::ExitStatusExt;
 
+    use super::super::Board;
+    use super::Request::*;
     use super::*;
 
     #[test]
     fn each_ending_is_told_apart() {
-        let qemu = |complaint: &str| Exit::Qemu(complaint.to_owned());
-        for (code, reason, stderr, success, exit) in [
-            (33, None, "qemu: warning: old CPU\n", None, Exit::Success),
-            (35, None, "", None, Exit::Failure),
-            (1, None, "", None, Exit::Status(1)),
-            (1, None, "", Some(1), Exit::Success),
-            (33, None, "", Some(1), Exit::Status(33)),
-            (0, Some("guest-shutdown"), "", None, Exit::Success),
-            (0, Some("guest-shutdown"), "", Some(33), Exit::Status(0)),
-            (0, Some("guest-reset"), "", Some(0), Exit::Reset),
-            (1, None, "no such device\n", Some(1), qemu("no such device")),
-            (0, Some("host-signal"), "terminating\n", None, qemu("terminating")),
+        let (pc, riscv) = (Board::Pc, Board::Virt(Arch::Riscv64));
+        let arm = Board::Virt(Arch::Aarch64);
+        let qemu = Exit::Qemu("last words".into());
+        let host = |what: &str| Exit::Host(what.into());
+        for (board, success_status, request, cause, code, exit) in [
+            (pc, None, Some(ExitPort(0x10)), "host-qmp-quit", 35, Exit::SuccessStatus),
+            (pc, None, Some(ExitPort(0x11)), "guest-shutdown", 33, Exit::Status(35)),
+            (pc, Some(1), Some(ExitPort(0)), "", 1, Exit::SuccessStatus),
+            (pc, Some(1), Some(ExitPort(0x10)), "", 33, Exit::Status(33)),
+            (pc, Some(1), None, "", 1, qemu.clone()),
+            (pc, None, None, "", 0, qemu.clone()),
+            (pc, None, Some(Shutdown), "guest-reset", 0, Exit::PowerOff),
+            (pc, Some(33), None, "guest-shutdown", 0, Exit::Status(0)),
+            (pc, Some(0), None, "guest-reset", 0, Exit::Reboot),
+            (pc, None, Some(TripleFault), "guest-reset", 0, Exit::TripleFault),
+            (pc, None, None, "guest-panic", 0, Exit::Failure),
+            (pc, None, None, "host-signal", 0, host("a signal to QEMU")),
+            (pc, None, Some(Shutdown), "watchdog", 0, host("its watchdog")),
+            (arm, None, Some(DebuggerKill), "guest-shutdown", 0, host("the debugger")),
+            (arm, None, None, "", 0, Exit::PowerOff),
+            (arm, None, None, "", 33, Exit::Status(33)),
+            (arm, Some(1), None, "", 1, Exit::SuccessStatus),
+            (riscv, None, Some(FailureCode(33)), "", 33, Exit::Status(33)),
+            (riscv, None, Some(FailureCode(256)), "", 0, Exit::Status(256)),
+            (riscv, Some(0), Some(FailureCode(0)), "", 0, Exit::Failure),
+            (riscv, Some(5), Some(FailureCode(5)), "guest-panic", 5, Exit::SuccessStatus),
+            (riscv, None, Some(PassCode), "guest-panic", 1, Exit::PowerOff),
         ] {
-            assert_eq!(Exit::new(ExitStatus::from_raw(code << 8), reason, stderr, success), exit);
+            let cause = Some(cause.to_owned()).filter(|cause| !cause.is_empty());
+            let announced = Announced { has_started: true, cause };
+            let status = ExitStatus::from_raw(code << 8);
+            let observed = Observed { request, announced, status, errors: "last words".into() };
+            let machine = Machine { board, success_status, ..Machine::default() };
+            assert_eq!(Exit::new(observed, &machine), exit, "{board:?}, {request:?}, {code}");
         }
-        assert!(matches!(Exit::new(ExitStatus::from_raw(9), None, "", None), Exit::Qemu(_)));
+    }
+
+    #[test]
+    fn a_qemu_that_was_killed_or_never_started_its_guest_has_failed() {
+        let board = Board::Virt(Arch::Aarch64);
+        let machine = Machine { board, success_status: Some(1), ..Machine::default() };
+        for status in [9, 1 << 8, 0].map(ExitStatus::from_raw) {
+            let (announced, errors) = Default::default();
+            let observed = Observed { request: None, announced, status, errors };
+            assert_eq!(Exit::new(observed, &machine), Exit::Qemu(status.to_string()));
+        }
     }
 }

@@ -2,27 +2,34 @@
 //!
 //! [`Launch`] starts one on a [`Machine`]. The [`Guest`] that it returns is a stream of
 //! [`Event`]s read from the serial port, and dropping it ends QEMU. [`Shell`] and the test
-//! runner are the two conversations held over that stream.
+//! runner are the two conversations held over that stream. Whoever reads the events, the guest
+//! keeps a [`Transcript`] of them, and [`verdict::judge`] alone decides whether it passed.
 
 mod deadline;
 mod exit;
 mod gdb;
 mod hardware;
 mod launch;
+mod log;
 mod machine;
 mod monitor;
+mod pipes;
 mod protocol;
+mod results;
 mod shell;
+mod transcript;
+mod verdict;
 
 use std::fs::File;
-use std::io::{Read, Seek, Write};
+use std::io::{self, Write};
+use std::os::fd::AsFd;
 use std::path::Path;
-use std::process::{ChildStdin, Command, Stdio};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::process::{Command, Stdio};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail, ensure};
 use tempfile::TempDir;
 
 pub use deadline::Deadline;
@@ -30,12 +37,17 @@ pub use exit::Exit;
 pub use launch::Launch;
 pub use machine::{Accel, Board, GuestArgs, Machine, Memory};
 pub use protocol::{Case, Control};
+pub use results::{CaseResult, Log, MOST_CASES, Results};
 pub use shell::{Reply, Shell, split_commands};
+pub use transcript::{Transcript, too_many_cases};
+pub use verdict::{End, Expected, Outcome};
 
 use crate::base::leash::Leashed;
 use crate::base::text::printable;
 use crate::kernel::symbols::Symbols;
+use exit::{Observed, Request};
 use monitor::Monitor;
+use pipes::Message;
 
 /// Longer lines are broken here, so that a guest that never ends one cannot fill our memory.
 const LONGEST_LINE_BYTES: usize = 1 << 20;
@@ -58,13 +70,19 @@ pub enum Event {
 pub struct Guest {
     qemu: Leashed,
     pub monitor: Monitor,
-    success_status: Option<u8>,
-    /// QEMU's own complaints.
-    stderr: File,
+    machine: Machine,
     /// The disk image, deleted once QEMU has opened it so that no way of dying leaves it.
     scratch: Option<TempDir>,
-    output: Receiver<Vec<u8>>,
+    output: Receiver<Message>,
+    /// The first request to stop and QEMU's last errors, once QEMU has closed its output.
+    closed: Option<(Option<Request>, String)>,
+    /// Lines for the thread that writes to the serial port, once one has been sent.
+    sent: Option<Sender<String>>,
     unread: Vec<u8>,
+    /// The start of a line, which [`Guest::next_raw`] has handed out ahead of the rest.
+    handed_out: Vec<u8>,
+    transcript: Transcript,
+    step_started: Instant,
     /// A control line that came at the end of a line of text.
     held_back: Option<Control>,
     /// Set once the bootloader has panicked.
@@ -80,30 +98,22 @@ impl Guest {
         scratch: TempDir,
         elf: &Path,
     ) -> Result<Self> {
-        let stderr = tempfile::tempfile()?;
         let monitor = Monitor::attach(qemu.args(machine.arguments()?))?;
-        qemu.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(stderr.try_clone()?);
-        let mut qemu = Leashed::spawn(&mut qemu)
+        let output = pipes::attach(&mut qemu, machine, monitor.quitter()?)?;
+        let qemu = Leashed::spawn(qemu.stdin(Stdio::piped()))
             .with_context(|| format!("cannot start {}", qemu.get_program().display()))?;
-
-        let mut serial = qemu.child.stdout.take().expect("stdout is piped");
-        let (sender, output) = mpsc::sync_channel(4096);
-        thread::spawn(move || {
-            let mut buffer = [0; 4096];
-            while let Ok(len @ 1..) = serial.read(&mut buffer) {
-                if sender.send(buffer[..len].to_vec()).is_err() {
-                    break;
-                }
-            }
-        });
         Ok(Self {
             qemu,
             monitor,
-            success_status: machine.success_status,
-            stderr,
+            machine: machine.clone(),
             scratch: Some(scratch),
             output,
+            closed: None,
+            sent: None,
             unread: Vec::new(),
+            handed_out: Vec::new(),
+            transcript: Transcript::default(),
+            step_started: Instant::now(),
             held_back: None,
             given_up: Deadline::NEVER,
             symbols: Symbols::new(elf),
@@ -116,47 +126,113 @@ impl Guest {
 
     /// Sends a line to the serial port. If the guest is gone, the next event says so.
     pub fn send(&mut self, line: &str) {
-        if let Some(input) = &mut self.qemu.child.stdin {
-            let _ = input.write_all(format!("{line}\n").as_bytes());
+        // A guest that stops reading would block the writer, which therefore has its own thread.
+        if self.sent.is_none()
+            && let Ok(mut port) = self.input()
+        {
+            let (sender, lines) = mpsc::channel::<String>();
+            thread::spawn(move || {
+                lines.iter().try_for_each(|line| port.write_all(line.as_bytes()))
+            });
+            self.sent = Some(sender);
+        }
+        self.step_started = Instant::now();
+        if let Some(sent) = &self.sent {
+            let _ = sent.send(format!("{line}\n"));
         }
     }
 
-    /// Hands over the serial port's input, for a keyboard to write to.
-    pub fn take_input(&mut self) -> Option<ChildStdin> {
-        self.qemu.child.stdin.take()
+    /// The serial port's input, for a keyboard to write to.
+    pub fn input(&self) -> io::Result<File> {
+        let port = self.qemu.child.stdin.as_ref().expect("stdin is piped");
+        Ok(port.as_fd().try_clone_to_owned()?.into())
+    }
+
+    /// The evidence of the step that the guest is in.
+    pub fn transcript(&self) -> &Transcript {
+        &self.transcript
+    }
+
+    /// How `event` ends the step that the guest is in, if it does.
+    pub fn end_of(&self, event: &Event) -> Option<End> {
+        Some(match event {
+            Event::Control(Control::Ready) => End::Continued,
+            Event::Control(Control::Panic) => End::Panicked,
+            Event::Line(_) | Event::Control(_) => return None,
+            Event::Exited(exit) => End::Exited(exit.clone()),
+            Event::TimedOut if self.given_up.left().is_none() => {
+                End::Abandoned("the bootloader failed".to_owned())
+            }
+            Event::TimedOut => {
+                let progress = self.transcript.last_progress();
+                End::TimedOut(progress.unwrap_or(self.step_started).elapsed())
+            }
+        })
+    }
+
+    /// Judges the step that has just ended, and starts the next. There is a result for each case
+    /// that the guest printed, or else one for the step.
+    pub fn finish_step(&mut self, end: End, expected: Expected) -> Results {
+        if end != End::Continued {
+            let unfinished = if end == End::Panicked { &[][..] } else { &self.unread };
+            let line = text_of(&[&self.handed_out, unfinished].concat());
+            if !line.is_empty() {
+                self.transcript.read(&line, &line);
+            }
+        }
+        let next = self.transcript.next();
+        std::mem::replace(&mut self.transcript, next).finish(end, expected)
+    }
+
+    /// Like [`Guest::finish_step`], for a caller that shows no cases. A failure is an error.
+    pub fn check_step(&mut self, end: End, expected: Expected) -> Result<()> {
+        let results = self.finish_step(end, expected);
+        match results.first_failure() {
+            Some((case, reason)) if ["boot", "exit"].contains(&&*case.name) => bail!("{reason}"),
+            Some((case, reason)) => bail!("test {}: {reason}", case.name),
+            None => Ok(()),
+        }
+    }
+
+    /// Drops the evidence so far. A person who types has seen it, and may have provoked it.
+    pub fn forget_evidence(&mut self) {
+        self.transcript = self.transcript.next();
     }
 
     /// Waits for the next event.
     pub fn next(&mut self, deadline: Deadline) -> Result<Event> {
-        loop {
+        ensure!(!self.transcript.is_full(), too_many_cases());
+        let control = loop {
             if let Some(control) = self.held_back.take() {
-                return Ok(Event::Control(control));
+                break control;
             }
             let line = match self.next_line(deadline.min(self.given_up))? {
-                Ok(line) => printable(&String::from_utf8_lossy(&line)),
+                Ok(line) => text_of(&line),
                 Err(end) => return Ok(end),
             };
             if is_last_word_of_loader(&line) {
-                self.given_up = Deadline::after(PANIC_GRACE);
+                self.given_up = self.given_up.min(Deadline::after(PANIC_GRACE));
             } else if line.starts_with("BdsDxe: loading") || line.starts_with("BdsDxe: starting") {
                 continue;
             }
-            let Some((text, control)) = line.split_once(protocol::PREFIX) else {
-                return Ok(Event::Line(self.symbols.rewrite(&line)));
-            };
-            match Control::parse(control) {
-                Ok(control) if text.is_empty() => return Ok(Event::Control(control)),
-                Err(error) if text.is_empty() => {
-                    return Err(error.context(format!("the guest sent `{line}`")));
+            let parts = line.split_once(protocol::PREFIX);
+            let text = match parts.map(|(text, control)| (text, Control::parse(control))) {
+                Some(("", control)) => {
+                    break control.with_context(|| format!("the guest sent `{line}`"))?;
                 }
                 // A panic can strike in mid-line. Anything else there is quoted text.
-                Ok(Control::Panic) => {
+                Some((text, Ok(Control::Panic))) => {
                     self.held_back = Some(Control::Panic);
-                    return Ok(Event::Line(self.symbols.rewrite(text)));
+                    text
                 }
-                _ => return Ok(Event::Line(self.symbols.rewrite(&line))),
-            }
-        }
+                _ => &line,
+            };
+            let shown = self.symbols.rewrite(text);
+            self.transcript.read(text, &shown);
+            return Ok(Event::Line(shown));
+        };
+        self.transcript.note(&control);
+        Ok(Event::Control(control))
     }
 
     /// Waits for output to show on a terminal: whole lines, or a part of one such as a
@@ -179,6 +255,11 @@ impl Guest {
             Err(Event::TimedOut) => std::mem::take(&mut self.unread),
             Err(end) => return Ok(Err(end)),
         };
+        self.handed_out.extend(&bytes);
+        if bytes.ends_with(b"\n") || self.handed_out.len() >= LONGEST_LINE_BYTES {
+            let line = text_of(&std::mem::take(&mut self.handed_out));
+            self.transcript.read(&line, &line);
+        }
         let Ok(text) = str::from_utf8(&bytes) else {
             return Ok(Ok(bytes));
         };
@@ -198,7 +279,7 @@ impl Guest {
                 Ok(()) if searched < LONGEST_LINE_BYTES => {}
                 Err(RecvTimeoutError::Timeout) => return Ok(Err(Event::TimedOut)),
                 Err(RecvTimeoutError::Disconnected) if self.unread.is_empty() => {
-                    return Ok(Err(Event::Exited(self.wait()?)));
+                    return Ok(Err(self.wait(deadline)?));
                 }
                 _ => return Ok(Ok(self.unread.drain(..searched).collect())),
             }
@@ -207,25 +288,37 @@ impl Guest {
 
     /// What the guest has printed of a line that it never finished.
     pub fn unfinished_line(&self) -> Option<String> {
-        Some(printable(&String::from_utf8_lossy(&self.unread))).filter(|line| !line.is_empty())
+        Some(text_of(&self.unread)).filter(|line| !line.is_empty())
     }
 
     fn receive(&mut self, deadline: Deadline) -> Result<(), RecvTimeoutError> {
         // Checked first, or a guest that never stops printing would never time out.
         let left = deadline.left().ok_or(RecvTimeoutError::Timeout)?;
-        self.unread.extend(self.output.recv_timeout(left)?);
+        match self.output.recv_timeout(left)? {
+            Message::Output(bytes) => self.unread.extend(bytes),
+            Message::Closed { request, errors } => self.closed = Some((request, errors)),
+        }
         self.scratch = None;
         Ok(())
     }
 
-    fn wait(&mut self) -> Result<Exit> {
-        let status = self.qemu.child.wait()?;
-        let mut stderr = Vec::new();
-        self.stderr.rewind()?;
-        self.stderr.read_to_end(&mut stderr)?;
-        let (reason, stderr) = (self.monitor.shutdown_reason(), String::from_utf8_lossy(&stderr));
-        Ok(Exit::new(status, reason.as_deref(), &stderr, self.success_status))
+    /// Waits for a QEMU that has closed its output to exit.
+    fn wait(&mut self, deadline: Deadline) -> Result<Event> {
+        let status = loop {
+            match self.qemu.child.try_wait()? {
+                Some(status) => break status,
+                None if deadline.left().is_none() => return Ok(Event::TimedOut),
+                None => thread::sleep(Duration::from_millis(1)),
+            }
+        };
+        let (request, errors) = self.closed.take().context("QEMU's output was lost")?;
+        let observed = Observed { request, announced: self.monitor.announced(), status, errors };
+        Ok(Event::Exited(Exit::new(observed, &self.machine)))
     }
+}
+
+fn text_of(line: &[u8]) -> String {
+    printable(&String::from_utf8_lossy(line))
 }
 
 /// Whether the firmware or the bootloader has said that it will never start the kernel.

@@ -1,58 +1,53 @@
 //! Talking to QEMU itself, over its JSON monitor (QMP).
 
-use std::io::{self, BufRead, BufReader, Write};
-use std::os::fd::AsRawFd;
+use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::CommandExt;
 use std::process::Command;
-use std::sync::mpsc::{self, Receiver};
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use rustix::io::{FdFlags, fcntl_setfd};
 use serde_json::{Value, json};
+
+use super::exit::Announced;
+use super::pipes::inherit;
 
 /// Our end of a connection that QEMU is born with.
 pub struct Monitor {
     socket: UnixStream,
-    /// Answers to our questions, and the announcement that the machine has stopped.
-    messages: Receiver<Value>,
+    answers: Receiver<Value>,
+    /// One message, sent when QEMU has closed the connection.
+    announced: Receiver<Announced>,
 }
 
 impl Monitor {
     /// Gives `qemu` the other end, which stays open in it until it is dropped.
-    pub fn attach(qemu: &mut Command) -> Result<Self> {
-        let (mut socket, theirs) = UnixStream::pair()?;
+    pub(super) fn attach(qemu: &mut Command) -> Result<Self> {
+        let (socket, theirs) = UnixStream::pair()?;
+        let has = |option: &str| qemu.get_args().any(|arg| arg == option);
+        let has_debugger = has("-s") || has("-gdb");
         // QEMU announces nothing before it is greeted. The guest is held until then, or a quick
         // one could end unheard. A debugger, if there is one, releases it.
-        writeln!(socket, "{}", json!({ "execute": "qmp_capabilities" }))?;
-        if !qemu.get_args().any(|arg| arg == "-S") {
+        order(&socket, "qmp_capabilities");
+        if !has("-S") {
             qemu.arg("-S");
-            writeln!(socket, "{}", json!({ "execute": "cont" }))?;
+            order(&socket, "cont");
         }
-        let channel = format!("socket,id=quarry-monitor,fd={}", theirs.as_raw_fd());
+        let channel = format!("socket,id=quarry-monitor,fd={}", inherit(qemu, theirs.into()));
         qemu.args(["-chardev", &channel, "-mon", "chardev=quarry-monitor,mode=control"]);
-        let inherit = move || fcntl_setfd(&theirs, FdFlags::empty()).map_err(io::Error::from);
-        // SAFETY: the closure makes one system call, and neither allocates nor takes a lock.
-        unsafe { qemu.pre_exec(inherit) };
 
-        let (sender, messages) = mpsc::channel();
-        let lines = BufReader::new(socket.try_clone()?).lines().map_while(Result::ok);
-        thread::spawn(move || {
-            lines
-                .filter_map(|line| serde_json::from_str::<Value>(&line).ok())
-                .filter(|message| message["id"] == "question" || message["event"] == "SHUTDOWN")
-                .try_for_each(|message| sender.send(message))
-        });
-        Ok(Self { socket, messages })
+        let ((to_answers, answers), (to_announced, announced)) = (mpsc::channel(), mpsc::channel());
+        let ours = socket.try_clone()?;
+        thread::spawn(move || to_announced.send(listen(&ours, &to_answers, has_debugger)));
+        Ok(Self { socket, answers, announced })
     }
 
     /// Runs one command and returns its result.
     pub fn execute(&self, command: &str, arguments: Value) -> Result<Value> {
         let request = json!({ "execute": command, "arguments": arguments, "id": "question" });
         writeln!(&self.socket, "{request}").ok().context("QEMU has gone")?;
-        let mut answer = self.messages.recv_timeout(Duration::from_secs(60)).unwrap_or_default();
+        let mut answer = self.answers.recv_timeout(Duration::from_secs(60)).unwrap_or_default();
         if let Some(error) = answer["error"]["desc"].as_str() {
             bail!("QEMU refused `{command}`: {error}");
         }
@@ -62,9 +57,48 @@ impl Monitor {
             .with_context(|| format!("QEMU did not answer `{command}`"))
     }
 
-    /// Why a QEMU that has exited stopped its machine, if it said: `guest-reset`, for example.
-    pub fn shutdown_reason(&self) -> Option<String> {
-        let event = self.messages.recv_timeout(Duration::from_secs(5)).ok()?;
-        Some(event["data"]["reason"].as_str()?.to_owned())
+    /// A function with which another thread can tell QEMU to exit.
+    pub(super) fn quitter(&self) -> Result<impl Fn() + Send + use<>> {
+        let socket = self.socket.try_clone()?;
+        Ok(move || order(&socket, "quit"))
     }
+
+    /// What a QEMU that has exited announced.
+    pub(super) fn announced(&self) -> Announced {
+        self.announced.recv_timeout(Duration::from_secs(5)).unwrap_or_default()
+    }
+}
+
+/// Sends a command whose answer does not matter. If QEMU has gone, its output shows that.
+fn order(mut socket: &UnixStream, command: &str) {
+    let _ = socket.write_all(format!("{}\n", json!({ "execute": command })).as_bytes());
+}
+
+/// Reads QEMU's messages until it exits.
+fn listen(socket: &UnixStream, answers: &Sender<Value>, has_debugger: bool) -> Announced {
+    let mut announced = Announced::default();
+    for line in BufReader::new(socket).lines().map_while(Result::ok) {
+        let message: Value = serde_json::from_str(&line).unwrap_or_default();
+        let detail = |key: &str| message["data"][key].as_str().unwrap_or_default();
+        let cause = match message["event"].as_str() {
+            Some("SHUTDOWN") => detail("reason"),
+            Some("GUEST_PANICKED") => "guest-panic",
+            Some("WATCHDOG") if !["none", "debug", "inject-nmi"].contains(&detail("action")) => {
+                "watchdog"
+            }
+            event => {
+                announced.has_started |= event == Some("RESUME");
+                if message["id"] == "question" {
+                    let _ = answers.send(message);
+                }
+                continue;
+            }
+        };
+        announced.cause.get_or_insert(cause.to_owned());
+        // With options such as `-no-shutdown` QEMU only pauses, which is of use only to a debugger.
+        if !has_debugger {
+            order(socket, "quit");
+        }
+    }
+    announced
 }

@@ -21,6 +21,8 @@ pub enum Control {
     Skipped(String),
     /// The guest has printed a panic report and is about to exit.
     Panic,
+    /// This many `memory bug:` reports of the running case or command are provoked on purpose.
+    Claim(usize),
     Case(Case),
     Bench(String, f64),
 }
@@ -29,7 +31,7 @@ pub enum Control {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Case {
     pub name: String,
-    /// The case must panic, with this text in the report. Any report holds the empty text.
+    /// The case must panic, with this text in the message. Any message holds the empty text.
     pub should_panic: Option<String>,
     pub timeout: Option<Duration>,
     /// The case needs a boot to itself.
@@ -46,6 +48,7 @@ impl Control {
             "failed" => Self::Failed,
             "skipped" => Self::Skipped(rest.to_owned()),
             "panic" => Self::Panic,
+            "claim" => Self::Claim(rest.parse().ok().context("the count is not a number")?),
             "case" => Self::Case(Case::parse(rest)?),
             "bench" => {
                 let (name, value) = first_word(rest);
@@ -109,9 +112,16 @@ mod tests {
 
     #[test]
     fn malformed_lines_are_errors() {
-        for text in
-            ["", "okay", "case", "case a often", "case a timeout=0", "bench a", "bench a NaN"]
-        {
+        for text in [
+            "",
+            "okay",
+            "case",
+            "case a often",
+            "case a timeout=0",
+            "bench a",
+            "bench a NaN",
+            "claim",
+        ] {
             assert!(Control::parse(text).is_err(), "{text}");
         }
     }

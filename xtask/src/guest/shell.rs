@@ -3,9 +3,9 @@
 use std::io;
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 
-use super::{Control, Deadline, Event, Exit, Guest, GuestArgs, Machine};
+use super::{Control, Deadline, End, Event, Expected, Guest, GuestArgs, MOST_CASES, Machine};
 
 /// How long a boot or a command may take when the user set no limit.
 const STEP_LIMIT: Duration = Duration::from_secs(600);
@@ -22,7 +22,8 @@ pub enum Reply {
 /// A conversation with a shell in batch mode.
 ///
 /// Boot a [`Shell::machine`], wrap the guest, call [`Shell::wait`] for the boot to finish,
-/// then [`Shell::run`] each command. A panic, reset or timeout is an error.
+/// then [`Shell::run`] each command. Any failure is an error, except that of a command which the
+/// shell survives.
 pub struct Shell {
     guest: Guest,
     deadline: Option<Deadline>,
@@ -58,27 +59,39 @@ impl Shell {
         output: impl FnMut(&str) -> io::Result<()>,
     ) -> Result<Reply> {
         self.guest.send(command);
-        self.wait(output)
+        let end = self.listen(output)?;
+        let has_survived = end == End::Continued;
+        match self.guest.check_step(end, Expected::ResultOrExit) {
+            Err(_) if has_survived => Ok(Reply::Failed),
+            checked => checked.map(|()| if has_survived { Reply::Ok } else { Reply::PoweredOff }),
+        }
     }
 
-    /// Passes lines to `output` until the guest wants a command or turns itself off.
-    pub fn wait(&mut self, mut output: impl FnMut(&str) -> io::Result<()>) -> Result<Reply> {
+    /// Passes lines to `output` until the boot wants a command or turns the machine off.
+    pub fn wait(&mut self, output: impl FnMut(&str) -> io::Result<()>) -> Result<Reply> {
+        let end = self.listen(output)?;
+        let reply = if end == End::Continued { Reply::Ok } else { Reply::PoweredOff };
+        self.guest.check_step(end, Expected::Boot).map(|()| reply)
+    }
+
+    fn listen(&mut self, mut output: impl FnMut(&str) -> io::Result<()>) -> Result<End> {
         let deadline = self.deadline.unwrap_or(Deadline::after(STEP_LIMIT));
-        let mut reply = Reply::Ok;
         loop {
-            match self.guest.next(deadline)? {
+            let event = self.guest.next(deadline)?;
+            let end = self.guest.end_of(&event);
+            match event {
                 Event::Line(line) => output(&line)?,
-                Event::Control(Control::Ready) => return Ok(reply),
-                Event::Control(Control::Failed) => reply = Reply::Failed,
-                Event::Control(Control::Panic) => bail!("the kernel panicked"),
-                Event::Control(Control::Bench(name, value)) => self.figures.push((name, value)),
-                Event::Control(_) => {}
-                Event::Exited(Exit::Success) => return Ok(Reply::PoweredOff),
-                Event::Exited(exit) => bail!("{exit}"),
-                Event::TimedOut => {
-                    self.guest.unfinished_line().map_or(Ok(()), |line| output(&line))?;
-                    bail!("timed out");
+                Event::Control(Control::Bench(name, value)) => {
+                    ensure!(self.figures.len() < MOST_CASES, "the guest sent too many figures");
+                    self.figures.push((name, value));
                 }
+                Event::TimedOut => {
+                    self.guest.unfinished_line().map_or(Ok(()), |line| output(&line))?
+                }
+                _ => {}
+            }
+            if let Some(end) = end {
+                return Ok(end);
             }
         }
     }

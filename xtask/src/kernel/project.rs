@@ -32,15 +32,6 @@ impl Project {
         self.manifest.parent().unwrap_or(&self.manifest)
     }
 
-    /// The outermost folder around it that has a manifest.
-    pub fn root(&self) -> &Path {
-        self.dir()
-            .ancestors()
-            .filter(|dir| dir.join("Cargo.toml").is_file())
-            .last()
-            .unwrap_or(self.dir())
-    }
-
     /// The `metadata` tables of the workspace and of the package, each with its folder.
     pub fn metadata(&self) -> Result<[(Value, PathBuf); 2]> {
         let has_any = |dir: &Path| {

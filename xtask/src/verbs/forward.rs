@@ -7,6 +7,8 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use super::runner::JUNIT_VARIABLE;
+use super::test::find_junit;
 use crate::base::process::{capture, users_cargo};
 use crate::kernel::checkout::Checkout;
 use crate::kernel::project::{Project, require_llvm_tools};
@@ -72,7 +74,18 @@ pub fn cargo(args: &Args) -> Result<()> {
             toolchain.add_target(target)?;
         }
     }
-    replace_with(cargo.args(&args.args))
+    let (args, junit) = without_junit(&args.args);
+    replace_with(cargo.args(args).envs(junit.map(|file| (JUNIT_VARIABLE, file))))
+}
+
+/// Takes `--junit FILE` out of the words after `--`, which rustdoc would be given too.
+fn without_junit(args: &[OsString]) -> (Vec<OsString>, Option<OsString>) {
+    let (mut args, dashes) = (args.to_vec(), args.iter().position(|arg| arg == "--"));
+    let is_test = args.iter().take(dashes.unwrap_or(0)).any(|arg| arg == "test" || arg == "t");
+    let start = dashes.filter(|_| is_test).unwrap_or(args.len());
+    let Some((words, file)) = find_junit(&args[start..]) else { return (args, None) };
+    args.drain(start + words.start..start + words.end);
+    (args, Some(file))
 }
 
 /// The values of a cargo option, written as `--name VALUE` or `--name=VALUE`.

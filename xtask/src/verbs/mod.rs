@@ -45,9 +45,21 @@ enum Verb {
 
 /// Carries out a command line.
 pub fn execute(words: Vec<OsString>) -> Result<()> {
-    match with_settings(&words)? {
+    let mut all = words.clone();
+    let verb = with_settings(&mut all).or_else(|error| {
+        let usage = error.downcast_ref::<clap::Error>();
+        // The results of an earlier run must not pass for those of this one.
+        if let Some((_, file)) = test::find_junit(&all)
+            && words.get(1).is_some_and(|verb| verb == "test")
+            && usage.is_none_or(clap::Error::use_stderr)
+        {
+            test::refuse(file.as_ref(), &words, &error)?;
+        }
+        usage.map_or(Ok(()), |usage| usage.exit()).and(Err(error))
+    });
+    match verb? {
         Verb::Run(args) => run::command(args),
-        Verb::Test(args) => test::command(args),
+        Verb::Test(args) => test::command(&args, &words),
         Verb::Bench(target) => bench::command(target),
         Verb::Memmap(args) => forward::lab("memmap", &args),
         Verb::Replay(args) => forward::lab("replay", &args),
@@ -61,9 +73,9 @@ pub fn execute(words: Vec<OsString>) -> Result<()> {
     }
 }
 
-/// Parses `words`, with the options that somebody else's kernel has in its `Cargo.toml`.
-fn with_settings(words: &[OsString]) -> Result<Verb> {
-    let verb = Verb::parse_from(words);
+/// Parses `words`, having added the options that somebody else's kernel has in its `Cargo.toml`.
+fn with_settings(words: &mut Vec<OsString>) -> Result<Verb> {
+    let verb = Verb::try_parse_from(&*words)?;
     let (name, file) = match &verb {
         Verb::Run(args) => ("run", args.kernel.foreign()),
         Verb::Test(args) => ("test", args.kernel.foreign()),
@@ -77,10 +89,12 @@ fn with_settings(words: &[OsString]) -> Result<Verb> {
     for (metadata, dir) in project.metadata()? {
         all.extend(settings::options(&metadata, name, &dir)?.into_iter().map(OsString::from));
     }
-    if let Err(error) = Verb::try_parse_from(&all) {
+    let checked = Verb::try_parse_from(&all);
+    words.splice(..2, all);
+    if let Err(error) = checked {
         let error = error.to_string();
         let cause = error.lines().next().unwrap_or_default().trim_start_matches("error: ");
         bail!("the metadata in {} does not suit `{name}`: {cause}", project.manifest.display());
     }
-    Ok(Verb::parse_from(all.iter().chain(&words[2..])))
+    Ok(Verb::try_parse_from(&*words)?)
 }

@@ -5,6 +5,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod cost;
+mod endings;
 mod guides;
 mod riscv;
 
@@ -122,7 +123,10 @@ fn a_kernel_on_the_harness_is_tested_on_every_kind_of_cpu() {
             "---- hangs: timed out",
             "---- panics: panicked",
             "test skips ... ignored, another case has run",
-            "3 passed, 2 failed, 1 skipped",
+            "---- heap::works#2: panicked",
+            "---- names_only_a_file: panicked, but without `portable.rs`",
+            "test heap::works ... ok",
+            "5 passed, 4 failed, 1 skipped",
         ]);
         succeeds(xtask("test passes --cpus 1 --kernel").arg(&elf)).has(&["1 passed, 0 failed"]);
     }

@@ -3,10 +3,11 @@
 #![no_std]
 #![no_main]
 
-use quarry_harness::{cases, require};
+use quarry_harness::{Case, cases, require};
 
 cases![
     hangs.timeout(1),
+    names_only_a_file.should_panic("portable.rs"),
     panics,
     passes,
     refuses.should_panic("too large"),
@@ -14,10 +15,22 @@ cases![
     wants_a_fresh_boot.alone(),
 ];
 
+/// Cases can also be named by hand. Two of one name are still two cases.
+const NAMED: &[Case] = &[
+    Case::new("heap::works", &|| {}),
+    Case::new("pages::works", &|| {}),
+    Case::new("heap::works", &panics),
+];
+
 fn hangs() {
     loop {
         core::hint::spin_loop();
     }
+}
+
+/// It fails, since the place of a panic is not part of its message.
+fn names_only_a_file() {
+    panics();
 }
 
 fn panics() {
@@ -54,7 +67,7 @@ use quarry_harness::Pc as Board;
 bootloader_api::entry_point!(main);
 #[cfg(target_arch = "x86_64")]
 fn main(_: &'static mut bootloader_api::BootInfo) -> ! {
-    quarry_harness::serve(&Board, CASES)
+    quarry_harness::serve(&Board, CASES.iter().chain(NAMED))
 }
 
 #[cfg(not(target_arch = "x86_64"))]
@@ -77,7 +90,7 @@ mod virt {
     global_asm!(".section .start, \"ax\"; .global _start; _start: la sp, stack_top; tail {}", sym main);
 
     extern "C" fn main() -> ! {
-        quarry_harness::serve(&Board, super::CASES)
+        quarry_harness::serve(&Board, super::CASES.iter().chain(super::NAMED))
     }
 
     /// The serial port's data and status registers, and a bit that shows whether a byte has come.
@@ -121,7 +134,10 @@ mod virt {
             unsafe {
                 (0x10_0000 as *mut u32).write_volatile([0x5555, 1 << 16 | 0x3333][status as usize]);
             }
-            unreachable!()
+            // Newer versions of QEMU let the guest run on for a moment.
+            loop {
+                core::hint::spin_loop();
+            }
         }
     }
 }

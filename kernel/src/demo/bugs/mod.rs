@@ -63,6 +63,7 @@ fn caught(kind: FaultKind, start: NonNull<u8>, offset: isize) -> Result<(), Erro
     let fault = faults::take_latest()
         .ok_or_else(|| Error::new(format_args!("the {kind} was not caught")))?;
     if (fault.kind, fault.address, fault.offset) == (kind, start.addr().get(), offset) {
+        faults::claim(1);
         return Ok(());
     }
     Err(Error::new(format_args!("the {kind} at {start:p}, offset {offset}, was reported wrongly")))

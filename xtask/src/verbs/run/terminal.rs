@@ -14,7 +14,7 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::termios::{self, LocalModes, OptionalActions, SpecialCodeIndex, Termios};
 
 use crate::base::text::printable;
-use crate::guest::{Deadline, Event, Exit, Guest, GuestArgs};
+use crate::guest::{Deadline, End, Event, Exit, Expected, Guest, GuestArgs};
 use crate::setup::Firmware;
 
 const CTRL_C: u8 = 3;
@@ -32,7 +32,7 @@ pub fn attach(mut guest: Guest, args: &GuestArgs, firmware: Firmware) -> Result<
     let deadline = args.timeout.filter(|_| !args.gdb).map_or(Deadline::NEVER, Deadline::after);
 
     let _raw = RawMode::enter().context("cannot set up the terminal")?;
-    let mut input = guest.take_input().context("the guest's input is taken")?;
+    let mut input = guest.input()?;
     // A hung guest stops reading, so writing to it has a thread of its own.
     let (to_guest, unsent) = mpsc::channel::<Vec<u8>>();
     let (kernel_printed, printed) = mpsc::sync_channel(1);
@@ -53,7 +53,10 @@ pub fn attach(mut guest: Guest, args: &GuestArgs, firmware: Firmware) -> Result<
     loop {
         ensure!(deadline.left().is_some(), "timed out");
         match typed.try_recv() {
-            Ok(keys) if !link.quits(&keys) => link.pass(keys),
+            Ok(keys) if !link.quits(&keys) => {
+                guest.forget_evidence();
+                link.pass(keys);
+            }
             Err(TryRecvError::Empty) => {}
             _ => return Ok(writeln!(io::stdout())?),
         }
@@ -67,7 +70,7 @@ pub fn attach(mut guest: Guest, args: &GuestArgs, firmware: Firmware) -> Result<
                 }
             }
             Err(Event::TimedOut) => {}
-            Err(end) => return finish(end),
+            Err(end) => return finish(guest, end),
         }
         link.keep_up()?;
     }
@@ -152,12 +155,12 @@ fn size() -> (u16, u16) {
     termios::tcgetwinsize(io::stdin()).map_or((0, 0), |size| (size.ws_row, size.ws_col))
 }
 
-fn finish(event: Event) -> Result<()> {
-    match event {
-        Event::Exited(Exit::Success) => Ok(()),
-        Event::Exited(exit) => bail!("{exit}"),
-        Event::TimedOut => bail!("timed out"),
-        other => bail!("the guest sent {other:?} with no runner listening"),
+fn finish(mut guest: Guest, event: Event) -> Result<()> {
+    match guest.end_of(&event) {
+        // Closing the window is another way for the user to quit.
+        Some(End::Exited(Exit::Host(what))) if what == Exit::CLOSED_WINDOW => Ok(()),
+        Some(End::Continued) | None => bail!("the guest sent {event:?} with no runner listening"),
+        Some(end) => guest.check_step(end, Expected::Boot),
     }
 }
 

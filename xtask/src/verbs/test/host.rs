@@ -3,23 +3,27 @@
 //! Cargo builds the test programs, and we run them. That way a program with no selected test
 //! prints nothing, and a test that aborts its program is found and the others still count.
 
+use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde_json::Value;
 
-use super::formats::Transcript;
-use super::report::{CaseResult, Outcome, Suite};
+use super::report::Suite;
 use super::selection::Selection;
 use super::sources::Index;
-use crate::base::process::{capture, users_cargo};
+use crate::base::process::{capture, on_path, output, start, users_cargo};
 use crate::base::status;
+use crate::guest::{CaseResult, End, Exit, Expected, Outcome, Transcript};
 use crate::kernel::checkout::Checkout;
 use crate::kernel::project::{Project, items, text};
 use crate::setup::{self, Firmware};
+
+/// The names of Chromium, in which `xtask/tests/view.rs` tries the view's page.
+const BROWSERS: [&str; 3] = ["chromium", "chromium-browser", "google-chrome"];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum HostSuite {
@@ -67,9 +71,11 @@ impl HostSuite {
                 .args(selection.list.then_some("--list"));
             let (transcript, exit) = follow(&mut cargo, selection)?;
             if !(selection.list && exit.success()) {
-                cases.extend(
-                    transcript.finish((!exit.success()).then(|| exit.to_string()).as_deref()),
-                );
+                let end = match exit.success() {
+                    true => End::Exited(Exit::SuccessStatus),
+                    false => End::Abandoned(exit.to_string()),
+                };
+                cases.extend(transcript.finish(end, Expected::Boot).into_vec());
             }
         }
         Ok(Suite { name: name.to_owned(), cases, time: started.elapsed() })
@@ -192,7 +198,7 @@ struct Program(Value);
 /// The inner error is cargo's status if the build failed.
 fn build(cargo: &mut Command) -> Result<Result<Vec<Program>, ExitStatus>> {
     cargo.args(["--no-run", "--message-format=json-render-diagnostics"]).stderr(Stdio::inherit());
-    let output = cargo.output().context("cannot start cargo")?;
+    let output = output(cargo)?;
     let messages =
         output.stdout.split(|&byte| byte == b'\n').flat_map(serde_json::from_slice::<Value>);
     let programs = messages
@@ -213,7 +219,11 @@ impl Program {
     fn run(&self, selection: &Selection) -> Result<Vec<CaseResult>> {
         let target = &self.0["target"];
         let wanted = Wanted::new(&self.0, target, selection);
-        let listing = capture(self.command().args(["--list", "--format=terse"]))?;
+        let listing = capture(
+            self.command()
+                .args(["--list", "--format=terse"])
+                .args(selection.ignored.then_some("--ignored")),
+        )?;
         let names =
             listing.lines().filter_map(|line| Some(line.strip_suffix(": test")?.to_owned()));
         let names = Vec::from_iter(names.filter(|name| wanted.includes(name)));
@@ -227,16 +237,21 @@ impl Program {
             setup::alongside(Firmware::Bios, || Ok(()))?;
         }
         status("Running", file);
+        // libtest cannot skip a test as it runs, so the one that needs a browser is marked ignored.
+        let has_browser = BROWSERS.iter().any(|name| on_path(Path::new(name)).is_some());
+        let include_ignored = selection.include_ignored
+            || has_browser && !selection.ignored && file.ends_with("/xtask/tests/view.rs");
+        let selection = &mut selection.clone();
+        selection.include_ignored = include_ignored;
         let (transcript, exit) = follow(self.command().arg("--exact").args(&names), selection)?;
 
         // Taken by name, because a test's output may quote a test run.
-        let mut read = transcript.finish(None);
+        let read = transcript.finish(End::Exited(Exit::SuccessStatus), Expected::Boot).into_vec();
+        let mut read: HashMap<_, _> =
+            read.into_iter().rev().map(|case| (case.name.clone(), case)).collect();
         let (mut cases, mut unfinished) = (Vec::new(), Vec::new());
         for name in &names {
-            let at = read.iter().position(|case| case.name == *name);
-            match at
-                .map(|at| read.remove(at))
-                .filter(|case| exit.code().is_some() || case.failure().is_none())
+            match read.remove(name).filter(|case| exit.code().is_some() || case.failure().is_none())
             {
                 Some(case) => cases.push(case),
                 None => unfinished.push(name),
@@ -246,7 +261,7 @@ impl Program {
             status("Warning", format_args!("it ended early ({exit}); running the rest one by one"));
         }
         for name in unfinished {
-            cases.push(self.run_alone(name)?);
+            cases.push(self.run_alone(name, selection)?);
         }
         if !exit.success() && cases.iter().all(|case| case.failure().is_none()) {
             let reason = format!("{exit}, though no test fails on its own");
@@ -255,8 +270,10 @@ impl Program {
         Ok(cases)
     }
 
-    fn run_alone(&self, name: &str) -> Result<CaseResult> {
-        let ended = self.command().args(["--exact", name, "--nocapture"]).output()?;
+    fn run_alone(&self, name: &str, selection: &Selection) -> Result<CaseResult> {
+        let mut command = self.command();
+        command.args(["--exact", name, "--nocapture"]).args(ignored_option(selection));
+        let ended = output(command.stderr(Stdio::piped()))?;
         let printed = String::from_utf8_lossy(&[ended.stdout, ended.stderr].concat()).into_owned();
         let outcome = match ended.status.code() {
             Some(0) if printed.contains("ok. 1 passed") => Outcome::Passed,
@@ -272,17 +289,25 @@ impl Program {
     }
 }
 
+fn ignored_option(selection: &Selection) -> Option<&'static str> {
+    selection
+        .ignored
+        .then_some("--ignored")
+        .or(selection.include_ignored.then_some("--include-ignored"))
+}
+
 /// Runs libtest, and passes on what it prints.
 fn follow(command: &mut Command, selection: &Selection) -> Result<(Transcript, ExitStatus)> {
     command.args(selection.nocapture.then_some("--show-output"));
-    command.args(selection.include_ignored.then_some("--include-ignored"));
+    command.args(ignored_option(selection));
     command.args(selection.test_threads.map(|count| format!("--test-threads={count}")));
-    let mut child = command.stdout(Stdio::piped()).spawn().context("cannot start the tests")?;
+    let mut tests = start(command.stdin(Stdio::null()).stdout(Stdio::piped()))?;
+    let child = &mut tests.child;
     let mut transcript = Transcript::default();
     for line in BufReader::new(child.stdout.take().expect("stdout is piped")).split(b'\n') {
         let line = String::from_utf8_lossy(&line?).into_owned();
         writeln!(io::stdout(), "{line}")?;
-        transcript.read(&line);
+        transcript.read(&line, &line);
     }
     Ok((transcript, child.wait()?))
 }

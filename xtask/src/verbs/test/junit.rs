@@ -1,58 +1,139 @@
 //! Results as JUnit XML, which CI servers display.
+//!
+//! The file is green only after a run that passed. Before anything else happens it is given a
+//! failure that says that the run has not finished, and the results later replace that in one step.
+//!
+//! Cargo starts a runner for each test program, and rustdoc several at once. Those of one run of
+//! cargo share the file: each has a section in it, which starts with a comment.
 
-use std::fs;
-use std::os::unix::process::parent_id;
-use std::path::Path;
+use std::collections::{HashMap, HashSet};
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::ops::Range;
+use std::path::{self, Path};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Error, Result};
 
-use super::report::{CaseResult, Outcome, Report};
+use super::program::{is_test_program, run_of_cargo};
+use super::report::{Report, Suite};
+use crate::base::file;
+use crate::guest::{CaseResult, Outcome};
 
-/// A file of results, and the suites that it held before and is to keep.
+const SECTION: &str = "<!-- program ";
+const END: &str = "</testsuites>\n";
+
+/// A file that is waiting for this command's results.
 pub struct Junit<'a> {
     file: &'a Path,
-    /// A comment that tells which run of cargo wrote the file.
-    mark: String,
-    kept: String,
+    /// If the file is shared, the comment that says by which run of cargo.
+    run: Option<String>,
+    /// What follows [`SECTION`] in the comment of this command's section.
+    key: String,
+}
+
+/// Where the last `--junit FILE` is among `words`, and its file.
+pub fn find_junit(words: &[OsString]) -> Option<(Range<usize>, OsString)> {
+    (0..words.len()).rev().find_map(|at| match words[at].to_str()?.strip_prefix("--junit")? {
+        "" => Some((at..at + 2, words.get(at + 1)?.clone())),
+        rest => Some((at..at + 1, rest.strip_prefix('=')?.into())),
+    })
 }
 
 impl<'a> Junit<'a> {
-    /// Cargo starts a runner for each test program. Those that `share` a file add to it.
-    pub fn create(file: &'a Path, share: bool) -> Result<Self> {
-        let mark = if share { format!("<!-- cargo {} -->\n", parent_id()) } else { String::new() };
-        let old = fs::read_to_string(file).unwrap_or_default();
-        let kept = old.split_once(&mark).filter(|_| share).unwrap_or_default().1;
-        let junit = Self { file, kept: kept.replace("</testsuites>\n", ""), mark };
-        // A bad path is found out now, not after a quarter of an hour.
-        junit.write(&Report::default()).map(|()| junit)
+    /// Marks the run of the command line `words` as unfinished. A bad path is thus found out at once.
+    pub fn begin(file: &'a Path, words: &[OsString]) -> Result<Self> {
+        let is_shared = words.iter().any(|word| is_test_program(word.as_ref()) && word != file);
+        let run = is_shared.then(|| format!("<!-- cargo {} -->\n", run_of_cargo()));
+        let mut hasher = DefaultHasher::new();
+        words.hash(&mut hasher);
+        let junit = Self { file, run, key: format!("{:016x} -->\n", hasher.finish()) };
+        // A pipe cannot take back what it was given.
+        if file.metadata().is_ok_and(|it| !it.is_file() && !it.is_dir()) {
+            return Ok(junit);
+        }
+        junit.write(&[&runner_failure("the run did not finish")]).map(|()| junit)
     }
 
-    pub fn write(&self, report: &Report) -> Result<()> {
-        let mut suites = self.kept.clone();
-        for suite in &report.suites {
-            let (name, seconds) = (escape(&suite.name), suite.time.as_secs_f64());
-            let opening = format!("  <testsuite name=\"{name}\"");
-            // In a container, an earlier run of cargo can have had the same process id.
-            if self.kept.contains(&opening) {
-                suites.clear();
-            }
-            let cases = String::from_iter(suite.cases.iter().map(|case| render_case(case, &name)));
-            suites += &format!(
-                "{opening} {} time=\"{seconds:.3}\">\n{cases}  </testsuite>\n",
-                totals(&cases)
-            );
+    /// Writes the results. `error` is what the command fails with, which no case may explain.
+    pub fn finish(self, report: &Report, error: Option<&Error>) -> Result<()> {
+        let unexplained = error.filter(|_| report.counts().failed == 0);
+        let failure = unexplained.map(|error| runner_failure(&format!("{error:#}")));
+        self.write(&Vec::from_iter(report.suites.iter().chain(&failure)))
+    }
+
+    fn write(&self, suites: &[&Suite]) -> Result<()> {
+        let _lock = self.lock().with_context(|| format!("cannot write {}", self.file.display()))?;
+        let mut xml = self.other_sections();
+        if self.run.is_some() {
+            xml += &format!("{SECTION}{}", self.key);
+        }
+        for suite in suites {
+            let is_free = |name: &String| !xml.contains(&format!("<testsuite name=\"{name}\""));
+            let name = numbered(&escape(&suite.name)).find(is_free).unwrap_or_default();
+            xml += &render_suite(suite, &name);
         }
         let head = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
-        let xml = format!(
-            "{head}\n<testsuites {}>\n{}{suites}</testsuites>\n",
-            totals(&suites),
-            self.mark
-        );
-        let folder = self.file.parent().map_or(Ok(()), fs::create_dir_all);
-        folder
-            .and_then(|()| fs::write(self.file, xml))
-            .with_context(|| format!("cannot write {}", self.file.display()))
+        let run = self.run.as_deref().unwrap_or_default();
+        let xml = format!("{head}\n<testsuites {}>\n{run}{xml}{END}", totals(&xml));
+        file::write(self.file, xml).inspect_err(|_| self.remove_if_green())
     }
+
+    /// Makes the file's folder, and keeps the other programs of the run from writing meanwhile.
+    fn lock(&self) -> Result<Option<File>> {
+        let file = path::absolute(self.file)?;
+        let folder = file.parent().unwrap_or(&file);
+        fs::create_dir_all(folder)?;
+        if self.run.is_none() {
+            return Ok(None);
+        }
+        let lock = File::open(folder)?;
+        lock.lock()?;
+        Ok(Some(lock))
+    }
+
+    /// What the other programs of this run of cargo have written.
+    fn other_sections(&self) -> String {
+        let Some(run) = self.run.as_ref().filter(|_| self.file.is_file()) else {
+            return String::new();
+        };
+        let old = fs::read_to_string(self.file).unwrap_or_default();
+        let sections = old.split_once(run).unwrap_or_default().1.trim_end_matches(END);
+        let others = sections.split(SECTION).skip(1).filter(|it| !it.starts_with(&self.key));
+        others.flat_map(|section| [SECTION, section]).collect()
+    }
+
+    /// On a full disk the old file cannot be replaced, and it must not pass for this run's.
+    fn remove_if_green(&self) {
+        let is_green = |xml: String| !xml.contains("<failure ");
+        if self.file.is_file() && fs::read_to_string(self.file).is_ok_and(is_green) {
+            // If the folder is read-only, emptying the file is the next best thing.
+            let _ = fs::remove_file(self.file).or_else(|_| fs::write(self.file, ""));
+        }
+    }
+}
+
+fn runner_failure(reason: &str) -> Suite {
+    let case = CaseResult::new("runner", Outcome::Failed(reason.to_owned()));
+    Suite { name: "quarry-xtask".to_owned(), cases: vec![case], ..Suite::default() }
+}
+
+/// `name`, `name#2`, `name#3` and so on. GitLab keeps only the first case of each name.
+fn numbered(name: &str) -> impl Iterator<Item = String> {
+    (1..).map(move |number| if number == 1 { name.to_owned() } else { format!("{name}#{number}") })
+}
+
+fn render_suite(suite: &Suite, class: &str) -> String {
+    let (mut names, mut taken, mut cases) = (HashMap::new(), HashSet::new(), String::new());
+    for case in &suite.cases {
+        let names = names.entry(&case.name).or_insert_with(|| numbered(&case.name));
+        let name = names.find(|name| taken.insert(name.clone())).unwrap_or_default();
+        cases += &render_case(case, &name, class);
+    }
+    let (totals, seconds) = (totals(&cases), suite.time.as_secs_f64());
+    format!(
+        "  <testsuite name=\"{class}\" {totals} time=\"{seconds:.3}\">\n{cases}  </testsuite>\n"
+    )
 }
 
 /// Counts by tags, which is sound because text has been escaped.
@@ -62,7 +143,7 @@ fn totals(xml: &str) -> String {
     format!(r#"tests="{tests}" failures="{failed}" errors="0" skipped="{skipped}""#)
 }
 
-fn render_case(case: &CaseResult, class: &str) -> String {
+fn render_case(case: &CaseResult, name: &str, class: &str) -> String {
     let body = match &case.outcome {
         Outcome::Passed => String::new(),
         Outcome::Skipped(reason) => format!("<skipped message=\"{}\"/>", escape(reason)),
@@ -71,7 +152,7 @@ fn render_case(case: &CaseResult, class: &str) -> String {
             format!("<failure message=\"{}\">{}</failure>", escape(reason), escape(case.log.text()))
         }
     };
-    let (name, seconds) = (escape(&case.name), case.time.as_secs_f64());
+    let (name, seconds) = (escape(name), case.time.as_secs_f64());
     format!(
         "    <testcase classname=\"{class}\" name=\"{name}\" time=\"{seconds:.3}\">{body}</testcase>\n"
     )
@@ -96,37 +177,47 @@ fn escape(text: &str) -> String {
 
 #[cfg(test)]
 mod tests {
-    use super::super::report::Suite;
     use super::*;
+
+    fn report(suite: &str, cases: Vec<CaseResult>) -> Report {
+        Report { suites: vec![Suite { name: suite.into(), cases, ..Suite::default() }] }
+    }
+
+    fn passed(name: &str) -> CaseResult {
+        CaseResult::new(name, Outcome::Passed)
+    }
 
     #[test]
     fn the_programs_of_one_cargo_test_share_a_file() {
         let file = tempfile::NamedTempFile::new().unwrap();
-        let cases_after = |name: &str, share| {
-            let cases = vec![CaseResult::new("case", Outcome::Passed)];
-            let report =
-                Report { suites: vec![Suite { name: name.into(), cases, ..Suite::default() }] };
-            Junit::create(file.path(), share).unwrap().write(&report).unwrap();
-            fs::read_to_string(&file).unwrap().matches("<testcase").count()
+        let begin = |program: &str| Junit::begin(file.path(), &[program.into()]).unwrap();
+        let count = |part: &str| fs::read_to_string(&file).unwrap().matches(part).count();
+        let finish = |junit: Junit| {
+            junit.finish(&report("os", vec![passed("case")]), None).unwrap();
+            (count("<testcase"), count("<failure"))
         };
-        let runs = [("a", true), ("b", true), ("a", true), ("b", false), ("c", true)];
-        assert_eq!(runs.map(|(name, share)| cases_after(name, share)), [1, 2, 1, 1, 1]);
+        let (a, b) = (begin("deps/a"), begin("deps/b"));
+        assert_eq!([finish(b), finish(a)], [(2, 1), (2, 0)]);
+        assert_eq!((count("classname=\"os\""), count("classname=\"os#2\"")), (1, 1));
+        let later = ["deps/a", "os.img", "deps/c"].map(|program| finish(begin(program)));
+        assert_eq!(later, [(2, 0), (1, 0), (1, 0)]);
     }
 
     #[test]
-    fn a_guests_text_stays_text() {
+    fn a_guests_text_stays_text_and_names_are_unique() {
         let mut failed = CaseResult::new("Cache<T>", Outcome::Failed("said \"no\"".into()));
         failed.log.push("</failure> & \0");
-        let cases = vec![failed, CaseResult::new("b", Outcome::Skipped("one CPU".into()))];
+        let skipped = CaseResult::new("b", Outcome::Skipped("one CPU".into()));
+        let report = report("os", vec![failed, skipped, passed("b#2"), passed("b")]);
         let file = tempfile::NamedTempFile::new().unwrap();
-        let report = Report { suites: vec![Suite { cases, ..Suite::default() }] };
-        Junit::create(file.path(), false).unwrap().write(&report).unwrap();
+        Junit::begin(file.path(), &[]).unwrap().finish(&report, None).unwrap();
         let xml = fs::read_to_string(file).unwrap();
         for part in [
-            r#"<testsuites tests="2" failures="1" errors="0" skipped="1">"#,
+            r#"<testsuites tests="4" failures="1" errors="0" skipped="1">"#,
             r#"name="Cache&lt;T&gt;""#,
             "<failure message=\"said &quot;no&quot;\">&lt;/failure&gt; &amp; \u{fffd}\n</failure>",
             r#"<skipped message="one CPU"/>"#,
+            r#"name="b#3""#,
         ] {
             assert!(xml.contains(part), "{part} is not in {xml}");
         }

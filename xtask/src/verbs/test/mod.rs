@@ -1,27 +1,30 @@
 //! `cargo xtask test`: the host tests, then the kernel's cases in QEMU.
 
-mod formats;
 mod host;
 mod junit;
 mod matrix;
+mod program;
 mod qemu;
 mod report;
 mod selection;
 mod sources;
 mod unchanged;
 
+use std::ffi::OsString;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
+use crate::base::file::TempDir;
 use crate::base::status;
 use crate::guest::{GuestArgs, Machine};
 use crate::kernel::checkout::{Checkout, Program};
-use crate::kernel::project::Project;
 use crate::kernel::{Boot, Kernel, KernelArgs};
 use host::HostSuite;
 use junit::Junit;
+pub use junit::find_junit;
+pub use program::is_test_program;
 use qemu::QemuSuite;
 use report::Report;
 use selection::Selection;
@@ -74,7 +77,21 @@ struct Suites {
     adopt: bool,
 }
 
-pub fn command(args: Args) -> Result<()> {
+/// Runs the tests. `words` is the command line, which tells this run from others in a JUnit file.
+pub fn command(args: &Args, words: &[OsString]) -> Result<()> {
+    let junit = args.junit.as_deref().map(|file| Junit::begin(file, words)).transpose()?;
+    let mut report = Report::default();
+    let outcome = run(args, &mut report);
+    let written = junit.map_or(Ok(()), |junit| junit.finish(&report, outcome.as_ref().err()));
+    written.and(outcome)
+}
+
+/// Records in the JUnit `file` that the command line `words` ran no test, because of `error`.
+pub fn refuse(file: &Path, words: &[OsString], error: &anyhow::Error) -> Result<()> {
+    Junit::begin(file, words)?.finish(&Report::default(), Some(error))
+}
+
+fn run(args: &Args, report: &mut Report) -> Result<()> {
     let Suites { host, qemu, loom, sanitize, lto, adopt } = args.suites;
     let default = !(host || qemu || loom || sanitize || lto || adopt);
     let (is_own, filters) = (args.kernel.foreign().is_none(), &args.selection.filters);
@@ -84,10 +101,8 @@ pub fn command(args: Args) -> Result<()> {
         Checkout::find().map(|checkout| sources::mention(&checkout.root().join("tests"), filters))
     };
     let qemu = qemu || args.matrix || default && (!is_own || may_match()?);
-
-    let mut report = Report::default();
-    let junit =
-        args.junit.as_deref().map(|file| Junit::create(file, args.one_of_many)).transpose()?;
+    // No kernel has ignored cases.
+    let qemu = qemu && !args.selection.ignored;
 
     let host_suites = [
         (host, HostSuite::Plain),
@@ -102,32 +117,26 @@ pub fn command(args: Args) -> Result<()> {
     for (_, suite) in host_suites.into_iter().filter(|(chosen, _)| *chosen) {
         report.add(suite.run(&Checkout::find()?, &args.selection)?);
     }
-    let outcome = kernel.map_or(Ok(()), |kernel| run_in_qemu(&args, kernel, &mut report));
+    kernel.map_or(Ok(()), |kernel| run_in_qemu(args, kernel, report))?;
 
-    junit.map_or(Ok(()), |junit| junit.write(&report))?;
-    outcome?;
     if args.selection.list {
         return report.check_listing();
     }
     report.conclude()?;
-    if report.counts().total() > 0 || filters.is_empty() && !is_own {
-        return Ok(());
-    }
-    // Failing would keep cargo from reaching the program that does have such a case.
-    let is_elsewhere = |project: Project| sources::mention(project.root(), filters);
-    let (is_elsewhere, filters) =
-        (args.one_of_many && Project::of(None).is_some_and(is_elsewhere), filters.join(" "));
-    ensure!(is_elsewhere, "no test matches `{filters}`");
-    status("Note", format_args!("no case of this program matches `{filters}`"));
+    // As under libtest, a program of cargo's passes with no match: another may have the case.
+    let may_be_empty =
+        args.one_of_many || filters.is_empty() && (!is_own || args.selection.ignored);
+    ensure!(report.counts().total() > 0 || may_be_empty, "no test matches `{}`", filters.join(" "));
     Ok(())
 }
 
 fn run_in_qemu(args: &Args, mut kernel: Kernel, report: &mut Report) -> Result<()> {
-    let pattern = tempfile::NamedTempFile::new()?;
+    let scratch = TempDir::new()?;
     if kernel.ramdisk.is_none() && matches!(kernel.boot, Boot::Loader) {
+        let pattern = scratch.path().join("ramdisk");
         let bytes: Vec<u8> = (0..=250).cycle().take(RAMDISK_BYTES).collect();
         fs::write(&pattern, bytes).context("cannot write the ramdisk")?;
-        kernel.ramdisk = Some(pattern.path().to_owned());
+        kernel.ramdisk = Some(pattern);
     }
     let suite = QemuSuite {
         is_own: args.kernel.foreign().is_none(),

@@ -4,16 +4,21 @@
 //! we name it. We therefore always know which case a panic, hang or reset belongs to. It
 //! costs that case and that boot; the rest run after a new one.
 
+use std::collections::HashMap;
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::report::{CaseResult, Log, Outcome, Suite};
+use super::program::without_hash;
+use super::report::Suite;
 use super::selection::Selection;
 use super::unchanged::Follower;
 use crate::base::status;
-use crate::guest::{Case, Control, Deadline, Event, Exit, Guest, Launch, Machine};
+use crate::guest::{
+    Case, CaseResult, Control, Deadline, End, Event, Expected, Guest, Launch, Log, MOST_CASES,
+    Machine, Outcome, Results, too_many_cases,
+};
 use crate::kernel::Kernel;
 use crate::kernel::checkout::Profile;
 use crate::setup::Firmware;
@@ -27,6 +32,12 @@ const LEAST_BOOT_LIMIT: Duration = Duration::from_secs(20);
 /// What the firmware and the loader are allowed on top of the limit, before a kernel's first words.
 const BIOS_TIME: Duration = Duration::from_secs(3);
 const UEFI_TIME: Duration = Duration::from_secs(15);
+
+/// The most that the names and expected messages of a kernel's cases may add up to.
+const MOST_ANNOUNCED_BYTES: usize = MOST_CASES * 256;
+
+const SILENT_CASE: &str = "(The case printed nothing. If no case of this kernel ever starts, see whether \
+                           an interrupt handler reads the serial port and takes the runner's orders.)";
 
 /// Which of the selected cases a shape runs.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -61,30 +72,44 @@ pub struct QemuSuite {
     pub timeout: Option<Duration>,
 }
 
-/// What a guest said up to the moment that it wanted input, or died.
-#[derive(Default)]
-struct Turn {
-    log: Log,
+/// What a guest did up to the moment that it wanted an order, or ended.
+struct Step {
+    end: End,
+    /// The cases that it announced.
     cases: Vec<Case>,
-    verdict: Option<Outcome>,
-    /// Set if the guest will say no more.
-    death: Option<Death>,
+    /// What it printed. The results have this only for a failure.
+    log: Log,
+    results: Results,
 }
 
-enum Death {
-    Panic,
-    CleanExit,
-    Other(String),
-}
-
-impl Death {
-    fn reason(&self) -> String {
-        match self {
-            Self::Panic => "panicked".to_owned(),
-            Self::CleanExit => Exit::Success.to_string(),
-            Self::Other(reason) => reason.clone(),
-        }
+impl Step {
+    /// The step as one case, which fails if any of its results does.
+    fn into_case(self, name: &str) -> CaseResult {
+        let decisive = self.results.first_failure().map(|(case, _)| case).or(self.results.last());
+        let outcome = decisive.map_or(Outcome::Passed, |case| case.outcome.clone());
+        CaseResult { log: self.log, ..CaseResult::new(name, outcome) }
     }
+}
+
+/// A case, and the line that runs it.
+struct Order {
+    case: Case,
+    line: String,
+}
+
+/// The order for each case. A case with the name of an earlier one is asked for by its number among
+/// those of that name, which a kernel must either understand or fail.
+fn orders(cases: Vec<Case>) -> impl Iterator<Item = Order> {
+    let mut seen = HashMap::<String, usize>::new();
+    cases.into_iter().map(move |mut case| {
+        let number = *seen.entry(case.name.clone()).and_modify(|count| *count += 1).or_insert(1);
+        let mut line = format!("run {}", case.name);
+        if number > 1 {
+            line += &format!(" {number}");
+            case.name += &format!("#{number}");
+        }
+        Order { case, line }
+    })
 }
 
 impl QemuSuite {
@@ -93,158 +118,166 @@ impl QemuSuite {
         let mut suite = Suite { name: self.name(), ..Suite::default() };
         status("Testing", &suite.name);
         let mut follower = Follower::new(&self.selection);
-        let (guest, boot) = self.boot(Some(&mut follower))?;
-        let mut cases = boot.cases.clone();
-        cases.retain(|case| self.selection.includes(&case.name) && self.scope.includes(case));
-        let mut filtered_out = boot.cases.len() - cases.len();
+        let (guest, mut boot) = self.boot(Some(&mut follower))?;
+        let announced = boot.cases.len();
+        let is_wanted = |Order { case, .. }: &Order| {
+            self.selection.includes(&case.name) && self.scope.includes(case)
+        };
+        let mut orders = Vec::from_iter(orders(std::mem::take(&mut boot.cases)).filter(is_wanted));
+        let mut filtered_out = announced - orders.len();
 
-        if let Some(death) = &boot.death {
-            let is_clean = matches!(death, Death::CleanExit) && boot.cases.is_empty();
-            (suite.cases, filtered_out) =
-                follower.finish((!is_clean).then(|| death.reason()).as_deref())?;
+        if boot.end != End::Continued {
+            (suite.cases, filtered_out) = follower.finish(boot.results)?;
         } else if self.selection.list {
-            for case in &cases {
+            for Order { case, .. } in &orders {
                 writeln!(io::stdout(), "{}: test", case.name)?;
             }
             return Ok(suite);
         } else {
             // Those that end a boot go last, which saves one.
-            cases.sort_by_key(|case| (case.alone, case.should_panic.is_some()));
-            suite.cases = self.run_cases(&cases, guest, boot)?;
+            orders.sort_by_key(|Order { case, .. }| (case.alone, case.should_panic.is_some()));
+            suite.cases = self.run_cases(&orders, guest, boot)?.into_vec();
         }
         suite.time = started.elapsed();
         suite.print_ending(filtered_out)?;
         Ok(suite)
     }
 
-    fn run_cases(
-        &self,
-        cases: &[Case],
-        mut guest: Guest,
-        mut boot: Turn,
-    ) -> Result<Vec<CaseResult>> {
+    fn run_cases(&self, orders: &[Order], guest: Guest, boot: Step) -> Result<Results> {
         let mut out = io::stdout();
-        writeln!(out, "\nrunning {} test{}", cases.len(), if cases.len() == 1 { "" } else { "s" })?;
-        let mut results = Vec::new();
-        let mut spent = false;
-        for (index, case) in cases.iter().enumerate() {
+        let plural = if orders.len() == 1 { "" } else { "s" };
+        writeln!(out, "\nrunning {} test{plural}", orders.len())?;
+        let mut results = Results::default();
+        let boot = boot.into_case("boot");
+        // Every boot prints much the same, so only the first case that fails is given that.
+        let mut boot_log = boot.failure().is_none().then(|| boot.log.clone());
+        if boot_log.is_none() {
+            results.push(boot);
+        }
+        // A guest that is ready for another case.
+        let mut ready = Some(guest);
+        let mut cannot_boot = false;
+        for (index, order @ Order { case, .. }) in orders.iter().enumerate() {
             let note = if case.should_panic.is_some() { " - should panic" } else { "" };
             write!(out, "test {}{note} ... ", case.name)?;
             out.flush()?;
-            if boot.death.is_none() && (spent || case.alone && index > 0) {
-                drop(guest);
-                (guest, boot) = self.boot(None)?;
+            ready.take_if(|_| case.alone && index > 0);
+            if ready.is_none() && !cannot_boot {
+                let (guest, boot) = self.boot(None)?;
+                cannot_boot = boot.end != End::Continued;
+                ready = (!cannot_boot).then_some(guest);
+                let mut reboot = boot.into_case("reboot");
+                if cannot_boot && reboot.failure().is_none() {
+                    reboot.outcome = Outcome::Failed("the guest asked for no order".to_owned());
+                }
+                if reboot.failure().is_some() {
+                    results.push(reboot);
+                }
             }
-
-            let started = Instant::now();
-            let (outcome, log) = if let Some(death) = &boot.death {
-                (Outcome::Failed(format!("the reboot failed: {}", death.reason())), Log::default())
-            } else {
-                guest.send(&format!("run {}", case.name));
-                let limit = self.timeout.unwrap_or(self.slowed(case.timeout.unwrap_or(CASE_LIMIT)));
-                let turn = self.listen(&mut guest, limit, None)?;
-                let outcome = judge(case, &turn);
-                // After a failure the kernel's state is in doubt, and must not taint the next case.
-                spent = turn.death.is_some() || case.alone || matches!(outcome, Outcome::Failed(_));
-                (outcome, turn.log)
+            let mut result = match ready.take() {
+                Some(guest) => self.run_case(order, guest, &mut ready)?,
+                None => CaseResult::new(&case.name, Outcome::NeverReached),
             };
-            writeln!(out, "{}", outcome)?;
-            let (printed, mut log) = (log, boot.log.clone());
-            log.push(&format!("(case starts)\n{}", printed.text()));
-            results.push(CaseResult {
-                name: case.name.clone(),
-                outcome,
-                log,
-                time: started.elapsed(),
-            });
+            writeln!(out, "{}", result.outcome)?;
+            if let Some(mut log) = boot_log.take_if(|_| result.failure().is_some()) {
+                log.push(&format!("(case starts)\n{}", result.log.text()));
+                result.log = log;
+            }
+            results.push(result);
         }
 
-        if !spent && boot.death.is_none() {
+        if let Some(mut guest) = ready {
             guest.send("exit");
-            let turn = self.listen(&mut guest, self.slowed(CASE_LIMIT), None)?;
-            if !matches!(turn.death, Some(Death::CleanExit)) {
-                let reason =
-                    turn.death.map_or("the guest did not exit".into(), |death| death.reason());
-                results.push(CaseResult {
-                    log: turn.log,
-                    ..CaseResult::new("exit", Outcome::Failed(reason))
-                });
+            let limit = self.timeout.unwrap_or(CASE_LIMIT).max(LEAST_BOOT_LIMIT);
+            let exit = self.listen(&mut guest, Expected::Exit, self.slowed(limit), None)?;
+            if exit.results.first_failure().is_some() {
+                results.push(exit.into_case("exit"));
             }
         }
         Ok(results)
     }
 
+    /// Leaves `guest` in `ready` if it is fit for another case.
+    fn run_case(
+        &self,
+        Order { case, line }: &Order,
+        mut guest: Guest,
+        ready: &mut Option<Guest>,
+    ) -> Result<CaseResult> {
+        let started = Instant::now();
+        guest.send(line);
+        let expected = case.should_panic.as_deref().map_or(Expected::Result, Expected::Panic);
+        let limit = self.timeout.unwrap_or(self.slowed(case.timeout.unwrap_or(CASE_LIMIT)));
+        let mut step = self.listen(&mut guest, expected, limit, None)?;
+        if matches!(step.end, End::TimedOut(_)) && step.log.text().trim().is_empty() {
+            step.log.push(SILENT_CASE);
+        }
+        let is_waiting = step.end == End::Continued;
+        let result = CaseResult { time: started.elapsed(), ..step.into_case(&case.name) };
+        // After a failure the kernel's state is in doubt, and must not taint the next case.
+        *ready = (is_waiting && !case.alone && result.failure().is_none()).then_some(guest);
+        Ok(result)
+    }
+
     /// The first boot has a `follower`, in case the kernel never asks for orders.
-    fn boot(&self, follower: Option<&mut Follower>) -> Result<(Guest, Turn)> {
+    fn boot(&self, follower: Option<&mut Follower>) -> Result<(Guest, Step)> {
         let mut guest = Launch::new(&self.kernel, &self.machine)?.start()?;
         let limit = match self.timeout {
             Some(limit) if follower.is_some() && !self.is_own => limit,
             Some(limit) => limit.max(LEAST_BOOT_LIMIT),
             None => self.slowed(BOOT_LIMIT),
         };
-        let turn = self.listen(&mut guest, limit, follower)?;
-        Ok((guest, turn))
+        let step = self.listen(&mut guest, Expected::Boot, limit, follower)?;
+        Ok((guest, step))
     }
 
     fn listen(
         &self,
         guest: &mut Guest,
+        expected: Expected,
         limit: Duration,
         mut follower: Option<&mut Follower>,
-    ) -> Result<Turn> {
+    ) -> Result<Step> {
         let firmware = if self.machine.firmware == Firmware::Uefi { UEFI_TIME } else { BIOS_TIME };
-        let mut allowed = if follower.is_some() { limit + firmware } else { limit };
-        let mut started = Instant::now();
-        let mut turn = Turn::default();
-        let death = loop {
-            let left = allowed.saturating_sub(started.elapsed());
-            match guest.next(if self.machine.gdb { Deadline::NEVER } else { Deadline::after(left) })
+        let mut deadline =
+            Deadline::after(if follower.is_some() { limit + firmware } else { limit });
+        let (mut cases, mut announced_bytes, mut log) = (Vec::new(), 0, Log::default());
+        let end = loop {
+            let event = match guest.next(if self.machine.gdb { Deadline::NEVER } else { deadline })
             {
-                Ok(Event::Line(line)) => {
-                    if self.hear(&line, &mut turn, &mut follower)? {
-                        (started, allowed) = (Instant::now(), limit);
-                    }
+                Ok(event) => event,
+                Err(error) => break End::Abandoned(format!("{error:#}")),
+            };
+            let end = guest.end_of(&event);
+            let line = match event {
+                Event::Line(line) => Some(line),
+                Event::TimedOut => guest.unfinished_line(),
+                Event::Control(Control::Case(case)) => {
+                    announced_bytes +=
+                        case.name.len() + case.should_panic.as_ref().map_or(0, String::len);
+                    cases.push(case);
+                    None
                 }
-                Ok(Event::Control(Control::Ready)) => return Ok(turn),
-                Ok(Event::Control(Control::Case(case))) => turn.cases.push(case),
-                Ok(Event::Control(Control::Ok)) => {
-                    turn.verdict = turn.verdict.or(Some(Outcome::Passed))
+                _ => None,
+            };
+            if let Some(line) = line {
+                if self.selection.nocapture {
+                    writeln!(io::stdout(), "{line}")?;
                 }
-                Ok(Event::Control(Control::Failed)) => {
-                    turn.verdict = Some(Outcome::Failed("failed".into()))
+                log.push(&line);
+                if let Some(follower) = &mut follower {
+                    deadline = follower.hear(&line, guest.transcript(), limit)?.unwrap_or(deadline);
                 }
-                Ok(Event::Control(Control::Skipped(why))) => {
-                    turn.verdict = turn.verdict.or(Some(Outcome::Skipped(why)));
+            }
+            match end {
+                Some(end) => break end,
+                None if cases.len() > MOST_CASES || announced_bytes > MOST_ANNOUNCED_BYTES => {
+                    break End::Abandoned(too_many_cases());
                 }
-                Ok(Event::Control(Control::Bench(..))) => {}
-                Ok(Event::Control(Control::Panic)) => break Death::Panic,
-                Ok(Event::Exited(Exit::Success)) => break Death::CleanExit,
-                Ok(Event::Exited(exit)) => break Death::Other(exit.to_string()),
-                Ok(Event::TimedOut) => {
-                    let reason = format!("timed out after {:.0?}", started.elapsed());
-                    if let Some(line) = guest.unfinished_line() {
-                        self.hear(&line, &mut turn, &mut follower)?;
-                    }
-                    break Death::Other(reason);
-                }
-                Err(error) => break Death::Other(format!("{error:#}")),
+                None => {}
             }
         };
-        Ok(Turn { death: Some(death), ..turn })
-    }
-
-    /// Returns whether the time limit starts again.
-    fn hear(
-        &self,
-        line: &str,
-        turn: &mut Turn,
-        follower: &mut Option<&mut Follower>,
-    ) -> Result<bool> {
-        if self.selection.nocapture {
-            writeln!(io::stdout(), "{line}")?;
-        }
-        turn.log.push(line);
-        follower.as_mut().map_or(Ok(false), |follower| follower.hear(line))
+        Ok(Step { results: guest.finish_step(end.clone(), expected), end, cases, log })
     }
 
     /// Limits are written for a release build on a few CPUs.
@@ -254,48 +287,11 @@ impl QemuSuite {
     }
 
     fn name(&self) -> String {
-        let file = self.kernel.file().file_name().unwrap_or_default().display();
+        let file = self.kernel.file().file_name().unwrap_or_default().to_string_lossy();
+        // The hash changes with every dependency, and CI servers follow a case by its suite's name.
+        let file = without_hash(&file).unwrap_or(&file);
         let profile = if self.profile == Profile::Debug { " (debug)" } else { "" };
         let name = format!("{file}{profile} on {}, {}", self.machine, self.machine.cmdline);
         name.trim_end_matches([',', ' ']).to_owned()
-    }
-}
-
-fn judge(case: &Case, turn: &Turn) -> Outcome {
-    let failed = |reason: &str| Outcome::Failed(reason.to_owned());
-    match (&turn.death, &turn.verdict, &case.should_panic) {
-        (Some(Death::Panic), None, Some(text)) if turn.log.text().contains(text) => Outcome::Passed,
-        (Some(Death::Panic), None, Some(text)) => {
-            failed(&format!("panicked, but without `{text}`"))
-        }
-        (Some(death), ..) => failed(&death.reason()),
-        (None, Some(Outcome::Passed), Some(_)) => failed("did not panic"),
-        (None, Some(verdict), _) => verdict.clone(),
-        (None, None, _) => failed("the guest gave no verdict"),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_expected_panic_must_be_a_panic_and_say_the_right_thing() {
-        let case = Case { should_panic: Some("double free".into()), ..Case::default() };
-        let ending = |log: &str, verdict, death| {
-            let mut turn = Turn { verdict, death, ..Turn::default() };
-            turn.log.push(log);
-            judge(&case, &turn)
-        };
-        assert_eq!(ending("a double free", None, Some(Death::Panic)), Outcome::Passed);
-        for wrong in [
-            ending("out of memory", None, Some(Death::Panic)),
-            ending("double free", None, Some(Death::CleanExit)),
-            ending("double free", Some(Outcome::Passed), None),
-            ending("double free", Some(Outcome::Passed), Some(Death::Panic)),
-            ending("double free", None, None),
-        ] {
-            assert!(matches!(wrong, Outcome::Failed(_)), "{wrong:?}");
-        }
     }
 }

@@ -23,6 +23,9 @@ pub struct Selection {
     /// Run the host's ignored tests too
     #[arg(long)]
     pub include_ignored: bool,
+    /// Run only the host's ignored tests; a kernel has none
+    #[arg(long, conflicts_with = "include_ignored")]
+    pub ignored: bool,
 
     // Editors and cargo pass these to a runner. Our output is plain and short already.
     #[arg(long = "quiet", short = 'q', hide = true)]
@@ -31,6 +34,13 @@ pub struct Selection {
     _color: Option<String>,
     #[arg(long = "format", hide = true, value_parser = ["pretty", "terse"])]
     _format: Option<String>,
+    // A kernel has one kind of case, so `cargo bench` runs the same ones as `cargo test`.
+    #[arg(long = "bench", hide = true)]
+    _bench: bool,
+    #[arg(long = "test", hide = true)]
+    _test: bool,
+    #[arg(short = 'Z', hide = true, value_parser = ["unstable-options"])]
+    _unstable: Option<String>,
 }
 
 impl Selection {

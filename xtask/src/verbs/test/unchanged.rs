@@ -4,49 +4,62 @@
 //! asked for a list, told which cases to run, or restarted after the one that crashed.
 
 use std::io::{self, Write};
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-use super::formats::Transcript;
-use super::report::{CaseResult, Outcome};
 use super::selection::Selection;
 use crate::base::status;
+use crate::guest::{CaseResult, Deadline, MOST_CASES, Outcome, Results, Transcript};
+
+/// The whole boot may take the limit of one case for each case in its largest plan, and this many
+/// more. That ends a kernel that makes up new cases for ever.
+const SPARE_LIMITS: u32 = 20;
 
 const NO_LIST: &str = "this kernel starts its cases unasked, so it cannot list them, and was stopped. \
                        One that uses quarry-harness can";
 
 pub struct Follower<'a> {
     selection: &'a Selection,
-    transcript: Transcript,
     /// How many results have been printed or passed over.
     shown: usize,
-    has_spoken: bool,
+    /// When the kernel first printed something.
+    first_words: Option<Instant>,
 }
 
 impl<'a> Follower<'a> {
     pub fn new(selection: &'a Selection) -> Self {
-        Self { selection, transcript: Transcript::default(), shown: 0, has_spoken: false }
+        Self { selection, shown: 0, first_words: None }
     }
 
-    /// Takes a line, and returns whether the time limit should start again: it does for the
-    /// kernel's first words, and for each case.
-    pub fn hear(&mut self, line: &str) -> Result<bool> {
-        let before = (self.has_spoken, self.transcript.last_step());
-        self.has_spoken |= !line.trim().is_empty();
-        self.transcript.read(line);
-        if self.transcript.has_plan() {
+    /// Shows the results that `line` has added to `transcript`, and returns the deadline once the
+    /// kernel has spoken. The `limit` starts with its first words, and again with each new case.
+    pub fn hear(
+        &mut self,
+        line: &str,
+        transcript: &Transcript,
+        limit: Duration,
+    ) -> Result<Option<Deadline>> {
+        if transcript.has_plan() {
             ensure!(!self.selection.list, NO_LIST);
-            self.show(&self.transcript.settled()[self.shown..])?;
-            self.shown = self.transcript.settled().len();
+            let new = transcript.settled().get(self.shown..).unwrap_or_default();
+            self.show(new)?;
+            self.shown += new.len();
         }
-        Ok(before != (self.has_spoken, self.transcript.last_step()))
+        if !line.trim().is_empty() {
+            self.first_words.get_or_insert_with(Instant::now);
+        }
+        Ok(self.first_words.map(|first| {
+            let planned = transcript.largest_plan().min(MOST_CASES) as u32;
+            let whole_boot = Deadline::since(first, limit.saturating_mul(planned + SPARE_LIMITS));
+            Deadline::since(transcript.last_progress().unwrap_or(first), limit).min(whole_boot)
+        }))
     }
 
-    /// The selected results, and how many others there were. `trouble` is what was wrong with
-    /// the way that the kernel ended.
-    pub fn finish(mut self, trouble: Option<&str>) -> Result<(Vec<CaseResult>, usize)> {
-        ensure!(!self.selection.list || trouble.is_some(), NO_LIST);
-        let mut results = std::mem::take(&mut self.transcript).finish(trouble);
+    /// The selected results, and how many others there were.
+    pub fn finish(self, results: Results) -> Result<(Vec<CaseResult>, usize)> {
+        ensure!(!self.selection.list || results.first_failure().is_some(), NO_LIST);
+        let mut results = results.into_vec();
         self.show(&results[self.shown..])?;
         let all = results.len();
         results.retain(|case| self.is_shown(case));
