@@ -308,7 +308,7 @@ impl fmt::Display for CacheStep {
                 write!(f, "a grace period begins for {}", Count(objects, "object"))
             }
             Self::GraceOver { objects } => {
-                write!(f, "every CPU has been quiet: releasing {}", Count(objects, "object"))
+                write!(f, "the grace period is over: releasing {}", Count(objects, "object"))
             }
             Self::Evacuate { frame, objects } => {
                 write!(f, "emptying the slab at frame {frame} of {}", Count(objects, "object"))
