@@ -11,7 +11,8 @@ const ODD: &str = "-m 256M,slots=1,maxmem=1G -smp 3 \
 
 #[test]
 fn the_cases_for_nodes_pass_where_some_lack_memory_or_cpus() {
-    succeeds(xtask("test --qemu nodes:: --qemu-args").arg(ODD)).has(&["7 passed, 0 failed"]);
+    succeeds(xtask("test --qemu nodes:: just_enough_memory --qemu-args").arg(ODD))
+        .has(&["8 passed, 0 failed"]);
 }
 
 #[test]

@@ -141,6 +141,14 @@ fn whatis_takes_what_free_takes_and_typos_get_a_suggestion() {
 }
 
 #[test]
+fn caches_of_one_name_do_not_share_their_slabs() {
+    let script = "alloc 24 --cache scattered; scatter 10; cache scattered; whatis 1";
+    let printed = succeeds(xtask("run --cpus 1 --exec").arg(script));
+    printed.has(&["cache scattered: objects of 24 bytes", "cache scattered: objects of 64 bytes"]);
+    assert!(!printed.stdout.contains("shares its slabs"), "{}", printed.stdout);
+}
+
+#[test]
 fn a_page_that_cannot_be_written_is_refused_at_once() {
     fails(&mut xtask("view --out no/such/page.html")).has(&["there is no folder no/such"]);
     fails(&mut xtask("view --out .")).has(&["is a folder"]);

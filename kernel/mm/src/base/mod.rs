@@ -5,6 +5,7 @@ pub(crate) mod cpu;
 pub(crate) mod error;
 pub(crate) mod event;
 pub(crate) mod fault;
+pub(crate) mod fault_report;
 pub(crate) mod fit;
 pub(crate) mod flags;
 pub(crate) mod list;
@@ -19,7 +20,6 @@ pub(crate) mod topology;
 pub(crate) mod tree;
 pub(crate) mod units;
 pub(crate) mod watch;
-pub(crate) mod wording;
 pub(crate) mod zones;
 
 use core::alloc::Layout;

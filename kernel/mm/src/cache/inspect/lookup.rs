@@ -4,6 +4,7 @@ use core::ptr::NonNull;
 
 use crate::base::fault::Caller;
 use crate::base::sync::SpinLock;
+use crate::cache::CacheId;
 use crate::cache::state::{CacheRef, Caches, on_each_cpu};
 use crate::magazine::Magazine;
 use crate::reclaim::ReclaimGuard;
@@ -108,6 +109,12 @@ impl<P: Platform> Caches<P> {
         let reclaim = self.pages.reclaimer().lock_to_inspect()?;
         let found = self.pool_at(&reclaim, self.pages.address_of(frame).addr());
         Ok(found.and_then(|(pool, _)| pool.slab_info(frame)))
+    }
+
+    /// The [primary](crate::cache::CacheStats::primary) cache of the slab that holds `address`.
+    pub fn primary_at(&self, address: usize) -> Result<Option<CacheId>, CannotWait> {
+        let reclaim = self.pages.reclaimer().lock_to_inspect()?;
+        Ok(self.pool_at(&reclaim, address).and_then(|(_, cache)| Some(cache?.id())))
     }
 
     /// Calls `visit` with the index of each object on the free list of the slab that holds `frame`,

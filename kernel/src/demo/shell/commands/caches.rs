@@ -130,8 +130,15 @@ fn cache(args: &mut Args) -> Result<(), Error> {
     let name = args.word("NAME")?;
     args.finish()?;
     let unknown = || Error::new(format_args!("no cache is called `{name}`; `slabinfo` lists them"));
-    let cache = caches().find(name).ok_or_else(unknown)?;
-    let CacheStats { slabs, depot, cpus, .. } = cache;
+    // Names need not be unique, so every cache of this name is shown.
+    let mut named = caches().stats().filter(|cache| cache.name == name).peekable();
+    named.peek().ok_or_else(unknown)?;
+    named.for_each(describe_cache);
+    Ok(())
+}
+
+fn describe_cache(cache: CacheStats) {
+    let CacheStats { name, slabs, depot, cpus, .. } = cache;
 
     println!("cache {name}: objects of {} bytes, aligned to {}", cache.object_bytes, cache.align);
     if cache.constructed {
@@ -140,9 +147,8 @@ fn cache(args: &mut Args) -> Result<(), Error> {
     if !cache.debug.is_empty() {
         println!("  debugging: {}; {} objects set aside", cache.debug, cache.set_aside);
     }
-    let owner = |cache: &CacheStats| cache.alias_of.unwrap_or(cache.name);
     for other in
-        caches().stats().filter(|other| other.id != cache.id && owner(other) == owner(&cache))
+        caches().stats().filter(|other| other.id != cache.id && other.primary == cache.primary)
     {
         println!("  shares its slabs with {}", other.name);
     }
@@ -175,7 +181,7 @@ fn cache(args: &mut Args) -> Result<(), Error> {
     }
     if cache.internal {
         println!("It is one of the allocators' own pools, which have no magazines.");
-        return Ok(());
+        return;
     }
     println!(
         "depot     {} full and {} empty magazines of {} rounds; {} exchanges, {} contended",
@@ -196,7 +202,6 @@ fn cache(args: &mut Args) -> Result<(), Error> {
     };
     cpu::online().for_each(|cpu| row(&cpu, caches().cpu_stats(cache.id, cpu).unwrap_or_default()));
     row(&"all", cpus);
-    Ok(())
 }
 
 fn shrink(args: &mut Args) -> Result<(), Error> {

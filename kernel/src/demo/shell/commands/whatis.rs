@@ -151,8 +151,10 @@ fn describe_object(address: usize) -> Result<(), Error> {
         row("object", "none: this is slack at one end of the slab");
         return Ok(());
     };
+    let primary = caches().primary_at(address).map_err(Error::new)?;
     let sharers = fmt::from_fn(|f| {
-        let mut aliases = caches().stats().filter(|cache| cache.alias_of == Some(slab.cache));
+        let mut aliases =
+            caches().stats().filter(|it| Some(it.primary) == primary && it.id != it.primary);
         aliases.try_for_each(|alias| write!(f, "; {} shares its slabs", alias.name))
     });
     row("cache", format_args!("{}, of {}-byte objects{sharers}", slab.cache, object.bytes));
