@@ -68,7 +68,7 @@ pub unsafe fn start(info: &'static mut BootInfo, main: fn() -> Status) -> ! {
     cmdline::init();
     machine::log::init();
     log::info!("Quarry {}", env!("CARGO_PKG_VERSION"));
-    cmdline::log();
+    log::info!("command line: {}", cmdline::get().as_str());
 
     if let Some(&start) = info.ramdisk_addr.as_ref() {
         let len = info.ramdisk_len as usize;

@@ -27,6 +27,7 @@ cases![
     a_backtrace_grows_with_the_calls,
     a_backtrace_survives_a_damaged_chain,
     the_command_line_splits_into_options,
+    a_misspelt_or_malformed_option_is_refused,
     keys_arrive_as_a_terminal_would_send_them,
     a_stray_interrupt_is_ignored,
 ];
@@ -125,6 +126,23 @@ fn the_command_line_splits_into_options() {
     assert_eq!(line.value("a"), Some("b=c"));
     assert_eq!(line.value("slab"), None);
     assert!(line.is_on("quiet") && !line.is_on("loud") && !line.is_on("absent"));
+}
+
+fn a_misspelt_or_malformed_option_is_refused() {
+    let check = |text| CommandLine::new(text).check();
+    assert_eq!(check("slab_debug=F,task page_poison=off loglevel=warn quarry.seed=7"), Ok(()));
+    for (text, complaint) in [
+        ("page_poison slab_debg=F", "unknown option `slab_debg`"),
+        ("slab_debug=FZ task", "unknown option `task`"),
+        ("page_poison,arena_poison", "unknown option"),
+        ("=1", "unknown option ``"),
+        ("quarry.sed=7", "unknown option `quarry.sed`"),
+        ("quarry.seed=0x7", "expected a decimal number"),
+        ("no_background_reclaim=ture no_background_reclaim", "expected `on` or `off`"),
+        ("loglevel", "expected one of off, error"),
+    ] {
+        assert!(check(text).unwrap_err().contains(complaint), "{text}");
+    }
 }
 
 fn keys_arrive_as_a_terminal_would_send_them() {

@@ -2,8 +2,10 @@
 //! `quarry.sabotage` on the command line.
 
 use quarry_kernel::machine::power::{self, Status};
-use quarry_kernel::{base, memory};
+use quarry_kernel::{base, memory, task};
 use quarry_mm::{AllocFlags, Order};
+
+use crate::spaces;
 
 cases![
     panic,
@@ -12,6 +14,8 @@ cases![
     early_exit,
     leak_frame,
     leak_object,
+    stray_access,
+    task_exit,
     no_panic.should_panic("a panic that never comes"),
     passes,
 ];
@@ -42,6 +46,15 @@ fn leak_frame() {
 
 fn leak_object() {
     core::mem::forget(core::hint::black_box(alloc::boxed::Box::new([1u8; 100])));
+}
+
+fn stray_access() {
+    spaces::write(spaces::enter_new(1).end, 1);
+}
+
+fn task_exit() {
+    // SAFETY: nothing on the task's stack is pinned or lent out.
+    unsafe { task::exit() }
 }
 
 fn no_panic() {}

@@ -74,6 +74,7 @@ fn stress_passes_between_guard_pages() {
 
 #[test]
 fn a_mistake_in_the_command_line_fails_the_run() {
+    fails(&mut run("slab_debg=FZ", "cpus")).has(&["unknown option `slab_debg`"]);
     fails(&mut run("slab_debug=ZX,task", "cpus")).has(&["unknown flag 'X'"]);
     // The first two names are of caches that the commands make and destroy.
     let commands = "alloc 64 --cache demo; free all; stress 10";

@@ -20,15 +20,17 @@ fn every_kind_of_failure_is_named_and_the_rest_still_run() {
         "---- sabotage::early_exit: the guest exited",
         "---- sabotage::leak_frame: failed ----",
         "---- sabotage::leak_object: failed ----",
+        "---- sabotage::stray_access: ",
+        "the case's task ended without returning",
         "---- sabotage::no_panic: did not panic ----",
         "+1 in cache kmalloc-112\nto see where",
         "test sabotage::passes ... ok",
-        "1 passed, 7 failed",
+        "1 passed, 9 failed",
     ]);
     // The serial log comes with the failure, its backtrace named and its control lines gone.
     printed.has(&[" at tests/src/"]);
     assert!(!printed.stdout.contains("@quarry"), "{}", printed.stdout);
-    assert_eq!(fs::read_to_string(junit).unwrap().matches("<failure ").count(), 7);
+    assert_eq!(fs::read_to_string(junit).unwrap().matches("<failure ").count(), 9);
 }
 
 #[test]

@@ -1,7 +1,10 @@
 //! The kernel command line: words separated by spaces, each `name` or `name=value`.
 //!
 //! It comes from QEMU's firmware configuration device, so changing it needs no rebuild.
+//!
+//! Any mistake in it ends the boot, since running without a check that was asked for would mislead.
 
+use alloc::format;
 use alloc::string::String;
 use core::fmt;
 
@@ -12,16 +15,55 @@ use super::qemu;
 use crate::println;
 
 const MAX_BYTES: usize = 2048;
-/// The options there are, besides those starting with `quarry.`, which are for tools.
-const KNOWN: [&str; 7] = [
-    "slab_debug",
-    "slub_debug",
-    "page_poison",
-    "arena_poison",
-    "panic_on_memory_bug",
-    "no_background_reclaim",
-    "loglevel",
+/// Every option, and the values that it takes. Those starting with `quarry.` are for tools.
+const OPTIONS: [(&str, Values); 13] = [
+    ("slab_debug", Values::Text),
+    ("slub_debug", Values::Text),
+    ("page_poison", Values::Switch),
+    ("arena_poison", Values::Switch),
+    ("panic_on_memory_bug", Values::Switch),
+    ("no_background_reclaim", Values::Switch),
+    ("loglevel", Values::OneOf(&["off", "error", "warn", "info", "debug"])),
+    ("quarry.batch", Values::Switch),
+    ("quarry.bench", Values::Text),
+    ("quarry.course", Values::OneOf(&["trial", "counts"])),
+    ("quarry.sabotage", Values::Switch),
+    ("quarry.scale", Values::Number),
+    ("quarry.seed", Values::Number),
 ];
+const ON: [&str; 5] = ["", "1", "on", "y", "yes"];
+const OFF: [&str; 4] = ["0", "off", "n", "no"];
+
+#[derive(Clone, Copy)]
+enum Values {
+    Switch,
+    Number,
+    OneOf(&'static [&'static str]),
+    /// Whoever reads the option checks it.
+    Text,
+}
+
+impl Values {
+    fn include(self, value: &str) -> bool {
+        match self {
+            Self::Switch => ON.contains(&value) || OFF.contains(&value),
+            Self::Number => value.parse::<u64>().is_ok(),
+            Self::OneOf(words) => words.contains(&value),
+            Self::Text => true,
+        }
+    }
+}
+
+impl fmt::Display for Values {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Switch => f.write_str("`on` or `off`"),
+            Self::Number => f.write_str("a decimal number"),
+            Self::OneOf(words) => write!(f, "one of {}", words.join(", ")),
+            Self::Text => f.write_str("any text"),
+        }
+    }
+}
 
 static TEXT: Once<String> = Once::new();
 
@@ -46,10 +88,18 @@ impl<'a> CommandLine<'a> {
         words.map(|word| word.split_once('=').unwrap_or((word, "")))
     }
 
-    /// The names that the kernel has no option for.
-    pub fn unknown_names(self) -> impl Iterator<Item = &'a str> {
-        let names = self.options().map(|option| option.0);
-        names.filter(|name| !KNOWN.contains(name) && !name.starts_with("quarry."))
+    /// Fails with a description of the first option that is unknown or has a malformed value.
+    pub fn check(self) -> Result<(), String> {
+        self.options().try_for_each(|(name, value)| {
+            match OPTIONS.iter().find(|(known, _)| *known == name) {
+                Some((_, values)) if values.include(value) => Ok(()),
+                Some((_, values)) => Err(format!("{name}={value}: expected {values}")),
+                None => {
+                    let known = OPTIONS.map(|(known, _)| known).join(", ");
+                    Err(format!("unknown option `{name}`; the options are {known}"))
+                }
+            }
+        })
     }
 
     /// The value of the last option called `name`.
@@ -60,11 +110,7 @@ impl<'a> CommandLine<'a> {
 
     /// Whether the switch `name` is on: bare, or set to `1`, `on`, `y` or `yes`.
     pub fn is_on(self, name: &str) -> bool {
-        match self.value(name) {
-            Some("" | "1" | "on" | "y" | "yes") => true,
-            None | Some("0" | "off" | "n" | "no") => false,
-            Some(other) => refuse(format_args!("{name}={other}: expected `on` or `off`")),
-        }
+        self.value(name).is_some_and(|value| ON.contains(&value))
     }
 }
 
@@ -81,17 +127,12 @@ pub(crate) fn init() {
     };
     let text = str::from_utf8(bytes).unwrap_or_else(|_| refuse("it is not UTF-8"));
     TEXT.call_once(|| text.trim_end_matches('\0').trim().into());
-}
-
-/// Logs the line, and warns of what may be typing mistakes in it.
-pub(crate) fn log() {
-    log::info!("command line: {}", get().as_str());
-    for name in get().unknown_names() {
-        log::warn!("ignoring the unknown option `{name}`; there are {}", KNOWN.join(", "));
+    if let Err(mistake) = get().check() {
+        refuse(mistake);
     }
 }
 
-/// Ends the boot: running without a check that was asked for would mislead.
+/// Ends the run as a failure, because of a mistake in the command line.
 pub(crate) fn refuse(mistake: impl fmt::Display) -> ! {
     println!("error in the kernel command line: {mistake}");
     power::off(Status::Failure)

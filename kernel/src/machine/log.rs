@@ -26,11 +26,7 @@ struct Logger {
 pub(crate) fn init() {
     static LOGGER: Once<Logger> = Once::new();
     let console_level = match cmdline::get().value("loglevel") {
-        Some(level) => level.parse().unwrap_or_else(|_| {
-            cmdline::refuse(format_args!(
-                "loglevel={level}: expected off, error, warn, info or debug"
-            ))
-        }),
+        Some(level) => level.parse().expect("the command line has been checked"),
         None if cmdline::get().is_on("quarry.batch") => LevelFilter::Warn,
         None => LevelFilter::Info,
     };
