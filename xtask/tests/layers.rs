@@ -140,8 +140,10 @@ impl Crate {
                     self.aliases.push((vec![word(at + 2)], [module, &[word(at + 2)]].concat()));
                 }
                 (_, TokenTree::Group(group)) => {
+                    // A module with a `#[path]` is another crate's, and is checked there.
+                    let text = group.to_string().replace(' ', "");
                     is_test |= group.delimiter() == Delimiter::Bracket
-                        && group.to_string().replace(' ', "").contains("(test");
+                        && (text.contains("(test") || text.starts_with("[path="));
                     self.scan(group.stream(), module, dir);
                 }
                 _ => {}

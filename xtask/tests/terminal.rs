@@ -262,3 +262,23 @@ fn any_kernel_shows_its_first_prompt_and_gets_keys() {
     terminal.press("q");
     terminal.ends_tidily();
 }
+
+#[test]
+fn piped_input_reaches_any_kernel_whole() {
+    // Far more than a serial port holds.
+    let text = String::from_iter((0..300).map(|number| format!("line {number}\n"))) + "q";
+    let (disk, input) = (echoing_kernel("ready\n"), NamedTempFile::new().unwrap());
+    std::fs::write(&input, &text).unwrap();
+    let mut run = xtask("run --timeout 120 --image");
+    run.arg(disk.path()).stdin(input.reopen().unwrap());
+    assert_eq!(succeeds(&mut run).stdout, format!("ready\n{text}\n"));
+}
+
+#[test]
+fn a_named_kernel_with_a_shell_is_still_asked_one_command_at_a_time() {
+    let input = NamedTempFile::new().unwrap();
+    std::fs::write(&input, "nonsense\ncmdline\n").unwrap();
+    let mut run = xtask("run --cpus 1 --timeout 120 --kernel");
+    fails(run.arg(&*KERNEL).stdin(input.reopen().unwrap()))
+        .has(&["quarry> cmdline", "error: failed: nonsense"]);
+}

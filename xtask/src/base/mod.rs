@@ -1,7 +1,7 @@
 //! What every layer stands on.
 
+pub mod child;
 pub mod file;
-pub mod leash;
 pub mod process;
 pub mod text;
 

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::leash::Leashed;
+use super::child::Supervised;
 use super::status;
 use super::text::printable;
 
@@ -80,8 +80,8 @@ pub fn output(command: &mut Command) -> Result<Output> {
 }
 
 /// Starts a command, which is killed when the result is dropped.
-pub fn start(command: &mut Command) -> Result<Leashed> {
-    Leashed::spawn(command)
+pub fn start(command: &mut Command) -> Result<Supervised> {
+    Supervised::spawn(command)
         .with_context(|| format!("cannot start {}", command.get_program().display()))
 }
 

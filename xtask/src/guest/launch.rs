@@ -12,6 +12,7 @@ use quarry_boot::Log;
 
 use super::hardware::NEEDS_WIDE_ADDRESSES;
 use super::{Deadline, Event, Guest, Machine, Memory, gdb, protocol};
+use crate::base::file::TempDir;
 use crate::base::status;
 use crate::kernel::{Boot, Disk, Kernel, Medium};
 use crate::setup::{Arch, Firmware, Qemu};
@@ -46,7 +47,7 @@ impl<'a> Launch<'a> {
 
     pub fn start(&self) -> Result<Guest> {
         let Self { kernel, machine, .. } = *self;
-        let scratch = tempfile::Builder::new().prefix("quarry-").tempdir()?;
+        let scratch = TempDir::new()?;
         let mut qemu = self.qemu.command();
         qemu.args(["-display", &self.display]);
         if machine.firmware == Firmware::Uefi {

@@ -30,7 +30,6 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use tempfile::TempDir;
 
 pub use deadline::Deadline;
 pub use exit::Exit;
@@ -42,7 +41,8 @@ pub use shell::{Reply, Shell, split_commands};
 pub use transcript::{Transcript, too_many_cases};
 pub use verdict::{End, Expected, Outcome};
 
-use crate::base::leash::Leashed;
+use crate::base::child::Supervised;
+use crate::base::file::TempDir;
 use crate::base::text::printable;
 use crate::kernel::symbols::Symbols;
 use exit::{Observed, Request};
@@ -68,11 +68,11 @@ pub enum Event {
 
 /// A running QEMU.
 pub struct Guest {
-    qemu: Leashed,
+    qemu: Supervised,
     pub monitor: Monitor,
     machine: Machine,
-    /// The disk image, deleted once QEMU has opened it so that no way of dying leaves it.
-    scratch: Option<TempDir>,
+    /// The files that QEMU was given, such as the disk image.
+    _scratch: TempDir,
     output: Receiver<Message>,
     /// The first request to stop and QEMU's last errors, once QEMU has closed its output.
     closed: Option<(Option<Request>, String)>,
@@ -100,13 +100,13 @@ impl Guest {
     ) -> Result<Self> {
         let monitor = Monitor::attach(qemu.args(machine.arguments()?))?;
         let output = pipes::attach(&mut qemu, machine, monitor.quitter()?)?;
-        let qemu = Leashed::spawn(qemu.stdin(Stdio::piped()))
+        let qemu = Supervised::spawn(qemu.stdin(Stdio::piped()))
             .with_context(|| format!("cannot start {}", qemu.get_program().display()))?;
         Ok(Self {
             qemu,
             monitor,
             machine: machine.clone(),
-            scratch: Some(scratch),
+            _scratch: scratch,
             output,
             closed: None,
             sent: None,
@@ -298,7 +298,6 @@ impl Guest {
             Message::Output(bytes) => self.unread.extend(bytes),
             Message::Closed { request, errors } => self.closed = Some((request, errors)),
         }
-        self.scratch = None;
         Ok(())
     }
 

@@ -8,11 +8,15 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
+use std::sync::Mutex;
 use std::thread;
 use std::time::Duration;
 
 use common::{fails, succeeds, xtask};
 use tempfile::TempDir;
+
+/// Two guests that start together could both choose the usual port.
+static DEBUGGER_PORT: Mutex<()> = Mutex::new(());
 
 /// One build of `guest.rs`, in a folder of its own.
 struct Guest(TempDir);
@@ -106,6 +110,7 @@ fn a_kernel_is_loaded_with_its_symbols_and_debug_information() {
 fn the_debugger_and_symbolize_find_a_kernel_at_a_random_address() {
     let guest = Guest::build("");
     let mut run = guest.run("--gdb");
+    let _turn = DEBUGGER_PORT.lock();
     let run = run.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
     let mut run = run.spawn().unwrap();
     let mut progress = BufReader::new(run.stderr.take().unwrap()).lines().map(Result::unwrap);
@@ -146,4 +151,23 @@ fn a_full_disk_leaves_the_old_image() {
     fails(limited.arg(common::XTASK).arg(guest.elf()).current_dir(&guest.0)).has(&["cannot write"]);
     assert_eq!(fs::read_to_string(guest.0.path().join(image)).unwrap(), "the old image");
     assert_eq!(fs::read_dir(images).unwrap().count(), 1);
+}
+
+#[test]
+fn a_kill_before_the_guest_has_printed_leaves_no_temporary_file() {
+    let (guest, tmp) = (Guest::build(""), tempfile::tempdir().unwrap());
+    let mut run = guest.run("--gdb");
+    let _turn = DEBUGGER_PORT.lock();
+    run.env("TMPDIR", tmp.path()).stdin(Stdio::null()).stderr(Stdio::piped());
+    let mut run = run.spawn().unwrap();
+    let mut progress = BufReader::new(run.stderr.take().unwrap()).lines().map(Result::unwrap);
+    progress.find(|line| line.starts_with("gdb ")).unwrap();
+    let files = || fs::read_dir(&tmp).unwrap().count();
+    assert_eq!(files(), 1, "the boot disk's folder");
+    run.kill().and_then(|()| run.wait()).unwrap();
+    let is_clean = |_| {
+        thread::sleep(Duration::from_millis(20));
+        files() == 0
+    };
+    assert!((0..1500).any(is_clean));
 }

@@ -7,7 +7,7 @@ mod arena;
 mod client;
 mod cpus;
 mod exclusion;
-#[allow(dead_code)]
+#[allow(dead_code, reason = "the module is shared with xtask, which uses all of it")]
 #[path = "../../../src/base/file.rs"]
 mod file;
 mod fill;

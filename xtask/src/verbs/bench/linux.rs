@@ -14,6 +14,7 @@ use anyhow::{Context, Result, bail};
 use serde_json::Value;
 
 use super::{COUNT_INSTRUCTIONS, json_object};
+use crate::base::file::TempDir;
 use crate::base::process::step;
 use crate::base::status;
 use crate::guest::{Control, Deadline, Event, Guest};
@@ -47,7 +48,7 @@ pub fn command(args: &Args) -> Result<()> {
     let root = Cache::locate()?.item("linux", unpack)?;
 
     status("Building", "the benchmark module");
-    let scratch = tempfile::tempdir()?;
+    let scratch = TempDir::new()?;
     let mut build = Command::new("unshare");
     build.args(["--map-root-user", "--mount", "sh"]).arg(source.join("build.sh"));
     build.arg(&root).arg(scratch.path());

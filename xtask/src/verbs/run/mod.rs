@@ -15,6 +15,7 @@ use crate::base::{file, status, text};
 use crate::guest::{Guest, GuestArgs, Launch, Machine, Reply, Shell, split_commands};
 use crate::kernel::checkout::{Profile, Program};
 use crate::kernel::{Boot, KernelArgs};
+use input::Pipe;
 
 const FIRST_VNC_PORT: u16 = 5900;
 
@@ -71,16 +72,25 @@ pub fn command(mut args: Args) -> Result<()> {
     let mut session = Session { shell, failed: Vec::new(), powered_off: false };
     match commands {
         Some(commands) => {
-            session.boot(io::stderr())?;
+            session.boot(io::stderr(), |_| ())?;
             for command in &commands {
                 status("Running", command);
                 session.run(command)?;
             }
         }
+        None if kernel.is_ours => {
+            session.boot(io::stdout(), |_| ())?;
+            session.run("tour")?;
+            session.run_stdin()?;
+        }
         None => {
-            session.boot(io::stdout())?;
-            if args.kernel.foreign().is_none() {
-                session.run("tour")?;
+            let pipe = Pipe::start(session.shell.guest().input()?, &kernel, machine.firmware);
+            // Only a kernel that speaks the protocol ends its boot by asking for a line.
+            loop {
+                session.boot(io::stdout(), |line| pipe.see(line))?;
+                if pipe.cancel() || session.powered_off {
+                    break;
+                }
             }
             session.run_stdin()?;
         }
@@ -104,8 +114,12 @@ struct Session {
 }
 
 impl Session {
-    fn boot(&mut self, mut log: impl Write) -> Result<()> {
-        let reply = self.shell.wait(|line| writeln!(log, "{line}")).context("the boot failed")?;
+    fn boot(&mut self, mut log: impl Write, see: impl Fn(&str)) -> Result<()> {
+        let show = |line: &str| {
+            see(line);
+            writeln!(log, "{line}")
+        };
+        let reply = self.shell.wait(show).context("the boot failed")?;
         self.powered_off = reply == Reply::PoweredOff;
         Ok(())
     }

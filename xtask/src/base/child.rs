@@ -10,12 +10,12 @@ use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Output, Stdio};
 use std::thread;
 
-pub struct Leashed {
+pub struct Supervised {
     pub child: Child,
     watchdog: Child,
 }
 
-impl Leashed {
+impl Supervised {
     pub fn spawn(command: &mut Command) -> io::Result<Self> {
         let mut watchdog = Command::new("/bin/sh")
             .args(["-c", "read -r line; kill -s KILL 0"])
@@ -47,7 +47,7 @@ impl Leashed {
     }
 }
 
-impl Drop for Leashed {
+impl Drop for Supervised {
     fn drop(&mut self) {
         // These fail only for a process that is already gone. `wait` closes the pipe first.
         let _ = self.child.kill();
