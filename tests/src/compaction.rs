@@ -61,7 +61,7 @@ fn no_write_is_lost_while_pages_move() {
         let wanted = if cpu::count() > 4 { 16 } else { 48 };
         while pages().compaction_stats().moved < before + wanted {
             for page in addresses().flat_map(space::mappings_at) {
-                pages().vacate(page.frame, Order::new(rng.usize(..2) * 2).unwrap()).unwrap();
+                pages().evacuate(page.frame, Order::new(rng.usize(..2) * 2).unwrap()).unwrap();
             }
             task::yield_now();
         }
@@ -127,7 +127,7 @@ fn no_cpu_writes_to_a_frame_that_is_frozen() {
                     looks.fetch_add(1, SeqCst);
                 }
             };
-            assert_eq!(trace::watch(&watch, || pages().vacate(frame, Order::MIN)), Ok(Ok(true)));
+            assert_eq!(trace::watch(&watch, || pages().evacuate(frame, Order::MIN)), Ok(Ok(true)));
             assert_eq!(looks.into_inner(), 1);
         },
     );
@@ -138,8 +138,8 @@ fn no_cpu_reads_a_frame_that_has_been_left() {
     with_busy_tenant(
         |word| assert_eq!(read(word), 7, "the old frame was read"),
         |frame| {
-            assert_eq!(pages().vacate(frame, Order::MIN), Ok(true));
-            let _reused = pages().alloc_at(frame, AllocFlags::ZERO).unwrap();
+            assert_eq!(pages().evacuate(frame, Order::MIN), Ok(true));
+            let _reused = pages().alloc_range_at(frame..frame + 1, AllocFlags::ZERO).unwrap();
             linger();
         },
     );
@@ -152,7 +152,7 @@ fn a_label_that_leads_outside_the_spaces_is_refused() {
     let page = pages().alloc(Order::MIN, AllocFlags::ZERO).unwrap().share();
     for key in [0, word / PAGE_BYTES, page.as_ptr().addr().get() / PAGE_BYTES, Label::MAX_KEY] {
         page.let_move(mover, key);
-        assert_eq!(pages().vacate(page.frame(), Order::MIN), Ok(false));
+        assert_eq!(pages().evacuate(page.frame(), Order::MIN), Ok(false));
         assert_eq!((page.count(), space::mappings_of(page.frame()).count()), (1, 0));
     }
 }

@@ -7,7 +7,7 @@ use quarry_kernel::base::cpu;
 use quarry_kernel::memory::{self, Kernel, pages, reclaim};
 use quarry_kernel::task;
 use quarry_mm::page::Pages;
-use quarry_mm::{AllocError, AllocFlags, Frame, Order, PAGE_BYTES, Usage, Zone};
+use quarry_mm::{AllocError, AllocFlags, Frame, Order, PAGE_BYTES, Usage};
 
 use crate::support::{bytes_at, free_lists, last_cpu, on_all_cpus, reclaim_everything};
 
@@ -72,7 +72,7 @@ fn the_highest_frame_holds_data() {
         pages().extent_at(highest).unwrap().usage == Usage::Free,
         "the kernel is already using the highest frame"
     );
-    assert!(holds_data(&pages().alloc_at(highest, AllocFlags::KERNEL).unwrap()));
+    assert!(holds_data(&pages().alloc_range_at(highest..highest + 1, AllocFlags::KERNEL).unwrap()));
 }
 
 fn memory_above_the_pci_hole_is_used() {
@@ -86,7 +86,10 @@ fn memory_above_the_pci_hole_is_used() {
     for extent in pages().extents().take_while(|extent| extent.first.address() < 6 << 30) {
         let last = extent.first + (extent.frames - 1);
         assert!(is_usable(extent.first) && is_usable(last), "{extent:?} is not all RAM");
-        assert_eq!(Zone::of(extent.first), Zone::of(last));
+        assert_eq!(
+            pages().zone_limits().zone_of(extent.first),
+            pages().zone_limits().zone_of(last)
+        );
     }
     // With several nodes, this CPU's own may have no high memory.
     let (topology, mut flags) = (pages().topology(), AllocFlags::KERNEL);
@@ -143,7 +146,7 @@ fn an_exact_run_costs_its_length_and_resizes_in_place() {
             run.resize(frames, AllocFlags::KERNEL).unwrap();
             assert_eq!((run.frame(), pages().free_frames()), (first, before - frames));
         }
-        let _neighbour = pages().alloc_at(first + 7, AllocFlags::KERNEL).unwrap();
+        let _neighbour = pages().alloc_range_at(first + 7..first + 8, AllocFlags::KERNEL).unwrap();
         assert_eq!(run.resize(8, AllocFlags::KERNEL), Err(AllocError::OutOfMemory));
         assert_eq!(run.frames(), 7);
     });

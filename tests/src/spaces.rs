@@ -147,7 +147,7 @@ fn random_work_matches_a_model() {
             }
             8 => {
                 let Some(before) = own(|space| space.mapping_at(address(page))) else { continue };
-                assert_eq!(pages().vacate(before.frame, Order::MIN), Ok(true));
+                assert_eq!(pages().evacuate(before.frame, Order::MIN), Ok(true));
                 let after = own(|space| space.mapping_at(address(page))).unwrap();
                 assert!(after.frame != before.frame && after.sharers == before.sharers);
             }

@@ -12,10 +12,17 @@ mod x86 {
         S::SIZE as usize / PAGE_BYTES
     }
 
-    /// Frames of 4 KiB, 2 MiB and 1 GiB, so that `&mut HEAP.pages()` can be passed to `map_to`.
-    // SAFETY: the frames are new, and the caller's until it frees them.
+    /// Frames of 4 KiB, 2 MiB and 1 GiB, so that `&mut HEAP.pages()` can be passed to `map_to`. An
+    /// allocator whose frame numbers are [not physical](PageAllocator::has_physical_frames) gives none.
+    // SAFETY: the frames are new and physical, and belong to the caller until it frees them.
     unsafe impl<P: Platform, S: PageSize> FrameAllocator<S> for &PageAllocator<P> {
         fn allocate_frame(&mut self) -> Option<PhysFrame<S>> {
+            if !self.has_physical_frames() {
+                P::out_of_memory(
+                    &"a heap in a static array or from `Ram::at` has no physical frames: use `Ram::new`",
+                );
+                return None;
+            }
             let frames = frames_in::<S>();
             let pages = self.alloc_contiguous(frames, frames, AllocFlags::ANY_CONTEXT).ok()?;
             let frame =
@@ -26,12 +33,15 @@ mod x86 {
         }
     }
 
-    /// Any part of what was allocated may be freed, such as 4 KiB of a 2 MiB frame.
+    /// Any part of what was allocated may be freed, such as 4 KiB of a 2 MiB frame. A frame that the
+    /// allocator does not manage is left alone, since `CleanUp` also passes the loader's page tables.
     impl<P: Platform, S: PageSize> FrameDeallocator<S> for &PageAllocator<P> {
         unsafe fn deallocate_frame(&mut self, frame: PhysFrame<S>) {
             let first = Frame::containing(frame.start_address().as_u64());
-            // SAFETY: the frame is unused, by the contract. A refusal has been reported already.
-            _ = unsafe { self.free_part(first, frames_in::<S>()) };
+            if self.has_physical_frames() && self.frame_of(self.address_of(first)).is_some() {
+                // SAFETY: the frame is unused, by the contract. A refusal has been reported already.
+                _ = unsafe { self.free_part(first, frames_in::<S>()) };
+            }
         }
     }
 }

@@ -82,7 +82,10 @@ pub fn id() -> CpuId {
 /// The node of the CPU that this runs on, which may be stale in the same way.
 #[inline]
 pub fn node() -> NodeId {
-    NodeId::new(read_local!(node))
+    let index = read_local!(node);
+    // SAFETY: only the number of a `NodeId` is ever stored there. Saying so saves four instructions a hit.
+    unsafe { core::hint::assert_unchecked(index <= quarry_mm::Topology::MAX_NODES) };
+    NodeId::new(index)
 }
 
 /// The node of a running CPU.

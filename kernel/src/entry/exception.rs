@@ -122,7 +122,7 @@ fn handle_mishap(frame: &mut Frame, address: usize, refusal: Option<SpaceError>)
         "it was in the middle of a hit, and this CPU's stock may be half changed"
     } else if !frame.had_interrupts_on() {
         "it had interrupts masked, and may hold a lock"
-    } else if memory::pages().is_walked_by(number) {
+    } else if memory::pages().is_locked_by(number) {
         "it was in the middle of reclaim"
     } else if timer::has_hook_from(number) {
         "a timer hook may be borrowing from its stack"

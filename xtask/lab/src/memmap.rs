@@ -63,7 +63,7 @@ pub fn run(input: Input) -> Result<Report> {
 fn simulate(map: &MemoryMap, topology: &Topology) -> Result<(PageStats, Vec<ZoneStats>)> {
     machine::simulate(Machine::builder().map(map).nodes(topology, &[NodeId::FIRST]), |machine| {
         // SAFETY: the machine is new, so nothing else uses its memory.
-        let pages = unsafe { PageAllocator::<Hosted>::new(machine.map()) }?;
+        let pages = unsafe { PageAllocator::<Hosted>::start(&machine.map().ram()) }?;
         pages.audit().context("the audit failed")?;
         Ok((pages.stats(), pages.zones().collect()))
     })

@@ -104,7 +104,7 @@ impl<P: Platform> Arenas<P> {
         wanted: usize,
         needed: usize,
     ) -> Result<NonNull<Chunk>, AllocError> {
-        let take = |frames, flags| self.pages.take(frames, flags, Usage::Arena);
+        let take = |frames, flags| self.pages.alloc_extent(frames, flags, Usage::Arena);
         let roomy = (wanted > needed).then(|| take(wanted, AllocFlags::NO_RETRY).ok()).flatten();
         let first = roomy.map_or_else(|| take(needed, AllocFlags::KERNEL), Ok)?;
         let chunk = self.pages.pointer_to(first.frame).cast();
@@ -135,7 +135,7 @@ impl<P: Platform> Arenas<P> {
     unsafe fn release(&self, chunk: NonNull<Chunk>) {
         if let Some(first) = self.pages.frame_holding(chunk.addr().get()) {
             // SAFETY: by the contract.
-            unsafe { self.pages.release(first) };
+            unsafe { self.pages.free_extent(first) };
         }
     }
 

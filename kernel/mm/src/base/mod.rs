@@ -28,23 +28,6 @@ use core::ptr::{self, NonNull};
 
 use allocator_api2::alloc::{AllocError, Allocator};
 
-/// The items of `many` if a machine with several nodes gave those, and otherwise the items of `one`.
-/// Unless the platform can have nodes, no code is made for the first case.
-#[inline]
-pub(crate) fn one_or_many<P: crate::Platform, T, A, B>(
-    mut one: A,
-    mut many: Option<B>,
-) -> impl Iterator<Item = T> + Clone + use<P, T, A, B>
-where
-    A: Iterator<Item = T> + Clone,
-    B: Iterator<Item = T> + Clone,
-{
-    core::iter::from_fn(move || match &mut many {
-        Some(many) if P::NUMA => many.next(),
-        _ => one.next(),
-    })
-}
-
 /// [`Allocator::grow_zeroed`] by way of `grow`. The trait's default never grows in place.
 ///
 /// # Safety

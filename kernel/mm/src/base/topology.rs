@@ -16,8 +16,19 @@ impl NodeId {
 
     /// The node numbered `index`.
     pub const fn new(index: usize) -> Self {
-        // An absurd number must stay absurd, and not wrap round to a real node's.
+        // INVARIANT: the number is at most `MAX_NODES`, which no real node has. Saturating keeps a number
+        // that is far too large from wrapping round to a real node's.
         Self(if index < Topology::MAX_NODES { index } else { Topology::MAX_NODES } as u8)
+    }
+
+    /// The node whose [`index`](Self::index) was stored as `byte`. It skips the range check of `new`.
+    ///
+    /// # Safety
+    ///
+    /// `byte` is the index of some `NodeId`.
+    #[inline]
+    pub(crate) const unsafe fn from_byte(byte: u8) -> Self {
+        Self(byte)
     }
 
     /// This node's number.
@@ -58,8 +69,8 @@ impl fmt::Display for TopologyError {
 
 impl core::error::Error for TopologyError {}
 
-/// A machine's nodes, their memory, and the distances between them. It is 10 KiB long: mind the
-/// boot stack.
+/// A machine's nodes, their memory, and the distances between them. It takes 10 KiB, which may
+/// be too much for a boot stack.
 ///
 /// ```
 /// use quarry_mm::{Frame, NodeId, Topology};
@@ -177,8 +188,8 @@ impl Topology {
         self.ranges[..self.len].iter().map(|&(start, end, node)| (start..end, node))
     }
 
-    /// How many bytes of `addresses` are in no range. Those count as the node's below them, or
-    /// else the lowest one's.
+    /// How many bytes of `addresses` are in no range. Such bytes belong to the node of the range
+    /// below them, or else to that of the lowest range.
     pub fn unlisted_bytes(&self, addresses: Range<u64>) -> u64 {
         let shared = |(range, _): (Range<u64>, _)| {
             range.end.min(addresses.end).saturating_sub(range.start.max(addresses.start))
@@ -188,18 +199,19 @@ impl Topology {
 
     /// The node that has the first byte of `frame`.
     pub fn node_of(&self, frame: Frame) -> NodeId {
-        self.ranges[self.place_of(frame)].2
+        self.ranges[self.range_index(frame)].2
     }
 
     /// The first frame above `frame` that is on another node.
     pub(crate) fn border_above(&self, frame: Frame) -> Frame {
-        let place = self.place_of(frame);
-        let next = self.ranges[place..self.len].iter().find(|it| it.2 != self.ranges[place].2);
+        let index = self.range_index(frame);
+        let next = self.ranges[index..self.len].iter().find(|it| it.2 != self.ranges[index].2);
         let border = next.and_then(|it| usize::try_from(it.0.div_ceil(PAGE_BYTES as u64)).ok());
         Frame::new(border.unwrap_or(usize::MAX))
     }
 
-    fn place_of(&self, frame: Frame) -> usize {
+    /// The last range that starts at or below `frame`, or else the first range.
+    fn range_index(&self, frame: Frame) -> usize {
         let address = (frame.number() as u64).saturating_mul(PAGE_BYTES as u64);
         self.ranges[..self.len].partition_point(|it| it.0 <= address).saturating_sub(1)
     }

@@ -44,15 +44,15 @@ impl Frame {
     }
 }
 
-/// Cuts `span` into pieces, given where the piece that starts at a frame must end.
+/// Cuts `span` into pieces. `end_of` gives the end of the piece that starts at a frame.
 pub(crate) fn pieces(
     mut span: Range<Frame>,
     end_of: impl Fn(Frame) -> Frame + Clone,
 ) -> impl Iterator<Item = Range<Frame>> + Clone {
     core::iter::from_fn(move || {
-        let start = span.start;
+        let start = Some(span.start).filter(|&start| start < span.end)?;
         span.start = span.end.min(end_of(start));
-        (start < span.end).then_some(start..span.start)
+        Some(start..span.start)
     })
 }
 
@@ -106,6 +106,7 @@ impl Order {
     }
 
     /// The smallest order that holds `frames`, if any does.
+    #[inline]
     pub const fn holding(frames: usize) -> Option<Self> {
         match frames {
             0 | 1 => Some(Self::MIN),
@@ -140,6 +141,7 @@ impl Order {
         (0..Self::MAX.0 + 1).map(Self)
     }
 
+    /// The next larger order, if there is one.
     pub(crate) const fn up(self) -> Option<Self> {
         Self::new(self.index() + 1)
     }
@@ -156,17 +158,17 @@ impl fmt::Display for Order {
     }
 }
 
-/// How soon a page can be expected back. Like is kept with like, so that one lasting page does
-/// not pin a whole 2 MiB block.
+/// How easily a page in use can be got back: Linux's *migrate type*. Pages of one mobility are kept
+/// together, so that a few long-lived pages do not prevent many 2 MiB blocks from merging.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 #[repr(u8)]
 pub enum Mobility {
-    /// Stays until its owner is done: most of a kernel's memory.
+    /// In use until its owner frees it, like most of a kernel's memory.
     Unmovable,
     /// Short-lived, or able to be copied elsewhere.
     Movable,
-    /// Given up when a shrinker is asked.
+    /// Freed on demand by a shrinker.
     Reclaimable,
 }
 
@@ -186,7 +188,7 @@ impl fmt::Display for Mobility {
     }
 }
 
-/// What a stretch of frames is being used for.
+/// What a range of frames is being used for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Usage {
@@ -218,6 +220,9 @@ impl Usage {
         use Usage::*;
         [Free, CpuList, Pages, PageTable, Slab, Heap, Vmalloc, Arena, Metadata, SetAside]
     };
+
+    /// The usages of the frames that the page allocator's public calls give out.
+    pub(crate) const PUBLIC: [Self; 2] = [Self::Pages, Self::PageTable];
 
     /// Every usage.
     pub fn all() -> impl Iterator<Item = Self> + Clone {

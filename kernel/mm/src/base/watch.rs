@@ -18,14 +18,6 @@ bitflags::bitflags! {
     }
 }
 
-impl Switches {
-    /// There are several nodes. It watches nothing, so it is not among [`all`](Self::all).
-    pub(crate) const NODES: Self = Self::from_bits_retain(1 << 7);
-
-    /// Those that keep a request for pages off the hit.
-    pub(crate) const NO_HIT: Self = Self::all().union(Self::NODES);
-}
-
 /// A place where allocations can be made to fail on purpose.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -84,14 +76,6 @@ impl<P: Platform> Watch<P> {
     pub(crate) fn disarm(&self) -> bool {
         self.switch_off(Switches::INJECT);
         self.fail_countdown.swap(0, Relaxed) == 0
-    }
-
-    /// Whether a request of the calling task's is yet to fail.
-    #[inline]
-    pub(crate) fn is_armed(&self) -> bool {
-        self.any(Switches::INJECT)
-            && self.fail_task.get() == P::task()
-            && self.fail_countdown.load(Relaxed) > 0
     }
 
     /// Counts one request at `point`, and fails if it is the chosen one.

@@ -23,12 +23,6 @@ impl Zone {
     pub(crate) const COUNT: usize = 3;
     pub(crate) const ALL: [Self; Self::COUNT] = [Self::Dma, Self::Dma32, Self::Normal];
 
-    /// The zone that `frame` lies in, with [a PC's limits](ZoneLimits::PC).
-    #[inline]
-    pub fn of(frame: Frame) -> Self {
-        ZoneLimits::PC.zone_of(frame)
-    }
-
     /// The frames this zone spans with [a PC's limits](ZoneLimits::PC).
     pub const fn span(self) -> Range<Frame> {
         ZoneLimits::PC.span(self)

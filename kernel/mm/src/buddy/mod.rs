@@ -1,33 +1,54 @@
-//! The buddy system: one zone's free frames, kept as aligned blocks of 2<sup>order</sup>.
+//! The buddy system: the free frames of one zone, kept as aligned blocks of 2<sup>order</sup> frames.
 //!
-//! To allocate, take the smallest block that is large enough and halve it until it fits; each
-//! upper half stays free. To free, look at the block's *buddy*, the other half of the block it was
-//! cut from. If that is free and whole, merge the two and look again, one order up. Finding the
-//! buddy is one XOR, judging it one bit's test, and unlisting it O(1), so both directions cost at
-//! most ten steps however much memory there is.
+//! # The problem
 //!
-//! The "free list" of an order has two levels. Each pageblock has a [`FreeMap`], with a bit for
-//! each block that is free, and the list links the maps that have any block of that order.
+//! Requests want different numbers of consecutive frames. With a list of free runs of any length, each
+//! allocation would search the list, and each free would search for its neighbours.
 //!
-//! Nothing is stored in the free frames themselves. They are never touched, which is what lets a
-//! virtual machine promise a terabyte that its host does not have.
+//! To allocate, the buddy system takes the smallest free block that is large enough, and halves it until
+//! it fits. Each upper half stays free. To free a block, it looks at the block's *buddy*, which is the other
+//! half of the block that it was cut from. If the buddy is free, the two merge, and the same is tried one
+//! order up. Each step takes constant time, and there are at most ten however much memory there is.
 //!
-//! There is a set of lists for each [`Mobility`]; `steal` says how blocks move between the sets.
+//! ```text
+//! order 3   |                 free                  |    before a request for one frame
+//! after     | used | free |  free   |     free      |    orders 0, 0, 1 and 2
+//! ```
+//!
+//! # The data
+//!
+//! Each 2 MiB *pageblock* has a [`FreeMap`], with one bit for each block of each order. A free list links
+//! the maps that have a free block of its order. There is a set of lists for each [`Mobility`], and
+//! [`steal`] describes how pageblocks move between the sets.
+//!
+//! ```text
+//! lists[mobility][0] --> [ map of pageblock 7 ] --> [ map of pageblock 2 ]
+//! lists[mobility][1] --------------------------------^   order 0: 00100000 00000001 ...
+//! ...                                                    order 1: 0100 0000 ...
+//! nonempty_orders[mobility] = 0b...011                   ...
+//! ```
 //!
 //! # Invariants
 //!
-//! - A map is on the list for an order, and its pageblock's mobility, if it has such a block.
+//! - A map is on the list for an order, and for its pageblock's mobility, exactly if it has such a block.
 //! - No free block below the top order has a free buddy of the same order.
-//! - A block becomes or stops being free, and an extent changes length, only under the zone's lock.
+//!
+//! # Locks
+//!
+//! A `Buddy` is inside its zone's spin lock, and takes no lock itself.
+//!
+//! # Rejected: links in the free frames
+//!
+//! Storing the lists in the free frames would need no bitmaps, but would touch all of memory. A virtual
+//! machine may have been given a terabyte that its host does not have.
 
-mod audit;
+mod inspect;
 mod online;
 mod steal;
-mod trace;
 
 use core::ops::Range;
 
-pub(crate) use audit::Tally;
+pub(crate) use inspect::BlockCounts;
 
 use crate::base::list::List;
 use crate::base::watch::{Switches, Watch};
@@ -40,12 +61,13 @@ struct FreeList {
     blocks: usize,
 }
 
+/// The free frames of one zone.
 pub(crate) struct Buddy<P: Platform> {
     table: &'static FrameTable,
     watch: &'static Watch<P>,
     lists: [[FreeList; Order::COUNT]; Mobility::COUNT],
     /// For each mobility, a bit for each order whose list is not empty.
-    stocked: [u32; Mobility::COUNT],
+    nonempty_orders: [u32; Mobility::COUNT],
     /// The zone's free frames, the offline sections included.
     free_frames: usize,
     offline_sections: usize,
@@ -68,46 +90,43 @@ impl<P: Platform> Buddy<P> {
         self.lists[mobility as usize][order.index()].blocks + offline
     }
 
-    /// Takes a block, which leaves tagged [`Usage::CpuList`]: owned, but not yet in use.
-    #[inline]
-    pub(crate) fn alloc(&mut self, order: Order, mobility: Mobility) -> Option<FrameRef> {
-        self.alloc_between(order, order, mobility).map(|(block, _)| block)
-    }
-
-    /// Takes the block that [`alloc`](Self::alloc) would split for `least`, but splits it only as
-    /// far as `most`. A caller that wants many small blocks cuts them from it with no list work.
+    /// Takes the smallest free block of at least the order `least`, and splits it until its order is at most
+    /// `most`. A caller that wants one block passes the same order twice. One that wants a batch of small
+    /// blocks cuts them from the result itself, which saves listing each of them.
+    ///
+    /// The block is tagged [`Usage::CpuList`], which means that it is neither in the buddy nor in use.
     #[inline(always)]
-    pub(crate) fn alloc_between(
+    pub(crate) fn alloc(
         &mut self,
         least: Order,
         most: Order,
         mobility: Mobility,
     ) -> Option<(FrameRef, Order)> {
         let (block, found, list) = match self.smallest(least, mobility) {
-            Some((block, have)) => (block, have, mobility),
+            Some((block, found)) => (block, found, mobility),
             None => self.steal(least, mobility)?,
         };
-        self.unlist(block, found, list);
-        let mut have = found;
-        while have > most {
-            have = have.half();
-            if let Some(upper) = block.sibling(block.frame.buddy(have)) {
-                self.list(upper, have, list);
+        self.remove_block(block, found, list);
+        let mut order = found;
+        while order > most {
+            order = order.half();
+            if let Some(upper) = block.sibling(block.frame.buddy(order)) {
+                self.insert_block(upper, order, list);
             }
         }
-        block.set_tag(Tag::new(Usage::CpuList, have.frames()));
-        self.free_frames -= have.frames();
+        block.set_tag(Tag::new(Usage::CpuList, order.frames()));
+        self.free_frames -= order.frames();
         if self.watch.any(Switches::TRACE) {
-            self.trace_take(block.frame, found, have);
+            self.trace_alloc(block.frame, found, order);
         }
-        Some((block, have))
+        Some((block, order))
     }
 
     /// Frees a block and merges it as far as it goes.
     ///
     /// # Safety
     ///
-    /// The block is in this zone, aligned, and the caller's: it is on no list and nobody uses it.
+    /// The block is in this zone, aligned, and belongs to the caller. It is on no list, and is not used again.
     /// Only its first frame may have a tag.
     #[inline]
     pub(crate) unsafe fn free(&mut self, mut block: FrameRef, mut order: Order) {
@@ -119,20 +138,19 @@ impl<P: Platform> Buddy<P> {
             let buddy = block.sibling(block.frame.buddy(order));
             let Some(buddy) = buddy.filter(|buddy| buddy.is_free(order)) else { break };
             if order < Order::PAGEBLOCK {
-                self.unlist(buddy, order, mobility);
+                self.remove_block(buddy, order, mobility);
             } else {
-                self.unlist(buddy, order, buddy.mobility());
+                self.remove_block(buddy, order, buddy.mobility());
                 buddy.set_mobility(mobility);
             }
-
             if buddy.frame < block.frame {
                 block = buddy;
             }
             order = next;
         }
-        self.list(block, order, mobility);
+        self.insert_block(block, order, mobility);
         if self.watch.any(Switches::TRACE) {
-            self.trace_give(given.0, given.1, order);
+            self.trace_free(given.0, given.1, order);
         }
     }
 
@@ -140,7 +158,7 @@ impl<P: Platform> Buddy<P> {
     ///
     /// # Safety
     ///
-    /// As for [`free`](Self::free), alignment apart. The frames are online.
+    /// As for [`free`](Self::free), except that the run need not be aligned. The frames are online.
     pub(crate) unsafe fn free_span(&mut self, mut span: Range<Frame>) {
         while !span.is_empty() {
             let Some(block) = self.table.lookup(span.start) else { break };
@@ -157,8 +175,8 @@ impl<P: Platform> Buddy<P> {
         }
     }
 
-    /// Takes exactly the frames of `span`, which is in this zone, if every one is free. They leave
-    /// with no tag: the caller makes them an extent, or part of one, before it unlocks the zone.
+    /// Takes exactly the frames of `span`, which is in this zone, if every one is free. They have
+    /// no tag, so the caller must make them an extent before it unlocks the zone.
     pub(crate) fn alloc_span(&mut self, span: Range<Frame>) -> Option<()> {
         let mut covered = span.start..span.start;
         while covered.end < span.end {
@@ -168,7 +186,7 @@ impl<P: Platform> Buddy<P> {
         let mut next = covered.start;
         while next < covered.end {
             let (block, order) = self.table.lookup(next)?.free_block()?;
-            self.unlist(block, order, block.mobility());
+            self.remove_block(block, order, block.mobility());
             self.free_frames -= order.frames();
             self.watch.trace(|| Event::BuddyTake { frame: block.frame, order });
             next = next + order.frames();
@@ -181,14 +199,15 @@ impl<P: Platform> Buddy<P> {
         Some(())
     }
 
-    /// The smallest of `mobility`'s blocks that holds `order`.
+    /// The smallest free block of `mobility` that has at least `order`.
     #[inline(always)]
     fn smallest(&self, order: Order, mobility: Mobility) -> Option<(FrameRef, Order)> {
-        let adequate = self.stocked[mobility as usize] >> order.index();
-        let have = Order::new(order.index() + adequate.trailing_zeros() as usize)?;
-        Some((self.first(have, mobility)?, have))
+        let large_enough = self.nonempty_orders[mobility as usize] >> order.index();
+        let found = Order::new(order.index() + large_enough.trailing_zeros() as usize)?;
+        Some((self.first(found, mobility)?, found))
     }
 
+    /// The lowest block of the first map on a list.
     #[inline(always)]
     fn first(&self, order: Order, mobility: Mobility) -> Option<FrameRef> {
         let entry = self.lists[mobility as usize][order.index()].maps.first()?;
@@ -198,16 +217,16 @@ impl<P: Platform> Buddy<P> {
 
     /// Makes `block`, which has no tag, a free block.
     #[inline(always)]
-    fn list(&mut self, block: FrameRef, order: Order, mobility: Mobility) {
+    fn insert_block(&mut self, block: FrameRef, order: Order, mobility: Mobility) {
         self.lists[mobility as usize][order.index()].blocks += 1;
         if block.free_map().insert(block.frame, order) {
             self.link(block.free_map(), order, mobility);
         }
     }
 
-    /// Takes the free `block`.
+    /// Removes the free `block` from its map, and the map from its list if that was its last block of `order`.
     #[inline(always)]
-    fn unlist(&mut self, block: FrameRef, order: Order, mobility: Mobility) {
+    fn remove_block(&mut self, block: FrameRef, order: Order, mobility: Mobility) {
         debug_assert!(block.is_free(order));
         self.lists[mobility as usize][order.index()].blocks -= 1;
         if block.free_map().remove(block.frame, order) {
@@ -215,12 +234,12 @@ impl<P: Platform> Buddy<P> {
         }
     }
 
-    /// Lists a map that is on no list for `order`.
+    /// Adds `map`, which is on no list for `order`, to that list.
     #[inline]
     fn link(&mut self, map: &'static FreeMap, order: Order, mobility: Mobility) {
-        // SAFETY: it is on no list, and maps live for ever.
+        // SAFETY: it is on no list, and maps are never freed.
         unsafe { self.lists[mobility as usize][order.index()].maps.push(map.entry(order)) };
-        self.stocked[mobility as usize] |= 1 << order.index();
+        self.nonempty_orders[mobility as usize] |= 1 << order.index();
     }
 
     #[inline]
@@ -229,7 +248,7 @@ impl<P: Platform> Buddy<P> {
         // SAFETY: by the first invariant, that is the list it is on.
         unsafe { maps.remove(map.entry(order)) };
         if maps.is_empty() {
-            self.stocked[mobility as usize] &= !(1 << order.index());
+            self.nonempty_orders[mobility as usize] &= !(1 << order.index());
         }
     }
 }

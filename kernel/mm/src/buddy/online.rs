@@ -1,4 +1,5 @@
-//! Filling the buddy: a run's ragged sections at once, and its whole ones on demand.
+//! Giving memory to the buddy. A run's partial sections are freed at once. Its whole sections are counted
+//! as free, and are brought online when the free lists run out.
 
 use super::{Buddy, FreeList};
 use crate::base::list::List;
@@ -14,7 +15,7 @@ impl<P: Platform> Buddy<P> {
             watch,
             lists: [const { [const { FreeList { maps: List::new(), blocks: 0 } }; Order::COUNT] };
                 Mobility::COUNT],
-            stocked: [0; Mobility::COUNT],
+            nonempty_orders: [0; Mobility::COUNT],
             free_frames: 0,
             offline_sections: 0,
             offline_runs: None,
@@ -26,15 +27,15 @@ impl<P: Platform> Buddy<P> {
     /// # Safety
     ///
     /// It is in this zone and in the table, is unused, and has not been given to a buddy before.
-    pub(crate) unsafe fn adopt(&mut self, run: &'static Run) {
-        // SAFETY: by the contract; and a run's edges are online from the start.
-        run.edges().for_each(|edge| unsafe { self.free_span(edge) });
+    pub(crate) unsafe fn add_run(&mut self, run: &'static Run) {
+        // SAFETY: by the contract; and a run's partial sections are online from the start.
+        run.partial_sections().for_each(|part| unsafe { self.free_span(part) });
         let whole = run.whole_sections();
-        run.unexplored.set(whole.start);
+        run.first_offline.set(whole.start);
         if !whole.is_empty() {
             self.offline_sections += (whole.end - whole.start) / SECTION.frames();
             self.free_frames += whole.end - whole.start;
-            self.offline_runs.inspect(|(_, last)| last.next_offline.set(Some(run)));
+            self.offline_runs.inspect(|(_, last)| last.next_offline_run.set(Some(run)));
             self.offline_runs = Some((self.offline_runs.map_or(run, |(first, _)| first), run));
         }
     }
@@ -47,19 +48,20 @@ impl<P: Platform> Buddy<P> {
     pub(super) fn online_next(&mut self) -> Option<()> {
         loop {
             let (run, last) = self.offline_runs?;
-            match self.explore(run) {
+            match self.online_next_in(run) {
                 Some(true) => return Some(()),
                 Some(false) => {}
-                None => self.offline_runs = run.next_offline.get().map(|next| (next, last)),
+                None => self.offline_runs = run.next_offline_run.get().map(|next| (next, last)),
             }
         }
     }
 
-    /// Moves on by one section in `run`, which is in this zone, unless it has no more. Says whether
-    /// that section had to be brought online.
-    pub(crate) fn explore(&mut self, run: &'static Run) -> Option<bool> {
-        let section = Some(run.unexplored.get()).filter(|&next| next < run.whole_sections().end)?;
-        run.unexplored.set(section + SECTION.frames());
+    /// Advances `first_offline` of `run`, which is in this zone, by one section. Returns whether that section
+    /// had to be brought online, or `None` at the end of the run.
+    pub(crate) fn online_next_in(&mut self, run: &'static Run) -> Option<bool> {
+        let section =
+            Some(run.first_offline.get()).filter(|&next| next < run.whole_sections().end)?;
+        run.first_offline.set(section + SECTION.frames());
         Some(self.ensure_online(run, section))
     }
 
@@ -71,10 +73,12 @@ impl<P: Platform> Buddy<P> {
         }
         let section = frame.align_down(SECTION);
         self.watch.trace(|| Event::SectionOnline { frame: section });
-        // SAFETY: a managed frame with no descriptor is in an offline section, which is wholly its
-        // run's; and `&mut self` shuts out everyone else who could bring it online.
+        // SAFETY: a managed frame with no descriptor is in an offline section, which lies wholly in its
+        // run. Bringing it online needs the zone's lock, which `&mut self` proves that we hold.
         unsafe { self.table.bring_online(run, section..section + SECTION.frames()) };
-        self.table.lookup(section).inspect(|&block| self.list(block, SECTION, Mobility::Movable));
+        self.table
+            .lookup(section)
+            .inspect(|&block| self.insert_block(block, SECTION, Mobility::Movable));
         self.offline_sections -= 1;
         true
     }

@@ -137,7 +137,7 @@ impl<P: Platform> Caches<P> {
         let threshold = self.trim_above_bytes.load(Relaxed).max(MIN_TRIM_BYTES);
         let high_water = self.high_water_bytes.load(Relaxed);
         // This counts the CPUs' page lists as in use, which is quicker than adding them up.
-        let taken = self.pages.taken_from_zones() * PAGE_BYTES;
+        let taken = self.pages.frames_outside_buddies() * PAGE_BYTES;
         if taken > high_water {
             self.high_water_bytes.store(taken, Relaxed);
         }
@@ -157,7 +157,7 @@ impl<P: Platform> Caches<P> {
 
         let left = self.pages.frames_in_use() * PAGE_BYTES;
         if has_fallen {
-            while self.pages.drain_this_cpu() {}
+            self.pages.nodes.drain_this_cpu();
             self.high_water_bytes.store(left, Relaxed);
         } else {
             let next = left.saturating_add(left / TRIM_MARGIN_SHARE);

@@ -5,6 +5,8 @@
 //! empty and whose functions do nothing, so the core has no `cfg` of its own. The other parts are
 //! built on the core, which never calls them.
 
+#[cfg_attr(not(feature = "compaction"), path = "compaction/off.rs")]
+pub(crate) mod compaction;
 #[cfg_attr(not(feature = "debug"), path = "debug/off.rs")]
 pub(crate) mod debug;
 #[cfg_attr(not(feature = "deferred"), path = "deferred/off.rs")]
@@ -12,5 +14,8 @@ pub(crate) mod deferred;
 pub mod handle;
 #[cfg_attr(not(feature = "moving"), path = "moving/off.rs")]
 pub(crate) mod moving;
+#[cfg_attr(not(feature = "debug"), path = "page_poison/off.rs")]
+pub(crate) mod page_poison;
 pub(crate) mod reserve;
 pub mod ring;
+pub(crate) mod shared;

@@ -1,13 +1,53 @@
-//! What is known about one frame.
+//! The descriptor of one frame.
 
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{Relaxed, Release};
 use core::sync::atomic::{AtomicU16, AtomicUsize};
 
-use super::{Joins, Tag};
+use crate::Usage;
 use crate::base::list::{Linked, Links};
 
-/// What kind of thing an [`Owner`] points at. Each has a bit, so one test finds it.
+/// The usage and length of an [extent](super::extent), which its first frame carries. Its other frames are
+/// [`Tag::INTERIOR`], and so are the buddy's free frames. Usage and length share one word, so that a single
+/// compare-and-exchange both checks a free and claims the extent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Tag(u16);
+
+bitflags::bitflags! {
+    /// Which neighbours of an extent belong to the same allocation.
+    #[derive(Clone, Copy, PartialEq, Eq)]
+    pub(crate) struct Joins: u16 {
+        const PREVIOUS = 1 << 0;
+        const NEXT = 1 << 1;
+    }
+}
+
+impl Tag {
+    pub(crate) const INTERIOR: Self = Self(0);
+    /// Set if the extent has any [`Joins`], so that its tag differs from that of an allocation on its own.
+    const JOINED: u16 = 1 << 4;
+    const FRAMES_SHIFT: u32 = 5;
+
+    #[inline]
+    pub(crate) const fn new(usage: Usage, frames: usize) -> Self {
+        Self((frames as u16) << Self::FRAMES_SHIFT | usage as u16)
+    }
+
+    /// The extent's length, or zero for an interior frame.
+    #[inline]
+    pub(crate) const fn frames(self) -> usize {
+        (self.0 >> Self::FRAMES_SHIFT) as usize
+    }
+
+    /// The extent's usage, or `None` for an interior frame.
+    #[inline]
+    pub(crate) fn usage(self) -> Option<Usage> {
+        let usage = Usage::ALL.get(usize::from(self.0 % Self::JOINED));
+        usage.copied().filter(|_| self != Self::INTERIOR)
+    }
+}
+
+/// What kind of thing an [`Owner`] points at. Each kind has its own bit, so one test recognises it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum OwnerKind {
     /// A pool of slabs that is never destroyed.
@@ -19,7 +59,7 @@ pub(crate) enum OwnerKind {
 }
 
 /// A pointer from a frame to whatever manages it. The kind is kept in the pointer's low bits, so
-/// that one load gives both, even while the frame is changing hands.
+/// that one load gives both, even while the frame is being freed or reused.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Owner(usize);
 
@@ -34,7 +74,7 @@ impl Owner {
         Self(target.addr() | kind as usize)
     }
 
-    /// In place of a pointer there may be a number up to this. It is of no kind.
+    /// An owner may be a number up to this instead of a pointer. It then has none of the kinds.
     pub(crate) const MAX_NUMBER: usize = usize::MAX / (Self::KIND_BITS + 1);
 
     pub(crate) fn from_number(number: usize) -> Self {
@@ -56,39 +96,36 @@ impl Owner {
 }
 
 /// Linux's `struct page`, in half the space. The fields belong to whoever holds the frame; they
-/// are atomic only so that others may look. What they mean depends on the frame's use:
+/// are atomic only so that others may read them. What they mean depends on the frame's use:
 ///
 /// | | free | in a slab | other memory |
 /// |---|---|---|---|
 /// | `links` | a CPU's list | a list of slabs | if shared, the owner's word and the count |
-/// | `owner` | | the pool | if in medium blocks, those; if movable, its label |
+/// | `owner` | | the pool | the medium-block allocator, or a movable frame's label |
 /// | `free_list` | | the first free object | its [`Joins`] |
-/// | `in_use` | the mark that it is poisoned | the objects that are out | |
+/// | `in_use` | the mark that it is poisoned | the number of allocated objects | |
 ///
-/// What is true of many frames at once, their zone and mobility, is kept in their run.
+/// The zone, node and mobility are the same for many frames, so they are kept in the run.
 #[repr(C, align(32))]
 pub(crate) struct Descriptor {
     links: Links<Self>,
-
     owner: AtomicUsize,
     tag: AtomicU16,
     /// The number of the run that this descriptor is in, which leads back to the frame's number.
-    pub(super) run: u16,
-
+    pub(super) run_number: u16,
     pub(crate) free_list: AtomicU16,
-
     pub(crate) in_use: AtomicU16,
 }
 
 const _: () = assert!(size_of::<Descriptor>() == 32);
 
 impl Descriptor {
-    pub(super) const fn new(run: u16) -> Self {
+    pub(super) const fn new(run_number: u16) -> Self {
         Self {
             links: Links::new(),
             owner: AtomicUsize::new(Owner::NOBODY.0),
             tag: AtomicU16::new(Tag::INTERIOR.0),
-            run,
+            run_number,
             free_list: AtomicU16::new(0),
             in_use: AtomicU16::new(0),
         }
@@ -104,7 +141,7 @@ impl Descriptor {
         self.tag.store(tag.0, Relaxed);
     }
 
-    /// Changes the tag only if it is `old`, so that of two racing frees exactly one wins.
+    /// Changes the tag only if it is `old`, so that of two concurrent frees exactly one succeeds.
     #[inline]
     pub(crate) fn replace_tag(&self, old: Tag, new: Tag) -> bool {
         self.tag.compare_exchange(old.0, new.0, Relaxed, Relaxed).is_ok()

@@ -1,103 +1,84 @@
 //! Adding a run to a table that is in use.
 //!
-//! All that takes long is done first, where nobody can see it. Linking the run is then a few stores.
+//! The slow part, writing the run's tables, comes first, while no other CPU can find the run. Linking it
+//! into the table then takes a few stores.
 
 use core::ops::Range;
 use core::ptr;
+use core::sync::atomic::AtomicPtr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use super::{FrameTable, Room, Run, SECTION};
-use crate::{Frame, NodeId};
+use super::{Bump, FrameTable, Run};
+use crate::Frame;
 
-/// A run that has its descriptors, and that nothing leads to yet.
+/// A run that has its descriptors, but is not in the table yet.
 pub(crate) struct NewRun {
-    run: &'static Run,
-    /// Some run below it, to start looking for its place from.
+    pub(crate) run: &'static Run,
+    /// Some run below it. The search for its place starts there, to keep the locked part short.
     below: Option<&'static Run>,
 }
 
 impl FrameTable {
-    /// Numbers for `count` more runs, while a descriptor has room for them.
-    pub(crate) fn reserve_runs(&self, count: usize) -> Option<Range<usize>> {
+    /// Reserves numbers for `count` more runs, unless they would not fit in a descriptor.
+    pub(crate) fn reserve_run_numbers(&self, count: usize) -> Option<Range<usize>> {
         let more = |used: usize| Some(used + count).filter(|&used| used <= usize::from(u16::MAX));
         self.run_count.fetch_update(Relaxed, Relaxed, more).ok().map(|first| first..first + count)
     }
 
-    /// The sections of `span` that may need entries of the far kind.
-    fn far_keys(&self, span: &Range<Frame>) -> Range<usize> {
-        let last = Frame::new(span.end.number() - 1);
-        let is_near = self.near_slot(span.start).is_some() && self.near_slot(last).is_some();
-        let first = span.start.number() / SECTION.frames();
-        first..if is_near { first } else { last.number() / SECTION.frames() + 1 }
-    }
-
-    /// The most that [`describe`](Self::describe) will take, for `span` or any part of it.
-    pub(crate) fn bytes_to_describe(&self, span: &Range<Frame>, number: usize) -> usize {
+    /// The most memory that [`new_run`](Self::new_run) needs, for `span` or any part of it.
+    pub(crate) fn bytes_for_new_run(&self, span: &Range<Frame>, number: usize) -> usize {
         let has_slot = number < self.first_runs.len();
         size_of::<Run>()
             + align_of::<Run>()
-            + Run::bytes_for(span.end - span.start)
-            + self.far_sections.bytes_for(self.far_keys(span))
+            + self.bytes_for_tables(span)
             + if has_slot { 0 } else { self.later_runs.bytes_for(number..number + 1) }
     }
 
-    /// Makes a run of `span`, which is in the zone at `home`, with its tables in `room`.
+    /// Makes a run of `span`, with its tables in `memory`.
     ///
     /// # Safety
     ///
-    /// `number` has been reserved for this, and the room is unused and lasts for ever.
-    pub(crate) unsafe fn describe(
+    /// `number` has been reserved for this run. The memory is unused and is never freed.
+    pub(crate) unsafe fn new_run(
         &self,
         span: Range<Frame>,
-        home: *const (),
-        node: NodeId,
         number: usize,
-        room: &mut Room,
+        memory: &mut Bump,
     ) -> Option<NewRun> {
-        let mut run = Run::new(span.clone(), self.placement);
-        run.number = number as u16;
-        run.home.set(home);
-        run.node.set(node);
-        run.furnish(room)?;
-        let place = room.array::<Run>(1)?;
+        let mut run = Run::new(span, &self.map);
+        self.allocate_tables(&mut run, number, memory)?;
+        let place = memory.array::<Run>(1)?;
         // SAFETY: by the contract.
         let run = unsafe {
             place.write(run);
             place.as_ref()
         };
-        // SAFETY: nothing leads to the run yet.
-        run.edges().for_each(|edge| unsafe { run.initialise(edge) });
-        self.far_sections.prepare(self.far_keys(&span), room)?;
+        // SAFETY: no other CPU can find the run's frames yet.
+        run.partial_sections().for_each(|part| unsafe { run.initialise(part) });
         let slot = self.first_runs.get(number).or_else(|| {
-            self.later_runs.prepare(number..number + 1, room)?;
+            self.later_runs.prepare(number..number + 1, memory)?;
             self.later_runs.get(number)
         });
         slot?.store(place.as_ptr(), Release);
         Some(NewRun { run, below: self.runs().take_while(|other| other.first < run.first).last() })
     }
 
-    /// Puts a run among the others, with its ragged sections online and no frame free.
+    /// Links a run into the table, with its partial sections online and none of its frames free.
     ///
     /// # Safety
     ///
-    /// It overlaps no other run. No other is being linked, and its zone is locked.
-    pub(crate) unsafe fn link(&self, NewRun { run, below }: NewRun) -> &'static Run {
-        let from = below.or_else(|| self.runs().next());
-        let below = from
-            .into_iter()
-            .flat_map(Run::onwards)
-            .take_while(|other| other.first < run.first)
-            .last();
-        let (link, this) =
-            (below.map_or(&self.lowest, |below| &below.next), ptr::from_ref(run).cast_mut());
-        let above = link.load(Acquire);
-        run.next.store(above, Relaxed);
+    /// The run overlaps no other. No other run is being linked, and the run's zone is locked.
+    pub(crate) unsafe fn link(&self, NewRun { run, below }: NewRun) {
+        let candidates = below.or_else(|| self.runs().next()).into_iter().flat_map(Run::and_above);
+        let below = candidates.take_while(|other| other.first < run.first).last();
+        let link = below.map_or(&self.lowest, |below| &below.above);
+        let (this, above) = (ptr::from_ref(run).cast_mut(), link.load(Acquire));
+        run.above.store(above, Relaxed);
         run.below.store(below.map_or(ptr::null(), ptr::from_ref).cast_mut(), Relaxed);
-        // SAFETY: runs live for ever, and there is always one above.
+        // SAFETY: runs are never freed, and the list ends with an empty run, so there is one above.
         unsafe { &*above }.below.store(this, Release);
-        run.edges().for_each(|edge| self.publish(run, edge.start));
-        // Last, because a search takes any frame of a listed run that it cannot look up to be offline.
-        link.store(this, Release);
+        run.partial_sections().for_each(|part| self.set_entry(run, part.start));
+        self.add_to_list(link, run);
         // A pageblock has one mobility, however many runs share it.
         let ends = [run.first, Frame::new(run.span().end.number() - 1)];
         for end in ends.into_iter().filter_map(|frame| self.lookup(frame)) {
@@ -105,6 +86,12 @@ impl FrameTable {
                 end.set_mobility(older.mobility());
             }
         }
-        run
+    }
+
+    /// Makes `run` visible in the list of runs. Its partial sections must have their entries first: a
+    /// search that cannot look up a frame of a listed run takes it for a whole free section that is offline.
+    fn add_to_list(&self, link: &AtomicPtr<Run>, run: &'static Run) {
+        debug_assert!(run.partial_sections().all(|part| self.entry(part.start).frames > 0));
+        link.store(ptr::from_ref(run).cast_mut(), Release);
     }
 }

@@ -126,7 +126,7 @@ impl<P: Platform> Heap<P> {
                 return found;
             }
         }
-        let first = self.pages().take_layout(layout, flags, Usage::Heap)?;
+        let first = self.pages().alloc_layout(layout, flags, Usage::Heap)?;
         Ok(self.pages().pointer_to(first.frame))
     }
 
@@ -191,8 +191,8 @@ impl<P: Platform> Heap<P> {
                 }
                 Some(Allocation::Medium(shard)) => shard.free(pointer, caller),
                 Some(Allocation::Area(vmem, span, _)) => vmem.free_area(span),
-                Some(Allocation::Pages(first)) if self.pages().give_back_as(first, Usage::Heap) => {
-                }
+                Some(Allocation::Pages(first))
+                    if self.pages().free_if_usage(first, Usage::Heap) => {}
                 _ => self.report_bad_free(pointer.addr().get(), caller),
             }
         }

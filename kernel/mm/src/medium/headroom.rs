@@ -28,7 +28,7 @@ impl<P: Platform> Shard<P> {
         let wanted = (TIMES_THE_SIZE * size).min(LARGEST_BYTES.saturating_sub(size));
         let can_spare = spans.headroom_bytes + wanted
             <= self.pages.managed_frames() / MEMORY_SHARE / self.shard_count * PAGE_BYTES
-            && self.pages.taken_from_zones() < self.pages.managed_frames() / 2;
+            && self.pages.frames_outside_buddies() < self.pages.managed_frames() / 2;
         if can_spare { wanted } else { 0 }
     }
 

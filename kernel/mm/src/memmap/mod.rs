@@ -7,8 +7,15 @@
 //! 2. Any other entry overrides usable ones, down to the byte.
 //! 3. Only then is each run rounded inwards to whole frames.
 //!
-//! [`Ram`] applies them as it goes, and needs no room. A [`MemoryMap`] keeps the result, to look at
-//! or to reserve more of.
+//! ```text
+//! usable     [======)[==========)      [====)
+//! reserved              [=)
+//! frames   |    |    |    |    |    |    |    |
+//! runs          [====)    [====)                     only the frames that are wholly usable
+//! ```
+//!
+//! [`Ram`] applies the rules as it reads the entries, and needs no memory. A [`MemoryMap`] stores the
+//! result, so that a kernel can inspect it or reserve more of it.
 //!
 //! ```
 //! use quarry_mm::Frame;
@@ -24,12 +31,14 @@
 //! # Ok::<(), quarry_mm::memmap::MapError>(())
 //! ```
 
+mod address_map;
 mod ram;
 
 use core::fmt;
 use core::ops::Range;
 
-pub(crate) use ram::{Placement, Source};
+pub(crate) use address_map::AddressMap;
+pub(crate) use ram::RunSource;
 pub use ram::{Ram, Regions};
 
 use crate::{Frame, PAGE_BYTES};
@@ -48,7 +57,7 @@ pub struct Region {
 }
 
 impl Region {
-    /// RAM that is free for the taking.
+    /// RAM that the allocators may use.
     pub const fn usable(addresses: Range<u64>) -> Self {
         Self { addresses, usable: true }
     }
@@ -103,7 +112,7 @@ impl fmt::Display for MapError {
 
 impl core::error::Error for MapError {}
 
-/// The usable part of physical memory. It is 16 KiB long: mind the boot stack.
+/// The usable part of physical memory. It takes 16 KiB, which may be too much for a boot stack.
 ///
 /// # Invariants
 ///
@@ -133,7 +142,7 @@ impl MemoryMap {
         Ok(map)
     }
 
-    /// Withholds `addresses`, and so every frame that they touch. On error the map is unchanged.
+    /// Removes `addresses`, and so every frame that they touch. On error the map is unchanged.
     pub fn reserve(&mut self, addresses: Range<u64>) -> Result<(), MapError> {
         let Range { start, end } = Region::reserved(addresses).checked()?;
         let spans = self.spans();

@@ -2,10 +2,10 @@
 
 use core::ops::Range;
 
-use super::{MAX_REGIONS, MapError, Region, whole_frames};
-use crate::{Frame, Order, PAGE_BYTES, ZoneLimits};
+use super::{AddressMap, MAX_REGIONS, MapError, Region, whole_frames};
+use crate::{Frame, Order, Platform, ZoneLimits};
 
-/// A firmware map that can be read again and again: a closure that returns its [`Region`]s, the
+/// A firmware map that can be read several times: a closure that returns its [`Region`]s, the
 /// same each time.
 pub trait Regions {
     /// The regions, in any order.
@@ -20,7 +20,7 @@ impl<F: Fn() -> I, I: IntoIterator<Item = Region>> Regions for F {
 
 /// A machine's memory: which is usable, where it is mapped, and where its zones end.
 ///
-/// It copies nothing, so it fits the smallest boot stack. The price is time: starting takes a
+/// It copies nothing, so it fits the smallest boot stack. In return, starting takes a
 /// number of steps that grows with the square of the number of regions.
 ///
 /// ```
@@ -37,14 +37,16 @@ pub struct Ram<R> {
     regions: R,
     direct_map: Option<usize>,
     zones: ZoneLimits,
-    pub(crate) is_physical: bool,
+    is_physical: bool,
 }
 
 impl Ram<()> {
     /// The `bytes` from the virtual address `start`, for a kernel that sets a region aside for its heap.
-    /// There are no zones, and the frames' numbers are made up: they are not physical.
+    ///
+    /// The region's physical addresses are unknown, so its frame numbers are made up, and there are no zones.
+    /// Such a heap gives no frames to page tables. For that, use [`Ram::new`] and [`Ram::mapped_at`].
     pub fn at(start: *mut u8, bytes: usize) -> Result<Ram<impl Regions>, MapError> {
-        // Made-up addresses that are aligned like the real ones, and clear of frame 0.
+        // The made-up addresses are aligned like the virtual ones, and avoid frame 0.
         let first = Order::MAX.bytes() + start.addr() % Order::MAX.bytes();
         let regions =
             move || [Region::usable(first as u64..(first as u64).saturating_add(bytes as u64))];
@@ -81,15 +83,21 @@ impl<R: Regions> Ram<R> {
         Self { zones, ..self }
     }
 
-    pub(crate) fn placement(&self, default_map: fn() -> *mut u8) -> Placement {
-        let direct_map = self.direct_map.unwrap_or_else(|| default_map().expose_provenance());
-        Placement { direct_map, zones: self.zones }
+    /// How this memory is mapped and divided on the platform `P`.
+    pub(crate) fn address_map<P: Platform>(&self) -> AddressMap {
+        let topology = if P::NUMA { P::topology() } else { None };
+        AddressMap {
+            direct_map: self.direct_map.unwrap_or_else(|| P::direct_map().expose_provenance()),
+            zones: self.zones,
+            topology: topology.filter(|topology| topology.nodes().len() > 1),
+            is_physical: self.is_physical,
+        }
     }
 
     /// Visits each run of whole usable frames, lowest first, as for
     /// [adding them](crate::page::PageAllocator::add_memory) later.
     pub fn for_each_run(&self, mut visit: impl FnMut(Range<Frame>)) {
-        // Between one region's edge and the next, every byte is alike.
+        // This steps from each start or end of a region to the next. All bytes in between are of one kind.
         let (mut next, mut run_start) = (Some(0), None);
         while let Some(at) = next.take() {
             let (mut usable, mut reserved) = (false, false);
@@ -104,46 +112,14 @@ impl<R: Regions> Ram<R> {
             if usable && !reserved {
                 run_start.get_or_insert(at);
             } else if let Some(start) = run_start.take() {
-                Some(whole_frames(start..at))
-                    .filter(|run| !run.is_empty())
-                    .into_iter()
-                    .for_each(&mut visit);
+                let run = whole_frames(start..at);
+                if !run.is_empty() {
+                    visit(run);
+                }
             }
         }
     }
 }
 
-/// Calls its argument with each run of usable frames, lowest first. It may be used more than once.
-pub(crate) type Source<'a> = &'a dyn Fn(&mut dyn FnMut(Range<Frame>));
-
-/// Where frames are mapped, and which zones they fall in.
-#[derive(Clone, Copy)]
-pub(crate) struct Placement {
-    /// An integer, not a pointer. For an identity map the pointer would be null, and the compiler
-    /// may delete any use of a pointer that is derived from null.
-    pub(crate) direct_map: usize,
-    pub(crate) zones: ZoneLimits,
-}
-
-impl Placement {
-    #[inline]
-    pub(crate) fn address_of(self, frame: Frame) -> usize {
-        self.direct_map.wrapping_add(frame.number().wrapping_mul(PAGE_BYTES))
-    }
-
-    /// The frame that `address` would be in, were it in the direct map.
-    #[inline]
-    pub(crate) fn frame_at(self, address: usize) -> Frame {
-        Frame::new(address.wrapping_sub(self.direct_map) / PAGE_BYTES)
-    }
-
-    /// `span` without frame 0, where firmware keeps data, and without what no pointer can reach:
-    /// the first and last pages of the address space, and frames past the end of a 32-bit one.
-    pub(crate) fn reachable(self, span: Range<Frame>) -> Range<Frame> {
-        let is_unusable = |frame: Frame| frame.number() == 0 || self.address_of(frame) == 0;
-        let start = span.start + usize::from(is_unusable(span.start));
-        let pages_left = (usize::MAX - self.address_of(start)) / PAGE_BYTES;
-        let limit = start.number().saturating_add(pages_left).min(usize::MAX / PAGE_BYTES + 1);
-        start..span.end.min(Frame::new(limit))
-    }
-}
+/// Calls its argument with each run of usable frames, lowest first. It may be called more than once.
+pub(crate) type RunSource<'a> = &'a dyn Fn(&mut dyn FnMut(Range<Frame>));

@@ -1,24 +1,32 @@
-//! The way down, from a CPU's list to the out-of-memory report.
+//! Allocating frames: the hit on this CPU's list, and then the slow path from the zones to reclaim to the
+//! out-of-memory report. The functions are in the order in which a request reaches them.
 
+use core::alloc::Layout;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::zone::{Depth, ZoneState, down_from};
-use super::{PageAllocator, Pages, Pressure};
+use super::PageAllocator;
+use super::owned::Pages;
+use super::request::{Request, Shape};
+use super::zone::{ListOrder, Watermark};
 use crate::base::watch::Switches;
 use crate::frame::{FrameRef, Tag};
-use crate::{AllocError, AllocFlags, Event, FailPoint, Order, PAGE_BYTES, Platform, Usage};
+use crate::reclaim::{Demand, Pressure, ReclaimGuard, Remainder, RetryPolicy};
+use crate::{
+    AllocError, AllocFlags, CannotWait, Event, FailPoint, Frame, Order, PAGE_BYTES, Platform, Usage,
+};
 
+/// The entry points.
 impl<P: Platform> PageAllocator<P> {
     /// Allocates a block of 2<sup>`order`</sup> frames, aligned to its size.
-    #[inline(always)]
+    #[inline(always)] // A constant order and constant flags fold away half of the hit.
     pub fn alloc(&self, order: Order, flags: AllocFlags) -> Result<Pages<'_, P>, AllocError> {
-        let first = self.take_inline(order.frames(), flags, public_usage(flags))?;
-        // SAFETY: the extent is new.
+        let first = self.alloc_extent_inline(order.frames(), flags, flags.usage())?;
+        // SAFETY: the frames are new.
         Ok(unsafe { Pages::from_raw(self, first.frame, order.frames()) })
     }
 
     /// Allocates exactly `frames` consecutive frames, from 1 to 1024, aligned like the smallest
-    /// block that holds them. The rest of that block stays free. For more, see
+    /// block that holds them. The rest of that block stays free. For more frames, see
     /// [`alloc_contiguous`](Self::alloc_contiguous).
     #[inline]
     pub fn alloc_exact(
@@ -26,212 +34,314 @@ impl<P: Platform> PageAllocator<P> {
         frames: usize,
         flags: AllocFlags,
     ) -> Result<Pages<'_, P>, AllocError> {
-        let first = self.take(frames, flags, public_usage(flags))?;
-        // SAFETY: the extent is new.
+        let first = self.alloc_extent(frames, flags, flags.usage())?;
+        // SAFETY: the frames are new.
         Ok(unsafe { Pages::from_raw(self, first.frame, frames) })
     }
 
-    /// Allocates an extent for any layer.
-    #[inline(never)]
-    pub(crate) fn take(
+    /// As [`alloc_exact`](Self::alloc_exact), but straight from the buddy and never from this CPU's list.
+    pub fn alloc_direct(
         &self,
         frames: usize,
         flags: AllocFlags,
-        usage: Usage,
-    ) -> Result<FrameRef, AllocError> {
-        self.take_inline(frames, flags, usage)
+    ) -> Result<Pages<'_, P>, AllocError> {
+        check_extent_size(frames)?;
+        let (shape, usage) = (Shape::extent(frames), flags.usage());
+        let first = self.alloc_slow(&Request { shape, flags, usage, use_cpu_lists: false });
+        // SAFETY: the frames are new.
+        Ok(unsafe { Pages::from_raw(self, first.ok_or(AllocError::OutOfMemory)?.frame, frames) })
     }
 
-    /// [`take`](Self::take) for a caller whose size is a constant, which folds half of it away.
-    #[inline(always)]
-    fn take_inline(
+    /// Allocates any number of consecutive `frames`, of which the first is a multiple of
+    /// `align_frames`, a power of two. For a 1 GiB page, both are 262,144.
+    ///
+    /// If the buddy has no suitable block, this searches for adjacent free frames, in time that can grow with
+    /// the zone. Ask for large runs early, because one unmovable frame in the way is enough to prevent one. A
+    /// run lies within one zone of one node.
+    pub fn alloc_contiguous(
         &self,
         frames: usize,
+        align_frames: usize,
+        flags: AllocFlags,
+    ) -> Result<Pages<'_, P>, AllocError> {
+        let shape = Shape { frames, align: align_frames, offset: 0 };
+        let first = self.alloc_shape(shape, flags, flags.usage())?;
+        // SAFETY: the frames are new.
+        Ok(unsafe { Pages::from_raw(self, first.frame, frames) })
+    }
+
+    /// Allocates frames for another layer, at a *virtual* address that is aligned as `layout` asks.
+    pub(crate) fn alloc_layout(
+        &self,
+        layout: Layout,
         flags: AllocFlags,
         usage: Usage,
     ) -> Result<FrameRef, AllocError> {
-        if !(1..=Order::MAX.frames()).contains(&frames) {
+        self.alloc_shape(self.shape_of(layout), flags, usage)
+    }
+
+    /// Whether a buddy block can serve `layout`, so that it may be had without a search.
+    pub(crate) fn fits_a_block(&self, layout: Layout) -> bool {
+        self.shape_of(layout).order().is_some()
+    }
+
+    fn shape_of(&self, layout: Layout) -> Shape {
+        Shape {
+            frames: layout.size().div_ceil(PAGE_BYTES),
+            align: layout.align().div_ceil(PAGE_BYTES),
+            offset: self.aligned_offset(0, layout.align()) / PAGE_BYTES,
+        }
+    }
+
+    fn alloc_shape(
+        &self,
+        shape: Shape,
+        flags: AllocFlags,
+        usage: Usage,
+    ) -> Result<FrameRef, AllocError> {
+        if shape.frames == 0 || !shape.align.is_power_of_two() {
             return Err(AllocError::BadSize);
         }
-        let first = match self.pop_hit(frames, flags) {
-            Some(first) => first,
-            None => self.take_missed(frames, flags, usage).ok_or(AllocError::OutOfMemory)?,
-        };
-        first.set_tag(Tag::new(usage, frames));
-        // SAFETY: the frames are ours.
-        unsafe { self.zero_if_asked(first, frames, flags) };
-        Ok(first)
+        let is_whole_block = shape.order().is_some_and(|order| order.frames() == shape.frames);
+        let hit = is_whole_block.then(|| self.alloc_hit(shape.frames, flags, usage)).flatten();
+        hit.or_else(|| {
+            self.alloc_slow(&Request { shape, flags, usage, use_cpu_lists: is_whole_block })
+        })
+        .ok_or(AllocError::OutOfMemory)
     }
 
+    /// Allocates an extent of 1 to 1024 `frames` for another layer, such as a slab. It is aligned like the
+    /// smallest block that holds it.
     #[inline(never)]
-    fn take_missed(&self, frames: usize, flags: AllocFlags, usage: Usage) -> Option<FrameRef> {
-        if self.watch.any(Switches::NO_HIT) {
-            return self.take_watched(frames, flags, usage);
-        }
-        self.find(frames, flags, down_from(&self.zones, self.best_zone(flags)))
-    }
-
-    /// For a request that is watched, or has nodes to choose from.
-    #[cold]
-    fn take_watched(&self, frames: usize, flags: AllocFlags, usage: Usage) -> Option<FrameRef> {
-        if let found @ Some(_) = self.pop_nearby(frames, flags) {
-            return found;
-        }
-        let flags = self.pin_node(flags);
-        self.watch_finding(frames, flags, usage, &move || match self.nodes() {
-            Some(nodes) => self.find(frames, flags, nodes.zones_for(flags, self.best_zone(flags))),
-            None => self.find(frames, flags, down_from(&self.zones, self.best_zone(flags))),
-        })
-    }
-
-    #[inline]
-    fn find<'a>(
-        &self,
-        frames: usize,
-        flags: AllocFlags,
-        zones: impl Iterator<Item = &'a ZoneState<P>>,
-    ) -> Option<FrameRef> {
-        let top = self.best_zone(flags);
-        for zone in zones {
-            let listed = self.pop_or_refill(zone, top, frames, flags.mobility());
-            if let found @ Some(_) =
-                listed.or_else(|| self.take_from(zone, frames, flags, Depth::Low))
-            {
-                return found;
-            }
-        }
-        self.find_under_pressure(frames, flags, &move |depth| {
-            self.find_in_zones(frames, flags, depth)
-        })
-    }
-
-    pub(super) fn find_in_zones(
-        &self,
-        frames: usize,
-        flags: AllocFlags,
-        depth: Depth,
-    ) -> Option<FrameRef> {
-        self.zones_for(flags).find_map(|zone| self.take_from(zone, frames, flags, depth))
-    }
-
-    /// Takes `frames` from the buddy of `zone`, if that leaves it no lower than `depth`.
-    #[inline]
-    fn take_from(
-        &self,
-        zone: &ZoneState<P>,
-        frames: usize,
-        flags: AllocFlags,
-        depth: Depth,
-    ) -> Option<FrameRef> {
-        let order = Order::holding(frames)?;
-        let needed = zone.floor(depth, self.best_zone(flags)) + frames;
-        if zone.free_frames() < needed {
-            return None;
-        }
-        zone.with_buddy(|buddy| {
-            let block =
-                (buddy.free_frames() >= needed).then(|| buddy.alloc(order, flags.mobility()))??;
-            if frames < order.frames() {
-                block.set_tag(Tag::new(Usage::CpuList, frames));
-                // SAFETY: the tail of the block is nobody's.
-                unsafe { buddy.free_span(block.frame + frames..block.frame + order.frames()) };
-            }
-            Some(block)
-        })
-    }
-
-    /// Makes an `attempt` that failed at the low watermark again, deeper and then with reclaim.
-    #[cold]
-    pub(super) fn find_under_pressure(
-        &self,
-        frames: usize,
-        flags: AllocFlags,
-        attempt: &dyn Fn(Depth) -> Option<FrameRef>,
-    ) -> Option<FrameRef> {
-        if P::NUMA && flags.contains(AllocFlags::IF_PLENTY) {
-            return None;
-        }
-        self.note_low(flags);
-        let depth = Self::deepest(flags);
-        let mut found = attempt(depth);
-        if found.is_some() || flags.contains(AllocFlags::NO_RETRY) {
-            return found;
-        }
-        let mut is_served = || {
-            found = attempt(depth);
-            found.is_some()
-        };
-        // A request that no zone could ever serve must not empty every cache in the machine.
-        let is_hopeless =
-            self.zones_for(flags).all(|zone| zone.managed_frames.load(Relaxed) < frames);
-        if is_hopeless
-            || matches!(depth, Depth::Reserve)
-            || self.reclaim_until(frames, flags, &mut is_served).is_err()
-        {
-            // No other CPU can be asked, but this one's lists are within reach.
-            while self.drain_this_cpu() && !is_served() {}
-            if !is_hopeless && found.is_none() {
-                found = attempt(depth).or_else(|| {
-                    self.reclaim_without_waiting(Pressure::Critical).ok()?;
-                    attempt(depth)
-                });
-            }
-        }
-        found.or_else(|| attempt(depth)).or_else(|| {
-            self.state.failures.fetch_add(1, Relaxed);
-            P::out_of_memory(&self.out_of_memory_report(frames, flags));
-            None
-        })
-    }
-
-    /// Asks for background reclaim.
-    pub(super) fn note_low(&self, flags: AllocFlags) {
-        self.nodes().inspect(|nodes| nodes.note_low(flags));
-        self.state.low.store(true, Relaxed);
-        P::memory_low();
-    }
-
-    /// How deep a request may go when the low watermark has turned it away.
-    pub(super) fn deepest(flags: AllocFlags) -> Depth {
-        let atomic = flags.contains(AllocFlags::ATOMIC)
-            || flags.contains(AllocFlags::ANY_CONTEXT) && !P::can_wait();
-        if atomic { Depth::Reserve } else { Depth::Min }
-    }
-
-    /// Adds failure injection, the poison check, the counts of nodes and the closing event to `find`.
-    #[cold]
-    pub(super) fn watch_finding(
+    pub(crate) fn alloc_extent(
         &self,
         frames: usize,
         flags: AllocFlags,
         usage: Usage,
-        find: &dyn Fn() -> Option<FrameRef>,
-    ) -> Option<FrameRef> {
+    ) -> Result<FrameRef, AllocError> {
+        check_extent_size(frames)?;
+        self.alloc_extent_inline(frames, flags, usage)
+    }
+
+    #[inline(always)] // As for `alloc`.
+    fn alloc_extent_inline(
+        &self,
+        frames: usize,
+        flags: AllocFlags,
+        usage: Usage,
+    ) -> Result<FrameRef, AllocError> {
+        let request =
+            || Request { shape: Shape::extent(frames), flags, usage, use_cpu_lists: true };
+        let hit = self.alloc_hit(frames, flags, usage);
+        hit.or_else(|| self.alloc_slow(&request())).ok_or(AllocError::OutOfMemory)
+    }
+}
+
+/// The hit.
+impl<P: Platform> PageAllocator<P> {
+    /// Pops a block of `frames` from this CPU's list for the highest zone of the request's node. It gives
+    /// nothing while tracing, poisoning or failure injection is on, since only the slow path does those.
+    #[inline(always)] // As for `alloc`.
+    fn alloc_hit(&self, frames: usize, flags: AllocFlags, usage: Usage) -> Option<FrameRef> {
+        let order = ListOrder::of(frames).filter(|_| !self.watch.any(Switches::all()))?;
+        let (zone, locality) = self.nodes.first_choice(flags)?;
+        // SAFETY: only this table's descriptors are on the lists.
+        let first = unsafe { self.table.resolve(zone.pop_hit(order, flags.mobility(), locality)?) };
+        first.set_tag(Tag::new(usage, frames));
+        // SAFETY: the frames are new.
+        unsafe { self.zero_if_asked(first.frame, frames, flags) };
+        Some(first)
+    }
+
+    /// Fills `out` with single frames from this CPU's list, in one hit, for as long as the list has any.
+    /// Returns how many it took. It does not zero them.
+    #[inline]
+    pub(crate) fn alloc_bulk(&self, out: &mut [Frame], flags: AllocFlags, usage: Usage) -> usize {
+        let choice = self.nodes.first_choice(flags).filter(|_| !self.watch.any(Switches::all()));
+        choice.map_or(0, |(zone, locality)| zone.pop_bulk(out, flags.mobility(), usage, locality))
+    }
+}
+
+/// The slow path.
+impl<P: Platform> PageAllocator<P> {
+    /// Serves a request that the hit did not: Linux's `__alloc_pages`.
+    #[inline(never)]
+    fn alloc_slow(&self, request: &Request) -> Option<FrameRef> {
         self.inject(FailPoint::Page).ok()?;
+        let Request { shape: Shape { frames, .. }, flags, usage, .. } = *request;
         loop {
-            let first = find()?;
-            if self.poison_is_intact(first.frame..first.frame + frames) {
-                self.count_placement(first, flags);
+            let wanted = self.nodes.wanted(flags);
+            let first = match self.try_zones(request, Watermark::Low) {
+                Some(first) => first,
+                None => self.alloc_under_pressure(request)?,
+            };
+            if self.finish_alloc(first, frames, flags) {
+                self.nodes.count_request(self.zone_of(first.run), wanted);
+                if first.node_id() != wanted {
+                    self.trace(|| Event::OtherNode { wanted, got: first.node_id() });
+                }
                 self.trace(|| Event::PagesAllocated { frame: first.frame, frames, usage });
                 return Some(first);
             }
-            self.set_aside(first);
         }
+    }
+
+    /// Tries each zone that the request may use, nearest node first and highest zone first, and takes a block
+    /// from the first one that stays above `mark`: Linux's `get_page_from_freelist`. A zone that has too
+    /// few free frames is skipped without taking its lock.
+    #[inline(always)] // With the watermark a constant, a request for a huge page takes a tenth less.
+    fn try_zones(&self, request: &Request, mark: Watermark) -> Option<FrameRef> {
+        let Request { shape, flags, usage, use_cpu_lists } = *request;
+        let Some(order) = shape.order() else { return self.search_zones(request, mark) };
+        // A refill takes a whole batch, which a zone under its low watermark cannot spare.
+        let use_cpu_lists = use_cpu_lists && mark == Watermark::Low;
+        let list_order = ListOrder::of(shape.frames).filter(|_| use_cpu_lists);
+        for zone in self.nodes.zones_for(flags) {
+            let list_order = list_order.filter(|&order| zone.batch_blocks(order) > 0);
+            let listed = list_order.and_then(|order| zone.pop_or_refill(order, flags));
+            let found = listed.or_else(|| zone.alloc_from_buddy(order, shape.frames, flags, mark));
+            if let Some(first) = found {
+                first.set_tag(Tag::new(usage, shape.frames));
+                return found;
+            }
+        }
+        // A block from under the low watermark is better than a search, so this waits for the second try.
+        (mark != Watermark::Low && request.should_search())
+            .then(|| self.search_zones(request, mark))?
+    }
+
+    /// Searches each zone for adjacent free frames that are not a buddy block.
+    #[cold]
+    fn search_zones(&self, request: &Request, mark: Watermark) -> Option<FrameRef> {
+        let Request { shape, flags, usage, .. } = *request;
+        self.nodes
+            .zones_for(flags)
+            .find_map(|zone| zone.search(shape, zone.floor(mark, flags), usage))
+    }
+
+    /// Serves a request that no zone could serve from above its low watermark: Linux's
+    /// `__alloc_pages_slowpath`.
+    #[cold]
+    fn alloc_under_pressure(&self, request: &Request) -> Option<FrameRef> {
+        let Request { shape, flags, .. } = *request;
+        self.wake_background_reclaim(flags);
+        let mark = Watermark::lowest_for::<P>(flags);
+        let mut found = None;
+        let retry: &mut dyn FnMut() -> bool = &mut || {
+            found = self.try_zones(request, mark);
+            found.is_some()
+        };
+        if retry() || flags.contains(AllocFlags::NO_RETRY) {
+            return found;
+        }
+
+        // A request that no zone could ever serve must not empty every cache in the machine.
+        if self.nodes.zones_for(flags).any(|zone| zone.managed_frames() >= shape.frames) {
+            let is_atomic = mark == Watermark::None;
+            if is_atomic || self.reclaim_and_retry(shape, flags, retry).is_err() {
+                // The caller cannot wait. This CPU's lists are the cheapest memory to get back, and after
+                // them comes whatever the allocators' own layers can free without waiting.
+                self.nodes.drain_this_cpu();
+                if !retry() && self.reclaim_without_waiting(Pressure::Critical).is_ok() {
+                    retry();
+                }
+            }
+        }
+
+        if found.is_none() {
+            self.failures.fetch_add(1, Relaxed);
+            P::out_of_memory(&self.out_of_memory_report(shape.frames, flags));
+        }
+        found
+    }
+
+    /// Frees memory in rounds until `retry` succeeds or the [`RetryPolicy`] gives up: Linux's *direct
+    /// reclaim*. It fails at once if the caller cannot wait, or is itself a shrinker.
+    pub(super) fn reclaim_and_retry(
+        &self,
+        shape: Shape,
+        flags: AllocFlags,
+        retry: &mut dyn FnMut() -> bool,
+    ) -> Result<(), CannotWait> {
+        let (pressure, node) = (Pressure::Critical, self.nodes.required(flags));
+        let demand_frames = shape.frames.saturating_add(self.frames_below_high(flags));
+        let mut policy = RetryPolicy::new(demand_frames, self.managed_frames());
+        let mut round = 0_usize;
+        loop {
+            // Compaction may scan a whole zone, and there may be a round for each frame in it. So it runs
+            // only in rounds 0, 1, 2, 4, 8 and so on, and once more at the end.
+            let compact_for = (round == 0 || round.is_power_of_two()).then_some((shape, flags));
+            let (free_before, mut remainder) = (self.begin_reclaim(pressure)?, Remainder::Nothing);
+            // Idle memory costs nothing to free, so it goes before anything that the kernel must rebuild.
+            if self.drain_and_retry(compact_for, retry, self.reclaimer.lock()?) {
+                return Ok(());
+            }
+            for shrinker in self.reclaimer.kernel_shrinkers(flags) {
+                let demand = Demand { pressure, frames: policy.demand_frames(), node };
+                if self.reclaimer.call(shrinker, demand)? == Remainder::More {
+                    remainder = Remainder::More;
+                }
+                // What the shrinker freed is still in magazines and on the CPUs' lists.
+                if self.drain_and_retry(compact_for, retry, self.reclaimer.lock()?) {
+                    return Ok(());
+                }
+            }
+            let gained = self.nodes.frames_in_buddies().saturating_sub(free_before);
+            if !policy.should_retry(remainder, gained) {
+                if compact_for.is_none() {
+                    self.drain_and_retry(Some((shape, flags)), retry, self.reclaimer.lock()?);
+                }
+                return Ok(());
+            }
+            round += 1;
+        }
+    }
+
+    /// Moves all idle memory back to the buddies, then compacts for a request if one is given. Returns true
+    /// as soon as `retry` does.
+    fn drain_and_retry(
+        &self,
+        compact_for: Option<(Shape, AllocFlags)>,
+        retry: &mut dyn FnMut() -> bool,
+        mut guard: ReclaimGuard<'_>,
+    ) -> bool {
+        // Another task may have reclaimed enough while this one waited for the lock.
+        if retry() {
+            return true;
+        }
+        self.free_idle_memory(Pressure::Critical, &mut guard);
+        retry()
+            || compact_for.is_some_and(|(shape, flags)| {
+                self.compactor.compact_for(shape, flags, retry, &guard)
+            })
+    }
+
+    /// Checks the poison in frames that have just left the free lists, and zeroes them if `flags` ask for
+    /// that. Returns false if they were written to while free. They are then never used again.
+    #[inline]
+    pub(super) fn finish_alloc(&self, first: FrameRef, frames: usize, flags: AllocFlags) -> bool {
+        // SAFETY: the frames are new.
+        if self.is_poisoning() && unsafe { !self.poison.check(self, first) } {
+            return false;
+        }
+        // SAFETY: as above.
+        unsafe { self.zero_if_asked(first.frame, frames, flags) };
+        true
     }
 
     /// # Safety
     ///
-    /// The `frames` from `first` are the caller's.
+    /// The `frames` from `first` belong to the caller.
     #[inline]
-    pub(super) unsafe fn zero_if_asked(&self, first: FrameRef, frames: usize, flags: AllocFlags) {
+    unsafe fn zero_if_asked(&self, first: Frame, frames: usize, flags: AllocFlags) {
         if flags.contains(AllocFlags::ZERO) {
             // SAFETY: by the contract.
-            unsafe { self.address_of(first.frame).write_bytes(0, frames * PAGE_BYTES) };
+            unsafe { self.address_of(first).write_bytes(0, frames * PAGE_BYTES) };
         }
     }
 }
 
 #[inline]
-pub(super) fn public_usage(flags: AllocFlags) -> Usage {
-    if flags.contains(AllocFlags::PAGE_TABLE) { Usage::PageTable } else { Usage::Pages }
+fn check_extent_size(frames: usize) -> Result<(), AllocError> {
+    (1..=Order::MAX.frames()).contains(&frames).then_some(()).ok_or(AllocError::BadSize)
 }

@@ -1,36 +1,35 @@
-//! Taking pages back, and refusing those that are not the caller's to give.
+//! Freeing frames, and refusing a free of frames that the caller does not own.
 
 use core::ops::Range;
 use core::panic::Location;
 use core::ptr::NonNull;
 
 use super::PageAllocator;
+use super::owned::Pages;
 use crate::base::fault::Caller;
 use crate::base::prefetch;
 use crate::base::watch::Switches;
 use crate::frame::{Descriptor, FrameRef, Joins, Tag};
 use crate::{Event, Fault, FaultKind, Frame, Order, PAGE_BYTES, Platform, Usage};
 
-/// The usages of what the public calls give out.
-pub(super) const PUBLIC: [Usage; 2] = [Usage::Pages, Usage::PageTable];
-
+/// The entry points.
 impl<P: Platform> PageAllocator<P> {
-    /// Frees a block that [`Pages::into_raw`](super::Pages::into_raw) let go of.
+    /// Frees a block that [`Pages::into_raw`] gave up.
     ///
     /// A double free, a wrong order, or a frame that is not the start of such a block is refused:
     /// nothing changes, and the mistake is both returned and passed to [`Platform::report`].
     ///
     /// # Safety
     ///
-    /// If such a block is allocated at `first`, it is the caller's and is not used again.
-    #[inline(always)]
+    /// If such a block is allocated at `first`, it belongs to the caller and is not used again.
+    #[inline(always)] // A constant order folds away a third of the hit.
     #[track_caller]
     pub unsafe fn free(&self, first: Frame, order: Order) -> Result<(), FaultKind> {
         // SAFETY: the same contract.
         unsafe { self.free_inline(first, order.frames(), Location::caller()) }
     }
 
-    /// [`free`](Self::free) for a run of `frames`.
+    /// As [`free`](Self::free), for an allocation of any number of `frames`.
     ///
     /// # Safety
     ///
@@ -44,7 +43,7 @@ impl<P: Platform> PageAllocator<P> {
     /// # Safety
     ///
     /// As for [`free`](Self::free).
-    #[inline(always)]
+    #[inline(always)] // As for `free`.
     unsafe fn free_inline(
         &self,
         first: Frame,
@@ -53,20 +52,20 @@ impl<P: Platform> PageAllocator<P> {
     ) -> Result<(), FaultKind> {
         let at = self.table.lookup(first).filter(|_| (1..=Order::MAX.frames()).contains(&frames));
         // SAFETY: by the contract.
-        if at.is_some_and(|at| unsafe { self.give_back(at, Tag::new(Usage::Pages, frames)) }) {
+        if at.is_some_and(|at| unsafe { self.free_if_tagged(at, Tag::new(Usage::Pages, frames)) }) {
             return Ok(());
         }
         // SAFETY: by the contract.
-        unsafe { self.free_unusual(first, frames, caller) }
+        unsafe { self.free_other_or_refuse(first, frames, caller) }
     }
 
-    /// Frees page tables and chains, and refuses everything else.
+    /// Frees a page table or a chain of extents, and refuses everything else.
     ///
     /// # Safety
     ///
     /// As for [`free`](Self::free).
     #[inline(never)]
-    unsafe fn free_unusual(
+    unsafe fn free_other_or_refuse(
         &self,
         first: Frame,
         frames: usize,
@@ -74,202 +73,203 @@ impl<P: Platform> PageAllocator<P> {
     ) -> Result<(), FaultKind> {
         let at = self.table.lookup(first).filter(|&at| self.frames_in_chain(at) == frames);
         // SAFETY: by the contract.
-        if at.is_some_and(|at| PUBLIC.iter().any(|&usage| unsafe { self.give_back_as(at, usage) }))
-        {
+        let free = |at| Usage::PUBLIC.iter().any(|&usage| unsafe { self.free_if_usage(at, usage) });
+        if at.is_some_and(free) {
             return Ok(());
         }
-        Err(self.refuse(self.address_of(first).addr(), &PUBLIC, Some(caller)))
+        Err(self.refuse(self.address_of(first).addr(), &Usage::PUBLIC, Some(caller)))
     }
 
-    /// Frees any `frames` from `first`, however they were allocated: part of a run, or several runs
-    /// that lie end to end. What is left on either side stays allocated, each as a run of its own.
-    /// CPUs may free different parts of one run at once.
+    /// Frees `pages` straight into the buddy, where they merge, and never onto this CPU's list.
+    pub fn free_direct(&self, pages: Pages<'_, P>) {
+        // The ordinary free, when `pages` is dropped, refuses whatever is not a valid extent.
+        let is_own = core::ptr::eq(pages.allocator, self) && pages.frames() <= Order::MAX.frames();
+        let Some(first) = self.table.lookup(pages.frame()).filter(|_| is_own) else { return };
+        let tags = Usage::PUBLIC.map(|usage| Tag::new(usage, pages.frames()));
+        let freed = Tag::new(Usage::CpuList, pages.frames());
+        if let Some(tag) = tags.into_iter().find(|&tag| first.replace_tag(tag, freed)) {
+            let span = pages.into_raw()..first.end();
+            // SAFETY: the extent has been given up, and the exchange made it ours.
+            unsafe {
+                self.trace_and_poison(first.frame, tag);
+                self.zone_of(first.run).free_to_buddy(span);
+            }
+        }
+    }
+
+    /// Frees any `frames` from `first`, however they were allocated: part of a run, or several adjacent
+    /// runs. What is left on either side stays allocated, each as a run of its own. CPUs may free different
+    /// parts of one run at once.
     ///
     /// If any of the frames is not one that the public calls gave out, the free is refused as by
     /// [`free`](Self::free).
     ///
     /// # Safety
     ///
-    /// If they are all allocated, they are the caller's and are not used again. No
-    /// [`Pages`](super::Pages) or [`SharedPages`](super::SharedPages) covers any of them.
+    /// If the frames are all allocated, they belong to the caller and are not used again. No [`Pages`] or
+    /// [`SharedPages`](super::SharedPages) covers any of them.
     #[track_caller]
     pub unsafe fn free_part(&self, first: Frame, frames: usize) -> Result<(), FaultKind> {
-        let (end, caller) =
-            (Frame::new(first.number().saturating_add(frames)), Some(Location::caller()));
+        let (end, caller) = (Frame::new(first.number().saturating_add(frames)), Location::caller());
         let mut next = first;
         while next < end {
-            match self.extent_at(next).filter(|extent| PUBLIC.contains(&extent.usage)) {
-                Some(extent) => next = extent.first + extent.frames,
-                None => return Err(self.refuse(self.address_of(next).addr(), &PUBLIC, caller)),
-            }
+            let Some(extent) = self.extent_at(next).filter(|it| Usage::PUBLIC.contains(&it.usage))
+            else {
+                return Err(self.refuse(
+                    self.address_of(next).addr(),
+                    &Usage::PUBLIC,
+                    Some(caller),
+                ));
+            };
+            next = extent.first + extent.frames;
         }
         // SAFETY: by the contract.
-        unsafe { self.release_span(first..end) };
+        unsafe { self.free_span(first..end) };
         Ok(())
     }
 
-    /// Frees any frames that a layer knows to be its own, however they were taken.
+    /// Frees any frames that a layer knows to be its own, however they were allocated.
     ///
     /// # Safety
     ///
-    /// They are allocated and the caller's, and are not used again.
-    pub(crate) unsafe fn release_span(&self, Range { mut start, end }: Range<Frame>) {
+    /// The frames are allocated, belong to the caller, and are not used again.
+    pub(crate) unsafe fn free_span(&self, Range { mut start, end }: Range<Frame>) {
         while start < end {
-            let zone = self.zone_holding(start);
             // SAFETY: by the contract, and the zone is locked.
-            let Some(piece) = zone.with_buddy(|_| unsafe { self.isolate(start, end) }) else {
-                break;
-            };
-            start = start + piece.tag().frames();
-
-            // SAFETY: by the contract. On a CPU's list, a piece would keep its neighbours from merging.
-            unsafe { self.release_direct(piece) };
+            let cut =
+                self.zone_holding(start).with_buddy(|_| unsafe { self.table.cut_out(start, end) });
+            let Some(extent) = cut else { break };
+            start = extent.end();
+            // SAFETY: by the contract. On a CPU's list, the extent would keep its neighbours from merging.
+            unsafe { self.free_extent_to_buddy(extent) };
         }
-    }
-
-    /// Cuts out the extent that starts at `start`, and goes no further than `end`.
-    ///
-    /// # Safety
-    ///
-    /// Those frames are allocated and the caller's, and their zone is locked.
-    unsafe fn isolate(&self, start: Frame, end: Frame) -> Option<FrameRef> {
-        let first = self.table.lookup(start)?;
-        if first.tag() == Tag::INTERIOR || first.joins().contains(Joins::PREVIOUS) {
-            let (before, _) = self.table.extent_holding(Frame::new(start.number() - 1))?;
-            // SAFETY: by the contract.
-            unsafe { self.cut(before, start) };
-        }
-        // SAFETY: by the contract.
-        unsafe { self.cut(first, end.min(start + first.tag().frames())) };
-        Some(first)
     }
 
     /// Frees the extent that starts at `first`, for a layer that knows it to be its own.
     ///
     /// # Safety
     ///
-    /// It came from [`take`](Self::take), is on no list and is not used again.
+    /// It came from [`alloc_extent`](Self::alloc_extent), is on no list, and is not used again.
     #[inline(never)]
-    pub(crate) unsafe fn release(&self, first: FrameRef) {
+    pub(crate) unsafe fn free_extent(&self, first: FrameRef) {
         // SAFETY: by the contract.
-        let freed = unsafe { self.give_back(first, first.tag()) };
-        debug_assert!(freed);
+        let is_freed = unsafe { self.free_if_tagged(first, first.tag()) };
+        debug_assert!(is_freed);
     }
 
-    /// Frees the allocation that starts at `first`, if one does and it has `usage`.
+    /// As [`free_extent`](Self::free_extent), but straight into the buddy.
     ///
     /// # Safety
     ///
-    /// If it is, it is the caller's and is not used again.
-    pub(crate) unsafe fn give_back_as(&self, first: FrameRef, usage: Usage) -> bool {
-        let is_start =
-            first.tag().usage() == Some(usage) && !first.joins().contains(Joins::PREVIOUS);
-
-        is_start
-            && self.chain(first).all(|piece| {
-                let tag = piece.tag();
-                // SAFETY: by the contract. Of two racing frees, the loser stops at the first extent.
-                tag.usage() == Some(usage) && unsafe { self.give_back(piece, tag) }
-            })
-    }
-
-    /// As [`release`](Self::release), but into the buddy and never onto this CPU's list.
-    ///
-    /// # Safety
-    ///
-    /// As for [`release`](Self::release).
-    pub(super) unsafe fn release_direct(&self, first: FrameRef) {
+    /// The extent belongs to the caller, is on no list, and is not used again.
+    pub(crate) unsafe fn free_extent_to_buddy(&self, first: FrameRef) {
         // SAFETY: by the contract.
         unsafe {
-            self.watch_freeing(first, first.tag());
-            self.store_in_zone(first, first.tag().frames());
+            self.trace_and_poison(first.frame, first.tag());
+            self.zone_of(first.run).free_to_buddy(first.frame..first.end());
         }
     }
 
-    /// Frees the extent unless its tag has stopped being `tag`.
+    /// Frees the allocation that starts at `first`, if one does and it has `usage`. Returns whether it did.
     ///
     /// # Safety
     ///
-    /// `tag` is that of an allocated extent. While `first` has it, the extent is the caller's.
-    #[inline(always)]
-    pub(crate) unsafe fn give_back(&self, first: FrameRef, tag: Tag) -> bool {
-        // The exchange waits for all that comes before it, and holds up all that follows. A prefetch does
-        // neither, so the descriptor is soon on its way, and with it the bit that a drain will need.
-        prefetch(first.node().as_ptr());
+    /// If there is such an allocation, it belongs to the caller and is not used again.
+    pub(crate) unsafe fn free_if_usage(&self, first: FrameRef, usage: Usage) -> bool {
+        !first.joins().contains(Joins::PREVIOUS)
+            && self.table.chain(first).all(|extent| {
+                let tag = extent.tag();
+                // SAFETY: by the contract. Of two concurrent frees, one stops at the first extent.
+                tag.usage() == Some(usage) && unsafe { self.free_if_tagged(extent, tag) }
+            })
+    }
+
+    /// Frees single `frames` onto this CPU's list in one hit, for as long as the list has room and they are in
+    /// the pageblock of `first`. Returns how many it freed.
+    ///
+    /// # Safety
+    ///
+    /// Each frame is an allocation of the caller's, and is not used again. `first` is one of them.
+    #[inline]
+    pub(crate) unsafe fn free_bulk(&self, first: FrameRef, frames: &[Frame]) -> usize {
+        if self.watch.any(Switches::all()) {
+            return 0;
+        }
+        // SAFETY: by the contract.
+        unsafe { self.zone_of(first.run).push_bulk(first, frames) }
+    }
+}
+
+/// The hit, the slow path, and refusal.
+impl<P: Platform> PageAllocator<P> {
+    /// Frees the extent at `first` if it has `tag`, and returns whether it did.
+    ///
+    /// # Safety
+    ///
+    /// `tag` is that of an allocated extent. If `first` has it, the extent belongs to the caller.
+    #[inline(always)] // As for `free`.
+    unsafe fn free_if_tagged(&self, first: FrameRef, tag: Tag) -> bool {
+        // The exchange waits for all earlier instructions and delays all later ones. A prefetch does neither,
+        // so the descriptor starts to load early, and so do the bits that a drain will need.
+        prefetch(first.descriptor_ptr().as_ptr());
         first.free_map().prefetch(tag.frames());
         if !first.replace_tag(tag, Tag::new(Usage::CpuList, tag.frames())) {
             return false;
         }
+        let is_watched = self.watch.any(Switches::all());
         // SAFETY: the exchange made the extent ours.
-        if self.watch.any(Switches::all()) || unsafe { !self.push_hit(first, tag.frames()) } {
-            // SAFETY: as above. Passing only the node keeps the hit's frame in registers.
-            unsafe { self.store_missed(first.node(), tag) };
+        if is_watched || unsafe { !self.zone_of(first.run).push_hit(first, tag.frames()) } {
+            // SAFETY: as above. Passing only the descriptor lets the hit keep `first` in registers.
+            unsafe { self.free_slow(first.descriptor_ptr(), tag) };
         }
         true
     }
 
+    /// Frees an extent that the hit did not: onto this CPU's list after a drain, or else into the buddy.
+    ///
     /// # Safety
     ///
-    /// The extent at `node` had `tag`. It is unused, on no list, and now tagged `CpuList`.
+    /// The extent at `descriptor` had `tag`. It is unused, on no list, and now tagged `CpuList`.
     #[inline(never)]
-    unsafe fn store_missed(&self, node: NonNull<Descriptor>, tag: Tag) {
+    unsafe fn free_slow(&self, descriptor: NonNull<Descriptor>, tag: Tag) {
         // SAFETY: by the contract.
-        let first = unsafe { self.table.resolve(node) };
-        if self.watch.any(Switches::all()) {
-            // SAFETY: by the contract.
-            unsafe { self.watch_freeing(first, tag) };
-        }
-        // SAFETY: by the contract.
-        match unsafe { self.drain_and_push(first, tag.frames()) } {
-            Some(order) => self.trace(|| Event::CpuListGive { frame: first.frame, order }),
-            // SAFETY: by the contract.
-            None => unsafe { self.store_in_zone(first, tag.frames()) },
+        unsafe {
+            let first = self.table.resolve(descriptor);
+            let zone = self.zone_of(first.run);
+            if self.watch.any(Switches::all()) {
+                self.trace_and_poison(first.frame, tag);
+            }
+            if !zone.drain_and_push(first, tag.frames()) {
+                zone.free_to_buddy(first.frame..first.frame + tag.frames());
+            }
         }
     }
 
-    /// Reports and poisons an extent that had `tag` and is about to be stored.
+    /// Traces the free of an extent that had `tag`, and poisons it, if those are switched on.
     ///
     /// # Safety
     ///
-    /// The extent is the caller's, and is on no list and not used again.
+    /// The extent belongs to the caller, and is not used again.
     #[cold]
-    pub(super) unsafe fn watch_freeing(&self, first: FrameRef, tag: Tag) {
-        let (frame, frames) = (first.frame, tag.frames());
-        self.trace(|| Event::PagesFreed {
-            frame,
-            frames,
-            usage: tag.usage().unwrap_or(Usage::Pages),
-        });
+    unsafe fn trace_and_poison(&self, frame: Frame, tag: Tag) {
+        let (frames, usage) = (tag.frames(), tag.usage().unwrap_or(Usage::Pages));
+        self.trace(|| Event::PagesFreed { frame, frames, usage });
         // SAFETY: by the contract.
-        unsafe { self.poison(frame..frame + frames) };
-    }
-
-    /// # Safety
-    ///
-    /// The extent is the caller's, and is on no list and not used again.
-    #[inline]
-    pub(super) unsafe fn store_in_zone(&self, first: FrameRef, frames: usize) {
-        // SAFETY: by the contract.
-        self.zone_at(first)
-            .with_buddy(|buddy| unsafe { buddy.free_span(first.frame..first.frame + frames) });
+        unsafe { self.poison.fill(self, frame..frame + frames) };
     }
 
     /// Works out why `address` cannot be freed by a layer that gives out `usages`, and reports it.
     #[cold]
     pub(crate) fn refuse(&self, address: usize, usages: &[Usage], caller: Caller) -> FaultKind {
         let mut fault = Fault::new::<P>(FaultKind::ForeignPointer, address, caller);
-        if let Some((first, tag)) =
-            self.table.extent_holding(self.table.placement.frame_at(address))
-        {
+        if let Some((first, tag)) = self.table.extent_holding(self.table.map.frame_at(address)) {
             let start = self.address_of(first.frame).addr();
             match tag.usage() {
                 Some(Usage::Free | Usage::CpuList) => fault.kind = FaultKind::DoubleFree,
                 Some(usage) if usages.contains(&usage) => {
-                    fault.kind = if start == address && !first.joins().contains(Joins::PREVIOUS) {
-                        FaultKind::WrongSize
-                    } else {
-                        FaultKind::InteriorPointer
-                    };
+                    let is_start = start == address && !first.joins().contains(Joins::PREVIOUS);
+                    fault.kind =
+                        if is_start { FaultKind::WrongSize } else { FaultKind::InteriorPointer };
                     (fault.address, fault.bytes) = (start, tag.frames() * PAGE_BYTES);
                     fault.offset = (address - start) as isize;
                 }

@@ -1,221 +1,236 @@
-//! Starting the page allocator.
+//! Starting the page allocator, adding memory to it, and allocating the allocators' own permanent data.
 
-use core::fmt;
-use core::ptr::{self, NonNull};
+use core::alloc::Layout;
+use core::mem::MaybeUninit;
+use core::ops::Range;
+use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
+use core::sync::atomic::{AtomicBool, AtomicUsize};
 
-use super::lists::CpuLists;
-use super::nodes::Nodes;
-use super::zone::{ZoneState, Zones};
-use super::{PageAllocator, Seldom};
+use super::PageAllocator;
+use super::error::{AddError, InitError};
+use super::nodes::{Node, Nodes};
+use super::zone::Watermark;
 use crate::base::sync::SpinLock;
-use crate::base::units::pieces;
 use crate::base::watch::Watch;
-use crate::frame::{Carver, FrameTable, Room, Run};
-use crate::memmap::{MemoryMap, Placement, Ram, Regions, Source};
-use crate::reclaim::Reclaimer;
-use crate::{AllocError, NodeId, PAGE_BYTES, Platform, Topology, Zone, ZoneLimits};
+use crate::ext::compaction::Compactor;
+use crate::ext::page_poison::PagePoison;
+use crate::frame::{BootAllocator, Bump, FrameRef, FrameTable};
+use crate::memmap::{AddressMap, Ram, Region, Regions, RunSource, whole_frames};
+use crate::reclaim::{Pressure, Reclaimer};
+use crate::{AllocError, AllocFlags, Event, Frame, NodeId, PAGE_BYTES, Platform, Usage};
 
-/// Why an allocator could not start.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum InitError {
-    /// The map has too little memory, or too little in one piece, for the allocator's own data.
-    TooLittleMemory,
-    /// The direct map does not start at a page boundary.
-    MisalignedDirectMap,
-    /// [`Platform::cpu_count`] is zero.
-    NoCpus,
-    /// The heap was started before.
-    AlreadyStarted,
-    /// The page allocator has no room for this layer's shrinker.
-    TooManyShrinkers,
-    /// vmalloc's window is empty, holds address zero or is not made of whole pages.
-    BadWindow,
-}
-
-impl fmt::Display for InitError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::TooLittleMemory => "too little usable memory for the allocator's own tables",
-            Self::MisalignedDirectMap => "the direct map does not start at a page boundary",
-            Self::NoCpus => "the platform reports no CPUs",
-            Self::AlreadyStarted => "the heap has already been started",
-            Self::TooManyShrinkers => "too many shrinkers are registered",
-            Self::BadWindow => {
-                "vmalloc's window is empty, holds address zero or is not whole pages"
-            }
-        })
-    }
-}
-
-impl core::error::Error for InitError {}
-
-impl From<AllocError> for InitError {
-    fn from(_: AllocError) -> Self {
-        Self::TooLittleMemory
-    }
-}
-
-impl From<super::TooManyShrinkers> for InitError {
-    fn from(_: super::TooManyShrinkers) -> Self {
-        Self::TooManyShrinkers
-    }
-}
+/// The tables for added memory come from older memory if they need at most one part in this many of what is
+/// free. The new run then stays whole, so it can merge with its neighbours or be one huge page.
+const TABLES_SHARE: usize = 8;
 
 impl<P: Platform> PageAllocator<P> {
-    /// Takes over the frames of `ram`, and builds itself in some of them. Frame 0 is left alone:
-    /// firmware keeps data there.
+    /// Takes over the frames of `ram`, and builds the allocator in some of them. Frame 0 is left alone,
+    /// because firmware keeps data there.
     ///
     /// # Safety
     ///
     /// Those frames are mapped as `ram` says, and nothing else uses them, now or later. If the
     /// platform is [`SingleCpu`](crate::SingleCpu), what it assumes is true.
     pub unsafe fn start(ram: &Ram<impl Regions>) -> Result<&'static Self, InitError> {
-        // SAFETY: the same contract.
-        unsafe { Self::over(&|visit| ram.for_each_run(visit), ram.placement(P::direct_map)) }
-            .inspect(|pages| pages.state.is_physical.store(ram.is_physical, Relaxed))
-    }
-
-    /// As [`start`](Self::start), for the frames of `map` with a PC's zones.
-    ///
-    /// # Safety
-    ///
-    /// As for [`start`](Self::start).
-    pub unsafe fn new(map: &MemoryMap) -> Result<&'static Self, InitError> {
-        let direct_map = P::direct_map().expose_provenance();
-        // SAFETY: the same contract.
-        unsafe {
-            Self::over(
-                &|visit| map.runs().for_each(visit),
-                Placement { direct_map, zones: ZoneLimits::PC },
-            )
-        }
-    }
-
-    /// # Safety
-    ///
-    /// As for [`start`](Self::start).
-    pub(crate) unsafe fn over(
-        source: Source<'_>,
-        placement: Placement,
-    ) -> Result<&'static Self, InitError> {
-        if placement.direct_map % PAGE_BYTES != 0 {
+        let map = ram.address_map::<P>();
+        if map.direct_map % PAGE_BYTES != 0 {
             return Err(InitError::MisalignedDirectMap);
         }
         if P::cpu_count() == 0 {
             return Err(InitError::NoCpus);
         }
-        let topology = if P::NUMA { P::topology().filter(|it| it.nodes().len() > 1) } else { None };
-        let carver = match topology {
-            // SAFETY: by the contract.
-            Some(topology) if P::NUMA => unsafe { Self::carver_for(topology, source, placement) },
-            // SAFETY: by the contract.
-            _ => unsafe { Carver::new(source, placement) },
-        };
-        let built = carver.and_then(|carver| Self::build(carver, topology));
+        // SAFETY: the same contract.
+        let built = unsafe { Self::build(&|visit| ram.for_each_run(visit), map) };
         built.filter(|pages| pages.managed_frames() > 0).ok_or(InitError::TooLittleMemory)
     }
 
-    /// A carver whose runs each lie on one node, and that starts on the first.
-    ///
     /// # Safety
     ///
     /// As for [`start`](Self::start).
-    unsafe fn carver_for(
-        topology: &Topology,
-        source: Source<'_>,
-        placement: Placement,
-    ) -> Option<Carver> {
-        let by_node: Source<'_> = &|visit| {
-            source(&mut |span| pieces(span, |at| topology.border_above(at)).for_each(&mut *visit))
-        };
+    unsafe fn build(source: RunSource<'_>, map: AddressMap) -> Option<&'static Self> {
+        // All memory is allocated first, because the frame table describes only what is left after that.
         // SAFETY: by the contract.
-        let mut carver = unsafe { Carver::new(by_node, placement) }?;
-        carver.ensure_on(topology, NodeId::FIRST, size_of::<Self>() + Nodes::<P>::bytes_for_one());
-        Some(carver)
-    }
+        let mut boot = unsafe { BootAllocator::new(source, map) }?;
+        let node_count = map.topology.map_or(1, |topology| topology.nodes().len());
+        let this = boot.array::<Self>(1, NodeId::FIRST)?.as_ptr();
+        let nodes = boot.array::<NonNull<Node<P>>>(node_count, NodeId::FIRST)?;
+        let node_layout = Node::<P>::layout(node_count)?;
+        for index in 0..node_count {
+            // SAFETY: the array has an element for each node.
+            unsafe { nodes.add(index).write(boot.alloc(node_layout, NodeId::new(index))?.cast()) };
+        }
+        let (table, leftover) = FrameTable::new(boot)?;
 
-    /// The allocator is larger than some boot stacks, so it is written in place, a part at a time.
-    fn build(mut carver: Carver, topology: Option<&'static Topology>) -> Option<&'static Self> {
-        let usable_frames = carver.usable_frames;
-        let this = carver.array::<Self>(1)?.as_ptr();
-        let lists = carver.array::<CpuLists>(Zone::COUNT * P::cpu_count())?;
-        // SAFETY: it is a field of the room for the allocator.
-        let zones = unsafe { NonNull::new_unchecked(&raw mut (*this).zones) };
-        let nodes = match topology {
-            Some(topology) if P::NUMA => Some(Nodes::carve(&mut carver, topology, (zones, lists))?),
-            _ => None,
-        };
-        // SAFETY: each place was carved for the value written to it, and lives for ever.
-        let (table, room) = unsafe { FrameTable::build(&raw mut (*this).table, carver, topology) }?;
-        // SAFETY: as above. After these, every field has been written.
+        // The allocator is larger than some boot stacks, so it is written in place, one field at a time.
+        // SAFETY: each place was allocated for the value that is written to it, and is never freed. Every field
+        // has been written before the allocator is borrowed.
         let this = unsafe {
+            (&raw mut (*this).table).write(table);
             (&raw mut (*this).watch).write(Watch::new());
-            (&raw mut (*this).top_zone).write(AtomicU8::new(Zone::Dma as u8));
+            let places = NonNull::slice_from_raw_parts(nodes, node_count).as_ref();
+            let nodes = Node::write_all(places, &(*this).table, &(*this).watch);
+            (&raw mut (*this).nodes).write(Nodes::new(nodes));
             (&raw mut (*this).managed_frames).write(AtomicUsize::new(0));
-            (&raw mut (*this).state).write(Seldom::new(room, usable_frames, nodes));
-            ZoneState::write(zones, lists, NodeId::FIRST, table, &(*this).watch);
+            (&raw mut (*this).reclaimer).write(Reclaimer::new());
+            (&raw mut (*this).compactor).write(Compactor::new());
+            (&raw mut (*this).poison).write(PagePoison::new());
+            (&raw mut (*this).add_lock).write(SpinLock::new(()));
+            (&raw mut (*this).is_low).write(AtomicBool::new(false));
+            (&raw mut (*this).reclaims).write(AtomicUsize::new(0));
+            (&raw mut (*this).failures).write(AtomicUsize::new(0));
             &*this
         };
-        if let Some(nodes) = this.nodes() {
-            // SAFETY: they were carved for it.
-            unsafe { this.start_nodes(nodes) };
+
+        this.keep_leftover(leftover);
+        source(&mut |span| {
+            map.split(span).for_each(|part| this.zone_holding(part.start).add_present(part))
+        });
+        for run in this.table.runs() {
+            // SAFETY: the table is new, so each of its runs is unused and is added once.
+            let frames = unsafe { this.zone_holding(run.span().start).add_run(run, || {}) };
+            this.managed_frames.fetch_add(frames, Relaxed);
         }
-        // A run looks at its neighbours' zones as it is adopted, but finds no free block in one that
-        // has none yet.
-        for run in table.runs() {
-            run.home.set(ptr::from_ref(this.zone_holding(run.span().start)).cast());
-            run.node.set(this.zone_of(run).node);
-            // SAFETY: the table is new, so each run is adopted once.
-            this.zone_of(run).with_buddy(|buddy| unsafe { buddy.adopt(run) });
-            this.count_run(run);
-        }
-        this.tune_zones();
+        this.nodes.update(this.managed_frames());
         Some(this)
     }
 
-    /// Adds a run that its buddy has adopted to the totals.
-    pub(super) fn count_run(&self, run: &Run) {
-        let frames = run.span().end - run.span().start;
-        self.zone_of(run).managed_frames.fetch_add(frames, Relaxed);
-        self.managed_frames.fetch_add(frames, Relaxed);
-        self.top_zone.store(self.top_zone.load(Relaxed).max(run.zone as u8), Relaxed);
+    /// Takes over the whole frames within the physical `addresses`, which may be anywhere. Other CPUs
+    /// may allocate and add meanwhile, and it works in any context. Returns how many more frames are managed. That is
+    /// fewer than were given, if they had to hold their own descriptors.
+    ///
+    /// # Safety
+    ///
+    /// The frames are in the direct map, and nothing else uses them, now or later. They have not been
+    /// given to this allocator before.
+    pub unsafe fn add_memory(&self, addresses: Range<u64>) -> Result<usize, AddError> {
+        let addresses = Region::usable(addresses).checked().map_err(AddError::BadRange)?;
+        let span = self.table.map.reachable(whole_frames(addresses));
+        let overlap = |run: Range<Frame>| run.start.max(span.start)..run.end.min(span.end);
+        if let Some(both) = self.runs().map(overlap).find(|both| !both.is_empty()) {
+            return Err(AddError::Overlaps(both.start));
+        }
+        let parts = self.table.map.split(span);
+        let numbers =
+            self.table.reserve_run_numbers(parts.clone().count()).ok_or(AddError::TooManyRuns)?;
+        // SAFETY: by the contract.
+        let added =
+            parts.zip(numbers).filter_map(|(part, number)| unsafe { self.add_run(part, number) });
+        Some(added.sum()).filter(|&frames| frames > 0).ok_or(AddError::TooSmall)
     }
 
-    /// Sets each zone's marks to suit the memory that there is now.
-    pub(super) fn tune_zones(&self) {
-        let tune = |zones: &Zones<P>| {
-            let mut zones = zones.iter();
-            while let Some(zone) = zones.next() {
-                zone.tune(zones.as_slice(), self.managed_frames());
+    /// Adds the frames of `given` as the run numbered `number`, and returns how many of them are managed.
+    ///
+    /// # Safety
+    ///
+    /// As for [`add_memory`](Self::add_memory). `given` is in one zone of one node, and `number` is reserved.
+    unsafe fn add_run(&self, given: Range<Frame>, number: usize) -> Option<usize> {
+        let (zone, bytes) =
+            (self.zone_holding(given.start), self.table.bytes_for_new_run(&given, number));
+        let table_frames = bytes.div_ceil(PAGE_BYTES);
+        let can_hold_tables = table_frames < given.end - given.start;
+        // The run's own frames are a better place for its tables than another node's.
+        let mut flags = AllocFlags::KERNEL.on_node(zone.node);
+        flags.set(AllocFlags::THIS_NODE, can_hold_tables);
+        let is_affordable = table_frames <= (self.nodes.frames_in_buddies() / TABLES_SHARE).max(1);
+        let layout = Layout::from_size_align(bytes, 1).ok().filter(|_| is_affordable);
+        let take_frames =
+            || self.take_table_frames(table_frames, flags).ok_or(AllocError::OutOfMemory);
+        let (start, span) =
+            match layout.map(|layout| self.permanent_with(layout, flags, &take_frames)) {
+                Some(Ok(tables)) => (tables.addr().get(), given.clone()),
+                _ if can_hold_tables => {
+                    (self.address_of(given.start).addr(), given.start + table_frames..given.end)
+                }
+                _ => return None,
+            };
+        // SAFETY: that memory is unused in both cases.
+        let new = unsafe { self.table.new_run(span, number, &mut Bump(start..start + bytes)) }?;
+
+        let (adding, node_had_memory) = (self.add_lock.lock(), self.nodes.has_memory(zone.node));
+        // SAFETY: by the contract. Both the lock for adding and the zone's lock are held while it is linked.
+        let frames = unsafe { zone.add_run(new.run, || self.table.link(new)) };
+        zone.add_present(given);
+        self.nodes.update(self.managed_frames.fetch_add(frames, Relaxed) + frames);
+        drop(adding);
+        // The node's CPUs have cached objects from another node, which they should now stop handing out.
+        if !node_had_memory {
+            if let Some(mut guard) = self.reclaimer.try_lock() {
+                self.reclaimer.shrink_builtin(Pressure::Critical, &mut guard);
             }
-        };
-        match self.nodes() {
-            Some(nodes) => {
-                nodes.topology.nodes().for_each(|node| tune(nodes.zones(node)));
-                nodes.survey();
+        }
+        Some(frames)
+    }
+
+    /// Takes `frames` for the tables of a new run, next to those of earlier runs if it can.
+    fn take_table_frames(&self, frames: usize, flags: AllocFlags) -> Option<FrameRef> {
+        let mut zones = self.nodes.zones_for(flags);
+        let oldest = zones
+            .find_map(|zone| zone.search_oldest_runs(frames, zone.floor(Watermark::Min, flags)));
+        let usage = Usage::Metadata;
+        match oldest.filter(|&first| self.finish_alloc(first, frames, flags)) {
+            Some(first) => {
+                self.trace(|| Event::PagesAllocated { frame: first.frame, frames, usage });
+                Some(first)
             }
-            None => tune(&self.zones),
+            None => self.alloc_extent(frames, flags | AllocFlags::NO_RETRY, usage).ok(),
         }
     }
-}
 
-impl<P: Platform> Seldom<P> {
-    fn new(room: Room, usable_frames: usize, nodes: Option<&'static Nodes<P>>) -> Self {
-        Self {
-            reclaimer: Reclaimer::new(),
-            room: SpinLock::new(room),
-            poisoner: spin::Once::new(),
-            poison_epoch: AtomicUsize::new(0),
-            compactor: spin::Once::new(),
-            low: AtomicBool::new(false),
-            is_physical: AtomicBool::new(true),
-            reclaims: AtomicUsize::new(0),
-            failures: AtomicUsize::new(0),
-            usable_frames: AtomicUsize::new(usable_frames),
-            nodes,
+    /// Memory for a layer's own state, which is never freed.
+    pub(crate) fn permanent<T>(&self) -> Result<&'static mut MaybeUninit<T>, AllocError> {
+        self.permanent_in(AllocFlags::KERNEL)
+    }
+
+    /// As [`permanent`](Self::permanent), on the node that `flags` name.
+    pub(crate) fn permanent_in<T>(
+        &self,
+        flags: AllocFlags,
+    ) -> Result<&'static mut MaybeUninit<T>, AllocError> {
+        const { assert!(align_of::<T>() <= PAGE_BYTES) };
+        let place = self.permanent_bytes(Layout::new::<T>(), flags)?;
+        // SAFETY: the memory is new, fits a `T`, and is never freed.
+        Ok(unsafe { place.cast().as_mut() })
+    }
+
+    /// Uninitialised memory for `count` values, which is never freed.
+    pub(crate) fn permanent_array<T>(&self, count: usize) -> Result<NonNull<T>, AllocError> {
+        let layout = Layout::array::<T>(count).map_err(|_| AllocError::BadSize)?;
+        Ok(self.permanent_bytes(layout, AllocFlags::KERNEL)?.cast())
+    }
+
+    pub(crate) fn permanent_bytes(
+        &self,
+        layout: Layout,
+        flags: AllocFlags,
+    ) -> Result<NonNull<u8>, AllocError> {
+        self.permanent_with(layout, flags, &|| self.alloc_layout(layout, flags, Usage::Metadata))
+    }
+
+    /// Allocates `layout` from what the wanted node has left of its last permanent frames, or else from the
+    /// new frames that `take_frames` gives.
+    fn permanent_with(
+        &self,
+        layout: Layout,
+        flags: AllocFlags,
+        take_frames: &dyn Fn() -> Result<FrameRef, AllocError>,
+    ) -> Result<NonNull<u8>, AllocError> {
+        if let Some(place) = self.nodes.get(self.nodes.wanted(flags)).permanent.lock().alloc(layout)
+        {
+            return Ok(place);
+        }
+        let place = self.pointer_to(take_frames()?.frame);
+        let end = place.addr().get() + layout.size();
+        self.keep_leftover(Bump(end..end.next_multiple_of(PAGE_BYTES)));
+        Ok(place)
+    }
+
+    /// Keeps `leftover` for later permanent data on its node, unless that node has a larger one.
+    fn keep_leftover(&self, leftover: Bump) {
+        let node = self.table.map.node_of(self.table.map.frame_at(leftover.0.start));
+        let mut kept = self.nodes.get(node).permanent.lock();
+        if leftover.0.len() > kept.0.len() {
+            *kept = leftover;
         }
     }
 }

@@ -1,19 +1,4 @@
-//! The page allocator: zones, watermarks, per-CPU lists and reclaim, over the buddy system.
-//!
-//! A request goes only as far down this list as it must:
-//!
-//! 1. **This CPU's list** for the best zone that the flags allow. No lock.
-//! 2. **A zone above its low watermark**, from that one downwards, through this CPU's list for it if
-//!    the block is small. A lower zone keeps an extra margin against requests that could have been
-//!    served higher up.
-//! 3. **A zone above its min watermark**, after asking the kernel to start background reclaim.
-//!    [`ATOMIC`](AllocFlags::ATOMIC) requests ignore min: what lies under it is their reserve.
-//! 4. **Reclaim**, if the caller can wait: the allocators give back their idle memory, and then each
-//!    [`Shrinker`] is asked, until the request can be served. If there is a [`Mover`], a request for
-//!    several frames compacts between those steps.
-//! 5. An error, and an out-of-memory report.
-//!
-//! With several nodes, each step tries the zones of the nearest node first.
+//! The page allocator: physical frames, from NUMA nodes, zones and per-CPU lists over the buddy system.
 //!
 //! This layer needs nothing above it:
 //!
@@ -21,10 +6,10 @@
 //! use quarry_mm::page::PageAllocator;
 //! use quarry_mm::{AllocFlags, Order};
 //! # use quarry_mm::hosted::{Hosted as MyKernel, Machine};
-//! # let map = unsafe { Machine::builder().build_bare() }.unwrap().map();
+//! # let ram = unsafe { Machine::builder().build_bare() }.unwrap().map().ram();
 //!
-//! // SAFETY: nothing else uses the frames of `map`.
-//! let pages = unsafe { PageAllocator::<MyKernel>::new(map) }?;
+//! // SAFETY: nothing else uses the frames of `ram`.
+//! let pages = unsafe { PageAllocator::<MyKernel>::start(&ram) }?;
 //! let before = pages.free_frames();
 //!
 //! let block = pages.alloc(Order::PAGEBLOCK, AllocFlags::ZERO)?;
@@ -36,116 +21,171 @@
 //! assert_eq!(pages.free_frames(), before);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! # The problem
+//!
+//! A single buddy system under one lock could hand out frames. But four things are missing from it:
+//!
+//! - Memory is quicker to reach from some CPUs than from others. So each NUMA *node* has its own.
+//! - Some devices reach only low addresses. So a node's memory is divided into [zones](crate::Zone), each
+//!   with its own buddy, and a request uses the highest zone that it can.
+//! - CPUs should not wait for each other. So each CPU has its own *lists* of free blocks for each zone,
+//!   which are refilled and drained in batches.
+//! - An interrupt handler cannot wait for memory to be freed. So each zone has [`Watermarks`], which start
+//!   reclaim early and keep a reserve.
+//!
+//! # The data
+//!
+//! ```text
+//! PageAllocator
+//!  |- FrameTable                 frame or address -> descriptor -> run -> zone
+//!  |- Reclaimer                  the shrinkers and the reclaim lock
+//!  `- Nodes
+//!      |- Node 0                 a machine without NUMA has only this one
+//!      |   |- zonelist           every node's zones, in the order in which its CPUs try them
+//!      |   |- ZoneState DMA
+//!      |   |- ZoneState DMA32
+//!      |   `- ZoneState Normal
+//!      |       |- watermarks     min < low < high
+//!      |       |- CpuLists[cpu]  [mobility][order 0, 1, 2, 3, 9] -> stack of free blocks
+//!      |       `- Buddy          under the zone's spin lock
+//!      `- Node 1 ...
+//! ```
+//!
+//! # The states of a frame
+//!
+//! ```text
+//! offline --first needed--> free in the buddy --refill--> on a CPU's list --alloc--> in use
+//!                             ^   ^   |       <--drain---                 <--free---  ^ |
+//!                             |   |   `------- a size that has no CPU list ----------'  |
+//!                             |   `----------- the same, or the zone is short ----------'
+//!                        add_memory
+//! ```
+//!
+//! # An allocation
+//!
+//! The file `alloc.rs` has the whole path, from top to bottom. A request goes only as far as it must:
+//!
+//! 1. It pops a block from this CPU's list for the highest zone of its node. This *hit* takes no lock.
+//! 2. It tries each zone that it may use, nearest node first and highest zone first, as long as the zone
+//!    stays above its low watermark. A small block comes through this CPU's list, which is refilled.
+//! 3. It asks the kernel to start background reclaim, and tries the zones again down to their min
+//!    watermarks. An [`ATOMIC`](AllocFlags::ATOMIC) request may go below min.
+//! 4. It reclaims. The allocators free their idle memory, the CPUs' lists are drained, movable frames are
+//!    compacted, and the kernel's [`Shrinker`]s are called. It tries the zones after each of those.
+//! 5. It reports that memory has run out, and returns an error.
+//!
+//! # A free
+//!
+//! The file `free.rs` has this path. One atomic exchange on the first frame's descriptor checks the free.
+//! The block then goes onto this CPU's list for the block's own zone, even if that zone is on another node.
+//! So frames of different nodes never mix, and those freed remotely go back to their zone in batches.
+//!
+//! # Locks
+//!
+//! In the order in which they are taken: the reclaim lock; the lock for adding memory; a CPU's lists, which
+//! are protected by masking interrupts; and a zone's lock. No code holds two zones' locks at once.
+//!
+//! # Rejected: reclaim before using another node
+//!
+//! Linux's `zone_reclaim_mode` can empty the local caches to avoid remote memory. Remote memory is slower
+//! by a small factor, while rebuilding a cache can take a disk read. So every node is used down to its low
+//! watermark before anything is reclaimed.
 
-mod add;
 mod alloc;
-mod audit;
-mod chain;
-mod compact;
-mod contiguous;
-mod cpu_lists;
-mod direct;
-mod exact;
-mod extents;
+
+mod error;
 mod free;
 mod init;
-mod layers;
-mod lists;
-mod movable;
-mod nodes;
+mod inspect;
+mod legacy;
+pub(crate) mod nodes;
 mod owned;
-mod poison;
 mod reclaim;
-mod shared;
-mod shortage;
-mod stats;
-mod vacate;
-mod zone;
+pub(crate) mod request;
+mod resize;
+pub(crate) mod zone;
 
-use core::ptr;
+use core::ops::Range;
+use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
+use core::sync::atomic::{AtomicBool, AtomicUsize};
 
+pub use error::{AddError, InitError};
+pub use inspect::{Extent, FrameCensus, NodeStats, PageStats, ZoneStats};
+pub use owned::Pages;
+pub use zone::Watermarks;
+
+use self::nodes::Nodes;
+use self::zone::{Watermark, ZoneState};
+use crate::base::sync::SpinLock;
+use crate::base::watch::{Switches, Watch};
+use crate::ext::compaction::Compactor;
+#[cfg(feature = "compaction")]
+pub use crate::ext::compaction::{
+    CompactionStats, Label, MAX_MOVERS, Move, Mover, MoverError, MoverId,
+};
+use crate::ext::page_poison::PagePoison;
+pub use crate::ext::shared::SharedPages;
+use crate::frame::{AddressIndex, Descriptor, FrameRef, FrameTable, Run};
+use crate::reclaim::Reclaimer;
 pub use crate::reclaim::{
     Demand, MAX_SHRINKERS, Pressure, Remainder, Shrinker, ShrinkerId, TooManyShrinkers,
 };
-pub use add::AddError;
-pub use compact::MoverError;
-pub use extents::{Extent, FrameCensus};
-pub use init::InitError;
-pub use movable::{Label, MAX_MOVERS, Move, Mover, MoverId};
-pub use nodes::NodeStats;
-pub use owned::Pages;
-pub use shared::SharedPages;
-pub use stats::{PageStats, ZoneStats};
-pub use vacate::CompactionStats;
-pub use zone::Watermarks;
-
-use self::zone::{ZoneState, Zones};
-use crate::base::one_or_many;
-use crate::base::sync::SpinLock;
-use crate::base::watch::Watch;
-use crate::frame::{FrameRef, FrameTable, Room, Run};
-use crate::reclaim::Reclaimer;
-use crate::{AllocFlags, Frame, Platform, Zone, ZoneLimits};
+use crate::{
+    AllocError, AllocFlags, Event, FailPoint, Frame, NodeId, Order, Platform, Topology, ZoneLimits,
+};
 
 /// Hands out physical frames.
+// The fields that every request reads come first, away from those that the slow path writes.
+#[repr(C)]
 pub struct PageAllocator<P: Platform> {
-    table: FrameTable,
-    watch: Watch<P>,
-    /// The highest [`Zone`] that has memory.
-    top_zone: AtomicU8,
+    pub(crate) table: FrameTable,
+    /// The switches for tracing, poisoning and failure injection, which every layer shares.
+    pub(crate) watch: Watch<P>,
     managed_frames: AtomicUsize,
-    /// Those of the first node.
-    zones: Zones<P>,
-    state: Seldom<P>,
-}
-
-/// What no ordinary request looks at.
-struct Seldom<P: Platform> {
+    pub(crate) nodes: Nodes<P>,
     reclaimer: Reclaimer<P>,
-    /// What is left of the last frames taken for the allocators' own data. Its lock also covers
-    /// linking a new run.
-    room: SpinLock<Room, P>,
-    poisoner: spin::Once<poison::Poisoner<P>>,
-    poison_epoch: AtomicUsize,
-    compactor: spin::Once<&'static compact::Compactor<P>>,
-    /// A request found every zone under its low watermark, and none has reached high since.
-    low: AtomicBool,
-    is_physical: AtomicBool,
+    pub(crate) compactor: Compactor<P>,
+    pub(crate) poison: PagePoison,
+    /// Held while a run is linked into the frame table and the watermarks are recomputed.
+    add_lock: SpinLock<(), P>,
+    /// Set when a request finds every zone under its low watermark, until some zone is above high again.
+    is_low: AtomicBool,
+    /// The rounds of reclaim at [`Pressure::Critical`].
     reclaims: AtomicUsize,
+    /// The requests that ended in an out-of-memory report.
     failures: AtomicUsize,
-    usable_frames: AtomicUsize,
-    nodes: Option<&'static nodes::Nodes<P>>,
 }
 
+/// Addresses, sizes and nodes.
 impl<P: Platform> PageAllocator<P> {
     /// Where `frame` is in the direct map.
     #[inline]
     pub fn address_of(&self, frame: Frame) -> *mut u8 {
-        ptr::with_exposed_provenance_mut(self.table.placement.address_of(frame))
+        ptr::with_exposed_provenance_mut(self.table.map.address_of(frame))
     }
 
     /// The managed frame that holds `address`, if it is in the direct map.
     pub fn frame_of(&self, address: *const u8) -> Option<Frame> {
-        let frame = self.table.placement.frame_at(address.addr());
+        let frame = self.table.map.frame_at(address.addr());
         self.table.run_holding(frame).map(|_| frame)
     }
 
     /// Whether frame numbers are physical, so that they may be given to page tables and devices. They are
     /// not in a heap that was started with [`Ram::at`](crate::memmap::Ram::at).
     pub fn has_physical_frames(&self) -> bool {
-        self.state.is_physical.load(Relaxed)
+        self.table.map.is_physical
     }
 
     /// Where the zones end.
     pub fn zone_limits(&self) -> ZoneLimits {
-        self.table.placement.zones
+        self.table.map.zones
     }
 
     /// How many CPUs there are lists for.
     pub fn cpu_count(&self) -> usize {
-        self.zones[0].lists.len()
+        self.nodes.get(NodeId::FIRST).zones[0].cpu_lists.len()
     }
 
     /// How many frames can be allocated, in all.
@@ -154,53 +194,184 @@ impl<P: Platform> PageAllocator<P> {
         self.managed_frames.load(Relaxed)
     }
 
-    /// The highest zone that has memory and that `flags` allow.
-    #[inline]
-    fn best_zone(&self, flags: AllocFlags) -> Zone {
-        // SAFETY: only a zone's number is ever stored there.
-        let top = unsafe { core::mem::transmute::<u8, Zone>(self.top_zone.load(Relaxed)) };
-        flags.highest_zone().min(top)
+    /// The machine's nodes.
+    pub fn topology(&self) -> &'static Topology {
+        self.table.map.topology.unwrap_or(&const { Topology::new() })
     }
 
-    /// Every zone, node by node.
-    #[inline]
-    fn all_zones(&self) -> impl Iterator<Item = &ZoneState<P>> + Clone {
-        one_or_many::<P, _, _, _>(self.zones.iter(), self.nodes().map(|nodes| nodes.all_zones()))
+    /// The running CPU's node or, if that has no memory, the nearest node that has.
+    pub fn local_node(&self) -> NodeId {
+        self.nodes.wanted(AllocFlags::KERNEL)
     }
 
-    /// The zones that `flags` allow, best first.
+    /// The node of the frame that holds `address`, if that frame is in use and in the direct map.
     #[inline]
-    fn zones_for(&self, flags: AllocFlags) -> impl Iterator<Item = &ZoneState<P>> + Clone {
-        let top = self.best_zone(flags);
-        let many = self.nodes().map(|nodes| nodes.zones_for(flags, top));
-        one_or_many::<P, _, _, _>(zone::down_from(&self.zones, top), many)
-    }
-
-    #[inline]
-    fn zone_of(&self, run: &Run) -> &ZoneState<P> {
-        // SAFETY: each of this allocator's runs was given its zone, which lives for ever.
-        unsafe { &*run.home.get().cast() }
-    }
-
-    #[inline]
-    fn zone_at(&self, at: FrameRef) -> &ZoneState<P> {
-        self.zone_of(at.run)
+    pub fn node_at(&self, address: usize) -> Option<NodeId> {
+        self.frame_holding(address).map(FrameRef::node_id)
     }
 
     /// The zone in which `frame` lies, whether or not it is managed.
-    fn zone_holding(&self, frame: Frame) -> &ZoneState<P> {
-        let zones = self.nodes().map_or(&self.zones, |it| it.zones(it.topology.node_of(frame)));
-        &zones[self.zone_limits().zone_of(frame) as usize]
+    fn zone_holding(&self, frame: Frame) -> &'static ZoneState<P> {
+        let map = &self.table.map;
+        &self.nodes.get(map.node_of(frame)).zones[map.zones.zone_of(frame) as usize]
     }
 
-    /// The first frame above `frame` that is in another zone, or on another node.
-    fn border_above(&self, frame: Frame) -> Frame {
-        let border = self.zone_limits().border_above(frame);
-        self.nodes().map_or(border, |nodes| border.min(nodes.topology.border_above(frame)))
+    /// The zone of one of this allocator's runs.
+    #[inline]
+    pub(crate) fn zone_of(&self, run: &Run) -> &'static ZoneState<P> {
+        // SAFETY: each run is given its zone before any of its frames is free, and zones are never freed.
+        unsafe { &*run.zone_state.get().cast() }
+    }
+}
+
+/// What the layers above use to choose a node, to find their frames again, and to share the switches.
+impl<P: Platform> PageAllocator<P> {
+    /// The shrinkers and the reclaim lock.
+    #[inline]
+    pub(crate) fn reclaimer(&self) -> &Reclaimer<P> {
+        &self.reclaimer
     }
 
-    /// The runs of `zone`, lowest first.
-    fn runs_of(&self, zone: &ZoneState<P>) -> impl Iterator<Item = &'static Run> {
-        self.table.runs().filter(move |run| ptr::eq(self.zone_of(run), zone))
+    #[inline]
+    pub(crate) fn node_count(&self) -> usize {
+        self.nodes.all().len()
+    }
+
+    /// The node that a request would like best: the nearest that has memory, unless it insists on one.
+    #[inline]
+    pub(crate) fn wanted_node(&self, flags: AllocFlags) -> NodeId {
+        self.nodes.wanted(flags)
+    }
+
+    /// The nodes that have memory and that a request may use, nearest first.
+    #[inline]
+    pub(crate) fn allowed_nodes(&self, flags: AllocFlags) -> impl Iterator<Item = NodeId> + Clone {
+        self.nodes.allowed(flags)
+    }
+
+    /// Whether `node` has enough free frames to serve a request and stay above the low watermark. It takes
+    /// no lock.
+    #[inline]
+    pub(crate) fn node_has_room(&self, node: NodeId, frames: usize, flags: AllocFlags) -> bool {
+        let mut zones =
+            self.nodes.get(node).zones.iter().take(flags.highest_zone() as usize + 1).rev();
+        zones.any(|zone| zone.can_spare(frames, zone.floor(Watermark::Low, flags)))
+    }
+
+    /// The frames that are in use or on some CPU's list. Unlike an exact count, this reads no per-CPU data.
+    pub(crate) fn frames_outside_buddies(&self) -> usize {
+        self.managed_frames().saturating_sub(self.nodes.frames_in_buddies())
+    }
+
+    pub(crate) fn frames_in_use(&self) -> usize {
+        self.managed_frames().saturating_sub(self.free_frames())
+    }
+
+    /// [`address_of`](Self::address_of) for a managed frame, whose address is never null.
+    #[inline]
+    pub(crate) fn pointer_to(&self, frame: Frame) -> NonNull<u8> {
+        NonNull::new(self.address_of(frame)).unwrap_or(NonNull::dangling())
+    }
+
+    /// The least offset from `least` up at which a block aligned to `align` has a *virtual* address aligned
+    /// to `align`. It is more than rounding up only if the direct map itself is less well aligned.
+    pub(crate) fn aligned_offset(&self, least: usize, align: usize) -> usize {
+        least + (self.table.map.direct_map.wrapping_add(least).wrapping_neg() & (align - 1))
+    }
+
+    /// The greatest alignment that frames have in the direct map if they have it physically.
+    #[inline]
+    pub(crate) fn natural_align(&self) -> usize {
+        1 << (self.table.map.direct_map | Order::MAX.bytes()).trailing_zeros()
+    }
+
+    /// `frame` with its descriptor, if it is managed and online.
+    #[inline]
+    pub(crate) fn lookup(&self, frame: Frame) -> Option<FrameRef> {
+        self.table.lookup(frame)
+    }
+
+    /// The frame that holds `address`, with its descriptor.
+    #[inline]
+    pub(crate) fn frame_holding(&self, address: usize) -> Option<FrameRef> {
+        self.table.lookup(self.table.map.frame_at(address))
+    }
+
+    /// Each frame of the extent that starts at `first`.
+    #[inline]
+    pub(crate) fn frames_of(&self, first: FrameRef) -> impl Iterator<Item = FrameRef> {
+        self.table.frames_in(first.frame..first.end())
+    }
+
+    /// Each frame of the direct map's `addresses`, which are allocated.
+    pub(crate) fn frames_at(&self, addresses: Range<usize>) -> impl Iterator<Item = FrameRef> {
+        let frame_at = |address| self.table.map.frame_at(address);
+        self.table.frames_in(frame_at(addresses.start)..frame_at(addresses.end - 1) + 1)
+    }
+
+    /// The length of the allocation that starts at `first`.
+    pub(crate) fn frames_in_chain(&self, first: FrameRef) -> usize {
+        self.table.chain(first).map(|extent| extent.tag().frames()).sum()
+    }
+
+    /// The frame that a descriptor describes.
+    ///
+    /// # Safety
+    ///
+    /// `descriptor` is that of one of this allocator's frames.
+    #[inline]
+    pub(crate) unsafe fn resolve(&self, descriptor: NonNull<Descriptor>) -> FrameRef {
+        // SAFETY: the same contract.
+        unsafe { self.table.resolve(descriptor) }
+    }
+
+    pub(crate) fn address_index(&self) -> AddressIndex {
+        self.table.index
+    }
+
+    /// Passes an event to the platform, if tracing is on.
+    #[inline]
+    pub(crate) fn trace(&self, event: impl FnOnce() -> Event) {
+        self.watch.trace(event);
+    }
+
+    /// Counts one request at `point`, and fails if it is the one that was chosen to fail.
+    #[inline]
+    pub(crate) fn inject(&self, point: FailPoint) -> Result<(), AllocError> {
+        self.watch.inject(point)
+    }
+
+    /// Whether any request may have to be traced or made to fail.
+    #[inline]
+    pub(crate) fn is_watched(&self) -> bool {
+        self.watch.any(Switches::TRACE.union(Switches::INJECT))
+    }
+
+    #[inline]
+    pub(crate) fn is_tracing(&self) -> bool {
+        self.watch.any(Switches::TRACE)
+    }
+
+    /// Whether freed pages are being filled with a pattern. That needs the cargo feature `debug`.
+    pub fn is_poisoning(&self) -> bool {
+        self.watch.any(Switches::POISON_PAGES)
+    }
+
+    pub(crate) fn start_tracing(&self) {
+        self.watch.switch_on(Switches::TRACE);
+    }
+
+    pub(crate) fn stop_tracing(&self) {
+        self.watch.switch_off(Switches::TRACE);
+    }
+
+    /// Makes the calling task's `nth` request at `point` fail, counting from one.
+    pub(crate) fn start_failing(&self, point: FailPoint, nth: usize) {
+        self.watch.arm(point, nth);
+    }
+
+    /// Cancels the failure, and returns whether it had already happened.
+    pub(crate) fn stop_failing(&self) -> bool {
+        self.watch.disarm()
     }
 }

@@ -1,397 +1,277 @@
-//! Machines with several nodes. Each node has zones of its own, and a request tries them nearest
-//! node first.
+//! NUMA nodes: each node's zones, and the order in which a request tries them.
 //!
-//! A free needs nothing from here: a frame's run leads to its zone, and each zone has a list for
-//! every CPU, near or far. So what is freed on another node waits apart from that CPU's local
-//! frames, and goes home in batches.
-//!
-//! All of this is reached through [`PageAllocator::nodes`], which is `None` for one node, and known
-//! to be when compiling unless the platform sets [`NUMA`](Platform::NUMA).
+//! A machine without NUMA has one node, and runs the same code. If the platform does not set
+//! [`NUMA`](Platform::NUMA), the compiler knows that there is only one, and leaves out the choice.
 
 use core::alloc::Layout;
+use core::cmp::Reverse;
 use core::ptr::{self, NonNull};
 use core::slice;
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicBool, AtomicPtr};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8};
 
-use super::PageAllocator;
-use super::lists::{CpuLists, Listed};
-use super::zone::{Depth, ZoneState, Zones, down_from};
-use crate::base::counter::Counter;
-use crate::base::sync::{Hit, Masked};
-use crate::base::watch::Switches;
-use crate::frame::{Carver, FrameRef};
-use crate::{
-    AllocError, AllocFlags, Event, Frame, NodeId, PAGE_BYTES, Platform, Topology, Usage, Zone,
-};
+use super::zone::{CpuLists, Locality, MOST_DRAIN_STEPS, ZoneState};
+use crate::base::sync::{Hit, Masked, SpinLock};
+use crate::base::watch::Watch;
+use crate::frame::{Bump, FrameTable};
+use crate::{AllocFlags, NodeId, Platform, Topology, Zone};
 
-/// One node at one moment. The counts are of requests for pages, by any layer, and stay at zero on
-/// a machine with one node.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct NodeStats {
-    /// The frames that it can allocate.
-    pub managed_frames: usize,
-    /// Those that are free, on the CPUs' lists included.
-    pub free_frames: usize,
-    /// The requests that wanted this node, and got it.
-    pub hits: u64,
-    /// Those that got it, but wanted another.
-    pub misses: u64,
-    /// Those that wanted it, but got another.
-    pub foreign: u64,
-    /// Those that got it, and were made on one of its own CPUs.
-    pub local: u64,
+/// One more than the largest number that a [`NodeId`] can have.
+const NODE_IDS: usize = Topology::MAX_NODES + 1;
+
+/// The state of one node. It is in the node's own memory, if that has any.
+pub(crate) struct Node<P: Platform> {
+    /// Lowest first.
+    pub(super) zones: [ZoneState<P>; Zone::COUNT],
+    /// Every zone of every node, in the order in which this node's CPUs try them: nearest node first, and
+    /// highest zone first. It includes zones with no memory, so it never changes.
+    zonelist: &'static [&'static ZoneState<P>],
+    /// Set when a request that can use no other node finds this one under its low watermark.
+    pub(super) is_low: AtomicBool,
+    /// The unused part of the last frames that were taken here for the allocators' permanent data.
+    pub(super) permanent: SpinLock<Bump, P>,
 }
-
-/// One CPU's part of a node's [`NodeStats`].
-#[repr(align(64))]
-struct Tally {
-    hits: Counter,
-    misses: Counter,
-    foreign: Counter,
-    local: Counter,
-}
-
-/// The zones, lists and tallies are in the node's own memory, if it has any.
-struct Node<P: Platform> {
-    zones: NonNull<Zones<P>>,
-    lists: NonNull<CpuLists>,
-    tallies: &'static [Tally],
-    /// The highest zone that has memory, of the nearest node that has any. Null until the start.
-    nearest: AtomicPtr<ZoneState<P>>,
-    /// A request that could use no other node found this one under its low watermark.
-    is_low: AtomicBool,
-    /// Every node, this one first.
-    by_distance: [NodeId; Topology::MAX_NODES],
-}
-
-pub(crate) struct Nodes<P: Platform> {
-    pub(super) topology: &'static Topology,
-    all: &'static [Node<P>],
-}
-
-// SAFETY: it never changes, and what it points at is `Sync`.
-unsafe impl<P: Platform> Sync for Nodes<P> {}
 
 impl<P: Platform> Node<P> {
-    #[inline]
-    fn zones(&self) -> &Zones<P> {
-        // SAFETY: `start_nodes` wrote them before anything could ask, and they live for ever.
-        unsafe { self.zones.as_ref() }
+    /// The memory that one of `node_count` nodes needs. Its CPUs' lists and its zonelist follow it.
+    pub(super) fn layout(node_count: usize) -> Option<Layout> {
+        let per_zone =
+            P::cpu_count() * size_of::<CpuLists>() + node_count * size_of::<&ZoneState<P>>();
+        Layout::from_size_align(size_of::<Self>() + Zone::COUNT * per_zone, align_of::<Self>()).ok()
     }
 
-    #[inline]
-    fn has_memory(&self) -> bool {
-        self.zones().iter().any(ZoneState::has_memory)
+    /// Writes nodes that have no memory yet, one field at a time so as to need little stack.
+    ///
+    /// # Safety
+    ///
+    /// Each of `places` has the [`layout`](Self::layout) of a node, is unused, and is never freed.
+    pub(super) unsafe fn write_all(
+        places: &'static [NonNull<Self>],
+        table: &'static FrameTable,
+        watch: &'static Watch<P>,
+    ) -> &'static [&'static Self] {
+        let (cpus, nodes) = (P::cpu_count(), places.iter().zip((0..).map(NodeId::new)));
+        // SAFETY: by the contract. A node is as well aligned as the lists that follow it.
+        unsafe {
+            let lists_of =
+                |node: NonNull<Self>, zone| node.add(1).cast::<CpuLists>().add(zone * cpus);
+            for (&place, id) in nodes.clone() {
+                let this = place.as_ptr();
+                for zone in Zone::ALL {
+                    let lists = lists_of(place, zone as usize);
+                    (0..cpus).for_each(|cpu| lists.add(cpu).write(CpuLists::new()));
+                    let lists = slice::from_raw_parts(lists.as_ptr(), cpus);
+                    (&raw mut (*this).zones[zone as usize])
+                        .write(ZoneState::new(zone, id, lists, table, watch));
+                }
+                (&raw mut (*this).is_low).write(AtomicBool::new(false));
+                (&raw mut (*this).permanent).write(SpinLock::new(Bump::default()));
+            }
+            for (&place, id) in nodes {
+                let list = lists_of(place, Zone::COUNT).cast::<&ZoneState<P>>();
+                let zones = places.iter().flat_map(|other| (*other.as_ptr()).zones.iter().rev());
+                let len =
+                    zones.enumerate().map(|(index, zone)| list.add(index).write(zone)).count();
+                let list = slice::from_raw_parts_mut(list.as_ptr(), len);
+                if let Some(topology) = table.map.topology.filter(|_| P::NUMA) {
+                    // Of nodes that are equally far, each prefers those that follow it, to spread the load.
+                    list.sort_unstable_by_key(|&&ZoneState { node, zone, .. }| {
+                        (node != id, topology.distance(id, node), node < id, node, Reverse(zone))
+                    });
+                }
+                (&raw mut (*place.as_ptr()).zonelist).write(list);
+            }
+            slice::from_raw_parts(places.as_ptr().cast(), places.len())
+        }
     }
+
+    pub(super) fn id(&self) -> NodeId {
+        self.zones[0].node
+    }
+}
+
+/// Every node of the machine.
+pub(crate) struct Nodes<P: Platform> {
+    /// For each node, its highest zone that has memory. The hit uses this to find its list in one load.
+    top_zones: [AtomicPtr<ZoneState<P>>; NODE_IDS],
+    /// For each node, the number of the nearest node that has memory.
+    nearest: [AtomicU8; NODE_IDS],
+    /// It is never empty.
+    all: &'static [&'static Node<P>],
 }
 
 impl<P: Platform> Nodes<P> {
-    /// Finds room for each node's state. The first node's zones and lists have theirs already.
-    pub(super) fn carve(
-        carver: &mut Carver,
-        topology: &'static Topology,
-        first: (NonNull<Zones<P>>, NonNull<CpuLists>),
-    ) -> Option<&'static Self> {
-        let (count, cpus) = (topology.nodes().len(), P::cpu_count());
-        let (this, all) = (carver.array::<Self>(1)?, carver.array::<Node<P>>(count)?);
-        for node in topology.nodes() {
-            carver.ensure_on(topology, node, Self::bytes_for_one());
-            let (zones, lists) = match node {
-                NodeId::FIRST => first,
-                _ => (carver.array(1)?, carver.array(Zone::COUNT * cpus)?),
-            };
-            let tallies = carver.array::<Tally>(cpus)?;
-            let mut by_distance = core::array::from_fn(NodeId::new);
-            // Of nodes that are equally far, each prefers those that follow it, to spread the load.
-            by_distance[..count].sort_unstable_by_key(|&other: &NodeId| {
-                (other != node, topology.distance(node, other), other < node, other)
-            });
-            // SAFETY: each place was carved for this, and a tally starts as zeros.
-            unsafe {
-                tallies.write_bytes(0, cpus);
-                let tallies = slice::from_raw_parts(tallies.as_ptr(), cpus);
-                let (nearest, is_low) = Default::default();
-                all.add(node.index()).write(Node {
-                    zones,
-                    lists,
-                    tallies,
-                    nearest,
-                    is_low,
-                    by_distance,
-                });
+    /// The tables for `all`. They are not valid until [`update`](Self::update) has been called.
+    pub(super) fn new(all: &'static [&'static Node<P>]) -> Self {
+        let top_zones = [const { AtomicPtr::new(ptr::null_mut()) }; NODE_IDS];
+        Self { top_zones, nearest: [const { AtomicU8::new(0) }; NODE_IDS], all }
+    }
+
+    /// Recomputes the watermarks and the tables after memory has been added. The machine now has
+    /// `managed_frames`.
+    pub(super) fn update(&self, managed_frames: usize) {
+        for node in self.all() {
+            let mut zones = node.zones.iter();
+            while let Some(zone) = zones.next() {
+                zone.set_watermarks(zones.as_slice(), managed_frames);
             }
         }
-        // SAFETY: as above, and every node has been written.
-        unsafe {
-            this.write(Self { topology, all: slice::from_raw_parts(all.as_ptr(), count) });
-            Some(this.as_ref())
+        for (index, (top, nearest)) in self.top_zones.iter().zip(&self.nearest).enumerate() {
+            let node = self.get(NodeId::new(index));
+            let Some(&best) = node.zonelist.iter().find(|zone| zone.has_memory()) else { return };
+            nearest.store(best.node.index() as u8, Relaxed);
+            // A node with no memory uses one of its empty zones, so that its hits always miss.
+            let top_zone = if best.node == node.id() { best } else { &node.zones[0] };
+            top.store(ptr::from_ref(top_zone).cast_mut(), Relaxed);
         }
     }
 
-    /// Enough for one node's state, however it falls on cache lines.
-    pub(super) fn bytes_for_one() -> usize {
-        let per_cpu = Zone::COUNT * size_of::<CpuLists>() + size_of::<Tally>();
-        size_of::<Zones<P>>() + (P::cpu_count() + 1) * per_cpu
+    #[inline]
+    pub(super) fn all(&self) -> &'static [&'static Node<P>] {
+        // SAFETY: there is at least one node.
+        if P::NUMA { self.all } else { unsafe { self.all.get_unchecked(..1) } }
     }
 
-    pub(super) fn zones(&self, node: NodeId) -> &Zones<P> {
-        self.all[node.index()].zones()
+    /// The node `id`, or the first node if the machine has no such node.
+    #[inline]
+    pub(super) fn get(&self, id: NodeId) -> &'static Node<P> {
+        let all = self.all();
+        // SAFETY: there is at least one node.
+        all.get(id.index()).unwrap_or(unsafe { all.get_unchecked(0) })
     }
 
-    pub(super) fn all_zones(&self) -> impl Iterator<Item = &ZoneState<P>> + Clone {
-        self.all.iter().flat_map(Node::zones)
-    }
-
+    /// The node that `flags` name, if the machine has it.
     #[inline]
     fn named(&self, flags: AllocFlags) -> Option<NodeId> {
-        flags.node().filter(|node| node.index() < self.all.len())
+        flags.node().filter(|node| P::NUMA && node.index() < self.all.len())
     }
 
-    /// The node from which a request's distances are measured.
+    /// The node from which a request's distances are measured: the named one, or else the running CPU's.
     #[inline]
     fn origin(&self, flags: AllocFlags) -> NodeId {
-        self.named(flags).unwrap_or_else(P::node)
-    }
-
-    /// The node that a request would like best: the nearest that has memory, unless it insists.
-    #[inline]
-    pub(crate) fn wanted(&self, flags: AllocFlags) -> NodeId {
-        let insisted = self.named(flags).filter(|_| flags.contains(AllocFlags::THIS_NODE));
-        insisted.or_else(|| Some(self.nearest(self.origin(flags))?.node)).unwrap_or(NodeId::FIRST)
+        self.named(flags).unwrap_or_else(running_node::<P>)
     }
 
     #[inline]
-    fn nearest(&self, node: NodeId) -> Option<&ZoneState<P>> {
-        // SAFETY: zones live for ever.
-        unsafe { self.all.get(node.index())?.nearest.load(Relaxed).as_ref() }
-    }
-
-    /// The only node that a request may use, if it insists on one.
-    pub(super) fn only(&self, flags: AllocFlags) -> Option<NodeId> {
-        flags.contains(AllocFlags::THIS_NODE).then(|| self.wanted(flags))
-    }
-
-    /// Notes that a request has gone under the low watermarks.
-    pub(super) fn note_low(&self, flags: AllocFlags) {
-        self.only(flags).inspect(|node| self.all[node.index()].is_low.store(true, Relaxed));
-    }
-
-    /// The nodes that have been noted since the last call.
-    pub(super) fn take_low(&self) -> impl Iterator<Item = NodeId> {
-        self.topology.nodes().filter(|node| self.all[node.index()].is_low.swap(false, Relaxed))
-    }
-
-    /// Finds each node's nearest memory anew, since some has been added.
-    pub(super) fn survey(&self) {
-        for (node, state) in self.topology.nodes().zip(self.all) {
-            if let Some(zone) =
-                self.zones_for(AllocFlags::KERNEL.on_node(node), Zone::Normal).next()
-            {
-                state.nearest.store(ptr::from_ref(zone).cast_mut(), Relaxed);
-            }
+    fn nearest_with_memory(&self, node: NodeId) -> NodeId {
+        if !P::NUMA {
+            return NodeId::FIRST;
         }
-    }
-
-    /// The nodes that a request may use and that have memory, best first.
-    #[inline]
-    fn allowed(&self, flags: AllocFlags) -> impl Iterator<Item = NodeId> + Clone {
-        let (from, count) = match flags.contains(AllocFlags::THIS_NODE) {
-            true => (self.wanted(flags), 1),
-            false => (self.origin(flags), self.all.len()),
-        };
-        let order = &self.all.get(from.index()).unwrap_or(&self.all[0]).by_distance[..count];
-        order.iter().copied().filter(|node| self.all[node.index()].has_memory())
+        // SAFETY: the table has an entry for every number that a `NodeId` can have, and holds such numbers.
+        unsafe { NodeId::from_byte(self.nearest.get_unchecked(node.index()).load(Relaxed)) }
     }
 
     #[inline]
-    pub(super) fn zones_for(
-        &self,
-        flags: AllocFlags,
-        top: Zone,
-    ) -> impl Iterator<Item = &ZoneState<P>> + Clone {
-        let zones = move |node| down_from(self.zones(node), top);
-        self.allowed(flags).flat_map(zones).filter(|zone| zone.has_memory())
-    }
-}
-
-impl<P: Platform> PageAllocator<P> {
-    /// The nodes, if there are several.
-    #[inline(always)] // Even a debug build must see that it is `None`, or it spends stack on them.
-    pub(crate) fn nodes(&self) -> Option<&'static Nodes<P>> {
-        if P::NUMA { self.state.nodes } else { None }
-    }
-
-    /// The machine's nodes.
-    pub fn topology(&self) -> &'static Topology {
-        self.nodes().map_or(&const { Topology::new() }, |nodes| nodes.topology)
-    }
-
-    /// The running CPU's node or, if that has no memory, the nearest that has.
-    pub fn local_node(&self) -> NodeId {
-        self.nodes().map_or(NodeId::FIRST, |nodes| nodes.wanted(AllocFlags::KERNEL))
-    }
-
-    /// The node of the frame that holds `address`, if that is in use and in the direct map.
-    #[inline]
-    pub fn node_at(&self, address: usize) -> Option<NodeId> {
-        self.frame_holding(address).map(FrameRef::node_id)
-    }
-
-    /// The memory of `node`, and how well it has served.
-    pub fn node_stats(&self, node: NodeId) -> NodeStats {
-        let mut stats = NodeStats::default();
-        for zone in self.zones().filter(|zone| zone.node == node) {
-            stats.managed_frames += zone.managed_frames;
-            stats.free_frames += zone.free_frames + zone.cpu_list_frames;
-        }
-        let state = self.nodes().and_then(|nodes| nodes.all.get(node.index()));
-        for tally in state.into_iter().flat_map(|state| state.tallies) {
-            stats.hits += tally.hits.get();
-            stats.misses += tally.misses.get();
-            stats.foreign += tally.foreign.get();
-            stats.local += tally.local.get();
-        }
-        stats
-    }
-
-    #[inline]
-    pub(crate) fn node_count(&self) -> usize {
-        self.nodes().map_or(1, |nodes| nodes.all.len())
+    pub(super) fn has_memory(&self, node: NodeId) -> bool {
+        self.nearest_with_memory(node) == node
     }
 
     /// The node that a request would like best: the nearest that has memory, unless it insists on one.
     #[inline]
-    #[allow(dead_code)]
-    pub(crate) fn wanted_node(&self, flags: AllocFlags) -> NodeId {
-        self.nodes().map_or(NodeId::FIRST, |nodes| nodes.wanted(flags))
+    pub(super) fn wanted(&self, flags: AllocFlags) -> NodeId {
+        let insisted = self.named(flags).filter(|_| flags.contains(AllocFlags::THIS_NODE));
+        insisted.unwrap_or_else(|| self.nearest_with_memory(self.origin(flags)))
+    }
+
+    /// The only node that a request may use, if there are several and it insists on one.
+    #[inline]
+    pub(super) fn required(&self, flags: AllocFlags) -> Option<NodeId> {
+        (self.all().len() > 1 && flags.contains(AllocFlags::THIS_NODE)).then(|| self.wanted(flags))
+    }
+
+    /// The zone whose list the hit tries, and whether it is on the running CPU's node. It is the highest
+    /// zone of the request's node, unless `flags` rule that out.
+    #[inline(always)] // With constant flags, this is two loads.
+    pub(super) fn first_choice(&self, flags: AllocFlags) -> Option<(&ZoneState<P>, Locality)> {
+        let own = running_node::<P>();
+        let node = self.named(flags).unwrap_or(own);
+        // SAFETY: the table has an entry for every number that a `NodeId` can have. `update` has pointed
+        // each at a zone, and zones are never freed.
+        let zone = unsafe { &*self.top_zones.get_unchecked(node.index()).load(Relaxed) };
+        (zone.zone <= flags.highest_zone()).then_some((zone, Locality::of(node, own)))
+    }
+
+    /// The zones of the nodes that a request may use, in the order in which it tries them.
+    #[inline]
+    fn zonelist(&self, flags: AllocFlags) -> &'static [&'static ZoneState<P>] {
+        match self.required(flags) {
+            Some(node) => self.get(node).zonelist.get(..Zone::COUNT).unwrap_or_default(),
+            None => self.get(self.origin(flags)).zonelist,
+        }
     }
 
     /// The nodes that have memory and that a request may use, nearest first.
     #[inline]
-    #[allow(dead_code)]
-    pub(crate) fn allowed_nodes(&self, flags: AllocFlags) -> impl Iterator<Item = NodeId> + Clone {
-        let many = self.nodes().map(|nodes| nodes.allowed(flags));
-        crate::base::one_or_many::<P, _, _, _>(core::iter::once(NodeId::FIRST), many)
+    pub(super) fn allowed(&self, flags: AllocFlags) -> impl Iterator<Item = NodeId> + Clone {
+        let nodes = self.zonelist(flags).chunks(Zone::COUNT).map(|zones| zones[0].node);
+        nodes.filter(|&node| self.has_memory(node))
     }
 
-    /// Whether `node` has enough free frames to serve a request and stay above the low watermark. It
-    /// takes no lock.
+    /// The zones that have memory and that a request may use, in the order in which it tries them.
     #[inline]
-    #[allow(dead_code)]
-    pub(crate) fn node_has_room(&self, node: NodeId, frames: usize, flags: AllocFlags) -> bool {
-        let (zones, top) =
-            (self.nodes().map_or(&self.zones, |it| it.zones(node)), self.best_zone(flags));
-        down_from(zones, top).any(|zone| zone.free_frames() >= zone.floor(Depth::Low, top) + frames)
-    }
-
-    /// Whether `frame` is on the node that `flags` name, if they name one.
-    #[inline]
-    pub(crate) fn is_as_named(&self, frame: Frame, flags: AllocFlags) -> bool {
-        let Some(nodes) = self.nodes() else { return true };
-        nodes.named(flags).is_none_or(|node| node == nodes.topology.node_of(frame))
-    }
-
-    /// `flags`, naming the node that they mean now, so that the task may move meanwhile.
-    #[inline]
-    pub(super) fn pin_node(&self, flags: AllocFlags) -> AllocFlags {
-        let Some(nodes) = self.nodes() else { return flags };
-        let is_strict = flags.contains(AllocFlags::THIS_NODE);
-        flags.on_node(if is_strict { nodes.wanted(flags) } else { nodes.origin(flags) })
-    }
-
-    /// Writes the zones of every node but the first, and sends requests off the hit.
-    ///
-    /// # Safety
-    ///
-    /// The allocator is being built, and `nodes` are its own.
-    pub(super) unsafe fn start_nodes(&'static self, nodes: &Nodes<P>) {
-        for (node, state) in nodes.topology.nodes().zip(nodes.all).skip(1) {
-            // SAFETY: the room was carved for this.
-            unsafe { ZoneState::write(state.zones, state.lists, node, &self.table, &self.watch) };
-        }
-        self.watch.switch_on(Switches::NODES);
-    }
-
-    /// The allocation hit, where there are several nodes: a block from this CPU's list for the best
-    /// zone of the node that is wanted.
-    #[inline]
-    pub(super) fn pop_nearby(&self, frames: usize, flags: AllocFlags) -> Option<FrameRef> {
-        let (nodes, listed, own) = (self.nodes()?, Listed::of(frames)?, P::node());
-        let zone = nodes.nearest(flags.node().unwrap_or(own))?;
-        let is_elsewhere = flags.node().is_some_and(|named| named != zone.node);
-        if is_elsewhere || zone.zone > flags.highest_zone() || self.watch.any(Switches::all()) {
-            return None;
-        }
-        let (tallies, hit) = (nodes.all.get(zone.node.index())?.tallies, Hit::<P>::new());
-        let tally = tallies.get(hit.cpu().index())?;
-        let block = zone.my_list(&hit, flags.mobility(), listed).pop(&hit)?;
-        tally.hits.add(1);
-        tally.local.add(u64::from(zone.node == own));
-        drop(hit);
-        // SAFETY: only this table's descriptors are listed.
-        Some(unsafe { self.table.resolve(block) })
-    }
-
-    /// Counts a request that has been given the frames at `first`.
-    #[inline]
-    pub(super) fn count_placement(&self, first: FrameRef, flags: AllocFlags) {
-        let Some(nodes) = self.nodes() else { return };
-        let (wanted, got, masked) =
-            (nodes.wanted(flags), self.zone_at(first).node, Masked::<P>::new());
-        let tally = |node: NodeId| &nodes.all[node.index()].tallies[masked.cpu().index()];
-        tally(got).local.add(u64::from(got == P::node()));
-        if got == wanted {
-            return tally(got).hits.add(1);
-        }
-        tally(got).misses.add(1);
-        tally(wanted).foreign.add(1);
-        self.trace(|| Event::OtherNode { wanted, got });
-    }
-
-    /// Serves a request for a layer that keeps a stock on each node. `attempt` draws on the stock of
-    /// the node in its flags, and may add to it from that node alone, at least `frames` at a time.
-    pub(crate) fn try_nodes<R>(
+    pub(crate) fn zones_for(
         &self,
         flags: AllocFlags,
-        frames: usize,
-        attempt: impl Fn(NodeId, AllocFlags) -> Result<R, AllocError>,
-    ) -> Result<R, AllocError> {
-        let Some(nodes) = self.nodes() else { return attempt(NodeId::FIRST, flags) };
-        let flags = self.pin_node(flags);
-        let (wanted, was_armed) = (nodes.wanted(flags), self.watch.is_armed());
-        if flags.contains(AllocFlags::THIS_NODE) {
-            return attempt(wanted, flags);
-        }
-        // `None` if another node might do better. A failure that was injected is meant to be seen.
-        let on = |got: NodeId, manner| match attempt(got, flags.on_node(got) | manner) {
-            Err(AllocError::OutOfMemory) if was_armed == self.watch.is_armed() => None,
-            result => Some(result.inspect(|_| {
-                if got != wanted {
-                    self.trace(|| Event::OtherNode { wanted, got });
-                }
-            })),
-        };
-        let anywhere = |manner| nodes.allowed(flags).find_map(|node| on(node, manner));
-        // When every node is low, reclaim must stop as soon as any of them could serve. An ordinary
-        // request for pages does just that, and so shows which node to ask.
-        let layout =
-            Layout::from_size_align(frames * PAGE_BYTES, 1).or(Err(AllocError::BadSize))?;
-        let after_reclaim =
-            || match self.take_layout(layout, flags - AllocFlags::ZERO, Usage::Metadata) {
-                Ok(block) => {
-                    let node = self.zone_at(block).node;
-                    // SAFETY: it is new, and nobody has seen it.
-                    unsafe { self.release(block) };
-                    on(node, AllocFlags::KERNEL)
-                }
-                Err(error) => (was_armed != self.watch.is_armed()).then_some(Err(error)),
-            };
-        anywhere(AllocFlags::NO_RETRY | AllocFlags::IF_PLENTY)
-            .or_else(after_reclaim)
-            // Reclaim may have freed objects, though no page; or another CPU took the block.
-            .or_else(|| anywhere(AllocFlags::NO_RETRY))
-            .unwrap_or(Err(AllocError::OutOfMemory))
+    ) -> impl Iterator<Item = &'static ZoneState<P>> + use<P> {
+        let highest = flags.highest_zone();
+        self.zonelist(flags)
+            .iter()
+            .copied()
+            .filter(move |zone| zone.has_memory() && zone.zone <= highest)
     }
+
+    /// Every zone that has memory: node by node, and lowest first.
+    pub(crate) fn zones(&self) -> impl Iterator<Item = &'static ZoneState<P>> + Clone + use<P> {
+        self.all().iter().flat_map(|node| &node.zones).filter(|zone| zone.has_memory())
+    }
+
+    /// The free frames that are not on a CPU's list.
+    pub(super) fn frames_in_buddies(&self) -> usize {
+        self.zones().map(ZoneState::free_frames).sum()
+    }
+
+    /// Counts a request that wanted the node `wanted`, and that the slow path served from `zone`.
+    #[inline]
+    pub(super) fn count_request(&self, zone: &ZoneState<P>, wanted: NodeId) {
+        if P::NUMA {
+            let (locality, hit) = (Locality::of(zone.node, P::node()), Hit::<P>::new());
+            let counters = &zone.own_lists(&hit).counters;
+            counters.count_served::<P>(locality, 1);
+            if zone.node != wanted {
+                counters.misses.add(1);
+                self.get(wanted).zones[0].own_lists(&hit).counters.foreign.add(1);
+            }
+        }
+    }
+
+    /// Gives every block on this CPU's lists back to its buddy. Interrupts are unmasked between steps.
+    pub(crate) fn drain_this_cpu(&self) {
+        self.repeat_drain(&|step| step());
+    }
+
+    /// The same for every CPU, by one cross-CPU call for each step. The caller can wait.
+    pub(crate) fn drain_every_cpu(&self) {
+        self.repeat_drain(&P::on_each_cpu);
+    }
+
+    /// Has `run` call a bounded step of draining, until no CPU on which it ran has more. Other tasks may go on
+    /// freeing, so it also stops after as many steps as full lists would take.
+    fn repeat_drain(&self, run: &dyn Fn(&(dyn Fn() + Sync))) {
+        for _ in 0..MOST_DRAIN_STEPS * self.all().len() {
+            let has_more = AtomicBool::new(false);
+            run(&|| {
+                if ZoneState::drain_step(self.zones(), &Masked::new()) {
+                    has_more.store(true, Relaxed);
+                }
+            });
+            if !has_more.into_inner() {
+                break;
+            }
+        }
+    }
+}
+
+#[inline(always)] // Even a debug build must not call `P::node` unless the platform has nodes.
+fn running_node<P: Platform>() -> NodeId {
+    if P::NUMA { P::node() } else { NodeId::FIRST }
 }

@@ -1,4 +1,4 @@
-//! Frames that free themselves.
+//! An owning handle for allocated frames.
 
 use core::fmt;
 use core::mem::ManuallyDrop;
@@ -10,13 +10,13 @@ use crate::{AllocError, AllocFlags, Frame, Order, PAGE_BYTES, Platform};
 /// Consecutive frames, which go back to their allocator on drop.
 #[must_use = "the frames are freed at once if this is dropped"]
 pub struct Pages<'a, P: Platform> {
-    pub(super) allocator: &'a PageAllocator<P>,
+    pub(crate) allocator: &'a PageAllocator<P>,
     first: Frame,
     frames: usize,
 }
 
 impl<'a, P: Platform> Pages<'a, P> {
-    /// Takes back what [`into_raw`](Self::into_raw) let go of.
+    /// Takes back what [`into_raw`](Self::into_raw) gave up.
     ///
     /// # Safety
     ///
@@ -31,10 +31,6 @@ impl<'a, P: Platform> Pages<'a, P> {
     #[inline(always)]
     pub fn into_raw(self) -> Frame {
         ManuallyDrop::new(self).first
-    }
-
-    pub(super) fn is_from(&self, allocator: &PageAllocator<P>) -> bool {
-        core::ptr::eq(self.allocator, allocator)
     }
 
     /// The first frame.
@@ -57,28 +53,25 @@ impl<'a, P: Platform> Pages<'a, P> {
         self.allocator.pointer_to(self.first)
     }
 
-    /// Grows or shrinks to `frames` without moving. Growing, which stops at 1024, needs the frames
-    /// that follow to be on the free lists; `flags` say whether to zero them and whether to use the reserve.
+    /// Grows or shrinks to `frames` without moving. It can grow to at most 1024 frames, and only if
+    /// the frames that follow are free in the buddy. `flags` say whether to zero them and whether to use the reserve.
     pub fn resize(&mut self, frames: usize, flags: AllocFlags) -> Result<(), AllocError> {
         if frames > self.frames.max(Order::MAX.frames()) {
             return Err(AllocError::BadSize);
         }
-        let first = self.allocator.table.lookup(self.first).ok_or(AllocError::BadSize)?;
-        // SAFETY: the extent is this value's, which forgets any frames cut off.
+        let first = self.allocator.lookup(self.first).ok_or(AllocError::BadSize)?;
+        // SAFETY: this value owns the allocation, and forgets any frames that are cut off.
         unsafe { self.allocator.resize(first, frames, flags) }?;
         self.frames = frames;
         Ok(())
     }
 
     /// Keeps the first `frames` and returns the rest, which can then be freed on their own. It needs no
-    /// memory. `None`, with nothing changed, if either part would be empty.
+    /// memory. It returns `None`, and changes nothing, if either part would be empty.
     pub fn split_off(&mut self, frames: usize) -> Option<Self> {
-        let first = self
-            .allocator
-            .table
-            .lookup(self.first)
-            .filter(|_| (1..self.frames).contains(&frames))?;
-        // SAFETY: the frames are this value's.
+        let first =
+            self.allocator.lookup(self.first).filter(|_| (1..self.frames).contains(&frames))?;
+        // SAFETY: this value owns the frames.
         let rest = unsafe { self.allocator.split(first, frames) }?;
         let rest =
             Self { allocator: self.allocator, first: rest.frame, frames: self.frames - frames };
@@ -90,7 +83,7 @@ impl<'a, P: Platform> Pages<'a, P> {
 impl<P: Platform> Drop for Pages<'_, P> {
     #[inline]
     fn drop(&mut self) {
-        // SAFETY: the frames are this value's. A refusal has been reported already.
+        // SAFETY: this value owns the frames. A refusal has been reported already.
         let _ = unsafe { self.allocator.free_exact(self.first, self.frames) };
     }
 }

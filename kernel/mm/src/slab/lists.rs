@@ -67,7 +67,7 @@ impl SlabLists {
     pub(super) unsafe fn add(&mut self, slab: &Slab) {
         slab.store();
         // SAFETY: by the contract.
-        unsafe { self.get(Fullness::of(slab)).push(slab.first.node()) };
+        unsafe { self.get(Fullness::of(slab)).push(slab.first.descriptor_ptr()) };
         self.frames += slab.shape.frames;
         self.capacity += slab.shape.objects;
         self.in_use += slab.in_use;
@@ -78,7 +78,7 @@ impl SlabLists {
     /// The slab is on one of these lists, and has not changed since it was saved.
     pub(super) unsafe fn remove(&mut self, slab: &Slab) {
         // SAFETY: by the contract.
-        unsafe { self.get(Fullness::of(slab)).remove(slab.first.node()) };
+        unsafe { self.get(Fullness::of(slab)).remove(slab.first.descriptor_ptr()) };
         self.frames -= slab.shape.frames;
         self.capacity -= slab.shape.objects;
     }
@@ -95,8 +95,8 @@ impl SlabLists {
         if new_list != old_list {
             // SAFETY: by the contract.
             unsafe {
-                self.get(old_list).remove(slab.first.node());
-                self.get(new_list).push(slab.first.node());
+                self.get(old_list).remove(slab.first.descriptor_ptr());
+                self.get(new_list).push(slab.first.descriptor_ptr());
             }
         }
     }

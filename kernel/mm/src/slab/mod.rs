@@ -229,9 +229,11 @@ impl<P: Platform> Pool<P> {
             && preferred <= self.frames.load(Relaxed)
             && preferred <= self.pages.managed_frames() / MIN_SLABS_IN_MEMORY;
         let if_easy = flags | AllocFlags::NO_RETRY | AllocFlags::THIS_NODE;
-        let large = try_preferred.then(|| self.pages.take(preferred, if_easy, Usage::Slab).ok());
-        let frames =
-            large.flatten().map_or_else(|| self.pages.take(smallest, flags, Usage::Slab), Ok);
+        let large =
+            try_preferred.then(|| self.pages.alloc_extent(preferred, if_easy, Usage::Slab).ok());
+        let frames = large
+            .flatten()
+            .map_or_else(|| self.pages.alloc_extent(smallest, flags, Usage::Slab), Ok);
         let first = match frames {
             Ok(first) => first,
             // Reclaim freed no frame, but it may have emptied magazines into this pool's slabs.
@@ -243,7 +245,7 @@ impl<P: Platform> Pool<P> {
 
         // SAFETY: the frames are new and on no list, so the slab and its objects are ours.
         let mut slab = unsafe {
-            let mut slab = self.load_slab(first.node());
+            let mut slab = self.load_slab(first.descriptor_ptr());
             slab.format();
             self.checks.init_slab(slab.objects());
             if self.marks_free_objects() {
@@ -370,7 +372,7 @@ impl<P: Platform> Pool<P> {
         // SAFETY: by the contract it can be removed, and it is then on no list.
         unsafe {
             lists.remove(slab);
-            unlinked.push(slab.first.node());
+            unlinked.push(slab.first.descriptor_ptr());
         }
     }
 
@@ -387,7 +389,7 @@ impl<P: Platform> Pool<P> {
             // SAFETY: they are this pool's objects, and nobody uses them or the frames again.
             unsafe {
                 if self.checks.verify_slab::<P>(self.name, slab.objects()) {
-                    self.pages.release(slab.first);
+                    self.pages.free_extent(slab.first);
                 } else {
                     slab.first.set_tag(Tag::new(Usage::SetAside, frames));
                 }
@@ -481,7 +483,7 @@ impl<P: Platform> Pool<P> {
         let Geometry { smallest, preferred, .. } = &self.geometry;
         let first = first_if(smallest.order).or_else(|| first_if(preferred.order))?;
         // SAFETY: the frame names this pool, and `first` starts its slab.
-        Some(unsafe { self.load_slab(first.node()) })
+        Some(unsafe { self.load_slab(first.descriptor_ptr()) })
     }
 
     /// # Safety

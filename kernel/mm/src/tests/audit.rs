@@ -32,7 +32,7 @@ fn extent(heap: &Heap<Hosted>, usage: Usage, frames: usize) -> FrameRef {
 }
 
 fn take(heap: &Heap<Hosted>, frames: usize, usage: Usage) -> FrameRef {
-    heap.pages().take(frames, AllocFlags::KERNEL, usage).unwrap()
+    heap.pages().alloc_extent(frames, AllocFlags::KERNEL, usage).unwrap()
 }
 
 #[test]

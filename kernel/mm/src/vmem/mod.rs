@@ -339,11 +339,11 @@ impl<P: Platform> Vmem<P> {
         loop {
             taken.set(
                 taken.get()
-                    + self.pages.pop_singles(&mut frames[taken.get()..], flags, Usage::Vmalloc),
+                    + self.pages.alloc_bulk(&mut frames[taken.get()..], flags, Usage::Vmalloc),
             );
             let Some(place) = frames.get_mut(taken.get()) else { break };
             // This CPU's list is empty. An ordinary request refills it, or finds a frame elsewhere.
-            *place = self.pages.take(1, flags - AllocFlags::ZERO, Usage::Vmalloc)?.frame;
+            *place = self.pages.alloc_extent(1, flags - AllocFlags::ZERO, Usage::Vmalloc)?.frame;
             taken.set(taken.get() + 1);
         }
         // SAFETY: the addresses are reserved and unmapped, and the frames are new.
@@ -373,10 +373,10 @@ impl<P: Platform> Vmem<P> {
     unsafe fn release(&self, mut frames: &[Frame]) {
         while let Some(first) = frames.first().and_then(|&frame| self.pages.lookup(frame)) {
             // SAFETY: by the contract.
-            let listed = unsafe { self.pages.push_singles(first, frames) };
+            let listed = unsafe { self.pages.free_bulk(first, frames) };
             if listed == 0 {
                 // SAFETY: by the contract. An ordinary free makes room on the list.
-                unsafe { self.pages.release(first) };
+                unsafe { self.pages.free_extent(first) };
             }
             frames = &frames[listed.max(1)..];
         }

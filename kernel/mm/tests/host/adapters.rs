@@ -2,10 +2,12 @@
 
 use bootloader_api::BootInfo;
 use bootloader_api::info::{MemoryRegion, MemoryRegionKind};
+use quarry_mm::heap::StaticHeap;
 use quarry_mm::hosted::Hosted;
 use quarry_mm::memmap::{MapError, Ram};
 use quarry_mm::page::PageAllocator;
-use quarry_mm::{Platform, SingleCpu, Usage};
+use quarry_mm::{FaultKind, Platform, SingleCpu, Usage};
+use x86_64::PhysAddr;
 use x86_64::structures::paging::{
     FrameAllocator, FrameDeallocator, PhysFrame, Size1GiB, Size2MiB, Size4KiB,
 };
@@ -53,4 +55,35 @@ fn boot_info_gives_the_usable_regions_and_the_direct_map() {
         assert_eq!(pages.address_of(quarry_mm::Frame::new(0)), Hosted::direct_map());
         machine.destroy();
     }
+}
+
+#[test]
+fn a_heap_that_does_not_know_its_physical_addresses_gives_no_frames() {
+    // SAFETY: it is a static, and one thread uses it.
+    static IN_ARRAY: StaticHeap<{ 1 << 20 }> = unsafe { StaticHeap::new() };
+    let region = keep(vec![0u8; 1 << 20]);
+    let ram = Ram::at(region.as_mut_ptr(), region.len()).unwrap();
+    // SAFETY: the region is the allocator's for ever, and one thread uses it.
+    let in_region = unsafe { PageAllocator::<SingleCpu>::start(&ram) }.unwrap();
+    for mut frames in [IN_ARRAY.heap().pages(), in_region] {
+        let free = frames.free_frames();
+        assert_eq!(FrameAllocator::<Size4KiB>::allocate_frame(&mut frames), None);
+        assert_eq!(frames.free_frames(), free);
+    }
+}
+
+/// `CleanUp` frees every empty page table, including those that the loader made.
+#[test]
+fn a_frame_that_was_never_managed_is_left_alone_but_a_double_free_is_reported() {
+    run(with_ram(&[0..4 * MIB, 5 * MIB..8 * MIB]), || {
+        let mut frames = pages();
+        let own: PhysFrame<Size4KiB> = frames.allocate_frame().unwrap();
+        let loaders = PhysFrame::<Size4KiB>::containing_address(PhysAddr::new(4 * MIB + 4096));
+        // SAFETY: nothing uses the frames.
+        [loaders, own].into_iter().for_each(|frame| unsafe { frames.deallocate_frame(frame) });
+        assert_no_fault();
+        // SAFETY: the second free is refused.
+        unsafe { frames.deallocate_frame(own) };
+        assert_eq!(the_fault().kind, FaultKind::DoubleFree);
+    });
 }

@@ -91,7 +91,7 @@ fn a_terabyte_far_above_a_tiny_heap_serves_everything_from_a_new_zone() {
         assert!(far.contains(&page.frame().address()));
         assert!(events.iter().any(|event| matches!(event, Event::CpuListTake { .. })));
         let last = Frame::containing(far.end - 1);
-        assert_eq!(pages().alloc_at(last, AllocFlags::ZERO).unwrap().frame(), last);
+        assert_eq!(alloc_at(last, AllocFlags::ZERO).unwrap().frame(), last);
         drop((early, objects));
         assert_eq!(settle().1.objects.live, 0);
     });
@@ -103,7 +103,7 @@ fn memory_added_after_it_ran_out_describes_itself() {
         let _held = hoard(AllocFlags::ATOMIC);
         let (before, added) = (pages().managed_frames(), add(0..20 * MIB).unwrap());
         assert!((5000..5119).contains(&added), "{added}");
-        assert_eq!(Zone::of(page(AllocFlags::DMA).frame()), Zone::Dma);
+        assert_eq!(zone_of(page(AllocFlags::DMA).frame()), Zone::Dma);
         assert_eq!(pages().managed_frames(), before + added);
     });
 }
@@ -171,5 +171,58 @@ fn added_memory_gives_a_page_of_1_gib() {
         add(7 * GIB - 64 * MIB..8 * GIB).unwrap();
         let huge = pages().alloc_contiguous(1 << 18, 1 << 18, KERNEL).unwrap();
         assert_eq!(huge.frame().address(), 7 * GIB);
+    });
+}
+
+#[test]
+fn adjacent_pieces_serve_one_long_run_in_whichever_order_they_are_added() {
+    for (piece, is_descending) in [(MIB, false), (MIB, true), (MIB / 4, false), (2 * MIB, true)] {
+        let mut starts = Vec::from_iter((32 * MIB..48 * MIB).step_by(piece as usize));
+        if is_descending {
+            starts.reverse();
+        }
+        run_on(with_mib(48), ram(starts[0]..starts[0] + piece), || {
+            starts[1..].iter().for_each(|&start| _ = add(start..start + piece).unwrap());
+            let run = pages().alloc_contiguous(14 * 256, 1, KERNEL);
+            assert!(run.is_ok(), "pieces of {piece} bytes, descending: {is_descending}");
+        });
+    }
+}
+
+/// In a debug build, `FrameTable::link` also asserts the order of the stores that this depends on.
+#[test]
+fn a_search_never_takes_part_of_a_new_run_for_an_offline_section() {
+    run_on(with_mib(256).cpus(2), ram(0..2 * MIB), || {
+        let (machine, done, before) =
+            (machine(), &AtomicBool::new(false), pages().managed_frames());
+        let mut added = 0;
+        thread::scope(|scope| {
+            scope.spawn(move || {
+                machine.enter(quarry_mm::CpuId::new(1));
+                while !done.load(Relaxed) {
+                    drop(pages().alloc_contiguous(1, 2048, AllocFlags::NO_RETRY));
+                    let longest = pages().extents().map(|extent| extent.frames).max();
+                    assert!(longest <= Some(512), "no run has a whole section");
+                }
+            });
+            let _stop = scopeguard::guard((), |()| done.store(true, Relaxed));
+            for start in (1..64).map(|section| section * 4 * MIB) {
+                added += add(start..start + 8 * PAGE).unwrap();
+                thread::yield_now();
+            }
+        });
+        assert_eq!(audit().frames.total(), before + added);
+    });
+}
+
+#[test]
+fn a_zone_counts_its_holes_as_spanned_and_its_tables_as_present() {
+    run_on(with_mib(64), ram(20 * MIB..24 * MIB), || {
+        let counts = || (zone(Zone::Dma32).spanned_frames, zone(Zone::Dma32).present_frames);
+        assert_eq!(counts(), (1024, 1024));
+        assert!(zone(Zone::Dma32).managed_frames < 1024);
+        add(40 * MIB..42 * MIB).unwrap();
+        add(17 * MIB..18 * MIB).unwrap();
+        assert_eq!(counts(), (25 * 256, 7 * 256));
     });
 }

@@ -73,7 +73,7 @@ fn an_empty_zone_is_left_out_and_the_totals_add_up() {
             pages().alloc(Order::MIN, AllocFlags::DMA32).err(),
             Some(AllocError::OutOfMemory)
         );
-        assert_eq!(Zone::of(page(KERNEL).frame()), Zone::Normal);
+        assert_eq!(zone_of(page(KERNEL).frame()), Zone::Normal);
     });
 }
 
@@ -103,7 +103,7 @@ fn ram_above_the_pci_hole_holds_data_and_no_block_spans_the_hole() {
                 let end = (extent.first + extent.frames).address();
                 assert!(end <= hole.start || extent.first.address() >= hole.end, "{extent:?}");
             }
-            let mut last = pages().alloc_at(Frame::containing(hole.start - 1), KERNEL).unwrap();
+            let mut last = alloc_at(Frame::containing(hole.start - 1), KERNEL).unwrap();
             assert_eq!(last.resize(2, KERNEL), Err(AllocError::OutOfMemory));
         });
     }
@@ -120,7 +120,7 @@ fn a_terabyte_starts_with_almost_no_descriptor_written() {
 
         let highest = Frame::containing(1025 * GIB - 1);
         assert_eq!(pages().extent_at(highest).unwrap().usage, Usage::Free);
-        let (top, events) = traced(|| pages().alloc_at(highest, AllocFlags::ZERO).unwrap());
+        let (top, events) = traced(|| alloc_at(highest, AllocFlags::ZERO).unwrap());
         assert_eq!(events[0], Event::SectionOnline { frame: highest.align_down(Order::MAX) });
         assert_eq!((top.frame(), online()), (highest, at_boot + Order::MAX.frames()));
         // SAFETY: the page is ours.
@@ -148,7 +148,10 @@ fn a_heap_fails_before_it_starts_and_starts_once() {
     unsafe {
         let machine = with_mib(4).build_bare().unwrap();
         let nothing = MemoryMap::new([]).unwrap();
-        assert_eq!(PageAllocator::<Hosted>::new(&nothing).err(), Some(InitError::TooLittleMemory));
+        assert_eq!(
+            PageAllocator::<Hosted>::start(&nothing.ram()).err(),
+            Some(InitError::TooLittleMemory)
+        );
         assert_eq!(heap().alloc(8, KERNEL), Err(AllocError::OutOfMemory));
         assert_eq!(heap().start(&machine.map().ram(), HeapConfig::new()), Ok(()));
         assert_eq!(

@@ -138,7 +138,7 @@ fn a_cache_takes_its_slabs_from_the_memory_it_names() {
         let low = TestCache::new(CacheSpec::new("low", 64, 8).memory(flags));
         let object = low.try_hold(AllocFlags::DMA).unwrap();
         let slab = pages().extent_at(pages().frame_of(object.start.as_ptr()).unwrap()).unwrap();
-        assert_eq!((Zone::of(slab.first), slab.usage), (Zone::Dma, Usage::Slab));
+        assert_eq!((zone_of(slab.first), slab.usage), (Zone::Dma, Usage::Slab));
         assert_eq!(slab.mobility, Mobility::Reclaimable);
         let anywhere = TestCache::of(64);
         drop(anywhere.hold_many(3));

@@ -160,7 +160,7 @@ fn any_map_and_any_filling_leave_only_the_reserve_in_pieces() {
         let map = [MIB..hole, hole + rng.u64(..MIB)..end, 4 * GIB + 0x3000..4 * GIB + 24 * MIB];
         with_owner(with_ram(&map), |owner| {
             owner.scatter(percent, &mut rng);
-            let zones = || Vec::from_iter(owner.frames().into_iter().map(Zone::of));
+            let zones = || Vec::from_iter(owner.frames().into_iter().map(zone_of));
             let (before, free) = (zones(), pages().free_frames());
             pages().compact().unwrap();
             assert_eq!((zones(), pages().free_frames()), (before, free));
@@ -172,7 +172,7 @@ fn any_map_and_any_filling_leave_only_the_reserve_in_pieces() {
                     extents.into_iter().all(|it| it.is_some_and(|it| it.usage <= Usage::Pages))
                 };
                 let mut left = owner.frames();
-                left.retain(|&frame| Zone::of(frame) == zone.zone);
+                left.retain(|&frame| zone_of(frame) == zone.zone);
                 left.dedup_by_key(|frame| frame.align_down(HUGE));
                 assert!(
                     pieces.sum::<usize>() < HUGE.frames() + zone.marks.min
@@ -314,16 +314,16 @@ fn a_frame_that_is_refused_fixed_or_held_elsewhere_spoils_only_its_own_block() {
         owner.refused.lock().unwrap().push(refused);
         let key = pages().label_of(held).unwrap().key;
         let handle = owner.pages.lock().unwrap()[key].clone().unwrap();
-        let fixed = (1..512).find_map(|at| pages().alloc_at(beside_fixed + at, KERNEL).ok());
+        let fixed = (1..512).find_map(|at| alloc_at(beside_fixed + at, KERNEL).ok());
 
-        let (is_free, events) = traced(|| pages().vacate(refused, HUGE).unwrap());
+        let (is_free, events) = traced(|| pages().evacuate(refused, HUGE).unwrap());
         assert!(!is_free && events.contains(&Event::MoveRefused { frame: refused }));
-        assert_eq!(pages().vacate(held, HUGE), Ok(false));
+        assert_eq!(pages().evacuate(held, HUGE), Ok(false));
         let before = pages().compaction_stats();
         assert_eq!((before.abandoned, before.refused), (2, 1));
-        assert_eq!(pages().vacate(beside_fixed, HUGE), Ok(false));
+        assert_eq!(pages().evacuate(beside_fixed, HUGE), Ok(false));
         assert_eq!(pages().compaction_stats(), before, "it was seen to be hopeless");
-        assert_eq!(pages().vacate(plain, HUGE), Ok(true));
+        assert_eq!(pages().evacuate(plain, HUGE), Ok(true));
 
         let free = pages().free_frames();
         assert!(huge_pages(KERNEL).len() >= (free - 3 * 512) / 512 - 1);
@@ -338,7 +338,7 @@ fn the_steps_of_a_move_are_traced() {
     with_owner(one_zone(16), |owner| {
         owner.add(page(AllocFlags::MOVABLE));
         let from = owner.frames()[0];
-        let (_, mut events) = traced(|| assert_eq!(pages().vacate(from, order(3)), Ok(true)));
+        let (_, mut events) = traced(|| assert_eq!(pages().evacuate(from, order(3)), Ok(true)));
         events.retain(|event| event.to_string().starts_with("compact: "));
         let (frame, order, to) = (from.align_down(order(3)), order(3), owner.frames()[0]);
         assert_eq!(
@@ -350,7 +350,7 @@ fn the_steps_of_a_move_are_traced() {
             ]
         );
         assert_eq!((pages().label_of(from), pages().label_of(to).unwrap().key), (None, 0));
-        assert_eq!(pages().vacate(Frame::new(usize::MAX), HUGE), Ok(false));
+        assert_eq!(pages().evacuate(Frame::new(usize::MAX), HUGE), Ok(false));
     });
 }
 
@@ -422,10 +422,11 @@ fn failures_poison_and_a_panic_lose_nothing() {
     with_owner(one_zone(16), |owner| {
         pages().start_poisoning();
         (0..5).for_each(|_| owner.add(page(AllocFlags::MOVABLE)));
-        let vacate = || pages().vacate(owner.frames()[0], order(4)).unwrap();
+        let evacuate = || pages().evacuate(owner.frames()[0], order(4)).unwrap();
         let free = pages().free_frames();
         for nth in 1.. {
-            let (is_free, injected) = caches().with_failure(FailPoint::Page, nth, vacate).unwrap();
+            let (is_free, injected) =
+                caches().with_failure(FailPoint::Page, nth, evacuate).unwrap();
             audit();
             assert_eq!(pages().free_frames(), free);
             if !injected {
@@ -434,7 +435,7 @@ fn failures_poison_and_a_panic_lose_nothing() {
             }
         }
         owner.panics.store(true, Relaxed);
-        assert!(panic::catch_unwind(AssertUnwindSafe(vacate)).is_err());
+        assert!(panic::catch_unwind(AssertUnwindSafe(evacuate)).is_err());
         assert_eq!(pages().free_frames(), free);
     });
 }
@@ -460,9 +461,45 @@ fn cpus_write_free_and_reuse_frames_while_they_move() {
             while pages().compaction_stats().moved < 2000 {
                 let frame = owner.pages.lock().unwrap()[rng.usize(..400)].clone();
                 if let Some(frame) = frame.map(|(page, _)| page.frame()) {
-                    pages().vacate(frame, order(rng.usize(..6))).unwrap();
+                    pages().evacuate(frame, order(rng.usize(..6))).unwrap();
                 }
             }
         });
     });
+}
+
+#[test]
+fn a_single_aligned_frame_is_compacted_for() {
+    with_owner(one_zone(16), |owner| {
+        owner.fill();
+        hoard(AllocFlags::ATOMIC).into_iter().for_each(|frame| owner.add(frame));
+        owner.retain(|frame| frame.number() % 2 == 0);
+        let ones = Vec::from_iter(iter::from_fn(|| pages().alloc_contiguous(1, 512, KERNEL).ok()));
+        assert!(ones.len() >= 7, "only {} of the 8 pageblocks gave one", ones.len());
+    });
+}
+
+/// Unmovable frames leave exactly one place for each run, and there are few more free frames than it needs.
+#[test]
+fn a_run_that_only_just_fits_is_compacted_for() {
+    for (start, frames, align) in [(2100, 1100, 1), (2049, 600, 1), (2560, 700, 512), (3001, 3, 1)]
+    {
+        with_owner(one_zone(16), |owner| {
+            let place =
+                Frame::containing(4 * GIB) + start..Frame::containing(4 * GIB) + start + frames;
+            let (mut fixed, mut holes) = (Vec::new(), frames + zone(Zone::Normal).marks.min);
+            for frame in [hoard(KERNEL), hoard(AllocFlags::ATOMIC)].into_iter().flatten() {
+                if place.contains(&frame.frame()) {
+                    owner.add(frame);
+                } else if holes > 0 && frame.frame().number() % 2 == 0 && frame.frame() != place.end
+                {
+                    holes -= 1;
+                } else {
+                    fixed.push(frame);
+                }
+            }
+            let run = pages().alloc_contiguous(frames, align, KERNEL).map(|run| run.frame());
+            assert_eq!((run, holes), (Ok(place.start), 0), "{frames} frames");
+        });
+    }
 }

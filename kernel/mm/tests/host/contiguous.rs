@@ -43,7 +43,7 @@ fn every_gigabyte_page_that_exists_can_be_had() {
     run_unchecked(with_ram(&[0..3 * GIB, 4 * GIB..7 * GIB]), || {
         let huge = |flags| pages().alloc_contiguous(GIB_FRAMES, GIB_FRAMES, flags);
         let low = huge(AllocFlags::DMA32).unwrap();
-        assert_eq!((low.frame().address(), Zone::of(low.frame())), (GIB, Zone::Dma32));
+        assert_eq!((low.frame().address(), zone_of(low.frame())), (GIB, Zone::Dma32));
         let rest: Vec<_> = std::iter::from_fn(|| huge(KERNEL).ok()).collect();
         let starts: Vec<_> = rest.iter().map(|run| run.frame().address() / GIB).collect();
         assert_eq!(starts, [5, 6, 2], "the others hold the allocators' data, or span two zones");
@@ -68,8 +68,7 @@ fn idle_memory_in_the_way_is_reclaimed_and_a_failure_changes_nothing() {
         assert!(unsafe { is_filled(run.as_ptr(), run.bytes(), 0) });
         drop(run);
 
-        let (_pin, before) =
-            (pages().alloc_at(quarry_mm::Frame::new(1800), KERNEL).unwrap(), settle());
+        let (_pin, before) = (alloc_at(quarry_mm::Frame::new(1800), KERNEL).unwrap(), settle());
         let error = |frames, align| pages().alloc_contiguous(frames, align, KERNEL).err();
         assert_eq!(
             [error(2000, 1), error(usize::MAX, 1), error(1, 1 << 60)],
@@ -175,5 +174,24 @@ fn the_heap_falls_back_on_a_run_when_vmalloc_has_no_addresses_left() {
     run(with_mib(64).vmalloc_window(8 << 20), || {
         let held = Held::kmalloc(20 << 20, KERNEL).unwrap();
         assert!(pages().frame_of(held.start.as_ptr()).is_some());
+    });
+}
+
+/// If every search started at the bottom of the zone, filling memory would take quadratic time.
+#[test]
+fn a_search_resumes_after_the_last_run_and_still_finds_every_gap() {
+    run(with_ram_at(4 * GIB..4 * GIB + 96 * MIB), || {
+        let take = |frames| pages().alloc_contiguous(frames, 1, AllocFlags::NO_RETRY).ok();
+        let mut runs = Vec::from_iter((0..4).map(|_| take(1280).unwrap()));
+        let gap = runs.remove(1).frame();
+        assert_eq!(take(1280).unwrap().frame(), gap, "a free moves the search back");
+        let long = take(2000).unwrap();
+        let rest = Vec::from_iter(std::iter::from_fn(|| take(1280)));
+        assert_eq!(
+            rest[0].frame(),
+            long.frame() + 2000,
+            "the search started again from the bottom"
+        );
+        assert_eq!(rest.last().unwrap().frame(), gap);
     });
 }

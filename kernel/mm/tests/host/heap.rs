@@ -187,7 +187,7 @@ fn vmalloc_serves_what_is_too_large_or_too_scattered() {
 #[test]
 fn a_request_for_a_zone_is_in_that_zone_even_by_realloc() {
     run(with_mib(32), || {
-        let zone_of = |held: Held<'_>| Zone::of(pages().frame_of(held.start.as_ptr()).unwrap());
+        let zone_of = |held: Held<'_>| zone_of(pages().frame_of(held.start.as_ptr()).unwrap());
         for bytes in [10, 50_000] {
             assert_eq!(zone_of(Held::kmalloc(bytes, AllocFlags::DMA).unwrap()), Zone::Dma);
             let high = Held::kmalloc(bytes, KERNEL).unwrap();

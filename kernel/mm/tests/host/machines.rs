@@ -10,7 +10,7 @@ use quarry_mm::cache::CacheSpec;
 use quarry_mm::cache::debug::DebugFlags;
 use quarry_mm::heap::{Heap, HeapConfig, StaticHeap};
 use quarry_mm::hosted::Hosted;
-use quarry_mm::memmap::{MapError, MemoryMap, Ram, Region};
+use quarry_mm::memmap::{MAX_ADDRESS, MapError, MemoryMap, Ram, Region};
 use quarry_mm::page::{InitError, PageAllocator, Pressure};
 use quarry_mm::{
     AllocError, AllocFlags, Event, Frame, Interrupts, Order, PAGE_BYTES, Platform, SingleCpu, Zone,
@@ -110,12 +110,9 @@ fn zones_end_where_the_kernel_says() {
             audit();
         }
         settle();
-        let mut last = pages().alloc_at(Frame::new(256), AllocFlags::DMA).unwrap();
+        let mut last = alloc_at(Frame::new(256), AllocFlags::DMA).unwrap();
         assert_eq!(last.resize(2, KERNEL), Err(AllocError::OutOfMemory));
-        assert_eq!(
-            pages().alloc_at(Frame::new(257), AllocFlags::DMA).err(),
-            Some(AllocError::BadFlags)
-        );
+        assert_eq!(alloc_at(Frame::new(257), AllocFlags::DMA).err(), Some(AllocError::BadFlags));
         drop((last, hoard(KERNEL)));
     });
     run_on(with_mib(32), ram(0..32 * MIB).zones(ZoneLimits::NONE), || {
@@ -131,7 +128,7 @@ fn a_lower_zone_is_served_from_the_cpus_lists_once_the_top_one_is_used_up() {
     run(with_ram(&[0..256 * MIB, 4 * GIB..4 * GIB + 32 * MIB]), || {
         let singles = std::iter::repeat_with(|| page(KERNEL));
         let _top: Vec<_> =
-            singles.take_while(|page| Zone::of(page.frame()) == Zone::Normal).collect();
+            singles.take_while(|page| zone_of(page.frame()) == Zone::Normal).collect();
         let ((), events) = traced(|| (0..1000).for_each(|_| drop(page(KERNEL))));
         let count = |is: fn(&Event) -> bool| events.iter().filter(|event| is(event)).count();
         assert_eq!(count(|event| matches!(event, Event::CpuListTake { .. })), 1000);
@@ -154,7 +151,8 @@ fn ram_read_on_the_fly_has_the_frames_that_a_map_has() {
         // SAFETY: the machine is used only here, and the first allocator not after the second starts.
         unsafe {
             let machine = with_mib(8).build_bare().unwrap();
-            let by_map: Vec<_> = PageAllocator::<Hosted>::new(&map).unwrap().runs().collect();
+            let by_map: Vec<_> =
+                PageAllocator::<Hosted>::start(&map.ram()).unwrap().runs().collect();
             let pages =
                 PageAllocator::<Hosted>::start(&Ram::new(|| regions.clone()).unwrap()).unwrap();
             assert_eq!(
@@ -241,4 +239,23 @@ fn a_handler_gets_as_long_a_run_from_a_small_heap_as_a_task_does() {
         assert!(longest() > 300);
         assert_eq!(machine().interrupt(longest), longest());
     });
+}
+
+#[test]
+fn memory_at_the_top_of_52_bits_needs_no_large_table() {
+    let far = MAX_ADDRESS - 8 * MIB - 4096..MAX_ADDRESS;
+    // Nothing is mapped there, so the tables must fit in the low memory, and the far frames are not touched.
+    let ram = Ram::new(|| [0..16 * MIB, far.clone()].map(Region::usable)).unwrap();
+    // SAFETY: the machine is used only here.
+    unsafe {
+        let machine = with_mib(16).build_bare().unwrap();
+        let pages = PageAllocator::<Hosted>::start(&ram.zones(ZoneLimits::NONE)).unwrap();
+        assert!(pages.managed_frames() > 24 * 256 - 64, "{:?}", pages.stats());
+        let run =
+            pages.alloc_range_at(Frame::containing(far.start)..Frame::containing(far.end), KERNEL);
+        assert_eq!(pages.audit().unwrap().in_use(), 2049);
+        drop(run);
+        assert_eq!(pages.audit().unwrap().in_use(), 0);
+        machine.destroy();
+    }
 }

@@ -112,7 +112,7 @@ fn an_untouched_section_is_preferred_to_part_of_anothers_pageblock() {
         for flags in [AllocFlags::MOVABLE, AllocFlags::RECLAIMABLE].repeat(4) {
             let run = pages().alloc_exact(300, flags).unwrap();
             let small = pages()
-                .alloc_exact(3, flags ^ (AllocFlags::MOVABLE | AllocFlags::RECLAIMABLE))
+                .alloc_exact(3, (AllocFlags::MOVABLE | AllocFlags::RECLAIMABLE) - flags)
                 .unwrap();
             assert_ne!(mobility(small.frame()), mobility(run.frame()));
             taken.push((run, small));

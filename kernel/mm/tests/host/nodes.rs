@@ -225,8 +225,6 @@ fn metadata_is_on_the_node_that_it_serves() {
             let tables = frames - pages().node_stats(node(index)).managed_frames;
             assert!((frames / 128..frames / 110).contains(&tables), "node {index} has {tables}");
         }
-        let permanent = pages().extents().filter(|it| it.usage == Usage::Metadata);
-        assert!(permanent.map(|it| pages().topology().node_of(it.first)).any(|it| it == node(1)));
 
         // A cache's state is on the node where it was created.
         let before = in_use();
@@ -300,10 +298,7 @@ fn memory_that_is_added_joins_its_node() {
         let frames = pages().node_stats(node(1)).managed_frames;
         assert!((6000..6144).contains(&frames), "its descriptors are elsewhere: {frames}");
         assert_eq!(node_of(Held::kmalloc(64, KERNEL).unwrap().start), 1);
-        assert_eq!(
-            pages().alloc_at(Frame::containing(39 * MIB), STRICT).err(),
-            Some(AllocError::BadFlags)
-        );
+        assert_eq!(alloc_at(Frame::containing(39 * MIB), STRICT).err(), Some(AllocError::BadFlags));
     });
 }
 
@@ -506,5 +501,29 @@ fn full_nodes_are_not_searched() {
             matches!(event, Event::Cache { step: quarry_mm::CacheStep::DepotEmpty, .. })
         };
         assert!(events.iter().filter(is_search).count() as u64 <= cache.stats().cpus.from_slab);
+    });
+}
+
+#[test]
+fn combining_flags_never_names_a_third_node() {
+    for (a, b) in (0..64).flat_map(|a| (0..64).map(move |b| (a, b))) {
+        let (left, right) = (on(a) | AllocFlags::ZERO, on(b) | STRICT);
+        assert_eq!(left | right, on(b) | AllocFlags::ZERO | STRICT);
+        assert_eq!([left & right, left - right, left & !right], [on(a), left, left]);
+        assert_eq!(left.contains(on(b)), a == b);
+    }
+}
+
+#[test]
+fn a_request_that_is_served_from_a_cpus_list_is_counted() {
+    run(two(), || {
+        drop([page(KERNEL), page(on(1))]);
+        let counts = || [0, 1].map(|it| pages().node_stats(node(it))).map(|it| (it.hits, it.local));
+        let before = counts();
+        (0..10).for_each(|_| drop([page(KERNEL), page(on(1))]));
+        assert_eq!(
+            counts(),
+            [(before[0].0 + 10, before[0].1 + 10), (before[1].0 + 10, before[1].1)]
+        );
     });
 }

@@ -29,7 +29,7 @@ fn a_run_grows_up_to_its_neighbour_and_zeroes_only_what_is_new() {
         // SAFETY: the pages are ours.
         unsafe { run.as_ptr().write_bytes(9, run.bytes()) };
         run.resize(3, KERNEL).unwrap();
-        let _neighbour = pages().alloc_at(run.frame() + 11, KERNEL).unwrap();
+        let _neighbour = alloc_at(run.frame() + 11, KERNEL).unwrap();
         assert_eq!(run.resize(12, KERNEL), Err(AllocError::OutOfMemory));
         assert_eq!(run.resize(0, KERNEL), Err(AllocError::BadSize));
         run.resize(11, AllocFlags::ZERO).unwrap();
@@ -209,9 +209,9 @@ fn absurd_numbers_do_not_wrap_round() {
 #[test]
 fn a_run_grows_into_an_untouched_section_but_not_into_another_zone() {
     run(with_mib(64), || {
-        let below = |address| pages().alloc_at(Frame::containing(address - 1), KERNEL).unwrap();
+        let below = |address| alloc_at(Frame::containing(address - 1), KERNEL).unwrap();
         assert_eq!(below(16 * MIB).resize(2, KERNEL), Err(AllocError::OutOfMemory));
-        let mut run = pages().alloc_at(Frame::containing(48 * MIB - 8192), KERNEL).unwrap();
+        let mut run = alloc_at(Frame::containing(48 * MIB - 8192), KERNEL).unwrap();
         assert_eq!(run.resize(10, KERNEL), Ok(()));
         audit();
     });

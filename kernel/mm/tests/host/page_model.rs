@@ -38,7 +38,7 @@ impl Model {
     /// The blocks of each order that `zone` has if every merge has been made.
     fn blocks(&self, zone: Zone) -> [usize; Order::COUNT] {
         let mut counts = [0; Order::COUNT];
-        let ours = self.sections.iter().filter(|&&first| Zone::of(Frame::new(first)) == zone);
+        let ours = self.sections.iter().filter(|&&first| zone_of(Frame::new(first)) == zone);
         let mut blocks: Vec<_> = ours.map(|&first| (first, Order::MAX.index())).collect();
         while let Some((first, order)) = blocks.pop() {
             if self.is_free(first..first + (1 << order)) {
@@ -77,11 +77,11 @@ fn random_requests_match_the_model() {
                 && let Some(mut run) = take_any(&mut rng, &mut held)
             {
                 reclaim(Pressure::Critical);
-                let (old, home) = (span(&run), zone(Zone::of(run.frame())));
+                let (old, home) = (span(&run), zone(zone_of(run.frame())));
                 let new = old.start..old.start + frames;
                 let possible = new.end <= old.end
                     || model.is_free(old.end..new.end)
-                        && Zone::of(Frame::new(new.end - 1)) == home.zone
+                        && zone_of(Frame::new(new.end - 1)) == home.zone
                         && can_spare(&home, new.end - old.end, Zone::Normal);
                 assert_eq!(run.resize(frames, KERNEL).is_ok(), possible, "{old:x?} to {new:x?}");
                 assert_eq!(span(&run), if possible { new } else { old.clone() });
@@ -97,7 +97,7 @@ fn random_requests_match_the_model() {
                         (run.frame().align_down(order), run.frames()),
                         (run.frame(), frames)
                     );
-                    assert!(Zone::of(run.frame()) <= top);
+                    assert!(zone_of(run.frame()) <= top);
                     assert_eq!(run.bytes(), frames * PAGE_BYTES);
                     model.take(span(&run));
                     held.push(run);

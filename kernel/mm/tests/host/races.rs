@@ -33,7 +33,7 @@ fn a_history_is_never_read_from_a_slab_that_has_been_reused_or_while_it_is_half_
                     drop(object);
                     machine.interrupt(|| tracked.raw().unwrap().shrink());
                     // The frame's next owner writes what would pass for a history, with 1 for a location.
-                    if let Ok(page) = pages().alloc_at(first, KERNEL) {
+                    if let Ok(page) = alloc_at(first, KERNEL) {
                         let mut forged = [1; HISTORY_WORDS + 1];
                         forged[HISTORY_WORDS] = (0..HISTORY_WORDS)
                             .fold(1, |sum: usize, _| sum.rotate_left(7).wrapping_add(1));

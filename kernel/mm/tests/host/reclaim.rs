@@ -67,7 +67,7 @@ fn a_frame_returned_to_the_reserve_is_not_left_for_ordinary_requests() {
 fn fallback_goes_downwards_and_leaves_the_low_zones_their_protection() {
     run(with_ram(&[0..32 * MIB, 4 * GIB..4 * GIB + 32 * MIB]), || {
         let held = hoard(KERNEL);
-        let zones: Vec<_> = held.iter().map(|page| Zone::of(page.frame())).collect();
+        let zones: Vec<_> = held.iter().map(|page| zone_of(page.frame())).collect();
         let first_in = |zone| zones.iter().position(|&other| other == zone).unwrap();
         let normal = zone(Zone::Normal);
         assert!(first_in(Zone::Dma32) + normal.marks.low + 100 > normal.managed_frames);
@@ -79,7 +79,7 @@ fn fallback_goes_downwards_and_leaves_the_low_zones_their_protection() {
         assert!(kept(Zone::Dma) > kept(Zone::Dma32));
         for (low, flag) in [(Zone::Dma, AllocFlags::DMA), (Zone::Dma32, AllocFlags::DMA32)] {
             assert_eq!(zone(low).free_frames, kept(low));
-            assert_eq!(Zone::of(page(flag | AllocFlags::ATOMIC).frame()), low);
+            assert_eq!(zone_of(page(flag | AllocFlags::ATOMIC).frame()), low);
         }
     });
 }
@@ -296,5 +296,26 @@ fn a_request_with_interrupts_off_gets_idle_memory_back() {
             drop(std::iter::from_fn(|| Held::kmalloc(256, KERNEL).ok()).collect::<Vec<_>>());
             assert!(count_blocks() + 1 >= before && before >= 14, "{before}");
         });
+    });
+}
+
+#[test]
+fn a_request_that_cannot_wait_does_not_wait_for_a_task_that_is_reclaiming() {
+    struct Interrupted;
+    impl Shrinker for Interrupted {
+        fn shrink(&self, _: Demand) -> Remainder {
+            for cpu in [1, 0] {
+                enter(cpu);
+                assert!(machine().interrupt(|| pages().reclaim(Pressure::Critical)).is_err());
+                assert!(machine().interrupt(|| pages().alloc(Order::MAX, KERNEL)).is_err());
+            }
+            Remainder::Nothing
+        }
+    }
+    run(with_mib(6).cpus(2), || {
+        let id = pages().register_shrinker(&Interrupted).unwrap();
+        reclaim(Pressure::Critical);
+        pages().unregister_shrinker(id);
+        assert!(machine().interrupt(|| pages().reclaim(Pressure::Critical)).is_ok());
     });
 }

@@ -16,7 +16,7 @@ use quarry_mm::hosted::{Hosted, Machine, MachineBuilder};
 use quarry_mm::memmap::{MemoryMap, Ram, Region, Regions};
 use quarry_mm::page::{PageAllocator, Pages, Pressure, ZoneStats};
 use quarry_mm::vmem::Vmem;
-use quarry_mm::{AllocError, AllocFlags, CpuId, Event, Fault, Order, Zone, report};
+use quarry_mm::{AllocError, AllocFlags, CpuId, Event, Fault, Frame, Order, Zone, report};
 
 pub const MIB: u64 = 1 << 20;
 pub const GIB: u64 = 1 << 30;
@@ -131,6 +131,15 @@ pub fn vmem() -> &'static Vmem<Hosted> {
 
 pub fn zone(zone: Zone) -> ZoneStats {
     pages().zones().find(|stats| stats.zone == zone).unwrap()
+}
+
+pub fn zone_of(frame: Frame) -> Zone {
+    pages().zone_limits().zone_of(frame)
+}
+
+/// Allocates the very frame `frame`.
+pub fn alloc_at(frame: Frame, flags: AllocFlags) -> Result<Pages<'static, Hosted>, AllocError> {
+    pages().alloc_range_at(frame..frame + 1, flags)
 }
 
 pub fn order(order: usize) -> Order {

@@ -54,8 +54,8 @@ fn start() -> (MoverId, Frame) {
     (mover, OWNER.0[0].lock().unwrap().insert(page).frame())
 }
 
-fn vacate(frame: Frame) -> bool {
-    caches().pages().vacate(frame, Order::MIN).unwrap()
+fn evacuate(frame: Frame) -> bool {
+    caches().pages().evacuate(frame, Order::MIN).unwrap()
 }
 
 /// Frees the owner's pages, and returns what they held.
@@ -78,7 +78,7 @@ fn a_write_during_a_move_is_not_lost() {
                 None => place.replace(copy).and(None),
             }
         };
-        let (is_free, _unused) = race(0, || vacate(frame), write);
+        let (is_free, _unused) = race(0, || evacuate(frame), write);
         assert_eq!((is_free, finish()), (true, [Some(2), None]));
     });
 }
@@ -91,7 +91,7 @@ fn a_frame_that_is_shared_during_a_move_stays_for_its_new_sharer() {
             let page = OWNER.0[0].lock().unwrap().clone();
             *OWNER.0[1].lock().unwrap() = page;
         };
-        let (is_free, ()) = race(0, || vacate(frame), share);
+        let (is_free, ()) = race(0, || evacuate(frame), share);
         let is_there = |place: &Mutex<Option<Page>>| {
             place.lock().unwrap().as_ref().is_some_and(|page| page.frame() == frame)
         };
@@ -109,7 +109,7 @@ fn a_frame_that_is_freed_and_reused_during_a_move_is_left_alone() {
             drop(OWNER.0[0].lock().unwrap().take());
             frame_holding(3)
         };
-        let (_, theirs) = race(0, || vacate(frame), reuse);
+        let (_, theirs) = race(0, || evacuate(frame), reuse);
         // SAFETY: the frame is still allocated.
         assert_eq!((unsafe { theirs.as_ptr().read() }, finish()), (3, [None; 2]));
         let was_stale = caches().pages().compaction_stats().refused > 0;

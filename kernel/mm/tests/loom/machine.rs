@@ -143,7 +143,7 @@ fn check_on(shape: MachineBuilder, preemptions: Option<usize>, model: fn()) {
         // loom's first thread has too small a stack.
         let run = spawn(0, move || {
             // SAFETY: whatever used this memory under the last schedule is gone.
-            let pages = unsafe { PageAllocator::new(machine.map()) }.unwrap();
+            let pages = unsafe { PageAllocator::start(&machine.map().ram()) }.unwrap();
             CACHES.set(Some(Caches::new(pages, None, DebugRules::NONE).unwrap()));
             let settle = || {
                 pages.reclaim(Pressure::Critical).unwrap();

@@ -257,3 +257,11 @@ fn two_nodes_make_one_cache_and_the_losers_branches_go() {
         assert_eq!(caches().audit().unwrap().caches, 1);
     });
 }
+
+#[test]
+fn two_cpus_with_interrupts_off_both_reclaim() {
+    check(|| {
+        let masked_reclaim = || interrupt(|| caches().pages().reclaim(Pressure::Low)).is_ok();
+        assert_eq!(race(0, masked_reclaim, masked_reclaim), (true, true));
+    });
+}

@@ -59,7 +59,7 @@ fn write_after_free() -> Result<(), Error> {
     let outcome = written.and_then(|(frame, start)| {
         // Off this CPU's list, the page can be asked for by name.
         pages().reclaim(Pressure::Critical).map_err(Error::new)?;
-        drop(pages().alloc_at(frame, AllocFlags::KERNEL));
+        drop(pages().alloc_range_at(frame..frame + 1, AllocFlags::KERNEL));
         caught(FaultKind::UseAfterFree, start, 100)
     });
     if !was_poisoning {

@@ -101,7 +101,7 @@ impl Map {
 /// The frames of `zone` that are online. The ragged ends of each run are so from boot, and whole
 /// sections follow from the bottom up.
 fn touched_frames(zone: &ZoneStats) -> impl Iterator<Item = Range<Frame>> {
-    let span = zone.zone.span();
+    let span = pages().zone_limits().span(zone.zone);
     let runs = move || {
         let clipped =
             pages().runs().map(move |run| run.start.max(span.start)..run.end.min(span.end));

@@ -53,7 +53,7 @@ fn move_page(page: usize, rng: &mut Rng, tally: &mut Tally) {
     let others = || space::list().filter(|it| it.is_entered && Some(it.number) != own);
     let Some(victim) = others().nth(rng.usize(..others().count().max(1))) else { return };
     let mapping = space::mappings_at(address(page)).find(|it| it.space == victim.number);
-    let is_moved = mapping.map(|it| pages().vacate(it.frame, Order::MIN));
+    let is_moved = mapping.map(|it| pages().evacuate(it.frame, Order::MIN));
     tally.moves += usize::from(is_moved == Some(Ok(true)));
 }
 

@@ -93,7 +93,7 @@ pub fn heap(memory: Memory) -> Result<&'static Heap<Process>> {
 /// Starts the page allocator alone in `memory`.
 pub fn page_allocator(memory: Memory) -> Result<&'static PageAllocator<Process>> {
     // SAFETY: the memory is consumed.
-    Ok(unsafe { PageAllocator::new(&memory.into_map()?) }?)
+    Ok(unsafe { PageAllocator::start(&memory.into_map()?.ram()) }?)
 }
 
 pub fn this_cpu() -> usize {

@@ -139,7 +139,7 @@ impl<P: Platform> DebugState<P> {
         rules: DebugRules,
     ) -> Result<&'static Self, InitError> {
         if vmem.is_none() && rules.has_guard_pages() {
-            return Err(InitError::BadWindow);
+            return Err(InitError::NoMapper);
         }
         let (bytes, align) = (size_of::<Guarded<P>>(), align_of::<Guarded<P>>());
         let table = GuardTable { records: Tree::new(), newer: List::new(), older: List::new() };

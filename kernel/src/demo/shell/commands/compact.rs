@@ -99,7 +99,7 @@ fn compact(args: &mut Args) -> Result<(), Error> {
             if pages().extent_at(frame).is_none() {
                 return Err(Error::new(format_args!("frame {frame} is not managed memory")));
             }
-            if !pages().vacate(frame, order).map_err(Error::new)? {
+            if !pages().evacuate(frame, order).map_err(Error::new)? {
                 let (size, first) = (Bytes::of(order.bytes()), frame.align_down(order));
                 return Err(Error::new(format_args!(
                     "the {size} at frame {first} holds something that cannot move, or has nowhere to go"

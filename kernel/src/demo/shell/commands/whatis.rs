@@ -5,7 +5,7 @@ use core::fmt;
 use quarry_mm::cache::ObjectState;
 use quarry_mm::page::Extent;
 use quarry_mm::vmem::AreaState;
-use quarry_mm::{Frame, PAGE_BYTES, Usage, Zone};
+use quarry_mm::{Frame, PAGE_BYTES, Usage};
 
 use super::hand::Ledger;
 use super::{Args, Error, check_cancelled, nodes, spaces};
@@ -112,7 +112,13 @@ fn describe_frame(frame: Frame) -> Option<Usage> {
     if nodes::are_several() {
         row("node", pages().topology().node_of(frame));
     }
-    row("zone", format_args!("{}, frame {frame}, in a pageblock for {mobility}", Zone::of(frame)));
+    row(
+        "zone",
+        format_args!(
+            "{}, frame {frame}, in a pageblock for {mobility}",
+            pages().zone_limits().zone_of(frame)
+        ),
+    );
     let shape = fmt::from_fn(|f| {
         if frames.is_power_of_two() && first.number().is_multiple_of(frames) {
             write!(f, "order {}", frames.ilog2())

@@ -7,14 +7,15 @@
 
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::{PageAllocator, Pages, SharedPages};
+use crate::ext::shared::SharedPages;
 use crate::frame::{Descriptor, Owner};
+use crate::page::Pages;
 use crate::{Frame, PAGE_BYTES, Platform};
 
 /// How many movers can be registered.
 pub const MAX_MOVERS: usize = 7;
 
-/// Names a registered [`Mover`].
+/// Identifies a registered [`Mover`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MoverId(pub(super) usize);
 
@@ -29,7 +30,7 @@ pub struct Label {
 }
 
 impl Label {
-    /// The largest key. A label shares one word, so that one load gives all of it.
+    /// The largest key. The key and the mover share one word, so that one load reads both.
     pub const MAX_KEY: usize = Owner::MAX_NUMBER / (MAX_MOVERS + 1);
 
     pub(super) fn of(frame: &Descriptor) -> Option<Self> {
@@ -54,13 +55,6 @@ impl<P: Platform> SharedPages<'_, P> {
     }
 }
 
-impl<P: Platform> PageAllocator<P> {
-    /// The label of `frame`, if it is movable at this moment.
-    pub fn label_of(&self, frame: Frame) -> Option<Label> {
-        Label::of(&*self.lookup(frame)?)
-    }
-}
-
 /// An owner of movable frames: Linux's `movable_operations`.
 ///
 /// Compaction calls [`freeze`](Self::freeze), copies the frames that were accepted, and then calls
@@ -68,7 +62,7 @@ impl<P: Platform> PageAllocator<P> {
 /// Meanwhile it holds a handle to each accepted frame. So an owner that writes only to
 /// [unique](SharedPages::is_unique) frames, and copies the others, need not wait for a move.
 ///
-/// The methods run as a [`Shrinker`](super::Shrinker) does, and under the same rules.
+/// The methods run as a [`Shrinker`](crate::page::Shrinker) does, and under the same rules.
 ///
 /// ```
 /// use std::sync::Mutex;
@@ -100,7 +94,7 @@ impl<P: Platform> PageAllocator<P> {
 /// page.let_move(mover, 0);
 /// BOOK.0.lock().unwrap().push(page);
 ///
-/// assert!(pages.vacate(before, Order::MIN)?);
+/// assert!(pages.evacuate(before, Order::MIN)?);
 /// assert_ne!(BOOK.0.lock().unwrap()[0].frame(), before);
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
@@ -143,7 +137,7 @@ impl<P: Platform> Move<P> {
         self.label.key
     }
 
-    /// Agrees to the move, if `page` is its frame and still has its label. Says whether it is.
+    /// Agrees to the move, if `page` is its frame and still has its label. Returns whether it did.
     pub fn accept(&mut self, page: &SharedPages<'static, P>) -> bool {
         let is_it = page.frame() == self.frame && Label::of(page.descriptor(0)) == Some(self.label);
         if is_it {
@@ -152,18 +146,21 @@ impl<P: Platform> Move<P> {
         is_it
     }
 
-    /// Makes `page` a handle to the copy, if it is one to the frame and there was room for a copy.
-    /// Says whether it did.
+    /// Makes `page` a handle to the copy, if it is one to the frame and a copy was made.
+    /// Returns whether it did.
     pub fn replace(&self, page: &mut SharedPages<'static, P>) -> bool {
         let new = self.new.as_ref().filter(|_| page.frame() == self.frame);
         new.map(|new| *page = new.clone()).is_some()
     }
 
-    /// If the move was accepted, copies the frame, its word and its label to one from `place`.
-    pub(super) fn copy(&mut self, place: impl FnOnce() -> Option<Pages<'static, P>>) -> Option<()> {
+    /// If the move was accepted, copies the frame, its word and its label to a frame from `take_hole`.
+    pub(super) fn copy(
+        &mut self,
+        take_hole: impl FnOnce() -> Option<Pages<'static, P>>,
+    ) -> Option<()> {
         let Some(old) = &self.old else { return Some(()) };
-        let new = place()?.share();
-        // SAFETY: the new frame is ours. Our handle keeps the old one, and its mover keeps it still.
+        let new = take_hole()?.share();
+        // SAFETY: the new frame is ours. Our handle keeps the old one, and its mover lets nobody write to it.
         unsafe { new.as_ptr().copy_from_nonoverlapping(old.as_ptr(), PAGE_BYTES) };
         new.word(0).store(old.word(0).load(Relaxed), Relaxed);
         new.let_move(self.label.mover, self.label.key);

@@ -1,12 +1,64 @@
-//! Looking at the page allocator.
+//! The values that describe the page allocator at one moment.
 
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::lists::Listed;
-use super::zone::ZoneState;
-use super::{PageAllocator, Watermarks};
-use crate::frame::Descriptor;
-use crate::{CpuId, Frame, Mobility, NodeId, Order, Platform, Zone};
+use crate::page::zone::{CpuLists, ListOrder, Watermark, Watermarks, ZoneState};
+use crate::{Frame, Mobility, NodeId, Order, Platform, Usage, Zone};
+
+/// Frames that were allocated together, or one free block. An allocation of more than 1024 frames
+/// is several extents.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Extent {
+    /// The first frame.
+    pub first: Frame,
+    /// How many frames.
+    pub frames: usize,
+    /// What they are for.
+    pub usage: Usage,
+    /// The mobility of the first frame's pageblock.
+    pub mobility: Mobility,
+}
+
+/// What the managed frames are being used for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct FrameCensus(pub(super) [usize; Usage::COUNT]);
+
+impl FrameCensus {
+    /// The frames that have `usage`.
+    pub fn frames(&self, usage: Usage) -> usize {
+        self.0[usage as usize]
+    }
+
+    /// All of them.
+    pub fn total(&self) -> usize {
+        self.0.iter().sum()
+    }
+
+    /// Those that are not free.
+    pub fn in_use(&self) -> usize {
+        self.total() - self.frames(Usage::Free) - self.frames(Usage::CpuList)
+    }
+}
+
+/// One node at one moment. The counts are of requests for pages, by any layer. They stay at zero
+/// unless the platform sets [`NUMA`](Platform::NUMA).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct NodeStats {
+    /// The frames that it can allocate.
+    pub managed_frames: usize,
+    /// Those that are free, including those on the CPUs' lists.
+    pub free_frames: usize,
+    /// The requests that wanted this node, and got it.
+    pub hits: u64,
+    /// Those that got it, but wanted another.
+    pub misses: u64,
+    /// Those that wanted it, but got another.
+    pub foreign: u64,
+    /// Those that got it, and were made on one of its own CPUs.
+    pub local: u64,
+}
 
 /// Totals over all zones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,11 +68,11 @@ pub struct PageStats {
     pub usable_frames: usize,
     /// Those that can be allocated. The rest are frame 0 and the allocator's own tables.
     pub managed_frames: usize,
-    /// Those that are free, on the CPUs' lists included.
+    /// Those that are free, including those on the CPUs' lists.
     pub free_frames: usize,
     /// The size of one frame's descriptor.
     pub descriptor_bytes: usize,
-    /// How often everything was reclaimed.
+    /// How many rounds of reclaim there have been at critical pressure.
     pub reclaims: usize,
     /// How many requests ended in an out-of-memory report.
     pub failures: usize,
@@ -30,13 +82,17 @@ pub struct PageStats {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ZoneStats {
-    /// Which zone.
+    /// The kind of zone.
     pub zone: Zone,
-    /// Of which node.
+    /// The node that it is on.
     pub node: NodeId,
-    /// The frames it can allocate.
+    /// The frames from its first frame of RAM to its last, including any holes.
+    pub spanned_frames: usize,
+    /// Its frames of RAM, including those that hold the allocator's own tables.
+    pub present_frames: usize,
+    /// The frames that it can allocate.
     pub managed_frames: usize,
-    /// The frames its buddy holds.
+    /// The frames that its buddy holds.
     pub free_frames: usize,
     /// The part of those whose descriptors have not been needed yet.
     pub offline_frames: usize,
@@ -66,7 +122,7 @@ impl ZoneStats {
         Order::all().skip(order.index()).map(|order| self.free_blocks(order) * order.frames()).sum()
     }
 
-    /// The frames held back from requests that could have used zones up to `highest`.
+    /// The frames that are protected from requests that could have used zones up to `highest`.
     pub fn protection(&self, highest: Zone) -> usize {
         self.protection[highest as usize]
     }
@@ -90,76 +146,17 @@ impl ZoneStats {
     }
 }
 
-impl<P: Platform> PageAllocator<P> {
-    /// The free frames, on the CPUs' lists included.
-    pub fn free_frames(&self) -> usize {
-        self.zones().map(|zone| zone.free_frames + zone.cpu_list_frames).sum()
-    }
-
-    /// Totals over all zones.
-    pub fn stats(&self) -> PageStats {
-        PageStats {
-            usable_frames: self.state.usable_frames.load(Relaxed),
-            managed_frames: self.managed_frames(),
-            free_frames: self.free_frames(),
-            descriptor_bytes: size_of::<Descriptor>(),
-            reclaims: self.state.reclaims.load(Relaxed),
-            failures: self.state.failures.load(Relaxed),
-        }
-    }
-
-    /// The zones that have memory: node by node, and lowest first.
-    pub fn zones(&self) -> impl Iterator<Item = ZoneStats> + Clone + '_ {
-        self.all_zones().filter(|zone| zone.has_memory()).map(ZoneState::stats)
-    }
-
-    /// The free frames of `zone`, of all nodes, on `cpu`'s own lists.
-    pub fn cpu_list_frames(&self, cpu: CpuId, zone: Zone) -> usize {
-        self.cpu_list_frames_on(None, cpu, zone)
-    }
-
-    pub(crate) fn cpu_list_frames_on(&self, node: Option<NodeId>, cpu: CpuId, zone: Zone) -> usize {
-        let lists = self.zones_like(node, zone).filter_map(|zone| zone.lists.get(cpu.index()));
-        lists.map(|lists| lists.frames()).sum()
-    }
-
-    /// How many of `zone`'s pageblocks, on all nodes, have `mobility`.
-    pub fn pageblocks(&self, zone: Zone, mobility: Mobility) -> usize {
-        self.pageblocks_on(None, zone, mobility)
-    }
-
-    pub(crate) fn pageblocks_on(
-        &self,
-        node: Option<NodeId>,
-        zone: Zone,
-        mobility: Mobility,
-    ) -> usize {
-        let mut count = 0;
-        for zone in self.zones_like(node, zone) {
-            let mut next = Frame::new(0);
-            for run in self.runs_of(zone) {
-                next = next.max(run.span().start);
-                while next < run.span().end {
-                    let kind =
-                        self.table.lookup(next).map_or(Mobility::Movable, |at| at.mobility());
-                    count += usize::from(kind == mobility);
-                    next = next.align_down(Order::PAGEBLOCK) + Order::PAGEBLOCK.frames();
-                }
-            }
-        }
-        count
-    }
-
-    /// That zone of `node`, or of every node.
-    fn zones_like(&self, node: Option<NodeId>, zone: Zone) -> impl Iterator<Item = &ZoneState<P>> {
-        self.all_zones()
-            .filter(move |it| it.zone == zone && node.is_none_or(|node| node == it.node))
-    }
-}
-
 impl<P: Platform> ZoneState<P> {
+    /// The frames on all CPUs' lists.
+    pub(super) fn cpu_list_frames(&self) -> usize {
+        self.cpu_lists.iter().map(CpuLists::frames).sum()
+    }
+
     pub(super) fn stats(&self) -> ZoneStats {
-        let cpu_list_frames = self.listed_frames();
+        let cpu_list_frames = self.cpu_list_frames();
+        let [first, end] = self.bounds.each_ref().map(|bound| bound.load(Relaxed));
+        let [min, low, high] =
+            [Watermark::Min, Watermark::Low, Watermark::High].map(|mark| self.watermark(mark));
         self.with_buddy(|buddy| {
             let mut blocks = [[0; Order::COUNT]; Mobility::COUNT];
             for (counts, mobility) in blocks.iter_mut().zip(Mobility::all()) {
@@ -169,13 +166,15 @@ impl<P: Platform> ZoneState<P> {
             ZoneStats {
                 zone: self.zone,
                 node: self.node,
-                managed_frames: self.managed_frames.load(Relaxed),
+                spanned_frames: end.saturating_sub(first),
+                present_frames: self.present_frames.load(Relaxed),
+                managed_frames: self.managed_frames(),
                 free_frames: buddy.free_frames(),
                 offline_frames: buddy.offline_frames(),
                 cpu_list_frames,
-                batch_frames: self.batch_blocks(Listed::nth(0)),
-                marks: self.marks(),
-                protection: Zone::ALL.map(|top| self.protection(top)),
+                batch_frames: self.batch_blocks(ListOrder::Order0),
+                marks: Watermarks { min, low, high },
+                protection: Zone::ALL.map(|highest| self.protection(highest)),
                 blocks,
             }
         })

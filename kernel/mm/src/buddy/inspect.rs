@@ -1,18 +1,42 @@
-//! Checking the buddy's invariants, a block at a time so that its lock is never held for long.
+//! Auditing and tracing the buddy. An audit checks one block at a time, so that the zone's lock is never
+//! held for long.
 
 use core::ptr::NonNull;
 
 use super::Buddy;
 use crate::base::error::{FOUND_AND_COUNTED, ensure, ensure_equal};
 use crate::frame::{Entry, FrameRef, FreeMap, Tag};
-use crate::{AuditError, Mobility, Order, Platform};
+use crate::{AuditError, Event, Frame, Mobility, Order, Platform};
 
-/// The free blocks that an audit has come across, by mobility and order.
-pub(crate) type Tally = [[usize; Order::COUNT]; Mobility::COUNT];
+/// The free blocks that an audit has found, by mobility and order.
+pub(crate) type BlockCounts = [[usize; Order::COUNT]; Mobility::COUNT];
 
 impl<P: Platform> Buddy<P> {
+    /// Traces the allocation of a block of `order` that was split from one of `found`.
+    #[cold]
+    pub(super) fn trace_alloc(&self, frame: Frame, found: Order, order: Order) {
+        if found > order {
+            P::trace(&Event::Split { frame, from: found, to: order });
+        }
+        P::trace(&Event::BuddyTake { frame, order });
+    }
+
+    /// Traces the free of a block of `order` that merged up to `merged`. The steps are worked out
+    /// afterwards, so that the loop that merges has no test for tracing.
+    #[cold]
+    pub(super) fn trace_free(&self, frame: Frame, order: Order, merged: Order) {
+        P::trace(&Event::BuddyGive { frame, order });
+        for order in Order::all().take(merged.index()).skip(order.index()) {
+            P::trace(&Event::Merge { frame: frame.align_down(order), order });
+        }
+    }
+
     /// Checks and counts `block`, if it is free.
-    pub(crate) fn audit_block(&self, block: FrameRef, tally: &mut Tally) -> Result<(), AuditError> {
+    pub(crate) fn audit_block(
+        &self,
+        block: FrameRef,
+        counts: &mut BlockCounts,
+    ) -> Result<(), AuditError> {
         let free = block.free_block().filter(|(first, _)| first.frame == block.frame);
         let Some((_, order)) = free else { return Ok(()) };
         let mobility = block.mobility();
@@ -27,12 +51,12 @@ impl<P: Platform> Buddy<P> {
         )?;
         let maps = &self.lists[mobility as usize][order.index()].maps;
         let entry = block.free_map().entry(order);
-        // SAFETY: maps live for ever.
+        // SAFETY: maps are never freed.
         maps.audit_node(unsafe { entry.as_ref() })?;
         // SAFETY: the check above showed it to be listed.
         let next = unsafe { maps.after(entry) };
         self.audit_listed(next, order, mobility)?;
-        tally[mobility as usize][order.index()] += 1;
+        counts[mobility as usize][order.index()] += 1;
         Ok(())
     }
 
@@ -40,18 +64,18 @@ impl<P: Platform> Buddy<P> {
     pub(crate) fn audit_heads(&self) -> Result<(), AuditError> {
         all_lists().try_for_each(|(mobility, order)| {
             let list = &self.lists[mobility as usize][order.index()].maps;
-            let stocked = self.stocked[mobility as usize] & 1 << order.index() != 0;
-            ensure(stocked != list.is_empty(), "the stock bits match the free lists")?;
+            let is_marked = self.nonempty_orders[mobility as usize] & 1 << order.index() != 0;
+            ensure(is_marked != list.is_empty(), "the bitmap of orders matches the free lists")?;
             self.audit_listed(list.first(), order, mobility)
         })
     }
 
-    /// Checks that the lists hold the blocks in `tally`.
-    pub(crate) fn audit_totals(&self, tally: &Tally) -> Result<(), AuditError> {
+    /// Checks that the lists hold the blocks in `counts`.
+    pub(crate) fn audit_totals(&self, counts: &BlockCounts) -> Result<(), AuditError> {
         let mut listed = self.offline_frames();
         for (mobility, order) in all_lists() {
             let list = &self.lists[mobility as usize][order.index()];
-            let found = tally[mobility as usize][order.index()];
+            let found = counts[mobility as usize][order.index()];
             ensure_equal((found, list.blocks), FOUND_AND_COUNTED, "a list is as long as it says")?;
             listed += list.blocks * order.frames();
         }

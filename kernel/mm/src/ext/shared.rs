@@ -1,4 +1,7 @@
-//! Frames with several owners.
+//! Frames with several owners, as a kernel needs for `fork` and for a page cache.
+//!
+//! The count of owners, and one word for their own use, are kept in the list links of the frame's
+//! descriptor. An allocated frame is on no list, so those are free.
 
 use core::fmt;
 use core::mem::ManuallyDrop;
@@ -6,8 +9,8 @@ use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicUsize, fence};
 
-use super::{PageAllocator, Pages};
 use crate::frame::{Descriptor, Owner};
+use crate::page::{PageAllocator, Pages};
 use crate::{Frame, Platform};
 
 /// Consecutive frames that go back to their allocator when the last clone is dropped, like an `Arc`.
@@ -51,14 +54,14 @@ impl<'a, P: Platform> SharedPages<'a, P> {
         ManuallyDrop::new(self).frame()
     }
 
-    /// Takes back what [`into_raw`](Self::into_raw) let go of.
+    /// Takes back what [`into_raw`](Self::into_raw) gave up.
     ///
     /// # Safety
     ///
     /// `first` came from `into_raw` on frames of `allocator`, and each such call is undone once.
     pub unsafe fn from_raw(allocator: &'a PageAllocator<P>, first: Frame) -> Self {
         let frames = allocator.lookup(first).map_or(0, |first| allocator.frames_in_chain(first));
-        // SAFETY: by the contract; and the count stands for the other owners.
+        // SAFETY: by the contract; and the count keeps this copy from freeing the frames early.
         Self { pages: ManuallyDrop::new(unsafe { Pages::from_raw(allocator, first, frames) }) }
     }
 
@@ -92,12 +95,12 @@ impl<'a, P: Platform> SharedPages<'a, P> {
         &self.spare_words(index)[0]
     }
 
-    /// Whether this is the only handle. If so, whatever was done through the others is over.
+    /// Whether this is the only handle. If so, every access through the others has finished.
     pub fn is_unique(&self) -> bool {
         self.counter().load(Acquire) == 1
     }
 
-    /// The frames as one owner's again, if this is the only handle.
+    /// Turns this back into frames with one owner, if this is the only handle.
     pub fn into_unique(self) -> Result<Pages<'a, P>, Self> {
         if !self.is_unique() {
             return Err(self);
@@ -119,11 +122,11 @@ impl<'a, P: Platform> SharedPages<'a, P> {
     pub(super) fn descriptor(&self, index: usize) -> &Descriptor {
         let at =
             self.pages.allocator.lookup(self.frame() + index).expect("allocated frames are online");
-        // SAFETY: descriptors live for ever.
-        unsafe { at.node().as_ref() }
+        // SAFETY: descriptors are never freed.
+        unsafe { at.descriptor_ptr().as_ref() }
     }
 
-    /// Only a shared frame is movable.
+    /// Removes the label that lets compaction move the frame. Only a shared frame may have one.
     fn remove_label(&self) {
         self.descriptor(0).set_owner(Owner::NOBODY);
     }
@@ -136,7 +139,7 @@ impl<P: Platform> Clone for SharedPages<'_, P> {
             self.counter().fetch_sub(1, Relaxed);
             panic!("too many handles to {self:?}");
         }
-        // SAFETY: the count now stands for the copy.
+        // SAFETY: the count now includes the copy.
         Self { pages: unsafe { core::ptr::read(&self.pages) } }
     }
 }
@@ -144,7 +147,7 @@ impl<P: Platform> Clone for SharedPages<'_, P> {
 impl<P: Platform> Drop for SharedPages<'_, P> {
     fn drop(&mut self) {
         if self.counter().fetch_sub(1, Release) == 1 {
-            // The other owners' writes must be over before the frames are reused.
+            // The other owners' writes must have finished before the frames are reused.
             fence(Acquire);
             self.remove_label();
             // SAFETY: this was the last handle.

@@ -1,0 +1,324 @@
+//! A zone: its buddy, and the watermarks that decide which requests may take from it.
+//!
+//! ```text
+//! free frames
+//!      ^
+//!      |
+//! high +- background reclaim stops here, and frees go to the CPUs' lists again
+//! low  +- going under this starts background reclaim, and frees go straight to the buddy
+//! min  +- an ordinary request reclaims rather than go under this
+//!      |  the reserve, for atomic requests
+//!    0 +-
+//! ```
+//!
+//! A request that could have used a higher zone must also leave this zone's *protection* free, on top of
+//! the watermark. That keeps some low memory for the devices that can use no other.
+
+mod cpu_lists;
+mod search;
+
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
+
+use cpu_lists::HIGH_BATCHES;
+pub(super) use cpu_lists::{CpuLists, ListOrder, Locality, MOST_DRAIN_STEPS};
+
+use crate::base::sync::SpinLock;
+use crate::base::watch::Watch;
+use crate::buddy::Buddy;
+use crate::ext::compaction::ScanCursors;
+use crate::frame::{FrameRef, FrameTable, Run, Tag};
+use crate::{AllocFlags, Frame, NodeId, Order, Platform, Usage, Zone};
+
+/// A lower zone protects one frame for every this many in the zones above it. It is Linux's
+/// `lowmem_reserve_ratio`: a terabyte above protects all of DMA32, and a gigabyte protects 4 MiB of DMA.
+const PROTECTION_RATIO: usize = 256;
+
+/// Three levels of free frames in a zone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Watermarks {
+    /// Only atomic requests go under this.
+    pub min: usize,
+    /// Going under this starts background reclaim.
+    pub low: usize,
+    /// Reaching this ends background reclaim.
+    pub high: usize,
+}
+
+/// Selects one of a zone's [`Watermarks`], or none.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Watermark {
+    None,
+    Min,
+    Low,
+    High,
+}
+
+impl Watermark {
+    /// The lowest watermark that a request may go down to.
+    pub(super) fn lowest_for<P: Platform>(flags: AllocFlags) -> Self {
+        let is_atomic = flags.contains(AllocFlags::ATOMIC)
+            || flags.contains(AllocFlags::ANY_CONTEXT) && !P::can_wait();
+        if is_atomic { Self::None } else { Self::Min }
+    }
+}
+
+/// One zone of one node: Linux's `struct zone`.
+///
+/// The watermarks and counts are atomic so that a request can skip a zone that has too few free frames
+/// without taking its lock.
+#[repr(C)]
+pub(crate) struct ZoneState<P: Platform> {
+    /// The most blocks that a CPU's list may hold, by [`ListOrder`]. They are zero while the zone is short.
+    list_limits: [AtomicU8; ListOrder::COUNT],
+    /// The blocks that a list takes from the buddy or returns to it at a time.
+    batch_blocks: [AtomicU8; ListOrder::COUNT],
+    /// Set under the low watermark and cleared at the high one. Meanwhile frees skip the CPUs' lists. On
+    /// a list, the frames would be hidden from other CPUs, and any request could take them past the reserve.
+    is_short: AtomicBool,
+    pub(crate) zone: Zone,
+    pub(crate) node: NodeId,
+    /// Each CPU's lists of this zone's blocks.
+    pub(super) cpu_lists: &'static [CpuLists],
+    table: &'static FrameTable,
+    watch: &'static Watch<P>,
+    managed_frames: AtomicUsize,
+    /// The free frames at each [`Watermark`].
+    watermarks: [AtomicUsize; 4],
+    /// The frames that are protected from a request, by the highest zone that it may use.
+    protection: [AtomicUsize; Zone::COUNT],
+    /// The frames of RAM in the zone, including those that hold the allocator's own tables.
+    pub(super) present_frames: AtomicUsize,
+    /// The numbers of the first frame of that RAM, and of the frame after its last.
+    pub(super) bounds: [AtomicUsize; 2],
+    hot: ZoneHotFields<P>,
+    pub(crate) compaction: ScanCursors,
+}
+
+/// The fields that change often. They have cache lines of their own, since every free reads the others.
+#[repr(align(64))]
+struct ZoneHotFields<P: Platform> {
+    buddy: SpinLock<Buddy<P>, P>,
+    /// A copy of the buddy's count, which changes only under its lock.
+    free_frames: AtomicUsize,
+    /// The number of the frame at which the next [search](search) starts.
+    search_cursor: AtomicUsize,
+}
+
+impl<P: Platform> ZoneState<P> {
+    /// A zone with no memory.
+    pub(super) fn new(
+        zone: Zone,
+        node: NodeId,
+        cpu_lists: &'static [CpuLists],
+        table: &'static FrameTable,
+        watch: &'static Watch<P>,
+    ) -> Self {
+        Self {
+            list_limits: Default::default(),
+            batch_blocks: Default::default(),
+            is_short: AtomicBool::new(false),
+            zone,
+            node,
+            cpu_lists,
+            table,
+            watch,
+            managed_frames: AtomicUsize::new(0),
+            watermarks: Default::default(),
+            protection: Default::default(),
+            present_frames: AtomicUsize::new(0),
+            bounds: [AtomicUsize::new(usize::MAX), AtomicUsize::new(0)],
+            hot: ZoneHotFields {
+                buddy: SpinLock::new(Buddy::new(table, watch)),
+                free_frames: AtomicUsize::new(0),
+                search_cursor: AtomicUsize::new(0),
+            },
+            compaction: ScanCursors::new(),
+        }
+    }
+
+    /// Records that the zone has the RAM of `span`, for its statistics.
+    pub(super) fn add_present(&self, span: Range<Frame>) {
+        self.present_frames.fetch_add(span.end - span.start, Relaxed);
+        self.bounds[0].fetch_min(span.start.number(), Relaxed);
+        self.bounds[1].fetch_max(span.end.number(), Relaxed);
+    }
+
+    /// Makes `run` part of this zone and frees its frames. `link` is called first, under the zone's lock.
+    /// Returns the number of frames.
+    ///
+    /// # Safety
+    ///
+    /// The run lies in this zone, is unused, and has not been added before. Once `link` has returned, the run
+    /// is in the frame table.
+    pub(super) unsafe fn add_run(&'static self, run: &'static Run, link: impl FnOnce()) -> usize {
+        run.zone_state.set(core::ptr::from_ref(self).cast());
+        self.with_buddy(|buddy| {
+            link();
+            // SAFETY: by the contract.
+            unsafe { buddy.add_run(run) };
+        });
+        let frames = run.span().end - run.span().start;
+        self.managed_frames.fetch_add(frames, Relaxed);
+        frames
+    }
+
+    /// Computes the watermarks, protection and batch sizes. `above` are the higher zones of the same node,
+    /// and `total` is the managed frames of the whole machine.
+    pub(super) fn set_watermarks(&self, above: &[Self], total: usize) {
+        let own = self.managed_frames();
+        // The bursts that the reserve must absorb grow far more slowly than memory, so it follows
+        // the square root, as in Linux: 0.7 MiB of 32 MiB, 4 MiB of 1 GiB, 128 MiB of 1 TiB.
+        let reserve = (2 * total.isqrt()).min(total / 16);
+        let min = (reserve as u64 * own as u64 / total.max(1) as u64) as usize;
+        // Small zones get small batches, so that all the CPUs' lists together stay a small part of them.
+        let batch_frames = own / 256 / self.cpu_lists.len().max(1);
+        self.with_buddy(|_| {
+            for (mark, frames) in self.watermarks.iter().zip([0, min, min + min / 4, min + min / 2])
+            {
+                mark.store(frames, Relaxed);
+            }
+            let mut frames_above = 0;
+            for higher in above {
+                frames_above += higher.managed_frames();
+                self.protection[higher.zone as usize]
+                    .store(frames_above / PROTECTION_RATIO, Relaxed);
+            }
+            for (blocks, order) in self.batch_blocks.iter().zip(ListOrder::ALL) {
+                blocks.store(order.batch_blocks(batch_frames) as u8, Relaxed);
+            }
+            self.set_short(false);
+        });
+    }
+
+    #[inline]
+    pub(super) fn managed_frames(&self) -> usize {
+        self.managed_frames.load(Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn has_memory(&self) -> bool {
+        self.managed_frames() > 0
+    }
+
+    /// The frames in the buddy. Those on the CPUs' lists do not count.
+    #[inline]
+    pub(crate) fn free_frames(&self) -> usize {
+        self.hot.free_frames.load(Relaxed)
+    }
+
+    #[inline]
+    pub(crate) fn watermark(&self, mark: Watermark) -> usize {
+        self.watermarks[mark as usize].load(Relaxed)
+    }
+
+    /// The frames that are protected from a request that may use zones up to `highest`.
+    #[inline]
+    pub(super) fn protection(&self, highest: Zone) -> usize {
+        self.protection[highest as usize].load(Relaxed)
+    }
+
+    /// The frames that must stay free after a request with `flags` that may go down to `mark`.
+    #[inline]
+    pub(crate) fn floor(&self, mark: Watermark, flags: AllocFlags) -> usize {
+        self.watermark(mark) + self.protection(flags.highest_zone())
+    }
+
+    /// Whether taking `frames` would leave at least `floor` free. It takes no lock.
+    #[inline]
+    pub(crate) fn can_spare(&self, frames: usize, floor: usize) -> bool {
+        self.free_frames() >= floor.saturating_add(frames)
+    }
+
+    /// The runs of this zone, lowest first.
+    pub(super) fn runs(&self) -> impl Iterator<Item = &'static Run> + use<P> {
+        let this = (self.zone, self.node);
+        self.table.runs().filter(move |run| (run.zone, run.node) == this)
+    }
+
+    /// The managed frames of this zone, lowest first, with adjacent runs merged.
+    pub(crate) fn spans(&self) -> impl Iterator<Item = Range<Frame>> + use<P> {
+        let mut runs = self.runs().map(Run::span).peekable();
+        core::iter::from_fn(move || {
+            let mut span = runs.next()?;
+            while let Some(next) = runs.next_if(|next| next.start == span.end) {
+                span.end = next.end;
+            }
+            Some(span)
+        })
+    }
+
+    /// Takes a block of `order` from the buddy, keeps its first `frames`, and frees the rest. It fails if that
+    /// would leave the zone under `mark`.
+    #[inline(always)] // Returning the frame through memory adds a twentieth to a request for a huge page.
+    pub(super) fn alloc_from_buddy(
+        &self,
+        order: Order,
+        frames: usize,
+        flags: AllocFlags,
+        mark: Watermark,
+    ) -> Option<FrameRef> {
+        let floor = self.floor(mark, flags);
+        if !self.can_spare(frames, floor) {
+            return None;
+        }
+        self.with_buddy(|buddy| {
+            // Another CPU may have taken frames since the test above.
+            let can_spare = self.can_spare(frames, floor);
+            let (block, _) = can_spare.then(|| buddy.alloc(order, order, flags.mobility()))??;
+            if frames < order.frames() {
+                block.set_tag(Tag::new(Usage::CpuList, frames));
+                // SAFETY: the rest of the block has just left the buddy, and nobody else has it.
+                unsafe { buddy.free_span(block.end()..block.frame + order.frames()) };
+            }
+            Some(block)
+        })
+    }
+
+    /// Gives an extent to the buddy, where it merges with its free neighbours.
+    ///
+    /// # Safety
+    ///
+    /// The extent is in this zone and belongs to the caller. It is on no list, and is not used again.
+    #[inline]
+    pub(super) unsafe fn free_to_buddy(&self, extent: Range<Frame>) {
+        self.with_buddy(|buddy| {
+            if extent.start.number() < self.hot.search_cursor.load(Relaxed) {
+                self.hot.search_cursor.store(extent.start.number(), Relaxed);
+            }
+            // SAFETY: by the contract.
+            unsafe { buddy.free_span(extent) };
+        });
+    }
+
+    /// Runs `work` with the zone locked, and then updates what depends on the number of free frames.
+    #[inline]
+    pub(crate) fn with_buddy<R>(&self, work: impl FnOnce(&mut Buddy<P>) -> R) -> R {
+        let mut buddy = self.hot.buddy.lock();
+        let result = work(&mut buddy);
+        self.set_free_frames(buddy.free_frames());
+        result
+    }
+
+    #[inline]
+    fn set_free_frames(&self, free_frames: usize) {
+        self.hot.free_frames.store(free_frames, Relaxed);
+        // `is_short` is written only when it changes, since every CPU reads its cache line on every free.
+        let is_short = self.is_short.load(Relaxed);
+        let mark = if is_short { Watermark::High } else { Watermark::Low };
+        if (free_frames < self.watermark(mark)) != is_short {
+            self.set_short(!is_short);
+        }
+    }
+
+    #[cold]
+    fn set_short(&self, is_short: bool) {
+        self.is_short.store(is_short, Relaxed);
+        let batches = if is_short { 0 } else { HIGH_BATCHES as u8 };
+        for (limit, batch) in self.list_limits.iter().zip(&self.batch_blocks) {
+            limit.store(batches * batch.load(Relaxed), Relaxed);
+        }
+    }
+}
