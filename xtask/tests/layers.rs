@@ -3,6 +3,8 @@
 //! Siblings are compared at every depth. All that a folder imports counts as the folder's, and
 //! an item counts as belonging to the module that defines it, whoever re-exports it. A module may
 //! use its parent's own items and its children's. Unit tests may use anything.
+//!
+//! quarry-mm's core calls its optional parts by name, so imports from outside `ext` into it do not count.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -13,12 +15,7 @@ use proc_macro2::{Delimiter, TokenStream, TokenTree};
 /// A crate's root file, and the circles that it is known to have, each as a list of its members.
 /// A circle may lose members, but not gain any.
 const CRATES: &[(&str, &[&str])] = &[
-    (
-        "kernel/mm/src/lib.rs",
-        &[
-            "cache::care cache::debug cache::index cache::raw cache::registry cache::shrink cache::spec cache::state cache::stats",
-        ],
-    ),
+    ("kernel/mm/src/lib.rs", &[]),
     ("kernel/src/lib.rs", &[]),
     ("kernel/firmware/src/lib.rs", &[]),
     ("kernel/harness/src/lib.rs", &[]),
@@ -190,7 +187,8 @@ impl Crate {
         let mut imports = BTreeMap::new();
         for (user, path) in &self.mentions {
             let home = self.home(path, 5);
-            if let Some(fork) = user.iter().zip(&home).position(|(a, b)| a != b) {
+            let fork = user.iter().zip(&home).position(|(a, b)| a != b);
+            if let Some(fork) = fork.filter(|&fork| home[..=fork] != ["ext"]) {
                 let example = format!("    {} uses {}\n", user.join("::"), path.join("::"));
                 imports.insert((user[..=fork].join("::"), home[..=fork].join("::")), example);
             }
