@@ -29,12 +29,15 @@ pub fn zoneinfo<P: Platform>(pages: &PageAllocator<P>) -> impl Display {
                 "Node {}, zone {:>8}\n  pages free     {}",
                 zone.node, zone.zone, zone.free_frames
             )?;
-            let marks =
-                [("min", zone.marks.min), ("low", zone.marks.low), ("high", zone.marks.high)];
-            for (name, frames) in marks
-                .into_iter()
-                .chain([("managed", zone.managed_frames), ("offline", zone.offline_frames)])
-            {
+            for (name, frames) in [
+                ("min", zone.marks.min),
+                ("low", zone.marks.low),
+                ("high", zone.marks.high),
+                ("spanned", zone.spanned_frames),
+                ("present", zone.present_frames),
+                ("managed", zone.managed_frames),
+                ("offline", zone.offline_frames),
+            ] {
                 writeln!(f, "        {name:<8} {frames}")?;
             }
             let [dma, dma32, normal] = Zone::ALL.map(|highest| zone.protection(highest));
@@ -69,7 +72,7 @@ pub fn pagetypeinfo<P: Platform>(pages: &PageAllocator<P>) -> impl Display {
                 row(f, Order::all().map(|order| zone.free_blocks_of(mobility, order)), 6)?;
             }
         }
-        write!(f, "\n{:<22}", "Number of blocks type")?;
+        write!(f, "\n{:<23}", "Number of blocks type")?;
         row(f, Mobility::all(), 12)?;
         for zone in pages.zones() {
             zone_label(f, &zone)?;

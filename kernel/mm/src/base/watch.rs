@@ -1,6 +1,6 @@
-//! The switches for tracing, poisoning and failure injection.
+//! Instrumentation that can be turned on at run time: tracing, page poisoning and fault injection.
 //!
-//! They share one word, so that while all are off one test is all that they cost.
+//! Each has one bit in a shared byte, so a fast path checks that all are off with a single test.
 
 use core::marker::PhantomData;
 use core::sync::atomic::Ordering::Relaxed;
@@ -10,10 +10,14 @@ use super::counter::Counter;
 use crate::{AllocError, Event, Platform};
 
 bitflags::bitflags! {
+    /// The kinds of instrumentation that are on.
     #[derive(Clone, Copy)]
     pub(crate) struct Switches: u8 {
+        /// Each step is passed to [`Platform::trace`].
         const TRACE = 1 << 0;
+        /// One allocation is going to fail on purpose.
         const INJECT = 1 << 1;
+        /// Freed pages are filled with a pattern, which is checked when they are next allocated.
         const POISON_PAGES = 1 << 2;
     }
 }
@@ -30,12 +34,14 @@ pub enum FailPoint {
     Arena,
 }
 
+/// The state of the instrumentation. The page allocator has one, which the layers above it share.
 pub(crate) struct Watch<P> {
     switches: AtomicU8,
+    /// The [`FailPoint`] at which requests are counted.
     fail_point: AtomicU8,
-    /// Only this task's requests count, so that a sweep is repeatable on a busy machine.
+    /// Only this task's requests count, so that other tasks do not change which request fails.
     fail_task: Counter,
-    /// The requests left up to and including the one that fails; zero once it has.
+    /// The requests that remain, including the one that is to fail. It is zero once that has failed.
     fail_countdown: AtomicUsize,
     platform: PhantomData<fn() -> P>,
 }
@@ -51,6 +57,7 @@ impl<P: Platform> Watch<P> {
         }
     }
 
+    /// Whether at least one of these kinds is on.
     #[inline(always)]
     pub(crate) fn any(&self, switches: Switches) -> bool {
         self.switches.load(Relaxed) & switches.bits() != 0
@@ -72,7 +79,7 @@ impl<P: Platform> Watch<P> {
         self.switch_on(Switches::INJECT);
     }
 
-    /// Cancels the failure, and says whether it had already happened.
+    /// Turns fault injection off, and says whether the chosen request has failed.
     pub(crate) fn disarm(&self) -> bool {
         self.switch_off(Switches::INJECT);
         self.fail_countdown.swap(0, Relaxed) == 0

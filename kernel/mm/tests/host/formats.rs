@@ -60,8 +60,14 @@ fn zoneinfo_and_pagetypeinfo() {
             format!("Node 0, zone      DMA\n  pages free     {free}\n        min      {min}\n");
         assert!(text.starts_with(&start), "{text}");
         assert_eq!(text.matches("    cpu: ").count(), 2);
+        let (spanned, present, managed) =
+            (stats.spanned_frames, stats.present_frames, stats.managed_frames);
+        let sizes =
+            format!("spanned  {spanned}\n        present  {present}\n        managed  {managed}\n");
+        assert!(text.contains(&sizes) && spanned >= present && present > managed, "{text}");
 
         let text = report::pagetypeinfo(pages()).to_string();
+        assert!(text.contains("\nNumber of blocks type     Unmovable "), "{text}");
         assert!(text.starts_with("Page block order: 9\nPages per block:  512\n"));
         let unmovable = text.lines().find(|line| line.contains("type    Unmovable")).unwrap();
         assert_eq!(numbers(unmovable)[0], stats.free_blocks_of(Mobility::Unmovable, Order::MIN));
