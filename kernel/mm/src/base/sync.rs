@@ -8,6 +8,7 @@
 
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
+use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 #[cfg(not(loom))]
 pub(crate) use core::sync::atomic::{AtomicPtr, AtomicUsize, fence};
@@ -73,14 +74,22 @@ impl<P: Platform, const FOR_HIT: bool> Drop for Pinned<P, FOR_HIT> {
 }
 
 /// Data that only one CPU touches, and only while it is [`Pinned`].
-pub(crate) struct CpuCell<T>(UnsafeCell<T>);
+///
+/// On a platform that checks for re-entry, other code may run between two calls of [`with`](Self::with)
+/// even though the CPU is pinned. So each call must leave the data consistent, and must not rely on what
+/// an earlier call read.
+pub(crate) struct CpuCell<T> {
+    data: UnsafeCell<T>,
+    /// Not zero during `with`, if re-entry is checked. RISC-V cannot swap a narrower integer.
+    in_use: AtomicU32,
+}
 
 // SAFETY: `with` admits one user at a time.
 unsafe impl<T: Send> Sync for CpuCell<T> {}
 
 impl<T> CpuCell<T> {
     pub(crate) fn new(data: T) -> Self {
-        Self(UnsafeCell::new(data))
+        Self { data: UnsafeCell::new(data), in_use: AtomicU32::new(0) }
     }
 
     /// # Safety
@@ -92,12 +101,20 @@ impl<T> CpuCell<T> {
         _: &Pinned<P, FOR_HIT>,
         work: impl FnOnce(&mut T) -> R,
     ) -> R {
+        // A load and then a store would not do: a task can be preempted between the two.
+        if P::CHECK_REENTRY && self.in_use.swap(1, Acquire) != 0 {
+            stop_for_reentry();
+        }
         #[cfg(loom)]
         // SAFETY: as below, which loom checks.
-        return self.0.with_mut(|data| work(unsafe { &mut *data }));
+        let result = self.data.with_mut(|data| work(unsafe { &mut *data }));
         #[cfg(not(loom))]
-        // SAFETY: nothing else runs on this CPU, and no other CPU comes here.
-        work(unsafe { &mut *self.0.get() })
+        // SAFETY: nothing else on this CPU is using the data, and no other CPU ever does.
+        let result = work(unsafe { &mut *self.data.get() });
+        if P::CHECK_REENTRY {
+            self.in_use.store(0, Release);
+        }
+        result
     }
 }
 

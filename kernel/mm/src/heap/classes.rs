@@ -21,7 +21,7 @@ pub const MIN_ALIGN: usize = 8;
 /// The largest size class. Five pages: beyond that, rounding to pages adds under 20%.
 pub const MAX_CLASS_BYTES: usize = 20 * 1024;
 
-/// Up to this size the class is found by one look in a table.
+/// Up to this size, *the table* has a slot for every multiple of [`MIN_ALIGN`], and the fast paths use it.
 pub(super) const TABLE_BYTES: usize = 4096;
 
 const COUNT: usize = 48;
@@ -44,19 +44,16 @@ const _: () = assert!(SIZES[COUNT - 1] as usize == MAX_CLASS_BYTES);
 /// Above the table, every class is a multiple of this.
 const UPPER_STEP: usize = 512;
 
-/// The class for each `(size - 1) / UPPER_STEP`.
-const UPPER: [u8; MAX_CLASS_BYTES / UPPER_STEP] = {
-    let (mut upper, mut step, mut index) = ([0; MAX_CLASS_BYTES / UPPER_STEP], 0, 0);
-    while step < upper.len() {
-        if (SIZES[index] as usize) < (step + 1) * UPPER_STEP {
-            index += 1;
-        } else {
-            upper[step] = index as u8;
-            step += 1;
-        }
+/// Where the class for `bytes`, which is not zero, is in [`Classes::slots`].
+#[inline]
+const fn slot_index(bytes: usize) -> usize {
+    match (bytes - 1).checked_sub(TABLE_BYTES) {
+        None => (bytes - 1) / MIN_ALIGN,
+        Some(above) => TABLE_BYTES / MIN_ALIGN + above / UPPER_STEP,
     }
-    upper
-};
+}
+
+const SLOTS: usize = slot_index(MAX_CLASS_BYTES) + 1;
 
 /// The largest class that a heap of `frames` can afford. Each class has a record, a part-used slab
 /// and magazines, which would fill a small heap. Medium blocks serve the rest there.
@@ -68,19 +65,18 @@ pub(super) fn affordable_bytes(frames: usize) -> usize {
 ///
 /// # Invariants
 ///
-/// The classes up to `largest` have been made, and their entries in both tables are set.
+/// The classes up to `largest` have been made, and their slots are set.
 pub(super) struct Classes<P: Platform> {
     largest: AtomicUsize,
-    /// The class for each `(size - 1) / MIN_ALIGN`.
-    by_size: [CacheSlot<P>; TABLE_BYTES / MIN_ALIGN],
-    by_index: [CacheSlot<P>; COUNT],
+    /// The class for each size, at its [`slot_index`].
+    slots: [CacheSlot<P>; SLOTS],
 }
 
 impl<P: Platform> Heap<P> {
     /// The class that allocates `bytes`, if the table covers that size.
     #[inline(always)]
     pub(super) fn class_in_table(&self, bytes: usize) -> Option<CacheRef<'static, P>> {
-        let (last_byte, table) = (bytes.wrapping_sub(1), &self.classes.by_size);
+        let (last_byte, table) = (bytes.wrapping_sub(1), &self.classes.slots);
         // SAFETY: the limit is at most `TABLE_BYTES`, and was set once the classes up to it had been made.
         (last_byte < self.state().table_bytes)
             .then(|| unsafe { table.get_unchecked(last_byte / MIN_ALIGN).size_class() })
@@ -89,7 +85,7 @@ impl<P: Platform> Heap<P> {
     /// The class that every allocation of `bytes` is in, if that is certain without looking at it.
     #[inline(always)]
     pub(super) fn class_for_sized_free(&self, bytes: usize) -> Option<CacheRef<'static, P>> {
-        let (last_byte, table) = (bytes.wrapping_sub(1), &self.classes.by_size);
+        let (last_byte, table) = (bytes.wrapping_sub(1), &self.classes.slots);
         // SAFETY: the limit is at most the one above.
         (last_byte < self.sized_free_bytes.load(Relaxed))
             .then(|| unsafe { table.get_unchecked(last_byte / MIN_ALIGN).size_class() })
@@ -98,11 +94,7 @@ impl<P: Platform> Heap<P> {
 
 impl<P: Platform> Classes<P> {
     pub(super) const fn new() -> Self {
-        Self {
-            largest: AtomicUsize::new(0),
-            by_size: [const { CacheSlot::new() }; TABLE_BYTES / MIN_ALIGN],
-            by_index: [const { CacheSlot::new() }; COUNT],
-        }
+        Self { largest: AtomicUsize::new(0), slots: [const { CacheSlot::new() }; SLOTS] }
     }
 
     /// The class for `bytes`, which is not zero, if there is one.
@@ -119,12 +111,8 @@ impl<P: Platform> Classes<P> {
                 .filter(|&largest| bytes <= largest)?;
             self.make(caches, largest, flags.context() | AllocFlags::NO_RETRY).ok()?;
         }
-        let slot = match self.by_size.get((bytes - 1) / MIN_ALIGN) {
-            Some(slot) => slot,
-            None => self.by_index.get(usize::from(*UPPER.get((bytes - 1) / UPPER_STEP)?))?,
-        };
         // SAFETY: by the invariant.
-        Some(unsafe { slot.size_class() })
+        Some(unsafe { self.slots[slot_index(bytes)].size_class() })
     }
 
     /// Makes the classes up to `largest`, or those of them that do not exist yet.
@@ -135,30 +123,21 @@ impl<P: Platform> Classes<P> {
         largest: usize,
         flags: AllocFlags,
     ) -> Result<(), AllocError> {
-        let mut smaller = 0;
-        for (slot, bytes) in self.by_index.iter().zip(SIZES.iter().map(|&bytes| usize::from(bytes)))
-        {
-            if bytes > largest {
-                break;
-            }
+        let mut first_slot = 0;
+        for bytes in SIZES.into_iter().map(usize::from).take_while(|&bytes| bytes <= largest) {
+            let (name, last_slot) = (Name::numbered("kmalloc-", bytes), slot_index(bytes));
             let align = (1 << bytes.trailing_zeros()).min(caches.pages().natural_align());
-            let class = caches.size_class(
-                slot,
-                Name::numbered("kmalloc-", bytes),
-                (bytes, align),
-                flags,
-            )?;
-            let entries = self.by_size.iter().take(bytes / MIN_ALIGN).skip(smaller / MIN_ALIGN);
-            entries.for_each(|entry| entry.set(Some(class)));
-            smaller = bytes;
+            let class = caches.size_class(&self.slots[last_slot], name, (bytes, align), flags)?;
+            self.slots[first_slot..last_slot].iter().for_each(|slot| slot.set(Some(class)));
+            first_slot = last_slot + 1;
         }
-        // INVARIANT: see above.
+        // INVARIANT: the loop has made the classes and set their slots.
         self.largest.fetch_max(largest, Release);
         Ok(())
     }
 
     /// Forgets the classes of a start that failed.
     pub(super) fn forget(&self) {
-        self.by_index.iter().for_each(|slot| slot.set(None));
+        self.slots.iter().for_each(|slot| slot.set(None));
     }
 }

@@ -14,7 +14,8 @@
 //! | more | vmalloc | an exact run of pages |
 //!
 //! A power of two above the classes gets pages, which it fills. What grows past 4 KiB by `realloc`
-//! moves to a medium block, with room to grow again in place. A heap under 3 MiB has no classes.
+//! moves to a medium block, with room to grow again in place, and what grows past an eighth of memory
+//! moves to vmalloc. A heap under 3 MiB has no classes.
 //! With debugging rules there are no medium blocks, so that every allocation is either checked or has
 //! pages to itself.
 //!
@@ -223,20 +224,6 @@ impl<P: Platform> Heap<P> {
             self.sized_free_bytes.store(table_bytes, Relaxed);
         }
         Ok(())
-    }
-
-    /// As [`start`](Self::start), for the frames of `map`.
-    ///
-    /// # Safety
-    ///
-    /// As for [`start`](Self::start).
-    pub unsafe fn init(
-        &self,
-        map: &crate::memmap::MemoryMap,
-        config: HeapConfig,
-    ) -> Result<(), InitError> {
-        // SAFETY: the same contract.
-        unsafe { self.start(&map.ram(), config) }
     }
 
     /// Whether it has started.

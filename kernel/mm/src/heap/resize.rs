@@ -11,10 +11,11 @@ use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::classes::{MIN_ALIGN, TABLE_BYTES};
-use super::{Allocation, Heap};
+use super::{AREA_PURPOSE, Allocation, Heap};
 use crate::base::fault::Caller;
 use crate::frame::FrameRef;
 use crate::medium::Request;
+use crate::vmem::Vmem;
 use crate::{AllocError, AllocFlags, Order, PAGE_BYTES, Platform};
 
 impl<P: Platform> Heap<P> {
@@ -131,19 +132,24 @@ impl<P: Platform> Heap<P> {
             match *allocation {
                 Allocation::Object(class) => class.resize(pointer, layout.size()),
                 Allocation::Guarded(..) => false,
-                Allocation::Medium(shard) => shard.resize(pointer, layout, flags),
-                // So many consecutive frames are scarce, and vmalloc can do without them.
-                Allocation::Pages(first)
-                    if self.vmem().is_some()
-                        && frames
-                            > Order::MAX.frames().max(self.pages().frames_in_chain(first)) =>
+                Allocation::Medium(_) | Allocation::Pages(_)
+                    if self.vmem_for_growth(layout, flags).is_some()
+                        && layout.size() > self.usable_size(pointer) =>
                 {
                     false
                 }
+                Allocation::Medium(shard) => shard.resize(pointer, layout, flags),
                 Allocation::Pages(first) => self.pages().resize(first, frames, flags).is_ok(),
                 Allocation::Area(vmem, span, _) => vmem.resize(span, frames, flags),
             }
         }
+    }
+
+    /// vmalloc, if something that grows to `layout` should become an area. Runs of over 4 MiB are scarce.
+    /// And an area can go on growing without a copy, so it is made while there is still room for one.
+    fn vmem_for_growth(&self, layout: Layout, flags: AllocFlags) -> Option<&'static Vmem<P>> {
+        let limit = Order::MAX.frames().min(self.pages().managed_frames() / 8) * PAGE_BYTES;
+        self.vmem().filter(|_| layout.size() > limit && !flags.intersects(AllocFlags::ZONES))
     }
 
     /// Allocates `layout`, copies the allocation at `pointer` there, and frees it.
@@ -160,16 +166,22 @@ impl<P: Platform> Heap<P> {
         flags: AllocFlags,
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
-        // What has grown once is likely to grow again, which a medium block can often do in place.
-        let has_grown =
-            layout.size() > old_bytes.max(TABLE_BYTES) && self.suits_medium(layout, flags);
-        // Collections at most double. A larger step is to a size that is known, and is likely the last.
-        let request = Request { layout, will_grow: layout.size() / 2 <= old_bytes };
-        let block = has_grown.then(|| self.alloc_medium(request, flags | AllocFlags::NO_RETRY));
-        let new = match block {
-            Some(Ok(block)) => block,
-            _ => self.alloc_layout_for(layout, flags, caller)?,
-        };
+        // What has grown once is likely to grow again, which an area or a medium block can often do in place.
+        let (has_grown, no_retry) =
+            (layout.size() > old_bytes.max(TABLE_BYTES), flags | AllocFlags::NO_RETRY);
+        let growable = has_grown.then(|| match self.vmem_for_growth(layout, flags) {
+            Some(vmem) => {
+                vmem.map_area(layout, AREA_PURPOSE, no_retry).ok().map(|(_, start)| start)
+            }
+            None if self.suits_medium(layout, flags) => {
+                // Collections at most double. A larger step is to a known size, which is likely the last.
+                let will_grow = layout.size() / 2 <= old_bytes;
+                self.alloc_medium(Request { layout, will_grow }, no_retry).ok()
+            }
+            None => None,
+        });
+        let new =
+            growable.flatten().map_or_else(|| self.alloc_layout_for(layout, flags, caller), Ok)?;
         // SAFETY: both hold that many bytes, and they are different allocations.
         unsafe {
             pointer.copy_to_nonoverlapping(new, old_bytes.min(layout.size()));
@@ -239,7 +251,9 @@ impl<P: Platform> Heap<P> {
             }
         }
         let below = (wanted - frames).next_multiple_of(layout.align().div_ceil(PAGE_BYTES));
-        let grown = if below == 0 { Ok(first) } else { Err(()) };
+        // SAFETY: the run is the caller's.
+        let grown =
+            if below == 0 { Ok(first) } else { unsafe { pages.grow_down(first, below, flags) } };
         let grown = grown.inspect_err(|_| _ = resize(first, old_frames)).ok()?;
         let start = pages.pointer_to(grown.frame);
         // SAFETY: both places are in the grown run.

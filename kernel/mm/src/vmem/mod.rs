@@ -155,6 +155,9 @@ impl<P: Platform> Vmem<P> {
         pages: &'static PageAllocator<P>,
         mapper: &'static dyn Mapper,
     ) -> Result<&'static Self, InitError> {
+        if !pages.has_physical_frames() {
+            return Err(InitError::NotPhysical);
+        }
         let window = mapper.window();
         if window.is_empty() || window.start == 0 || (window.start | window.end) % PAGE_BYTES != 0 {
             return Err(InitError::BadWindow);

@@ -111,6 +111,16 @@ fn a_heap_with_vmalloc_starts_on_a_small_stack() {
     });
 }
 
+#[test]
+fn a_mapper_is_refused_where_frames_are_not_physical() {
+    let mut memory = vec![0u8; 1 << 20];
+    let ram = quarry_mm::memmap::Ram::at(memory.as_mut_ptr(), memory.len()).unwrap();
+    let config = HeapConfig::new().mapper(keep(Tables(Default::default())));
+    // SAFETY: the memory is the heap's for as long as that is used, by one thread.
+    let started = unsafe { Heap::<quarry_mm::SingleCpu>::new().start(&ram, config) };
+    assert_eq!(started, Err(quarry_mm::page::InitError::NotPhysical));
+}
+
 type Big = &'static Heap<Counting>;
 
 /// Runs `visit` after `populate` has made 200 things, and again with 2,000.

@@ -6,6 +6,7 @@ use std::ptr::NonNull;
 
 use allocator_api2::alloc::Allocator;
 use quarry_mm::arena::Arena;
+use quarry_mm::hosted::MachineBuilder;
 use quarry_mm::{AllocFlags, PAGE_BYTES, Usage};
 
 use crate::support::*;
@@ -100,6 +101,45 @@ fn an_area_gives_back_what_it_is_shrunk_by_and_grows_without_a_copy() {
         // SAFETY: the allocation is ours.
         unsafe { heap().free(start) };
     });
+}
+
+/// Grows one buffer by `step` until that fails, which must not be while one request would get much more.
+fn grows_to_nearly_the_largest_block(
+    builder: MachineBuilder,
+    align: usize,
+    step: fn(usize) -> usize,
+) {
+    run(builder, || {
+        let mut buffer = Buffer::new(8, align).unwrap();
+        let refused = loop {
+            let bytes = step(buffer.layout.size());
+            match buffer.resize(bytes) {
+                Ok(grown) => buffer = grown,
+                Err(_) => break bytes,
+            }
+        };
+        let (total, has_vmalloc) = (pages().managed_frames() * PAGE_BYTES, heap().vmem().is_some());
+        assert!(
+            Buffer::new(refused + refused / 9, align).is_none(),
+            "{refused} bytes at {align} were refused, of {total}; vmalloc: {has_vmalloc}"
+        );
+    });
+}
+
+#[test]
+fn a_lone_buffer_grows_to_nearly_the_largest_block() {
+    let steps: [fn(usize) -> usize; 2] = [|bytes| 2 * bytes, |bytes| bytes + bytes / 8 + 8];
+    for kibibytes in [100, 400, 1024, 3072, 6144, 12_288, 24_576] {
+        for (offset, align, window) in
+            [(0, 8, 0), (0x5_3000, 64, 0), (0x21_7000, 8192, 0), (0, 8, 1 << 30)]
+        {
+            let start = 16 * MIB + offset;
+            for step in steps {
+                let builder = with_ram_at(start..start + kibibytes * 1024).vmalloc_window(window);
+                grows_to_nearly_the_largest_block(builder, align, step);
+            }
+        }
+    }
 }
 
 #[test]
