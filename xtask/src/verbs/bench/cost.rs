@@ -26,11 +26,12 @@ const TARGET: &str = "riscv64gc-unknown-none-elf";
 const HEAP_BYTES: u64 = 1 << 20;
 
 /// The JSON key and the heading of each figure.
-const ROWS: [(&str, &str); 9] = [
+const ROWS: [(&str, &str); 10] = [
     ("glue_lines", "lines of glue"),
     ("stack_release_bytes", "stack to start, release"),
     ("stack_debug_bytes", "stack to start, debug"),
     ("code_bytes", "code, opt-level z with LTO"),
+    ("bare_code_bytes", "code, no default features"),
     ("constant_bytes", "constants"),
     ("data_bytes", ".data"),
     ("static_bytes", ".bss, besides the heap"),
@@ -48,7 +49,7 @@ pub struct Args {
 pub fn command(args: &Args) -> Result<()> {
     let kernels = Kernels::new()?;
     let (debug, release) = (kernels.build("dev")?, kernels.build("release")?);
-    let small = kernels.build("small")?;
+    let (small, bare) = (kernels.build("small")?, kernels.build("bare")?);
     kernels.check_with_oldest_rust()?;
 
     let (empty, least) = (section_bytes(&small.join("empty"))?, boot(&debug.join("least"))?);
@@ -59,6 +60,7 @@ pub fn command(args: &Args) -> Result<()> {
             boot(&release.join(name))?["stack"].into(),
             boot(&debug.join(name))?["stack"].into(),
             (code - empty[0]).into(),
+            (section_bytes(&bare.join(name))?[0] - empty[0]).into(),
             constants.saturating_sub(empty[1]).into(),
             data.saturating_sub(empty[2]).into(),
             zeroed.saturating_sub(HEAP_BYTES + empty[3]).into(),
@@ -67,6 +69,7 @@ pub fn command(args: &Args) -> Result<()> {
         ];
         let mut figures = Value::from_iter(ROWS.map(|(key, _)| key).into_iter().zip(figures));
         figures["code_bytes_by_file"] = json!(code_by_file(&small.join(name))?);
+        figures["bare_code_bytes_by_file"] = json!(code_by_file(&bare.join(name))?);
         anyhow::Ok(figures)
     };
     let (quarry, talc) = (measure("quarry", "quarry-mm")?, measure("talc", "talc")?);
@@ -110,6 +113,7 @@ impl Kernels {
         let (folder, more) = match profile {
             "dev" => ("debug", &["--bin=least"][..]),
             "small" => (profile, &["--bin=empty"][..]),
+            "bare" => (profile, &["--no-default-features"][..]),
             _ => (profile, &[][..]),
         };
         let what = format!("examples/cost, {folder}");
