@@ -15,6 +15,8 @@ const HANG: &[u8] = &[0xf4, 0xeb, 0xfd];
 const RESET: &[u8] = &[0xb0, 0xfe, 0xe6, 0x64];
 const POWER_OFF: &[u8] = &[0xba, 0x04, 0x06, 0xb8, 0x00, 0x20, 0xef];
 const SUCCESS: &[u8] = &[0xb0, 0x10, 0xe6, 0xf4];
+/// blog_os writes 32 bits.
+const WIDE_SUCCESS: &[u8] = &[0x66, 0xb8, 0x10, 0x00, 0x00, 0x00, 0x66, 0xe7, 0xf4];
 const FAILURE: &[u8] = &[0xb0, 0x11, 0xe6, 0xf4];
 /// Enters protected mode with no usable interrupt table, and executes an invalid instruction.
 const TRIPLE_FAULT: &[u8] = &[0x0f, 0x20, 0xc0, 0x0c, 0x01, 0x0f, 0x22, 0xc0, 0x0f, 0x0b];
@@ -167,7 +169,7 @@ fn the_first_way_of_ending_stands() {
     let panic = [vec![0xba, 0xf8, 0x03], bytes.collect()].concat();
     let ending = |parts: &[&[u8]]| Project::printing("started\n", &parts.concat());
     fails(&mut ending(&[FAILURE, SUCCESS]).test("")).has(&["status 35"]);
-    for first in [SUCCESS, POWER_OFF] {
+    for first in [SUCCESS, WIDE_SUCCESS, POWER_OFF] {
         let printed = succeeds(&mut ending(&[first, &panic, FAILURE]).test("--nocapture"));
         assert!(printed.stdout.starts_with("started\ntest boot ... ok"), "{}", printed.stdout);
     }

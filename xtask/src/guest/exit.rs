@@ -93,6 +93,7 @@ impl Exit {
             (Some(Request::FailureCode(code)), ..) => of_status(code.into()),
             (Some(Request::PassCode), ..) => of_status(0),
             (Some(Request::TripleFault), ..) => Self::TripleFault,
+            (Some(Request::Shutdown), ..) if is_pc => of_status(0),
             (Some(Request::Shutdown), _, Some(code)) => of_status(code),
             (_, Some("guest-shutdown"), Some(code)) => of_status(code),
             (_, Some("guest-panic"), _) => Self::Failure,
@@ -104,9 +105,10 @@ impl Exit {
             (_, Some("host-signal"), _) => host("a signal to QEMU"),
             (_, Some("host-ui"), _) => host(Self::CLOSED_WINDOW),
             (_, Some(_), _) | (.., None) => qemu(),
-            // QEMU's own errors give 1, and the dynamic loader's 127. A PC's guest cannot end QEMU
-            // with 0 or 1 unnoticed, but semihosting can.
-            (.., Some(0 | 1 | 127)) if is_pc || !announced.has_started => qemu(),
+            // QEMU's own errors give 1, and the dynamic loader's 127.
+            (.., Some(0 | 1 | 127)) if !announced.has_started => qemu(),
+            // Only by semihosting can a guest exit with 0 and leave no other sign.
+            (.., Some(0)) if is_pc => qemu(),
             (.., Some(code)) => of_status(code),
         }
     }
@@ -152,7 +154,8 @@ mod tests {
             (pc, None, Some(ExitPort(0x11)), "guest-shutdown", 33, Exit::Status(35)),
             (pc, Some(1), Some(ExitPort(0)), "", 1, Exit::SuccessStatus),
             (pc, Some(1), Some(ExitPort(0x10)), "", 33, Exit::Status(33)),
-            (pc, Some(1), None, "", 1, qemu.clone()),
+            (pc, Some(1), None, "", 1, Exit::SuccessStatus),
+            (pc, None, Some(Shutdown), "", 35, Exit::PowerOff),
             (pc, None, None, "", 0, qemu.clone()),
             (pc, None, Some(Shutdown), "guest-reset", 0, Exit::PowerOff),
             (pc, Some(33), None, "guest-shutdown", 0, Exit::Status(0)),

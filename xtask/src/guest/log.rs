@@ -17,8 +17,9 @@ use crate::setup::Arch;
 const SHUTDOWN: &str = "qemu_system_shutdown_request";
 const DEBUGGER_COMMAND: &str = "gdbstub_io_command";
 const SERIAL_WRITE: &str = "serial_write";
-/// Every write to a device. That is too slow on a PC, where the text screen is a device.
-const DEVICE_WRITE: &str = "memory_region_ops_write";
+/// Every write to a device. This makes writes to a PC's text screen four times slower, so there the
+/// monitor turns it on only for a QEMU that needs it.
+pub(super) const DEVICE_WRITE: &str = "memory_region_ops_write";
 
 pub(super) struct QemuLog {
     /// The first request to stop the machine.
@@ -48,6 +49,7 @@ impl QemuLog {
         let mut events = vec![SHUTDOWN, DEBUGGER_COMMAND, SERIAL_WRITE];
         events.extend(matches!(arch, Arch::Riscv64 | Arch::Riscv32).then_some(DEVICE_WRITE));
         qemu.args(events.iter().flat_map(|event| ["-trace", event]));
+        events.push(DEVICE_WRITE);
         events.retain(|event| !patterns.iter().any(|pattern| event.starts_with(pattern)));
         items.extend((arch == Arch::X86_64).then_some("cpu_reset"));
         if !items.is_empty() {
@@ -106,6 +108,9 @@ fn request(event: &str, details: &str) -> Option<Request> {
             if details == "Received: k" || details.starts_with("Received: vKill") =>
         {
             Some(Request::DebuggerKill)
+        }
+        (DEVICE_WRITE, _) if details.ends_with("'isa-debug-exit'") => {
+            Some(Request::ExitPort(number_after("value 0x", details)? as u8))
         }
         (DEVICE_WRITE, _) if details.ends_with("'riscv.sifive.test'") => {
             let value = number_after("value 0x", details)?;

@@ -99,7 +99,7 @@ impl Guest {
         elf: &Path,
     ) -> Result<Self> {
         let monitor = Monitor::attach(qemu.args(machine.arguments()?))?;
-        let output = pipes::attach(&mut qemu, machine, monitor.quitter()?)?;
+        let output = pipes::attach(&mut qemu, machine)?;
         let qemu = Supervised::spawn(qemu.stdin(Stdio::piped()))
             .with_context(|| format!("cannot start {}", qemu.get_program().display()))?;
         Ok(Self {

@@ -11,6 +11,7 @@ use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
 
 use super::exit::Announced;
+use super::log::DEVICE_WRITE;
 use super::pipes::inherit;
 
 /// Our end of a connection that QEMU is born with.
@@ -29,17 +30,22 @@ impl Monitor {
         let has_debugger = has("-s") || has("-gdb");
         // QEMU announces nothing before it is greeted. The guest is held until then, or a quick
         // one could end unheard. A debugger, if there is one, releases it.
-        order(&socket, "qmp_capabilities");
-        if !has("-S") {
-            qemu.arg("-S");
-            order(&socket, "cont");
-        }
+        let is_held_by_us = !has("-S");
+        qemu.args(is_held_by_us.then_some("-S"));
         let channel = format!("socket,id=quarry-monitor,fd={}", inherit(qemu, theirs.into()));
         qemu.args(["-chardev", &channel, "-mon", "chardev=quarry-monitor,mode=control"]);
 
         let ((to_answers, answers), (to_announced, announced)) = (mpsc::channel(), mpsc::channel());
         let ours = socket.try_clone()?;
-        thread::spawn(move || to_announced.send(listen(&ours, &to_answers, has_debugger)));
+        thread::spawn(move || {
+            let lines = BufReader::new(&ours).lines().map_while(Result::ok);
+            let mut messages = lines.filter_map(|line| serde_json::from_str::<Value>(&line).ok());
+            greet(&ours, &messages.next().unwrap_or_default());
+            if is_held_by_us {
+                order(&ours, json!({ "execute": "cont" }));
+            }
+            to_announced.send(listen(&ours, messages, &to_answers, has_debugger))
+        });
         Ok(Self { socket, answers, announced })
     }
 
@@ -57,12 +63,6 @@ impl Monitor {
             .with_context(|| format!("QEMU did not answer `{command}`"))
     }
 
-    /// A function with which another thread can tell QEMU to exit.
-    pub(super) fn quitter(&self) -> Result<impl Fn() + Send + use<>> {
-        let socket = self.socket.try_clone()?;
-        Ok(move || order(&socket, "quit"))
-    }
-
     /// What a QEMU that has exited announced.
     pub(super) fn announced(&self) -> Announced {
         self.announced.recv_timeout(Duration::from_secs(5)).unwrap_or_default()
@@ -70,15 +70,29 @@ impl Monitor {
 }
 
 /// Sends a command whose answer does not matter. If QEMU has gone, its output shows that.
-fn order(mut socket: &UnixStream, command: &str) {
-    let _ = socket.write_all(format!("{}\n", json!({ "execute": command })).as_bytes());
+fn order(mut socket: &UnixStream, command: Value) {
+    let _ = socket.write_all(format!("{command}\n").as_bytes());
+}
+
+/// Answers QEMU's first message, which gives its version.
+fn greet(socket: &UnixStream, greeting: &Value) {
+    order(socket, json!({ "execute": "qmp_capabilities" }));
+    // Older versions exit inside a write to a PC's exit port, so their status is the first write's.
+    if greeting["QMP"]["version"]["qemu"]["major"].as_u64() >= Some(9) {
+        let arguments = json!({ "name": DEVICE_WRITE, "enable": true });
+        order(socket, json!({ "execute": "trace-event-set-state", "arguments": arguments }));
+    }
 }
 
 /// Reads QEMU's messages until it exits.
-fn listen(socket: &UnixStream, answers: &Sender<Value>, has_debugger: bool) -> Announced {
+fn listen(
+    socket: &UnixStream,
+    messages: impl Iterator<Item = Value>,
+    answers: &Sender<Value>,
+    has_debugger: bool,
+) -> Announced {
     let mut announced = Announced::default();
-    for line in BufReader::new(socket).lines().map_while(Result::ok) {
-        let message: Value = serde_json::from_str(&line).unwrap_or_default();
+    for message in messages {
         let detail = |key: &str| message["data"][key].as_str().unwrap_or_default();
         let cause = match message["event"].as_str() {
             Some("SHUTDOWN") => detail("reason"),
@@ -97,7 +111,7 @@ fn listen(socket: &UnixStream, answers: &Sender<Value>, has_debugger: bool) -> A
         announced.cause.get_or_insert(cause.to_owned());
         // With options such as `-no-shutdown` QEMU only pauses, which is of use only to a debugger.
         if !has_debugger {
-            order(socket, "quit");
+            order(socket, json!({ "execute": "quit" }));
         }
     }
     announced

@@ -1,11 +1,8 @@
 //! Reading everything that QEMU writes, on one thread and in bounded memory.
 //!
 //! A guest can run on after it has asked to stop, until QEMU's main thread notices. What it does in
-//! that time depends on the host's scheduler, so none of it may count. The first request stands,
-//! and the guest's output is cut there:
-//!
-//! - QEMU's log has most requests, and the bytes that were printed after them (see [`QemuLog`]).
-//! - The log lacks the value written to a PC's exit port, so [`ExitPort`] intercepts that write.
+//! that time depends on the host's scheduler, so none of it may count. [`QemuLog`] shows the first
+//! request and the bytes that were printed after it, and those are cut from the guest's output.
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -48,12 +45,7 @@ pub(super) fn inherit(qemu: &mut Command, file: OwnedFd) -> RawFd {
 }
 
 /// Connects `qemu`'s output to a new thread, which ends when QEMU does or the receiver is dropped.
-/// `quit` must tell QEMU to exit.
-pub(super) fn attach(
-    qemu: &mut Command,
-    machine: &Machine,
-    quit: impl Fn() + Send + 'static,
-) -> Result<Receiver<Message>> {
+pub(super) fn attach(qemu: &mut Command, machine: &Machine) -> Result<Receiver<Message>> {
     let ((output, stdout), (errors, stderr), (log_pipe, to_log)) = (pipe()?, pipe()?, pipe()?);
     let is_semihosting = |arg: &str| arg.trim_start_matches('-').starts_with("semihosting");
     if qemu.get_args().filter_map(|arg| arg.to_str()).any(is_semihosting) {
@@ -66,11 +58,10 @@ pub(super) fn attach(
     qemu.stdout(stdout);
     let log_path = path_of(inherit(qemu, to_log));
     let log = QemuLog::attach(qemu, machine, &log_path)?;
-    let exit_port = ExitPort::attach(qemu)?;
 
     let (sender, receiver) = mpsc::sync_channel(QUEUED_READS);
-    let reader = Reader { output, errors, log_pipe, log, exit_port, last_errors: VecDeque::new() };
-    thread::spawn(move || reader.run(&sender, quit));
+    let reader = Reader { output, errors, log_pipe, log, last_errors: VecDeque::new() };
+    thread::spawn(move || reader.run(&sender));
     Ok(receiver)
 }
 
@@ -112,92 +103,46 @@ impl Pipe {
     }
 }
 
-/// A debug console that lies over the first byte of a PC's `isa-debug-exit` device.
-///
-/// QEMU sends us the byte that the guest writes there. It then copies the byte to the console's log
-/// file, which is a full pipe, and so waits with every device locked until we close that pipe.
-struct ExitPort {
-    values: Pipe,
-    full_pipe: Option<PipeReader>,
-}
-
-impl ExitPort {
-    fn attach(qemu: &mut Command) -> Result<Self> {
-        let (values, to_values) = pipe()?;
-        let mut args = qemu.get_args().filter_map(|arg| arg.to_str());
-        let Some(device) = args.find(|arg| arg.split(',').next() == Some("isa-debug-exit")) else {
-            return Ok(Self { values, full_pipe: None });
-        };
-        let base = device.split(',').find_map(|setting| setting.strip_prefix("iobase="));
-        let device = format!("isa-debugcon,chardev=quarry-exit,iobase={}", base.unwrap_or("0x501"));
-
-        let (full_pipe, mut filler) = io::pipe()?;
-        ioctl_fionbio(&filler, true)?;
-        while filler.write(&[0; 512]).is_ok() {}
-        ioctl_fionbio(&filler, false)?;
-        let [path, log] = [to_values, filler.into()].map(|end| path_of(inherit(qemu, end)));
-        qemu.args(["-chardev", &format!("file,id=quarry-exit,path={path},logfile={log}")]);
-        qemu.args(["-device", &device]);
-        Ok(Self { values, full_pipe: Some(full_pipe) })
-    }
-}
-
 struct Reader {
     output: Pipe,
     errors: Pipe,
     log_pipe: Pipe,
     log: QemuLog,
-    exit_port: ExitPort,
     last_errors: VecDeque<String>,
 }
 
 impl Reader {
-    fn run(mut self, sender: &SyncSender<Message>, quit: impl Fn()) -> Option<()> {
+    fn run(mut self, sender: &SyncSender<Message>) -> Option<()> {
         let buffer = &mut vec![0; READ_BYTES];
         let send = |bytes: Vec<u8>| match bytes.is_empty() {
             true => Some(()),
             false => sender.send(Message::Output(bytes)).ok(),
         };
-        // The length of the output at the write to the exit port, if that was the first request.
-        let mut exit_port_at = None;
         while self.output.reader.is_some() {
             self.wait();
-            // In this order, each pipe has all that QEMU wrote to it before what we have just read.
-            self.exit_port.values.fill(buffer);
+            // The log is read second, so it has any request that came before this output.
             self.output.fill(buffer);
             self.log.read(&self.log_pipe.lines(buffer));
             self.read_errors(buffer);
-
-            if let Some(&value) = self.exit_port.values.unread.first() {
-                if self.log.request.is_none() {
-                    self.log.request = Some(Request::ExitPort(value));
-                    exit_port_at = Some(self.output.unread.len());
-                    quit();
-                }
-                self.exit_port.values.unread.clear();
-                self.exit_port.full_pipe = None;
-            }
             // After a request the output is held back, until it is known how much came too late.
             if self.log.request.is_none() || self.output.unread.len() > READ_BYTES {
-                let mut output = std::mem::take(&mut self.output.unread);
-                output.truncate(exit_port_at.unwrap_or(usize::MAX));
-                exit_port_at = exit_port_at.and(Some(0));
                 self.log.printed_late.clear();
-                send(output)?;
+                send(std::mem::take(&mut self.output.unread))?;
             }
         }
         let output = &self.output.unread[..];
-        let in_time = match exit_port_at {
-            Some(len) => &output[..len],
-            None => output.strip_suffix(&self.log.printed_late[..]).unwrap_or(output),
-        };
-        send(in_time.to_vec())?;
+        // QEMU may have exited between logging the last byte and printing it.
+        let late = &self.log.printed_late[..];
+        let but_last = &late[..late.len().saturating_sub(1)];
+        send(
+            output.strip_suffix(late).or(output.strip_suffix(but_last)).unwrap_or(output).to_vec(),
+        )?;
         let errors = Vec::from(self.last_errors).join("\n");
         sender.send(Message::Closed { request: self.log.request, errors }).ok()
     }
 
     fn wait(&self) {
-        let pipes = [&self.output, &self.errors, &self.log_pipe, &self.exit_port.values];
+        let pipes = [&self.output, &self.errors, &self.log_pipe];
         let open = pipes.into_iter().filter_map(|pipe| pipe.reader.as_ref());
         // After an error, such as an interruption, the reads find nothing and we wait again.
         let _ = poll(&mut Vec::from_iter(open.map(|end| PollFd::new(end, PollFlags::IN))), None);
