@@ -15,37 +15,46 @@
 //! | [`page`] | physical frames, from zones and a buddy system | `alloc_pages` |
 //! | [`memmap`] | the usable frames of a firmware map | `memblock` |
 //!
-//! [`handle`] and [`ring`] are two small relatives that need no memory but their own, and
-//! [`report`] prints state in Linux's formats. The `hosted` feature adds a simulated machine, on
-//! which the examples here run.
+//! [`handle`] and [`ring`] are two small allocators that need no memory but their own, and
+//! [`report`] prints state in Linux's formats.
+//!
+//! | cargo feature | adds | by default |
+//! |---|---|---|
+//! | `debug` | red zones, poison, guard pages and the search for leaks | on |
+//! | `compaction` | moving pages, to make large free blocks | on |
+//! | `deferred` | frees that wait for lock-free readers | on |
+//! | `moving` | moving objects, to empty sparse slabs | on |
+//! | `hosted` | a simulated machine, on which the examples here run | off |
+//! | `x86_64`, `bootloader_api` | adapters for the crates of those names | off |
 //!
 //! # What every layer promises
 //!
 //! - Running out of memory is an error value. Nothing is lost by it, and nothing panics.
 //! - Freeing never needs memory. It never waits either, except in guard-page debugging, where a
-//!   caller that is able to waits for the TLB shootdown.
-//! - Any call that allocates or frees is safe in an interrupt handler, arenas apart, and any CPU
+//!   caller that can wait does so for the TLB shootdown.
+//! - Any call that allocates or frees is safe in an interrupt handler, except an arena's. Any CPU
 //!   may free what another allocated.
-//! - Interrupts are masked for a bounded time. Whatever visits all memory, caches, areas or arenas
-//!   unlocks between them.
+//! - The allocators mask interrupts for a bounded time. A walk over all memory, caches, areas or
+//!   arenas unlocks between them.
 //! - If a constructor, destructor or shrinker unwinds, no memory is lost.
 //!
 //! # Lock order
 //!
-//! Imports point down only, and so do locks. Memory pressure goes up through
-//! [shrinkers](page::Shrinker), which are called with no spin lock held.
+//! A lock may be taken only while no later one in this list is held. Memory pressure goes the other
+//! way, through [shrinkers](page::Shrinker), which are called with none of the spin locks held. So a
+//! request that is made under one of them has `NO_RETRY`, and never reclaims.
 //!
-//! 1. File systems' turn at reclaim; then the reclaim lock, for other reclaim, audits and destroying
-//!    caches; then vmalloc's purge. These three leave interrupts on.
-//! 2. The index of caches; the guarded objects; the list of arenas; a reserve pool.
-//! 3. A CPU's magazines (by masking, or a hit's mark); its open magazine of deferred frees.
+//! 1. The lock for file systems' shrinkers; then the reclaim lock; then the lock for vmalloc's
+//!    purge. These three leave interrupts on, and the rest are spin locks, which mask them.
+//! 2. The index of caches; the table of guarded objects; the list of arenas; a reserve pool.
+//! 3. A CPU's magazines, which need only masking; its open magazine of deferred frees.
 //! 4. A depot; a queue of deferred frees; vmalloc's ranges.
-//! 5. A pool of slabs; the medium blocks; the kernel's page tables.
-//! 6. A CPU's page lists (the same way).
+//! 5. A pool's slab lists on one node; a shard of medium blocks; the kernel's page tables.
+//! 6. A CPU's page lists, which need only masking.
 //! 7. The frame table, while memory is added; then a zone.
 //!
-//! Every spin lock masks interrupts. A cross-CPU call is made only with interrupts on, so its
-//! caller holds no spin lock, and every CPU that it waits for is able to answer.
+//! A cross-CPU call is made only with interrupts on. So its caller holds no spin lock, and every CPU
+//! that it waits for is able to answer.
 #![no_std]
 #![warn(missing_docs)]
 
