@@ -1,12 +1,10 @@
 //! What a learner sees: the page, the shell's explanations and the guest's own screen.
+//! The tests in `browser/` draw the page.
 
 mod common;
 
 use std::fs;
-use std::io::ErrorKind;
 use std::path::Path;
-use std::process::Command;
-use std::sync::LazyLock;
 
 use common::{fails, succeeds, xtask};
 use serde_json::Value;
@@ -18,9 +16,10 @@ fn replayed(html: &str) -> Value {
     let (_, rest) = html.split_once("id=\"data\">").unwrap();
     let data: Value = serde_json::from_str(rest.split_once("</script>").unwrap().0).unwrap();
     for command in data["commands"].as_array().unwrap() {
-        assert!(command["mismatches"] == 0 || command["omitted"] != 0, "{command}");
+        assert!(command["mismatches"] == 0, "{command}");
     }
     assert!(!html.contains(r#""kind":"other""#));
+    assert!(!html.contains(r#""kind":"background""#), "something changed between two commands");
     assert!(!html.contains("://"), "the page refers to something outside itself");
     data
 }
@@ -33,41 +32,6 @@ fn has_steps(data: &Value, kinds: &str) {
     }
 }
 
-/// Runs `script` on the page in Chromium.
-fn try_in_browser(html: &str, script: &str) {
-    let folder = tempfile::tempdir().unwrap();
-    let driven = folder.path().join("driven.html");
-    fs::write(&driven, format!("{html}<script>{script}</script>")).unwrap();
-    for name in ["chromium", "chromium-browser", "google-chrome"] {
-        let mut browser = Command::new(name);
-        browser.args(["--headless", "--disable-gpu", "--disable-quic", "--no-first-run"]);
-        browser.args(["--disable-background-networking", "--disable-component-update"]);
-        browser.args(["--disable-sync", "--window-size=1366,860", "--dump-dom"]);
-        browser.arg(format!("--user-data-dir={}", folder.path().join("profile").display()));
-        // Chromium will not start as root with its sandbox.
-        browser.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
-        let output = match browser.arg(&driven).output() {
-            Err(error) if error.kind() == ErrorKind::NotFound => continue,
-            output => output.unwrap(),
-        };
-        let dom = String::from_utf8_lossy(&output.stdout);
-        let title = dom.split_once("<title>").and_then(|(_, rest)| rest.split_once("</title>"));
-        let title =
-            title.unwrap_or_else(|| panic!("{}", String::from_utf8_lossy(&output.stderr))).0;
-        return assert!(title.starts_with("passed"), "{title}");
-    }
-    panic!("there is no chromium on PATH");
-}
-
-/// `cargo xtask test` runs this wherever it finds the browser.
-#[test]
-#[ignore = "needs Chromium"]
-fn the_pages_work_in_a_browser() {
-    try_in_browser(&TOUR, include_str!("view-tour.js"));
-    try_in_browser(&LARGE, include_str!("view.js"));
-    try_in_browser(&NODES, include_str!("view.js"));
-}
-
 /// The page that `write` puts at the path that it is given.
 fn page(write: impl FnOnce(&Path)) -> String {
     let folder = tempfile::tempdir().unwrap();
@@ -76,18 +40,16 @@ fn page(write: impl FnOnce(&Path)) -> String {
     fs::read_to_string(file).unwrap()
 }
 
-static TOUR: LazyLock<String> =
-    LazyLock::new(|| page(|file| _ = succeeds(xtask("view --cpus 2 --out").arg(file))));
-
 #[test]
 fn the_tour_shows_every_layer() {
-    let data = replayed(&TOUR);
+    let data = replayed(&page(|file| _ = succeeds(xtask("view --cpus 2 --out").arg(file))));
     has_steps(&data, "page.split page.merge cache.new-slab cache.slab-released arena.grew");
-    has_steps(&data, "cache.pop cache.push cache.depot-give cache.depot-take");
+    has_steps(&data, "cache.pop cache.push cache.depot-give cache.depot-take cache.load-empty");
     has_steps(&data, "cache.unload-empty arena.open arena.alloc arena.close");
 }
 
-static LARGE: LazyLock<String> = LazyLock::new(|| {
+#[test]
+fn a_large_guest_replays_exactly() {
     let script = format!(
         "pages 2 --direct --zone dma; free last; alloc 24 40 --cache {HOSTILE}; alloc 64 300; \
          free 2-330 --cpu 1; alloc 64 200; free 340-400; alloc 64 20; alloc 30K 3; alloc 100K --arena; \
@@ -95,36 +57,48 @@ static LARGE: LazyLock<String> = LazyLock::new(|| {
          pages 0 200 --movable; pages 10 3; tour; stress 200; stress 150; shrink; {HOSTILE}; alloc 60M; \
          buddyinfo; free all"
     );
-    page(|file| {
+    let html = page(|file| {
         fails(xtask("view --cpus 2 --memory 5G --out").arg(file).args(["--exec", &script]))
             .has(&[&format!("error: failed: {HOSTILE}\n"), "`alloc 60M`: 5000 steps shown"]);
-    })
-});
-
-#[test]
-fn a_large_guest_replays_exactly() {
-    let data = replayed(&LARGE);
+    });
+    let data = replayed(&html);
     has_steps(&data, "page.online page.steal page.refill page.drain vmalloc.mapped cache.swap");
-    has_steps(&data, "medium.take medium.give");
-    assert!(!LARGE.contains("<img"));
+    has_steps(&data, "medium.take medium.give medium.grew medium.shrank");
+    assert!(!html.contains("<img"));
 }
 
-static NODES: LazyLock<String> = LazyLock::new(|| {
+#[test]
+fn nodes_spaces_moves_and_deferred_frees_replay_exactly() {
     let script = "pages 5 --direct; free last; alloc 200 40 --cache demo; free 2-41 --cpu 1; \
                   alloc 200 20 --cache demo; alloc 200 9 --cache demo --cpu 1; pages 0 --zone dma --cpu 1; \
                   spawn 8 --reading; scatter 200 --bytes 256 --keep 25 --pin 1; shrink; \
                   map 16K; touch 1 0 4 --write 7; clone 1; touch 2 0 --write 8; touch 1 0 --write 9; \
                   compact page 1 4K --order 0; spaces 2; unmap 1; unmap all; free all; buddyinfo";
-    page(|file| {
-        _ = succeeds(xtask("view --cpus 2 --numa 2 --out").arg(file).args(["--exec", script]))
-    })
-});
+    let data = replayed(&page(|file| {
+        succeeds(xtask("view --cpus 2 --numa 2 --out").arg(file).args(["--exec", script]));
+    }));
+    has_steps(&data, "node.other cache.depot-take cache.defer cache.grace-over cache.moved");
+    has_steps(&data, "space.zeroed space.cloned space.copied space.reused space.unshared");
+    has_steps(&data, "compact.moved cache.remote-push");
+}
 
 #[test]
-fn nodes_spaces_moves_and_deferred_frees_replay_exactly() {
-    let data = replayed(&NODES);
-    has_steps(&data, "node.other cache.depot-take cache.defer cache.grace-over cache.moved");
-    has_steps(&data, "space.zeroed space.cloned space.copied space.reused compact.moved");
+fn four_nodes_replay_exactly_with_one_of_them_full_until_a_panic() {
+    // CPU 0 frees objects of nodes 1 and 2 into one remote magazine, and then node 1 is filled.
+    let script = "alloc 200 8 --cache demo --node 1; alloc 200 8 --cache demo --node 2; \
+                  free 1-2; free 9-16; free 3-4; shrink; pages 8 99 --node 1 --strict; \
+                  pages 4 99 --node 1 --strict; pages 0 400 --node 1 --strict; \
+                  alloc 1000 40 --cache big --cpu 1; free all --cpu 1; bug panic; audit";
+    let data = replayed(&page(|file| {
+        fails(
+            xtask("view --cpus 2 --numa 4 --memory 64M --out").arg(file).args(["--exec", script]),
+        )
+        .has(&["error: `bug panic` did not finish"]);
+    }));
+    has_steps(&data, "cache.remote-pop cache.remote-full cache.depot-trim node.other");
+    let last = data["commands"].as_array().unwrap().last().unwrap();
+    assert!(last["stopped"].as_str().unwrap().contains("panic"), "{last}");
+    assert_eq!(data["notRun"][0], "audit");
 }
 
 #[test]
@@ -137,7 +111,7 @@ fn whatis_takes_what_free_takes_and_typos_get_a_suggestion() {
         .has(&["as number 2", "as number 3", "as number 4", "whatis: 1 has been freed already"])
         .has(&["no allocation has the number 9", "(heap)", "\tmedium.give\t", "\n0 operations"])
         .has(&["mean `--cpu`?", "mean `kmalloc-64`?", "mean `leak`?", "ends inside this frame"]);
-    printed.has(&["dump\tbegin\t2\t1\n"]);
+    printed.has(&["dump\tbegin\t3\t1\n"]);
 }
 
 #[test]

@@ -5,6 +5,9 @@
 //!
 //! Ctrl-C is mailed like any other byte, but is also counted, so that a running command can tell
 //! that one is on its way without reading what was typed ahead of it.
+//!
+//! With the option `quarry.polled_input`, the reader takes each byte from the serial port itself.
+//! Input then allocates nothing, so the allocators do not change between two of the view's commands.
 
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
@@ -16,8 +19,10 @@ use uart_16550::spec::registers::IER;
 use super::mailbox::Mailbox;
 use crate::base::cpu;
 use crate::base::sync::IrqLock;
+use crate::base::time::Duration;
 use crate::machine::console::PORT;
-use crate::machine::{apic, io_apic, keyboard};
+use crate::machine::{apic, cmdline, io_apic, keyboard};
+use crate::sched;
 
 /// Enough to type a command that frees memory, after all of it has been allocated.
 const GUARANTEED_MESSAGES: usize = 8;
@@ -36,7 +41,18 @@ static CANCELS: AtomicUsize = AtomicUsize::new(0);
 /// What is left of the message being read.
 static UNREAD: IrqLock<Chunk> = IrqLock::new(Chunk::new_const());
 
+fn is_polled() -> bool {
+    cmdline::get().is_on("quarry.polled_input")
+}
+
+fn next_serial_byte() -> Option<u8> {
+    PORT.lock().as_mut()?.try_receive_byte().ok()
+}
+
 pub(crate) fn init() {
+    if is_polled() {
+        return;
+    }
     MAILBOX.call_once(|| {
         Mailbox::new("serial-input", GUARANTEED_MESSAGES).expect("memory for the console")
     });
@@ -69,8 +85,7 @@ pub(crate) fn poll() {
 pub(crate) fn collect() {
     let Some(mailbox) = MAILBOX.get() else { return };
     let is_ready = || PORT.lock().as_mut().is_some_and(|uart| uart.ready_to_receive().is_ok());
-    let next_byte = || PORT.lock().as_mut()?.try_receive_byte().ok();
-    let chunk = || core::iter::from_fn(next_byte).take(FIFO_SIZE).collect();
+    let chunk = || core::iter::from_fn(next_serial_byte).take(FIFO_SIZE).collect();
     let counted = |chunk: Chunk| {
         CANCELS.fetch_add(chunk.iter().filter(|&&byte| byte == CTRL_C).count(), Relaxed);
         chunk
@@ -99,6 +114,12 @@ pub fn paused<R>(body: impl FnOnce() -> R) -> R {
 
 /// Sleeps until a byte has been typed, and returns it.
 pub fn read_byte() -> u8 {
+    while is_polled() {
+        match next_serial_byte() {
+            Some(byte) => return byte,
+            None => sched::sleep(Duration::from_millis(1)),
+        }
+    }
     loop {
         if let Some(byte) = UNREAD.lock().pop_at(0) {
             CANCELS.fetch_sub((byte == CTRL_C).into(), Relaxed);

@@ -7,6 +7,7 @@
 
 mod advice;
 mod cache;
+pub mod chromium;
 pub mod debian;
 mod loader;
 pub mod oldest;

@@ -47,10 +47,36 @@ pub enum Event {
     ArenaGrew { bytes: usize },
     /// Reclaim began: the shrinkers are being asked for memory.
     Reclaim,
-    /// A medium block of `bytes` was cut from a free one of `from_bytes`.
-    MediumTake { address: usize, bytes: usize, from_bytes: usize },
-    /// A medium block was freed, and with its free neighbours made one of `into_bytes`.
-    MediumGive { address: usize, bytes: usize, into_bytes: usize },
+    /// A medium block of `bytes` was cut from a free block. The rest of that block is now
+    /// `free_below` bytes before it, `headroom` after it, and `free_above` after that.
+    MediumTake {
+        address: usize,
+        bytes: usize,
+        free_below: usize,
+        headroom: usize,
+        free_above: usize,
+    },
+    /// A medium block of `bytes` is being freed. It merges with its `headroom`, and with the free
+    /// blocks of `free_below` and `free_above` bytes on either side. Each is zero if there is none.
+    MediumGive {
+        address: usize,
+        bytes: usize,
+        free_below: usize,
+        headroom: usize,
+        free_above: usize,
+    },
+    /// `bytes` of pages at `address` were added to the spans of medium blocks. `joins` says whether
+    /// they touch a span below, and one above. They are now in the free block at `free_address`.
+    SpanGrew {
+        address: usize,
+        bytes: usize,
+        joins: [bool; 2],
+        free_address: usize,
+        free_bytes: usize,
+    },
+    /// `bytes` of pages at `address` were cut out of the free medium block at `free_address`, and
+    /// are going back to the page allocator.
+    SpanShrank { address: usize, bytes: usize, free_address: usize, free_bytes: usize },
     /// The node that a request wanted had too little free memory, and another node served it.
     OtherNode { wanted: NodeId, got: NodeId },
     /// Compaction began to empty the block at `frame`. It has to move `frames` frames.
@@ -101,6 +127,12 @@ pub enum CacheStep {
     DepotEmpty,
     /// An empty magazine with room for `rounds` was allocated.
     NewMagazine { rounds: usize },
+    /// An empty magazine with room for `capacity` became the loaded one, or the remote one. The
+    /// magazine that was loaded is now the previous one. This is a detail.
+    LoadEmpty { is_remote: bool, capacity: usize },
+    /// The last `rounds` objects that this CPU took from slabs went into its loaded magazine, or its
+    /// remote one, which was empty and has room for `capacity`. This is a detail.
+    Refill { is_remote: bool, capacity: usize, rounds: usize },
     /// Objects were taken from the slab at `frame`.
     SlabTake { frame: Frame, objects: usize },
     /// Objects were returned to the slab at `frame`.
@@ -217,11 +249,24 @@ impl fmt::Display for Event {
                 )
             }
             Self::ArenaGrew { bytes } => write!(f, "arena: moved on to a chunk of {bytes} bytes"),
-            Self::MediumTake { address, bytes, from_bytes } => {
-                write!(f, "heap: cut {bytes} bytes at {address:#x} from a free {from_bytes}")
+            Self::MediumTake { address, bytes, free_below, headroom, free_above } => {
+                let whole = free_below + bytes + headroom + free_above;
+                write!(f, "heap: cut {bytes} bytes at {address:#x} from a free {whole}")
             }
-            Self::MediumGive { address, bytes, into_bytes } => {
-                write!(f, "heap: freed {bytes} bytes at {address:#x}, making a free {into_bytes}")
+            Self::MediumGive { address, bytes, free_below, headroom, free_above } => {
+                let whole = free_below + bytes + headroom + free_above;
+                write!(f, "heap: freed {bytes} bytes at {address:#x}, making a free {whole}")
+            }
+            Self::SpanGrew { address, bytes, joins, .. } => {
+                let outcome = match joins {
+                    [false, false] => "start a new span",
+                    [true, true] => "join two spans",
+                    _ => "make a span grow",
+                };
+                write!(f, "heap: {bytes} bytes of pages at {address:#x} {outcome}")
+            }
+            Self::SpanShrank { address, bytes, .. } => {
+                write!(f, "heap: a span gives back {bytes} bytes of pages at {address:#x}")
             }
             Self::OtherNode { wanted, got } => {
                 write!(f, "nodes: node {wanted} had nothing to spare, so this came from node {got}")
@@ -268,6 +313,11 @@ impl fmt::Display for CacheStep {
             }
             Self::DepotEmpty => f.write_str("depot empty"),
             Self::NewMagazine { rounds } => write!(f, "made a magazine with room for {rounds}"),
+            Self::LoadEmpty { is_remote, capacity } => {
+                let place = if is_remote { "remote" } else { "loaded" };
+                write!(f, "an empty magazine with room for {capacity} becomes the {place} one")
+            }
+            Self::Refill { rounds, .. } => write!(f, "refilled a magazine with {rounds}"),
             Self::SlabTake { frame, objects } => {
                 write!(f, "took {} from the slab at frame {frame}", Count(objects, "object"))
             }

@@ -153,7 +153,7 @@ pub unsafe trait Platform: Sized + 'static {
     }
 
     /// Receives the finer steps, which only a picture of every object needs: a cache's `Member`,
-    /// `Layout` and `Branch`, and the `Unload` of an empty magazine.
+    /// `Layout`, `LoadEmpty` and `Refill`.
     fn trace_detail(event: &Event) {
         let _ = event;
     }

@@ -17,6 +17,7 @@
 //! this CPU's, the remote magazine takes the place of steps 1 and 2. A free of an object from
 //! another node also goes to the remote magazine, so the fast path hands out only local objects.
 
+use core::iter;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -194,6 +195,11 @@ impl<P: Platform> CacheRef<'_, P> {
                     let filled =
                         unsafe { magazine.fill(rounds, |out| pool.alloc_batch(node, out)) };
                     self.count_taken(cpu, filled);
+                    self.own_pool.trace_details(iter::once_with(|| CacheStep::Refill {
+                        is_remote: !is_local,
+                        capacity: magazine.capacity(),
+                        rounds: filled,
+                    }));
                     self.pop(magazines, is_local)
                 };
                 if found.is_some() {
@@ -403,6 +409,10 @@ impl<P: Platform> CacheRef<'_, P> {
                 let Some(empty) = depot.resize(empty, &self.own_pool) else {
                     return Leftover::Object;
                 };
+                self.own_pool.trace_details(iter::once_with(|| CacheStep::LoadEmpty {
+                    is_remote: !is_local,
+                    capacity: empty.capacity(),
+                }));
                 leftover = full.take().map_or(Leftover::Nothing, Leftover::Magazine);
                 match is_local {
                     true => *previous = loaded.replace(empty),

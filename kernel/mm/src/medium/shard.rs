@@ -133,14 +133,18 @@ impl<P: Platform> Shard<P> {
         headroom: usize,
         flags: AllocFlags,
     ) -> NonNull<u8> {
-        let (size, from_bytes) = (block_size(layout), free.size());
+        let size = block_size(layout);
         // SAFETY: by the contract.
         let block = unsafe { spans.take(free, size + headroom, layout.align()) };
         // SAFETY: the block is new.
         unsafe { spans.keep_headroom(block, size) };
         let (start, bytes) = (block.contents(), block.size());
+        self.pages.trace(|| {
+            let (address, [free_below, headroom, free_above]) =
+                (start.addr().get(), unused_around(block));
+            Event::MediumTake { address, bytes, free_below, headroom, free_above }
+        });
         drop(spans);
-        self.pages.trace(|| Event::MediumTake { address: start.addr().get(), bytes, from_bytes });
         if flags.contains(AllocFlags::ZERO) {
             // SAFETY: the block is new.
             unsafe { start.write_bytes(0, bytes - HEADER_BYTES) };
@@ -218,7 +222,15 @@ impl<P: Platform> Shard<P> {
             self.next_frame.store(frame.frame.number() + 1, Relaxed);
         }
         // SAFETY: by the contract.
-        unsafe { spans.add(addresses, touching) }
+        let free = unsafe { spans.add(addresses.clone(), touching) };
+        self.pages.trace(|| Event::SpanGrew {
+            address: addresses.start,
+            bytes: addresses.len(),
+            joins: touching,
+            free_address: free.address(),
+            free_bytes: free.size(),
+        });
+        free
     }
 
     /// The block in use whose contents start at `start`, if its header and the next agree that it is one.
@@ -248,12 +260,14 @@ impl<P: Platform> Shard<P> {
         let Some(block) = self.block_at(&spans, start) else {
             return self.report_bad_free(spans, address, caller);
         };
-        let bytes = block.size();
+        self.pages.trace(|| {
+            let (bytes, [free_below, headroom, free_above]) = (block.size(), unused_around(block));
+            Event::MediumGive { address, bytes, free_below, headroom, free_above }
+        });
         spans.absorb_headroom(block);
         // SAFETY: by the contract.
         let free = unsafe { spans.merge(block) };
         spans.live -= 1;
-        self.pages.trace(|| Event::MediumGive { address, bytes, into_bytes: free.size() });
 
         let idle_bytes = self.pages.managed_frames() / IDLE_SHARE / self.shard_count * PAGE_BYTES;
         let worthwhile = idle_bytes.clamp(PAGE_BYTES - HEADER_BYTES, LARGEST_BYTES);
@@ -273,7 +287,10 @@ impl<P: Platform> Shard<P> {
     /// Returns the whole pages of the free `block` to the page allocator. Says whether it had any.
     #[inline(never)]
     fn free_pages(&self, mut spans: Locked<'_, Spans, P>, block: Block) -> bool {
+        let (free_address, free_bytes) = (block.address(), block.size());
         let Some(addresses) = spans.remove_pages(block) else { return false };
+        let (address, bytes) = (addresses.start, addresses.len());
+        self.pages.trace(|| Event::SpanShrank { address, bytes, free_address, free_bytes });
         self.pages.frames_at(addresses.clone()).for_each(|frame| frame.set_owner(Owner::NOBODY));
         drop(spans);
         if let Some(first) = self.pages.frame_holding(addresses.start) {
@@ -309,4 +326,16 @@ impl<P: Platform> Shard<P> {
             }
         }
     }
+}
+
+/// The sizes of the free block below `block`, of its headroom, and of the free block above that. The
+/// caller holds the shard's lock.
+fn unused_around(block: Block) -> [usize; 3] {
+    let (above, beyond) = (block.above(), block.beyond_headroom());
+    let size_if_free = |it: Block| if it.is_free() { it.size() } else { 0 };
+    [
+        block.below().map_or(0, size_if_free),
+        beyond.address() - above.address(),
+        size_if_free(beyond),
+    ]
 }

@@ -74,9 +74,40 @@ fn blocks_lie_end_to_end_and_a_free_merges_with_both_neighbours() {
         let ((), events) = traced(|| drop(second));
         assert!(matches!(
             events[..],
-            [Event::MediumGive { bytes: 30_016, into_bytes: 90_048, .. }]
+            [Event::MediumGive {
+                bytes: 30_016,
+                free_below: 30_016,
+                headroom: 0,
+                free_above: 30_016,
+                ..
+            }]
         ));
         assert_eq!(block(90_000).address(), address);
+    });
+}
+
+#[test]
+fn events_say_where_a_span_grew_and_on_which_side_a_block_merged() {
+    run(with_mib(32), || {
+        let (large, events) = traced(|| block(250_000));
+        let [
+            ..,
+            Event::SpanGrew { address, bytes, joins, .. },
+            Event::MediumTake { free_above, .. },
+        ] = events[..]
+        else {
+            panic!("{events:?}")
+        };
+        assert_eq!((address + 16, joins), (large.address(), [false, false]));
+        assert_eq!(250_016 + free_above + 16, bytes, "the span ends with a header");
+        drop(large);
+
+        let [first, second, third, _last] = [(); 4].map(|()| block(30_000));
+        let neighbours = [second, third, first].map(|block| match traced(|| drop(block)).1[..] {
+            [Event::MediumGive { free_below, free_above, .. }] => (free_below, free_above),
+            ref events => panic!("{events:?}"),
+        });
+        assert_eq!(neighbours, [(0, 0), (30_016, 0), (0, 60_032)]);
     });
 }
 

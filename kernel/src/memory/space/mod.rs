@@ -181,7 +181,17 @@ impl AddressSpace {
     pub fn discard(&self, addresses: Range<usize>) {
         let Range { start, end } = SPACE_ADDRESSES;
         let addresses = addresses.start.max(start)..addresses.end.min(end);
+        let (space, is_watched) = (self.number(), trace::is_watched());
         for address in self.slot.present(1, addresses.clone()) {
+            let page = is_watched.then(|| self.mapping_at(address)).flatten();
+            if let Some(Mapping { frame, sharers: 2.., .. }) = page {
+                trace::record(
+                    event!(PageUnshared { space, frame, address }),
+                    &format_args!(
+                        "space {space}: unmapped {address:#x}, whose frame {frame} is shared"
+                    ),
+                );
+            }
             self.slot.lock().set(address, None);
         }
         for level in 2..=ROOT_LEVEL {

@@ -18,6 +18,12 @@ impl Number for usize {
     }
 }
 
+impl Number for bool {
+    fn to_u64(self) -> u64 {
+        self.into()
+    }
+}
+
 impl Number for Frame {
     fn to_u64(self) -> u64 {
         self.number() as u64
@@ -100,20 +106,31 @@ pub(super) fn convert(event: &Mm) -> Event {
         }
         Mm::Reclaim => Event::Reclaim,
         Mm::OtherNode { wanted, got } => event!(OtherNode { wanted, got }),
-        Mm::MediumTake { address, bytes, from_bytes } => {
-            event!(MediumTake { address: physical(address), bytes, from_bytes })
+        Mm::MediumTake { address, bytes, free_below, headroom, free_above } => {
+            let address = physical(address);
+            event!(MediumTake { address, bytes, free_below, headroom, free_above })
         }
-        Mm::MediumGive { address, bytes, into_bytes } => {
-            event!(MediumGive { address: physical(address), bytes, into_bytes })
+        Mm::MediumGive { address, bytes, free_below, headroom, free_above } => {
+            let address = physical(address);
+            event!(MediumGive { address, bytes, free_below, headroom, free_above })
+        }
+        Mm::SpanGrew { address, bytes, joins, free_address, free_bytes } => {
+            let (address, free_address) = (physical(address), physical(free_address));
+            let [joins_below, joins_above] = joins;
+            event!(SpanGrew { address, bytes, joins_below, joins_above, free_address, free_bytes })
+        }
+        Mm::SpanShrank { address, bytes, free_address, free_bytes } => {
+            let (address, free_address) = (physical(address), physical(free_address));
+            event!(SpanShrank { address, bytes, free_address, free_bytes })
         }
         Mm::AreaMapped { pages, .. } => event!(AreaMapped { pages }),
         Mm::AreaUnmapped { pages, .. } => event!(AreaUnmapped { pages }),
         Mm::Shootdown { areas } => event!(Shootdown { areas }),
         Mm::ArenaGrew { bytes } => event!(ArenaGrew { bytes }),
-        Mm::Vacating { frame, order, .. } => event!(EvacuationBegins { frame, order }),
+        Mm::Vacating { frame, order, frames } => event!(EvacuationBegins { frame, order, frames }),
         Mm::Moved { from, to } => event!(FrameMoved { from, to }),
         Mm::MoveRefused { frame } => event!(MoveRefused { frame }),
-        Mm::Vacated { frame, order, .. } => event!(EvacuationEnds { frame, order }),
+        Mm::Vacated { frame, order, is_free } => event!(EvacuationEnds { frame, order, is_free }),
         _ => Event::Other,
     }
 }
@@ -139,6 +156,12 @@ fn convert_cache_step(cache: Label, step: CacheStep) -> Event {
         CacheStep::Swap => Event::Swap { cache },
         CacheStep::Share { rounds } => event!(Share { cache; rounds }),
         CacheStep::NewMagazine { rounds } => event!(NewMagazine { cache; rounds }),
+        CacheStep::LoadEmpty { is_remote, capacity } => {
+            event!(LoadEmpty { cache; is_remote, capacity })
+        }
+        CacheStep::Refill { is_remote, capacity, rounds } => {
+            event!(Refill { cache; is_remote, capacity, rounds })
+        }
         CacheStep::DepotTake { node, rounds } => event!(DepotTake { cache; rounds, node }),
         CacheStep::DepotGive { node, rounds } => event!(DepotGive { cache; rounds, node }),
         CacheStep::DepotEmpty => Event::DepotEmpty { cache },

@@ -54,6 +54,11 @@ pub fn watch<R>(watcher: Watcher, body: impl FnOnce() -> R) -> Result<R, CannotW
     Ok(result)
 }
 
+/// Whether anyone is watching. An event that takes work to describe is made only then.
+pub(super) fn is_watched() -> bool {
+    !WATCHERS.lock().is_empty()
+}
+
 /// Shows the watchers an event that the calling CPU has just caused.
 pub(super) fn record(event: Event, sentence: &dyn Display) {
     let watchers = WATCHERS.lock();

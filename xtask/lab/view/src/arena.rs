@@ -4,7 +4,11 @@
 use quarry_trace::Event;
 
 use super::dump::Step;
-use super::state::{Chunk, FRAME_BYTES, Key, Row, State};
+use super::state::{Chunk, FRAME_BYTES, Key, Row, ScopeStart, State};
+
+fn used_bytes(chunks: &[Chunk]) -> u64 {
+    chunks.iter().map(|chunk| chunk.used.end - chunk.used.start).sum()
+}
 
 /// Applies `step`, if it concerns an arena. `later` are the steps after it.
 pub fn apply(state: &mut State, step: &Step, later: &[Step]) {
@@ -18,7 +22,8 @@ pub fn apply(state: &mut State, step: &Step, later: &[Step]) {
         Event::ArenaAllocated { .. } => chunks.clone_from(&step.chunks),
         Event::ScopeOpened => {
             chunks.clone_from(&step.chunks);
-            scopes.push(chunks.iter().map(|chunk| chunk.used.end - chunk.used.start).sum());
+            let pointer = chunks.first().map(|chunk| (chunk.address, chunk.used.end));
+            scopes.push(ScopeStart { pointer, used_bytes: used_bytes(&chunks) });
         }
         Event::ScopeClosed => {
             chunks.clone_from(&step.chunks);
@@ -41,7 +46,7 @@ pub fn apply(state: &mut State, step: &Step, later: &[Step]) {
     if !chunks.is_empty()
         && let Some(Row::Task { name, peak_bytes, .. }) = state.get(&Key::Task(step.task)).cloned()
     {
-        let used_bytes = chunks.iter().map(|chunk| chunk.used.end - chunk.used.start).sum();
+        let used_bytes = used_bytes(&chunks);
         let chunk_bytes = chunks.iter().filter(|it| !it.is_spare()).map(|it| it.bytes).sum();
         let peak_bytes = peak_bytes.max(used_bytes);
         let task = Row::Task { name, used_bytes, peak_bytes, chunk_bytes };

@@ -1,17 +1,16 @@
-//! Reading what the guest's `dump` command prints. `docs/view.md` is the specification.
+//! Reading what the guest's `dump` command prints. The crate [`quarry_trace`] specifies the format.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::str::Split;
 
 use anyhow::{Context, Result, bail, ensure};
-use quarry_trace::Event;
+use quarry_trace::{Event, VERSION};
 
-use super::state::{Chunk, DEFERRED, FRAME_BYTES, Key, Magazine, Place, Row, State};
+use super::state::{Chunk, FRAME_BYTES, Key, Magazine, Pending, Place, Row, State};
 
 /// No name can hold a tab, so no command's output can pass for a record.
 const MARKER: &str = "dump\t";
-const VERSION: u64 = 2;
 
 /// One command's effect.
 #[derive(Clone, Default)]
@@ -23,11 +22,13 @@ pub struct Dump {
     pub ram: Vec<(Range<u64>, u64)>,
     /// Each CPU's node.
     pub cpu_nodes: Vec<u64>,
-    pub before: State,
+    /// The state before the command, unless the guest stopped before it had described that.
+    pub before: Option<State>,
     pub steps: Vec<Step>,
-    /// The events that came after the guest's limit.
-    pub omitted_events: u64,
-    pub after: State,
+    /// The steps that came after the guest's limit.
+    pub omitted_steps: u64,
+    /// The state after the command, unless the guest stopped first.
+    pub after: Option<State>,
     pub output: Vec<String>,
 }
 
@@ -46,6 +47,16 @@ pub struct Step {
     pub layout: Option<(u64, u64)>,
     /// The arena after the step, if the guest described it.
     pub chunks: Vec<Chunk>,
+    /// The magazine that the step makes or fills, if it is part of a refill.
+    pub refill: Option<Refill>,
+}
+
+/// A CPU's empty magazine that is being refilled from the slabs.
+#[derive(Clone)]
+pub struct Refill {
+    pub cache: String,
+    pub place: Place,
+    pub capacity: u64,
 }
 
 impl Step {
@@ -61,21 +72,23 @@ impl Step {
             objects: Vec::new(),
             layout: None,
             chunks: Vec::new(),
+            refill: None,
         }
     }
 }
 
+/// Builds a [`Dump`] from the lines that the guest prints.
 #[derive(Default)]
 pub struct Reader {
     dump: Dump,
-    snapshots: usize,
-    ended: bool,
+    /// The snapshot that is being read, if one is.
+    snapshot: Option<State>,
     /// The objects that each CPU has named for its next step.
     members: HashMap<u64, Vec<u64>>,
     /// The strides of the slabs about to be reported, by their first object's address.
     layouts: BTreeMap<u64, u64>,
-    /// The depots' magazines, from the top down, each with its snapshot's number and its cache.
-    in_depots: Vec<(usize, String, u64, Magazine)>,
+    /// The depots' magazines, from the top down, each with its cache and its node.
+    in_depots: Vec<(String, u64, Magazine)>,
 }
 
 struct Fields<'a>(Split<'a, char>);
@@ -115,13 +128,9 @@ impl Reader {
         Ok(output)
     }
 
-    pub fn finish(mut self) -> Result<Dump> {
-        ensure!(self.ended && self.snapshots == 2, "the dump is incomplete");
-        for (snapshot, cache, node, magazine) in self.in_depots.into_iter().rev() {
-            let state = if snapshot == 1 { &mut self.dump.before } else { &mut self.dump.after };
-            state.deposit(&cache, node, Some(magazine));
-        }
-        Ok(self.dump)
+    /// All that has been read, which is only the start of a dump if the guest stopped.
+    pub fn finish(self) -> Dump {
+        self.dump
     }
 
     fn record(&mut self, record: &str) -> Result<()> {
@@ -131,7 +140,6 @@ impl Reader {
         }
         let mut fields = Fields(record.split('\t'));
         let dump = &mut self.dump;
-        let state = if self.snapshots == 1 { &mut dump.before } else { &mut dump.after };
         match fields.text()?.as_str() {
             "begin" => {
                 let version = fields.number()?;
@@ -144,56 +152,88 @@ impl Reader {
             "zone" => dump.zones.push((fields.text()?, fields.span()?)),
             "ram" => dump.ram.push((fields.span()?, fields.number()?)),
             "cpu" => dump.cpu_nodes.push(fields.number().and_then(|_| fields.number())?),
-            "page" => {
-                let (frame, page) = (fields.number()?, (fields.number()?, fields.number()?));
-                state.edit_mappers(frame, |pages| pages.push(page));
+            "snapshot" => self.snapshot = Some(State::default()),
+            "events" => self.dump.before = self.finish_snapshot(),
+            "end" => {
+                dump.omitted_steps = fields.number()?;
+                self.dump.after = self.finish_snapshot();
             }
-            "snapshot" => self.snapshots += 1,
-            "end" => (dump.omitted_events, self.ended) = (fields.number()?, true),
-            "magazine" => {
-                // The number is that of the CPU, or of the depot's node.
-                let (cache, place, number) = (fields.text()?, fields.text()?, fields.number()?);
-                let magazine = Magazine { capacity: fields.number()?, rounds: fields.numbers()? };
-                let place = match place.as_str() {
-                    "loaded" => Place::Loaded(number),
-                    "previous" => Place::Previous(number),
-                    "remote" => Place::Remote(number),
-                    "deferred" => {
-                        for object in magazine.rounds {
-                            state.set(Key::Aside(object), Some(Row::Aside { why: DEFERRED }));
-                        }
-                        return Ok(());
-                    }
-                    _ => {
-                        self.in_depots.push((self.snapshots, cache, number, magazine));
-                        return Ok(());
-                    }
-                };
-                state.set(Key::Rounds(cache, place), Some(Row::Rounds(magazine)));
-            }
-            "chunk" => {
-                let (task, address, bytes) = (fields.number()?, fields.number()?, fields.number()?);
-                let chunk = Chunk { address, bytes, used: fields.number()?..fields.number()? };
-                ensure!(chunk.used.start <= chunk.used.end, "the pointer is before the chunk");
-                let is_its_step = |it: &&mut Step| {
-                    it.task == task && it.event.fields().kind.starts_with("arena.")
-                };
-                match (dump.steps.iter_mut().rfind(is_its_step), state.get(&Key::Arena(task))) {
-                    (Some(step), _) if self.snapshots == 1 => step.chunks.push(chunk),
-                    (_, known) => {
-                        let mut chunks = match known {
-                            Some(Row::Arena { chunks, .. }) => chunks.clone(),
-                            _ => Vec::new(),
-                        };
-                        chunks.push(chunk);
-                        state
-                            .set(Key::Arena(task), Some(Row::Arena { chunks, scopes: Vec::new() }));
-                    }
-                }
-            }
-            kind => read_row(state, kind, fields)?,
+            "magazine" => self.read_magazine(fields)?,
+            "chunk" => self.read_chunk(fields)?,
+            kind => read_row(self.snapshot()?, kind, fields)?,
         }
         Ok(())
+    }
+
+    fn snapshot(&mut self) -> Result<&mut State> {
+        self.snapshot.as_mut().context("only a snapshot can have this record")
+    }
+
+    fn finish_snapshot(&mut self) -> Option<State> {
+        let mut state = self.snapshot.take()?;
+        for (cache, node, magazine) in self.in_depots.drain(..).rev() {
+            state.push_to_depot(&cache, node, Some(magazine));
+        }
+        Some(state)
+    }
+
+    fn read_magazine(&mut self, mut fields: Fields) -> Result<()> {
+        // The number is that of the CPU, or of the depot's node.
+        let (cache, place, number) = (fields.text()?, fields.text()?, fields.number()?);
+        let magazine = Magazine { capacity: fields.number()?, rounds: fields.numbers()? };
+        let place = match place.as_str() {
+            "loaded" => Place::Loaded(number),
+            "previous" => Place::Previous(number),
+            "remote" => Place::Remote(number),
+            "deferred" => {
+                self.snapshot()?.set_pending(&magazine.rounds, Some(Pending::Deferred));
+                return Ok(());
+            }
+            "depot" => {
+                self.in_depots.push((cache, number, magazine));
+                return Ok(());
+            }
+            _ => bail!("`{place}` is not a place for a magazine"),
+        };
+        self.snapshot()?.set(Key::Magazine(cache, place), Some(Row::Magazine(magazine)));
+        Ok(())
+    }
+
+    /// Adds a chunk to the snapshot, or else to its task's latest step in an arena.
+    fn read_chunk(&mut self, mut fields: Fields) -> Result<()> {
+        let (task, address, bytes) = (fields.number()?, fields.number()?, fields.number()?);
+        let chunk = Chunk { address, bytes, used: fields.number()?..fields.number()? };
+        ensure!(chunk.used.start <= chunk.used.end, "the pointer is before the chunk");
+        let Some(state) = &mut self.snapshot else {
+            let is_its_step =
+                |it: &&mut Step| it.task == task && it.event.fields().kind.starts_with("arena.");
+            let step = self.dump.steps.iter_mut().rfind(is_its_step);
+            step.context("the chunk follows no step of its arena")?.chunks.push(chunk);
+            return Ok(());
+        };
+        let mut chunks = match state.get(&Key::Arena(task)) {
+            Some(Row::Arena { chunks, .. }) => chunks.clone(),
+            _ => Vec::new(),
+        };
+        chunks.push(chunk);
+        state.set(Key::Arena(task), Some(Row::Arena { chunks, scopes: Vec::new() }));
+        Ok(())
+    }
+
+    /// Marks the steps of the refill that `cpu` has just finished, in which it took `rounds` objects.
+    /// They come after it found the depot empty, and it had interrupts masked from then on.
+    fn mark_refill(&mut self, cpu: u64, mut rounds: u64, refill: &Refill) {
+        for step in self.dump.steps.iter_mut().rev().filter(|step| step.cpu == cpu) {
+            match step.event {
+                Event::DepotEmpty { .. } => break,
+                Event::SlabTake { objects, .. } if rounds > 0 => {
+                    rounds = rounds.saturating_sub(objects)
+                }
+                Event::NewMagazine { .. } => {}
+                _ => continue,
+            }
+            step.refill = Some(refill.clone());
+        }
     }
 
     /// Adds a step, or keeps a detail for the step that it belongs to.
@@ -203,6 +243,11 @@ impl Reader {
             Event::Member { object, .. } => return members.push(object),
             Event::Layout { first_object, stride, .. } => {
                 return self.layouts.extend([(first_object, stride)]);
+            }
+            Event::Refill { is_remote, capacity, rounds, .. } => {
+                let place = if is_remote == 1 { Place::Remote } else { Place::Loaded }(step.cpu);
+                let refill = Refill { cache: step.cache, place, capacity };
+                return self.mark_refill(step.cpu, rounds, &refill);
             }
             Event::GraceOver { .. } => step.objects = std::mem::take(members),
             Event::SlabGive { objects, .. } => {
@@ -226,6 +271,15 @@ fn read_row(state: &mut State, kind: &str, mut fields: Fields) -> Result<()> {
             let (span, usage, mobility) = (fields.span()?, fields.text()?, fields.text()?);
             state.set_mobility(span.clone(), &mobility);
             state.set_extent(span, &usage);
+            return Ok(());
+        }
+        "offline" => (
+            Key::Offline(fields.number()?, fields.text()?),
+            Row::Offline { frames: fields.number()? },
+        ),
+        "page" => {
+            let (frame, page) = (fields.number()?, (fields.number()?, fields.number()?));
+            state.edit_mappers(frame, |pages| pages.push(page));
             return Ok(());
         }
         "slab" => (
@@ -267,24 +321,27 @@ mod tests {
     #[test]
     fn output_is_told_from_records() {
         let mut reader = Reader::default();
-        assert_eq!(reader.read("dump\tbegin\t2\t4").unwrap(), None);
+        assert_eq!(reader.read("dump\tbegin\t3\t4").unwrap(), None);
         assert_eq!(reader.read("dump end 0").unwrap(), Some("dump end 0"));
         assert_eq!(reader.read("half a line dump\tsnapshot").unwrap(), Some("half a line "));
-        assert_eq!(reader.finish().err().unwrap().to_string(), "the dump is incomplete");
+        assert!(reader.finish().before.is_none(), "the snapshot was not finished");
     }
 
     #[test]
     fn bad_records_are_named() {
         for (line, cause) in [
-            ("dump\tbegin\t1\t4", "the dump has version 1, and only 2 can be read"),
+            ("dump\tbegin\t2\t4", "the dump has version 2, and only 3 can be read"),
             ("dump\tslots\t1\t2 x\t0\t8\t0", "`x` is not a number"),
             ("dump\tram\t1", "a field is missing"),
             ("dump\tram\t1\tmany", "`many` is not a number"),
             ("dump\tram\t18446744073709551615\t1", "too many frames"),
             ("dump\tevent\t0\t1\tpage.take", "a field is missing"),
+            ("dump\tmagazine\tdemo\tlost\t0\t5\t", "`lost` is not a place"),
             ("dump\tnothing\t0", "no such record"),
         ] {
-            let error = format!("{:#}", Reader::default().read(line).unwrap_err());
+            let mut reader = Reader::default();
+            reader.read("dump\tsnapshot").unwrap();
+            let error = format!("{:#}", reader.read(line).unwrap_err());
             assert!(error.contains(cause), "{error}");
         }
     }

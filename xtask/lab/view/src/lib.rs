@@ -15,4 +15,4 @@ mod spaces;
 mod state;
 
 pub use dump::{Dump, Reader};
-pub use page::{Chapter, render};
+pub use page::{Command, Outcome, render};

@@ -1,227 +1,235 @@
-//! Following each object between its slab's free list, the magazines and the depot.
+//! Following each object between its slab's free list, the magazines and the depots.
 //!
 //! All of those are stacks, so an event that gives only a count still says which objects moved.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use quarry_trace::Event;
 
-use super::dump::Step;
-use super::state::{DEFERRED, Key, Magazine, Place, Row, State};
+use super::dump::{Refill, Step};
+use super::state::{Key, Magazine, Pending, Place, Row, State};
 
 /// One-byte objects have a free list for each group of this many slots, headed by its first.
 const BYTE_GROUP: u64 = 256;
 
-/// A task can move to another CPU between two steps, and a handler cannot.
+/// Who takes a step. A task can move to another CPU between two steps, and a handler cannot.
 #[derive(PartialEq, Eq, Hash)]
-enum Doer {
+enum Context {
     Task(u64),
     HandlerOn(u64),
 }
 
+/// What earlier steps say about the meaning of later ones.
 #[derive(Default)]
 pub struct Objects {
-    /// The magazine that each CPU is emptying into the slabs.
-    emptying: HashMap<u64, Key>,
-    /// What a grace period last released, for each cache and whoever asked.
-    released: HashMap<(String, Doer), Vec<u64>>,
-    /// The slab that is about to give up its free objects, so that it can be emptied.
-    evacuated: Option<u64>,
-    /// The CPUs whose present miss is about their remote magazine.
-    missing_remotely: HashSet<u64>,
+    /// Each CPU's latest event. A CPU masks interrupts from a miss in its magazines until it has been
+    /// to the depot, so the miss says which magazine is exchanged there.
+    latest: HashMap<u64, Event>,
+    /// The objects that a grace period last released, by cache and context.
+    released: HashMap<(String, Context), Vec<u64>>,
 }
 
-fn take(state: &mut State, key: &Key) -> Option<Magazine> {
-    let Some(Row::Rounds(magazine)) = state.get(key).cloned() else { return None };
-    state.set(key.clone(), None);
-    Some(magazine)
+/// The magazines of one cache.
+struct Magazines<'a> {
+    state: &'a mut State,
+    cache: &'a str,
 }
 
-fn set_aside(state: &mut State, objects: &[u64], why: Option<&'static str>) {
-    objects.iter().for_each(|&it| state.set(Key::Aside(it), why.map(|why| Row::Aside { why })));
+impl Magazines<'_> {
+    /// Puts `magazine` at `place`, and returns the one that was there.
+    fn replace(&mut self, place: Place, magazine: Option<Magazine>) -> Option<Magazine> {
+        let key = Key::Magazine(self.cache.to_owned(), place);
+        let old = match self.state.get(&key) {
+            Some(Row::Magazine(old)) => Some(old.clone()),
+            _ => None,
+        };
+        self.state.set(key, magazine.map(Row::Magazine));
+        old
+    }
+
+    fn take(&mut self, place: Place) -> Option<Magazine> {
+        self.replace(place, None)
+    }
+
+    /// Calls `edit` with the objects of the magazine at `place`, if there is one.
+    fn edit<R>(&mut self, place: Place, edit: impl FnOnce(&mut Vec<u64>) -> R) -> Option<R> {
+        let mut magazine = self.take(place)?;
+        let result = edit(&mut magazine.rounds);
+        self.replace(place, Some(magazine));
+        Some(result)
+    }
+
+    /// Makes `magazine` the loaded or the remote one, and returns the magazine that the CPU gives up
+    /// for it. The one that was loaded becomes the previous one.
+    fn load(&mut self, place: Place, magazine: Option<Magazine>) -> Option<Magazine> {
+        let old = self.replace(place, magazine);
+        match place {
+            Place::Loaded(cpu) => self.replace(Place::Previous(cpu), old),
+            _ => old,
+        }
+    }
+
+    fn pop_from_depot(&mut self, node: u64) -> Option<Magazine> {
+        let height = self.state.depot_height(self.cache, node).checked_sub(1)?;
+        self.take(Place::Depot { node, height })
+    }
+
+    /// Returns whether there was a `magazine` to push, with that many `rounds`.
+    fn push_to_depot(&mut self, node: u64, magazine: Option<Magazine>, rounds: u64) -> bool {
+        let agrees = has_rounds(&magazine, rounds);
+        self.state.push_to_depot(self.cache, node, magazine);
+        agrees
+    }
+
+    /// Hands the first magazine that `cpu` still has to a depot.
+    fn unload(&mut self, cpu: u64, node: u64, rounds: u64) -> bool {
+        let mut places = [Place::Loaded, Place::Previous, Place::Remote].into_iter();
+        let magazine = places.find_map(|place| self.take(place(cpu)));
+        self.push_to_depot(node, magazine, rounds)
+    }
+
+    /// Marks the objects of `magazine` as on their way to their slabs.
+    fn empty_into_slabs(&mut self, magazine: Option<Magazine>) {
+        self.state.set_pending(&magazine.unwrap_or_default().rounds, Some(Pending::Returning));
+    }
 }
 
-fn put(state: &mut State, key: &Key, magazine: Option<Magazine>) {
-    state.set(key.clone(), magazine.map(Row::Rounds));
-}
-
-/// Takes the top magazine of a depot.
-fn withdraw(state: &mut State, cache: &str, node: u64) -> Option<Magazine> {
-    let height = state.depot_height(cache, node).checked_sub(1)?;
-    take(state, &Key::Rounds(cache.to_owned(), Place::Depot { node, height }))
-}
-
-/// Moves the first magazine that `cpu` still has to a depot.
-fn unload(state: &mut State, cache: &str, cpu: u64, node: u64) {
-    let mut places = [Place::Loaded, Place::Previous, Place::Remote].into_iter();
-    let magazine = places.find_map(|place| take(state, &Key::Rounds(cache.to_owned(), place(cpu))));
-    state.deposit(cache, node, magazine);
+fn has_rounds(magazine: &Option<Magazine>, rounds: u64) -> bool {
+    magazine.as_ref().is_some_and(|magazine| magazine.rounds.len() as u64 == rounds)
 }
 
 impl Objects {
-    /// Applies a cache's `step`, which comes between the `earlier` and the `later` ones.
-    pub fn apply(&mut self, state: &mut State, earlier: &[Step], step: &Step, later: &[Step]) {
-        let previous = earlier.iter().rfind(|other| other.cpu == step.cpu).map(|it| it.event);
-        let mut later = later.iter().filter(|other| other.cpu == step.cpu);
-        let doer = if step.task == 0 { Doer::HandlerOn(step.cpu) } else { Doer::Task(step.task) };
+    /// Applies `step`. Returns whether the magazines held what the step says that they did.
+    pub fn apply(&mut self, state: &mut State, step: &Step) -> bool {
+        let (cpu, latest) = (step.cpu, self.latest.insert(step.cpu, step.event));
+        let (loaded, previous) = (Place::Loaded(cpu), Place::Previous(cpu));
+        let remote = Place::Remote(cpu);
+        let context =
+            if step.task == 0 { Context::HandlerOn(cpu) } else { Context::Task(step.task) };
+        let mut magazines = Magazines { state, cache: &step.cache };
+        let place = match step.event {
+            Event::RemotePop { .. } | Event::RemotePush { .. } => remote,
+            Event::LoadEmpty { is_remote: 1, .. } => remote,
+            Event::DepotTake { .. } if matches!(latest, Some(Event::RemoteEmpty { .. })) => remote,
+            _ => loaded,
+        };
         match step.event {
-            Event::Defer { object, .. } | Event::DeferLoose { object, .. } => {
-                set_aside(state, &[object], Some(DEFERRED));
+            Event::Pop { object, rounds, .. } | Event::RemotePop { object, rounds, .. } => {
+                let popped = magazines.edit(place, |objects| (objects.pop(), objects.len() as u64));
+                popped == Some((Some(object), rounds))
             }
-            // It is for deferred objects, and is not one of the CPU's pair.
-            Event::NewMagazine { .. }
-                if later
-                    .clone()
-                    .find(|it| it.cache == step.cache)
-                    .is_some_and(|it| matches!(it.event, Event::Defer { .. })) => {}
-            Event::GraceOver { .. } => {
-                set_aside(state, &step.objects, Some("released"));
-                self.released.insert((step.cache.clone(), doer), step.objects.clone());
-            }
-            // A magazine that reaches the depot when none was full comes from a grace period.
-            Event::DepotGive { rounds: capacity, node, .. }
-                if !matches!(
-                    previous,
-                    Some(Event::MagazineFull { .. } | Event::RemoteFull { .. })
-                ) =>
-            {
-                if let Some(rounds) = self.released.remove(&(step.cache.clone(), doer)) {
-                    set_aside(state, &rounds, None);
-                    state.deposit(&step.cache, node, Some(Magazine { capacity, rounds }));
-                }
-            }
-            Event::Evacuate { frame, .. } => self.evacuated = Some(frame),
-            Event::ObjectMoved { old, .. } | Event::ObjectDropped { old, .. } => {
-                set_aside(state, &[old], Some("pinned"));
-            }
-            Event::NewSlab { frame, objects, .. } => {
-                state.set(Key::Slots(frame), step.layout.map(|layout| new_slots(layout, objects)));
-            }
-            Event::SlabReleased { frame, .. } => state.set(Key::Slots(frame), None),
-            Event::SlabGive { frame, .. } => self.give_to_slab(state, frame, &step.objects),
-            Event::SlabTake { frame, objects, .. } => {
-                let objects = take_from_slab(state, frame, objects);
-                if self.evacuated.take_if(|slab| *slab == frame).is_some() {
-                    return set_aside(state, &objects, Some("pinned"));
-                }
-                // They are a refill if a pop follows, from a magazine that lacks them.
-                let next = later.find(|other| !matches!(other.event, Event::SlabTake { .. }));
-                let (place, rounds) = match next.map(|next| next.event) {
-                    Some(Event::Pop { rounds, .. }) => (Place::Loaded(step.cpu), rounds),
-                    Some(Event::RemotePop { rounds, .. }) => (Place::Remote(step.cpu), rounds),
-                    _ => return,
+            Event::Push { object, rounds, .. } | Event::RemotePush { object, rounds, .. } => {
+                magazines.state.set_pending(&[object], None);
+                let push = |objects: &mut Vec<u64>| {
+                    objects.push(object);
+                    objects.len() as u64
                 };
-                let key = Key::Rounds(next.map(|pop| pop.cache.clone()).unwrap_or_default(), place);
-                let mut refilled = take(state, &key).unwrap_or_default();
-                if refilled.rounds.len() as u64 <= rounds {
-                    refilled.rounds.extend(objects);
-                }
-                put(state, &key, Some(refilled));
+                magazines.edit(place, push) == Some(rounds)
             }
-            Event::Unload { cpu, node, .. } => unload(state, &step.cache, cpu, node),
-            Event::UnloadEmpty { cpu, .. } => unload(state, &step.cache, cpu, 0),
-            Event::DepotTrim { node, .. } => {
-                let magazine = withdraw(state, &step.cache, node);
-                self.start_emptying(state, step, magazine);
+            Event::Swap { .. } => {
+                let other = magazines.take(previous);
+                magazines.load(loaded, other);
+                true
             }
-            Event::RemoteEmpty { .. } | Event::RemoteFull { .. } => {
-                self.missing_remotely.insert(step.cpu);
-            }
-            Event::MagazineEmpty { .. } | Event::MagazineFull { .. } => {
-                self.missing_remotely.remove(&step.cpu);
-            }
-            _ => self.apply_to_cpu(state, step),
-        }
-    }
-
-    /// Applies a step that may change the magazines of the CPU that took it.
-    fn apply_to_cpu(&mut self, state: &mut State, step: &Step) {
-        let is_remote = match step.event {
-            Event::RemotePop { .. } | Event::RemotePush { .. } => true,
-            Event::NewMagazine { .. } | Event::DepotTake { .. } | Event::DepotGive { .. } => {
-                self.missing_remotely.contains(&step.cpu)
-            }
-            _ => false,
-        };
-        let key = |place| Key::Rounds(step.cache.clone(), place);
-        let active_key = key(if is_remote { Place::Remote } else { Place::Loaded }(step.cpu));
-        let previous_key = key(Place::Previous(step.cpu));
-        let (mut active, mut previous) = (take(state, &active_key), take(state, &previous_key));
-        let has_objects = active.as_ref().is_some_and(|it| !it.rounds.is_empty());
-        let loads_an_empty_one = match step.event {
-            Event::NewMagazine { .. } => true,
-            Event::Push { rounds, .. } | Event::RemotePush { rounds, .. } => {
-                active.is_none() || rounds == 1 && has_objects
-            }
-            _ => false,
-        };
-        if loads_an_empty_one {
-            // If the full magazine is still there, no depot would take it.
-            if has_objects {
-                let full =
-                    if is_remote { active } else { std::mem::replace(&mut previous, active) };
-                self.start_emptying(state, step, full);
-            }
-            let capacity = match state.get(&Key::Cache(step.cache.clone())) {
-                Some(&Row::Cache { rounds, .. }) => rounds,
-                _ => 0,
-            };
-            active = Some(Magazine { capacity, rounds: Vec::new() });
-        }
-        match step.event {
-            Event::Pop { object, .. } | Event::RemotePop { object, .. } => {
-                active.get_or_insert_default().rounds.retain(|&round| round != object);
-            }
-            Event::Push { object, .. } | Event::RemotePush { object, .. } => {
-                active.get_or_insert_default().rounds.push(object);
-                set_aside(state, &[object], None);
-            }
-            Event::Swap { .. } => (active, previous) = (previous, active),
             Event::Share { rounds, .. } => {
-                let moved = (0..rounds).map_while(|_| previous.as_mut()?.rounds.pop());
-                active.get_or_insert_default().rounds.extend(moved);
+                let pop = |objects: &mut Vec<u64>| {
+                    Vec::from_iter((0..rounds).map_while(|_| objects.pop()))
+                };
+                let moved = magazines.edit(previous, pop).unwrap_or_default();
+                magazines.edit(loaded, |objects| objects.extend(moved)).is_some()
             }
-            Event::DepotTake { node, .. } => {
-                let empty = std::mem::replace(&mut active, withdraw(state, &step.cache, node));
-                previous = if is_remote { previous } else { empty };
+            // The magazine that is given up still has its objects if no depot would take it.
+            Event::LoadEmpty { capacity, .. } => {
+                let full = magazines.load(place, Some(Magazine { capacity, rounds: Vec::new() }));
+                magazines.empty_into_slabs(full);
+                true
             }
-            Event::DepotGive { node, .. } => {
-                let full = if is_remote { active.take() } else { previous.take() };
-                state.deposit(&step.cache, node, full);
+            Event::DepotTake { node, rounds, .. } => {
+                let full = magazines.pop_from_depot(node);
+                let agrees = has_rounds(&full, rounds);
+                magazines.load(place, full);
+                agrees
             }
-            _ => {}
+            Event::DepotGive { node, rounds, .. } => {
+                let full = match latest {
+                    Some(Event::MagazineFull { .. }) => magazines.take(previous),
+                    Some(Event::RemoteFull { .. }) => magazines.take(remote),
+                    // Without a miss, it is a full magazine of objects whose grace period is over.
+                    _ => self.released.remove(&(step.cache.clone(), context)).map(|objects| {
+                        magazines.state.set_pending(&objects, None);
+                        Magazine { capacity: rounds, rounds: objects }
+                    }),
+                };
+                magazines.push_to_depot(node, full, rounds)
+            }
+            Event::Unload { cpu, node, rounds, .. } => magazines.unload(cpu, node, rounds),
+            Event::UnloadEmpty { cpu, .. } => magazines.unload(cpu, 0, 0),
+            Event::DepotTrim { node, rounds, .. } => {
+                let full = magazines.pop_from_depot(node);
+                let agrees = has_rounds(&full, rounds);
+                magazines.empty_into_slabs(full);
+                agrees
+            }
+            Event::GraceOver { objects, .. } => {
+                state.set_pending(&step.objects, Some(Pending::Released));
+                self.released.insert((step.cache.clone(), context), step.objects.clone());
+                step.objects.len() as u64 == objects
+            }
+            _ => apply_to_slots(state, step, latest),
         }
-        put(state, &active_key, active);
-        put(state, &previous_key, previous);
     }
+}
 
-    fn start_emptying(&mut self, state: &mut State, step: &Step, magazine: Option<Magazine>) {
-        let key = Key::Rounds(step.cache.clone(), Place::Emptying(step.cpu));
-        if let Some(earlier) = self.emptying.insert(step.cpu, key.clone()) {
-            state.set(earlier, None);
+/// Applies a step that changes no magazine, except by refilling it.
+fn apply_to_slots(state: &mut State, step: &Step, latest: Option<Event>) -> bool {
+    match step.event {
+        Event::Defer { object, .. } | Event::DeferLoose { object, .. } => {
+            state.set_pending(&[object], Some(Pending::Deferred));
         }
-        put(state, &key, magazine);
+        Event::ObjectMoved { old, .. } | Event::ObjectDropped { old, .. } => {
+            state.set_pending(&[old], Some(Pending::Isolated));
+        }
+        Event::NewMagazine { .. } => refill(state, step, Vec::new()),
+        Event::NewSlab { frame, objects, .. } => {
+            state.set(Key::Slots(frame), step.layout.map(|layout| new_slots(layout, objects)));
+        }
+        Event::SlabReleased { frame, .. } => state.set(Key::Slots(frame), None),
+        Event::SlabGive { frame, .. } => give_to_slab(state, frame, &step.objects),
+        Event::SlabTake { frame, objects, .. } => {
+            let taken = take_from_slab(state, frame, objects);
+            let agrees = taken.len() as u64 == objects;
+            match latest {
+                Some(Event::Evacuate { .. }) => state.set_pending(&taken, Some(Pending::Isolated)),
+                _ => refill(state, step, taken),
+            }
+            return agrees;
+        }
+        _ => {}
     }
+    true
+}
 
-    fn give_to_slab(&self, state: &mut State, frame: u64, given: &[u64]) {
-        let key = Key::Slots(frame);
-        let Some(Row::Slots { first, stride, mut list, unused }) = state.get(&key).cloned() else {
-            return;
-        };
-        let index = |address: &u64| address.checked_sub(first)?.checked_div(stride);
-        set_aside(state, given, None);
-        list.splice(0..0, given.iter().rev().filter_map(index));
-        if stride == 1 {
-            list.sort_by_key(|index| index / BYTE_GROUP);
-        }
-        // The task may have moved to another CPU since it began.
-        for key in self.emptying.values() {
-            let Some(mut magazine) = take(state, key) else { continue };
-            magazine.rounds.retain(|round| !given.contains(round));
-            put(state, key, Some(magazine).filter(|it| !it.rounds.is_empty()));
-        }
-        state.set(key, Some(Row::Slots { first, stride, list, unused }));
+/// Adds `objects` to the magazine that `step` refills, if it is part of a refill.
+fn refill(state: &mut State, step: &Step, objects: Vec<u64>) {
+    let Some(Refill { cache, place, capacity }) = &step.refill else { return };
+    let mut magazines = Magazines { state, cache };
+    let mut rounds = magazines.take(*place).unwrap_or_default().rounds;
+    rounds.extend(objects);
+    magazines.replace(*place, Some(Magazine { capacity: *capacity, rounds }));
+}
+
+fn give_to_slab(state: &mut State, frame: u64, given: &[u64]) {
+    state.set_pending(given, None);
+    let key = Key::Slots(frame);
+    let Some(Row::Slots { first, stride, mut list, unused }) = state.get(&key).cloned() else {
+        return;
+    };
+    let index = |address: &u64| address.checked_sub(first)?.checked_div(stride);
+    list.splice(0..0, given.iter().rev().filter_map(index));
+    if stride == 1 {
+        list.sort_by_key(|index| index / BYTE_GROUP);
     }
+    state.set(key, Some(Row::Slots { first, stride, list, unused }));
 }
 
 /// The slots of a new slab of `objects`, given its first object and its stride.
@@ -247,15 +255,4 @@ fn take_from_slab(state: &mut State, frame: u64, count: u64) -> Vec<u64> {
     let taken = indices.map(|index| first + index * stride).collect();
     state.set(Key::Slots(frame), Some(Row::Slots { first, stride, list, unused: unused - fresh }));
     taken
-}
-
-/// `state` without what events do not settle, which is how much room each magazine has.
-pub fn settled(state: &State) -> State {
-    let mut settled = state.clone();
-    for (key, row) in state.rows() {
-        if let Row::Rounds(Magazine { rounds, .. }) = row {
-            put(&mut settled, key, Some(Magazine { capacity: 0, rounds: rounds.clone() }));
-        }
-    }
-    settled
 }

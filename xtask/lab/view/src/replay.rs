@@ -1,7 +1,7 @@
 //! What each event does to the state.
 //!
-//! The guest's next snapshot always has the last word. Replay supplies the moments in between, and
-//! [`mismatches`] checks that they lead there.
+//! The guest describes its state before and after each command. Replay works out the states between,
+//! and [`mismatches`] checks that they lead to the second description.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -9,12 +9,12 @@ use std::ops::Range;
 use quarry_trace::Event;
 
 use super::dump::{Dump, Step};
-use super::objects::{self, Objects};
+use super::objects::Objects;
 use super::state::{FREE, Key, PAGEBLOCK_FRAMES, Row, State};
 use super::{arena, spaces};
 
 /// Frames between two owners. The guest does not tell these from those on a CPU's list.
-const MOVING: &str = "in transit";
+const IN_TRANSIT: &str = "in transit";
 const CPU_LIST: &str = "per-CPU list";
 
 /// One command's replay.
@@ -36,25 +36,25 @@ impl<'a> Replay<'a> {
         Self { dump, objects: Objects::default(), taken: HashMap::new() }
     }
 
-    /// Applies the dump's step at `index`.
-    pub fn apply(&mut self, state: &mut State, index: usize) {
-        let (earlier, rest) = self.dump.steps.split_at(index);
-        let (step, later) = (&rest[0], &rest[1..]);
+    /// Applies the dump's step at `index`. Returns whether the state bears out the step's numbers.
+    pub fn apply(&mut self, state: &mut State, index: usize) -> bool {
+        let (step, later) = (&self.dump.steps[index], &self.dump.steps[index + 1..]);
         self.apply_to_pages(state, step);
         if !step.cache.is_empty() {
             self.apply_to_cache(state, step);
             apply_to_slabs(state, step);
-            self.objects.apply(state, earlier, step, later);
         }
+        let agrees = self.objects.apply(state, step);
         apply_to_task(state, step);
         arena::apply(state, step, later);
         spaces::apply(state, step.event);
+        agrees
     }
 
     fn apply_to_cache(&self, state: &mut State, step: &Step) {
         let key = Key::Cache(step.cache.clone());
-        // The snapshot ahead describes the caches that were made on the way.
-        let known = state.get(&key).or(self.dump.after.get(&key)).cloned();
+        // A cache that the command made is only in the snapshot after it.
+        let known = state.get(&key).or_else(|| self.dump.after.as_ref()?.get(&key)).cloned();
         let mut row = known.unwrap_or(Row::Cache { bytes: 0, rounds: 0, pool: step.cache.clone() });
         if let (Event::NewMagazine { rounds: capacity, .. }, Row::Cache { rounds, .. }) =
             (step.event, &mut row)
@@ -64,8 +64,23 @@ impl<'a> Replay<'a> {
         state.set(key, Some(row));
     }
 
+    /// The key of the count of offline frames that includes `frame`.
+    fn offline_key(&self, frame: u64) -> Option<Key> {
+        let (_, node) = self.dump.ram.iter().find(|(run, _)| run.contains(&frame))?;
+        let (zone, _) = self.dump.zones.iter().find(|(_, span)| span.contains(&frame))?;
+        Some(Key::Offline(*node, zone.clone()))
+    }
+
     fn apply_to_pages(&mut self, state: &mut State, step: &Step) {
         match step.event {
+            Event::SectionOnline { frame, order } => {
+                if let Some(key) = self.offline_key(frame)
+                    && let Some(&Row::Offline { frames }) = state.get(&key)
+                {
+                    let frames = frames.saturating_sub(block(frame, order).count() as u64);
+                    state.set(key, Some(Row::Offline { frames }));
+                }
+            }
             Event::Steal { mobility, frame, order } => {
                 state.set_mobility(block(frame, order), &mobility);
             }
@@ -76,7 +91,7 @@ impl<'a> Replay<'a> {
                 state.set_extent(block(frame, to), FREE);
             }
             Event::BuddyTake { frame, order } => {
-                state.set_extent(block(frame, order), MOVING);
+                state.set_extent(block(frame, order), IN_TRANSIT);
                 self.taken.entry(step.cpu).or_default().push(block(frame, order));
             }
             Event::BuddyGive { frame, order } => free_block(state, frame, order),
@@ -88,10 +103,12 @@ impl<'a> Replay<'a> {
                     state.set_extent(block(first, order), CPU_LIST);
                 }
             }
-            Event::CpuListTake { frame, order } => state.set_extent(block(frame, order), MOVING),
+            Event::CpuListTake { frame, order } => {
+                state.set_extent(block(frame, order), IN_TRANSIT)
+            }
             // The guest reports this afterwards, so another task may have taken the block already.
             Event::CpuListGive { frame, order } => {
-                if matches!(state.get(&Key::Extent(frame)), Some(Row::Extent { usage, .. }) if usage == MOVING)
+                if matches!(state.get(&Key::Extent(frame)), Some(Row::Extent { usage, .. }) if usage == IN_TRANSIT)
                 {
                     state.set_extent(block(frame, order), CPU_LIST);
                 }
@@ -100,7 +117,7 @@ impl<'a> Replay<'a> {
                 state.set_extent(frame..frame + frames, &usage);
             }
             Event::PagesFreed { frame, frames, .. } => {
-                state.set_extent(frame..frame + frames, MOVING)
+                state.set_extent(frame..frame + frames, IN_TRANSIT)
             }
             _ => {}
         }
@@ -119,7 +136,7 @@ fn free_block(state: &mut State, frame: u64, order: u64) {
 
 fn apply_to_task(state: &mut State, step: &Step) {
     let Event::ArenaGrew { bytes } = step.event else { return };
-    // A task that was born during the command is in no snapshot yet.
+    // A task that started during the command is in no snapshot yet.
     let mut task = state.get(&Key::Task(step.task)).cloned().unwrap_or(Row::Task {
         name: step.task.to_string(),
         used_bytes: 0,
@@ -151,20 +168,9 @@ fn apply_to_slabs(state: &mut State, step: &Step) {
 
 /// The rows in which the replayed state is not the guest's, of those that events account for.
 pub fn mismatches(replayed: &State, guest: &State) -> Vec<Key> {
-    let [replayed, guest] = [replayed, guest].map(|it| objects::settled(&with_runs_joined(it)));
-    let differences = replayed.differences(&guest);
-    // Making a cache or a task is no event, and nor is unmapping a frame that is still shared.
-    let has_events = |key: &Key| match key {
-        Key::Cache(_) | Key::Task(_) => false,
-        Key::Mapped(_) => match (replayed.get(key), guest.get(key)) {
-            (Some(Row::Mapped(ours)), Some(Row::Mapped(its))) => {
-                !its.iter().all(|page| ours.contains(page))
-            }
-            _ => true,
-        },
-        _ => true,
-    };
-    differences.into_iter().filter(has_events).collect()
+    let differences = with_runs_joined(replayed).differences(&with_runs_joined(guest));
+    // Making a cache or a task is no event.
+    differences.into_iter().filter(|key| !matches!(key, Key::Cache(_) | Key::Task(_))).collect()
 }
 
 /// Events do not tell a run that grew in place from two neighbours, so neither does the check.
@@ -190,7 +196,7 @@ mod tests {
         let step = |&event| Step::new(quarry_trace::Step { cpu: 0, task: 1, event, sentence: "" });
         let dump = Dump { steps: events.iter().map(step).collect(), ..Dump::default() };
         let mut replay = Replay::new(&dump);
-        (0..dump.steps.len()).for_each(|index| replay.apply(state, index));
+        (0..dump.steps.len()).for_each(|index| assert!(replay.apply(state, index)));
     }
 
     #[test]

@@ -14,6 +14,9 @@ pub fn apply(state: &mut State, event: Event) {
             state.edit_mappers(from, |pages| pages.retain(|&page| page != (space, address)));
             state.edit_mappers(to, |pages| pages.push((space, address)));
         }
+        Event::PageUnshared { space, frame, address } => {
+            state.edit_mappers(frame, |pages| pages.retain(|&page| page != (space, address)));
+        }
         Event::SpaceCloned { space, original, .. } => {
             let copies = state.rows().filter_map(|entry| match entry {
                 (&Key::Mapped(frame), Row::Mapped(pages)) => {

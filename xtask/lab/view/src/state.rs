@@ -1,6 +1,6 @@
 //! The allocators' state as tables of rows, with a journal of changes.
 //!
-//! What is commonest has no row: a free block of the top order, a movable pageblock, an empty
+//! The commonest values have no row: a free block of the top order, a movable pageblock, an empty
 //! arena. So a state's size follows the memory in use, not the memory present.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,7 +9,6 @@ use std::ops::Range;
 use serde_json::{Value, json};
 
 pub const FREE: &str = "free";
-pub const DEFERRED: &str = "deferred";
 pub const FRAME_BYTES: u64 = 4096;
 pub const PAGEBLOCK_FRAMES: u64 = 512;
 const TOP_ORDER_FRAMES: u64 = 1024;
@@ -25,23 +24,46 @@ pub enum Key {
     Task(u64),
     /// By a slab's first frame.
     Slots(u64),
-    Rounds(String, Place),
-    /// An object that is neither in use nor free, by address.
-    Aside(u64),
+    /// By the cache's name and the magazine's place.
+    Magazine(String, Place),
+    /// An object that is not in use, in a magazine or free in its slab, by address.
+    Pending(u64),
+    /// By node and zone.
+    Offline(u64, String),
     /// By frame.
     Mapped(u64),
     /// By task.
     Arena(u64),
 }
 
-/// Who has a magazine: a CPU, or a node's depot at some height in its stack.
+/// Where a magazine is: with a CPU, or in a node's depot at some height in its stack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Place {
     Loaded(u64),
     Previous(u64),
     Remote(u64),
-    Emptying(u64),
     Depot { node: u64, height: u64 },
+}
+
+/// Why an object that nobody uses is in no magazine and on no free list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pending {
+    /// It has been freed, and waits for a grace period.
+    Deferred,
+    /// Its grace period is over, and it is about to be freed.
+    Released,
+    /// It is kept off the free list while its slab is being emptied.
+    Isolated,
+    /// It has left a magazine, and is about to go back to its slab.
+    Returning,
+}
+
+/// Where an arena's pointer was when a scope opened.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ScopeStart {
+    /// The current chunk's address and the pointer's offset in it, if the arena had a chunk.
+    pub pointer: Option<(u64, u64)>,
+    pub used_bytes: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -73,16 +95,18 @@ pub enum Row {
     Cache { bytes: u64, rounds: u64, pool: String },
     Task { name: String, used_bytes: u64, peak_bytes: u64, chunk_bytes: u64 },
     Slots { first: u64, stride: u64, list: Vec<u64>, unused: u64 },
-    Rounds(Magazine),
-    Aside { why: &'static str },
+    Magazine(Magazine),
+    Pending(Pending),
+    Offline { frames: u64 },
     // Each page that maps the frame, as its space and address.
     Mapped(Vec<(u64, u64)>),
-    // The current chunk is first. Each open scope is the bytes that were in use when it opened.
-    Arena { chunks: Vec<Chunk>, scopes: Vec<u64> },
+    // The current chunk is first, and so is the outermost scope.
+    Arena { chunks: Vec<Chunk>, scopes: Vec<ScopeStart> },
 }
 
 impl Row {
-    fn goes_without_saying(&self) -> bool {
+    /// Whether this is what the absence of a row means.
+    fn is_default(&self) -> bool {
         match self {
             Self::Extent { frames, usage } => *frames == TOP_ORDER_FRAMES && usage == FREE,
             Self::Pageblock { mobility } => mobility == MOVABLE,
@@ -108,16 +132,21 @@ impl Row {
             Self::Slots { first, stride, list, unused } => {
                 json!({ "first": first, "stride": stride, "list": list, "unused": unused })
             }
-            Self::Aside { why } => json!(why),
+            Self::Pending(why) => json!(format!("{why:?}").to_lowercase()),
+            Self::Offline { frames } => json!(frames),
             Self::Mapped(pages) => json!(pages),
-            Self::Rounds(Magazine { capacity, rounds }) => {
+            Self::Magazine(Magazine { capacity, rounds }) => {
                 json!({ "capacity": capacity, "rounds": rounds })
             }
             Self::Arena { chunks, scopes } => {
                 let chunks = chunks.iter().map(|Chunk { address, bytes, used }| {
                     json!({ "address": address, "bytes": bytes, "from": used.start, "to": used.end })
                 });
-                json!({ "chunks": Vec::from_iter(chunks), "scopes": scopes })
+                let scopes = scopes.iter().map(|ScopeStart { pointer, used_bytes }| {
+                    let (chunk, offset) = pointer.unzip();
+                    json!({ "chunk": chunk, "offset": offset, "used": used_bytes })
+                });
+                json!({ "chunks": Vec::from_iter(chunks), "scopes": Vec::from_iter(scopes) })
             }
         }
     }
@@ -133,17 +162,17 @@ impl Key {
             Self::Cache(name) => ("caches", json!(name)),
             Self::Task(id) => ("tasks", json!(id.to_string())),
             Self::Slots(frame) => ("slots", json!(frame)),
-            Self::Aside(address) => ("aside", json!(address)),
+            Self::Pending(address) => ("pending", json!(address)),
+            Self::Offline(node, zone) => ("offline", json!(format!("{node} {zone}"))),
             Self::Mapped(frame) => ("mapped", json!(frame)),
-            Self::Rounds(name, place) => {
+            Self::Magazine(name, place) => {
                 let (word, number, node) = match *place {
                     Place::Loaded(cpu) => ("loaded", cpu, 0),
                     Place::Previous(cpu) => ("previous", cpu, 0),
                     Place::Remote(cpu) => ("remote", cpu, 0),
-                    Place::Emptying(cpu) => ("emptying", cpu, 0),
                     Place::Depot { node, height } => ("depot", height, node),
                 };
-                ("rounds", json!(format!("{word} {number} {node} {name}")))
+                ("magazines", json!(format!("{word} {number} {node} {name}")))
             }
             Self::Arena(id) => ("arenas", json!(id.to_string())),
         }
@@ -162,21 +191,26 @@ impl State {
         self.rows.get(key)
     }
 
+    /// Gives each of `objects` a reason to be pending, or takes it away.
+    pub fn set_pending(&mut self, objects: &[u64], why: Option<Pending>) {
+        objects.iter().for_each(|&object| self.set(Key::Pending(object), why.map(Row::Pending)));
+    }
+
     pub fn rows(&self) -> impl Iterator<Item = (&Key, &Row)> {
         self.rows.iter()
     }
 
     /// How many magazines with objects are in the depot that `cache` has on `node`.
     pub fn depot_height(&self, cache: &str, node: u64) -> u64 {
-        let key = |height| Key::Rounds(cache.to_owned(), Place::Depot { node, height });
+        let key = |height| Key::Magazine(cache.to_owned(), Place::Depot { node, height });
         self.rows.range(key(0)..=key(u64::MAX)).count() as u64
     }
 
-    /// Puts `magazine` on top of those in a depot. Empty ones are not followed.
-    pub fn deposit(&mut self, cache: &str, node: u64, magazine: Option<Magazine>) {
+    /// Puts `magazine` on top of those in a depot. The state leaves out a depot's empty ones.
+    pub fn push_to_depot(&mut self, cache: &str, node: u64, magazine: Option<Magazine>) {
         let place = Place::Depot { node, height: self.depot_height(cache, node) };
         let magazine = magazine.filter(|it| !it.rounds.is_empty());
-        self.set(Key::Rounds(cache.to_owned(), place), magazine.map(Row::Rounds));
+        self.set(Key::Magazine(cache.to_owned(), place), magazine.map(Row::Magazine));
     }
 
     /// Changes the list of the pages that map `frame`.
@@ -191,7 +225,7 @@ impl State {
     }
 
     pub fn set(&mut self, key: Key, row: Option<Row>) {
-        let old = match row.filter(|row| !row.goes_without_saying()) {
+        let old = match row.filter(|row| !row.is_default()) {
             Some(row) => self.rows.insert(key.clone(), row),
             None => self.rows.remove(&key),
         };
@@ -244,7 +278,7 @@ impl State {
         keys.filter(|key| self.get(key) != other.get(key)).cloned().collect()
     }
 
-    pub fn become_like(&mut self, other: &Self) {
+    pub fn copy_from(&mut self, other: &Self) {
         for key in self.differences(other) {
             self.set(key.clone(), other.get(&key).cloned());
         }

@@ -15,15 +15,12 @@ use serde_json::Value;
 use super::report::Suite;
 use super::selection::Selection;
 use super::sources::Index;
-use crate::base::process::{capture, on_path, output, start, users_cargo};
+use crate::base::process::{capture, output, start, users_cargo};
 use crate::base::status;
 use crate::guest::{CaseResult, End, Exit, Expected, Outcome, Transcript};
 use crate::kernel::checkout::Checkout;
 use crate::kernel::project::{Project, items, text};
 use crate::setup::{self, Firmware};
-
-/// The names of Chromium, in which `xtask/tests/view.rs` tries the view's page.
-const BROWSERS: [&str; 3] = ["chromium", "chromium-browser", "google-chrome"];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum HostSuite {
@@ -237,12 +234,6 @@ impl Program {
             setup::alongside(Firmware::Bios, || Ok(()))?;
         }
         status("Running", file);
-        // libtest cannot skip a test as it runs, so the one that needs a browser is marked ignored.
-        let has_browser = BROWSERS.iter().any(|name| on_path(Path::new(name)).is_some());
-        let include_ignored = selection.include_ignored
-            || has_browser && !selection.ignored && file.ends_with("/xtask/tests/view.rs");
-        let selection = &mut selection.clone();
-        selection.include_ignored = include_ignored;
         let (transcript, exit) = follow(self.command().arg("--exact").args(&names), selection)?;
 
         // Taken by name, because a test's output may quote a test run.

@@ -1,144 +1,138 @@
-// The buddy system: its free lists, and a ladder of halves that shows a split or a run of merges.
+// The buddy system: its free lists, and the picture of a split or a run of merges.
 
 const MOBILITIES = ["Unmovable", "Reclaimable", "Movable"];
 const ORDERS = range(TOP_ORDER + 1);
 
-// For each node, zone and mobility, the number of free blocks of each order.
-function freeLists() {
-  return NODES.flatMap(node => data.zones.flatMap(([zone, start, end]) => {
-    const runs = data.ram.filter(run => run[2] === node).map(([first, last]) => [Math.max(first, start), Math.min(last, end)]);
-    const isOurs = frame => runs.some(([first, last]) => first <= frame && frame < last);
-    const lists = new Map(MOBILITIES.map(mobility => [mobility, ORDERS.map(() => 0)]));
-    const listFor = frame => lists.get(tables.pageblocks.get(alignDown(frame, PAGEBLOCK_FRAMES)) ?? "Movable");
-    let untouched = runs.reduce((sum, [first, last]) => sum + Math.max(0, last - first), 0);
-    for (const [first, { frames, usage }] of tables.extents) {
-      if (!isOurs(first)) continue;
-      untouched -= frames;
-      if (usage === "free") listFor(first)[Math.log2(frames)]++;
+const mobilityOf = frame => tables.pageblocks.get(alignDown(frame, PAGEBLOCK_FRAMES)) ?? "Movable";
+
+// The lists of one zone of one node, each with its number of free blocks of each order. The last holds
+// the zone's offline memory, which is free but is on no list yet.
+function listsOfZone(node, [zone, start, end]) {
+  const runs = data.ram.filter(run => run[2] === node).map(([first, last]) => [Math.max(first, start), Math.min(last, end)]);
+  const isInZone = frame => runs.some(([first, last]) => first <= frame && frame < last);
+  const lists = new Map([...MOBILITIES, "Offline"].map(mobility => [mobility, ORDERS.map(() => 0)]));
+  let framesWithoutRow = runs.reduce((sum, [first, last]) => sum + Math.max(0, last - first), 0);
+  for (const [first, { frames, usage }] of tables.extents) {
+    if (!isInZone(first)) continue;
+    framesWithoutRow -= frames;
+    if (usage === "free") lists.get(mobilityOf(first))[Math.log2(frames)]++;
+  }
+  for (const first of tables.pageblocks.keys()) {
+    if (!isInZone(first) || first % TOP_FRAMES) continue;
+    const { frames, usage } = extentAt(first);
+    if (frames === TOP_FRAMES && usage === "free") {
+      lists.get(mobilityOf(first))[TOP_ORDER]++;
+      framesWithoutRow -= frames;
     }
-    for (const first of tables.pageblocks.keys()) {
-      if (!isOurs(first) || first % TOP_FRAMES) continue;
-      const { frames, usage } = extentAt(first);
-      if (frames === TOP_FRAMES && usage === "free") {
-        listFor(first)[TOP_ORDER]++;
-        untouched -= frames;
-      }
-    }
-    lists.get("Movable")[TOP_ORDER] += untouched / TOP_FRAMES;
-    const where = hasNodes ? `Node ${node}, ${zone}` : zone;
-    return [...lists].map(([mobility, blocks]) => ({ node, zone, name: `${where}, ${mobility.toLowerCase()}`, blocks }));
-  }));
+  }
+  const offline = tables.offline.get(`${node} ${zone}`) ?? 0;
+  lists.get("Offline")[TOP_ORDER] = offline / TOP_FRAMES;
+  lists.get("Movable")[TOP_ORDER] += (framesWithoutRow - offline) / TOP_FRAMES;
+  const where = hasNodes ? `Node ${node}, ${zone}` : zone;
+  return [...lists].map(([mobility, blocks]) => ({ node, zone, mobility, name: `${where}, ${mobility.toLowerCase()}`, blocks }));
 }
+
+const freeLists = () => NODES.flatMap(node => data.zones.flatMap(zone => listsOfZone(node, zone)));
+const listsAround = frame => listsOfZone(nodeOf(frame), data.zones.find(([name]) => name === zoneOf(frame)));
+
+// The list that a free block at `frame` is on, or would be on.
+const listOfFrame = frame => listsAround(frame).find(list => list.mobility === mobilityOf(frame));
 
 function drawFreeLists() {
-  const now = freeLists(), before = atPreviousStep(freeLists);
+  const now = freeLists(), before = beforeStep(freeLists);
   const rows = now.map(({ name, blocks }, list) => {
     const old = before[list].blocks;
-    const cells = blocks.map((number, order) => number === old[order]
-      ? element("td", "", number ? String(number) : "·")
-      : element("td", "changed", `${old[order]} → ${number}`));
-    return [...blocks, ...old].some(Boolean) ? [element("tr", "", element("th", "", name), cells)] : [];
+    const cells = blocks.map((free, order) => free === old[order]
+      ? element("td", "", free ? String(free) : "·")
+      : element("td", "changed", `${old[order]} →\u00a0${free}`));
+    return [...blocks, ...old].some(Boolean) ? element("tr", "", element("th", "", name), cells) : null;
   });
-  const orders = ORDERS.map(order => element("span", "", String(order), element("small", "", blockSize(order))));
-  fill("lists", headings("Zone and kind of page", orders), rows.flat());
+  const orders = ORDERS.map(order => element("span", "", String(order), element("small", "", sizeOfOrder(order))));
+  fill("lists", headings("Zone and mobility", orders), rows);
 }
 
-const blockNode = (classes, frame, words) =>
-  element("div", `block ${classes}`, element("code", "", hex(frame)), ` ${words}`);
+const blockBox = (frame, [classes, words]) => element("div", `block ${classes}`, element("code", "", hex(frame)), ` ${words}`);
+const buddyOf = (frame, order) => alignDown(frame, 2 ** order) + (isUpperHalf(frame, order) ? -1 : 1) * 2 ** order;
+const isUpperHalf = (frame, order) => Math.floor(frame / 2 ** order) % 2 === 1;
 
-function rung(order, ...blocks) {
-  const label = element("div", "order", `order ${order}`, element("small", "", blockSize(order)));
-  return element("div", "rung", label, blocks);
+function level(order, ...blocks) {
+  return element("div", "level", element("div", "order", `order ${order}`, element("small", "", sizeOfOrder(order))), blocks);
 }
 
-// A rung with the block at `frame` and its buddy, in address order, under a funnel from their parent.
-function halves(frame, order, own, buddy) {
-  const frames = 2 ** order, first = alignDown(frame, frames), isUpper = first % (2 * frames) !== 0;
-  const other = isUpper ? first - frames : first + frames;
-  const blocks = [blockNode(own[0], first, own[1]), blockNode(buddy(other)[0], other, buddy(other)[1])];
-  return rung(order, ...isUpper ? blocks.reverse() : blocks);
+// A row with the block of `order` that holds `frame`, and its buddy. `own` and `buddy` are classes and words.
+function pairLevel(frame, order, own, buddy) {
+  const blocks = [blockBox(alignDown(frame, 2 ** order), own), blockBox(buddyOf(frame, order), buddy)];
+  return level(order, isUpperHalf(frame, order) ? blocks.reverse() : blocks);
 }
 
-// Joins the rung of `order` to the one below, which magnifies the half that holds `frame`.
-const funnel = (frame, order) =>
-  element("div", Math.floor(frame / 2 ** order) % 2 && order < TOP_ORDER ? "funnel upper" : "funnel");
+// Joins the row of `order` to the one below, which magnifies the block that holds `frame`.
+const magnifier = (frame, order, isWhole) => element("div", `magnifier ${isWhole ? "" : isUpperHalf(frame, order) ? "upper" : "lower"}`);
 
-function wholeFunnel() {
-  const node = element("div", "funnel");
-  node.style.clipPath = "none";
-  return node;
+function levelsPicture(levels, caption) {
+  const node = element("div", "", levels), isShort = levels.length < 14;
+  node.style.setProperty("--pad", isShort ? "9px" : "3px");
+  node.style.setProperty("--gap", isShort ? "20px" : "9px");
+  return [node, caption ? element("p", "quiet", caption) : null];
 }
 
-function ladder(rungs, caption) {
-  const node = element("div", "", rungs), roomy = rungs.length < 14;
-  node.style.setProperty("--pad", roomy ? "9px" : "3px");
-  node.style.setProperty("--gap", roomy ? "20px" : "9px");
-  return [node, element("p", "quiet", caption)];
+// The classes and the words for `frames` frames from `first`, as they are now.
+function describeBlock(first, frames) {
+  const [usages] = countUsages(first, frames, 1), [usage = "not managed"] = usages.keys();
+  if (usages.size && usages.get(usage) < frames) return ["metadata", usages.has("free") ? "partly free" : "not free"];
+  const words = { "free": "free", "in transit": "in transit", "per-CPU list": "on a CPU's list", "not managed": "not managed" }[usage];
+  return [usage === "not managed" ? "metadata" : styleOf(usage), words ?? `allocated (${usage})`];
 }
 
-function ownState(frame) {
-  const { usage } = extentAt(frame);
-  const words = { "free": "free", "in transit": "in transit", "per-CPU list": "on a CPU's list" }[usage];
-  return [styleOf(usage), words ?? `allocated: ${usage}`];
-}
+const describeBuddy = (frame, order) => describeBlock(buddyOf(frame, order), 2 ** order);
 
-function splitLadder([frame, from, to], isNow) {
-  const mark = isNow ? " changed" : "";
-  const rungs = [rung(from, blockNode("whole past", frame, "was free; cut in half")), wholeFunnel()];
+// A free's merges are the very next steps of its CPU.
+const willMerge = () => nextOnThisCpu()?.kind === "page.merge";
+
+function splitPicture({ frame, from, to }) {
+  const levels = [level(from, blockBox(frame, ["whole past", "was free; cut in half"])), magnifier(frame, from, true)];
   for (let order = from - 1; order > to; order--) {
-    rungs.push(halves(frame, order, ["past", "cut in half again"], () => ["free" + mark, "stays free"]), funnel(frame, order));
+    levels.push(pairLevel(frame, order, ["past", "cut in half again"], ["free", "left free"]), magnifier(frame, order));
   }
-  const own = isNow ? ["free changed", "fits the request"] : [ownState(frame)[0] + " changed", ownState(frame)[1]];
-  rungs.push(halves(frame, to, own, () => ["free" + mark, "stays free"]));
-  return ["A split", ladder(rungs, "Read downwards. Each row magnifies the left half of the row above.")];
+  const [style, words] = describeBlock(frame, 2 ** to);
+  levels.push(pairLevel(frame, to, [`${style} moved`, words === "free" ? "will be taken" : words], ["free", "left free"]));
+  return ["A split", levelsPicture(levels, "Read downwards. Each row magnifies the block that was cut in the row above.")];
 }
 
-// Whether the block at `frame` could merge with a free buddy of `order`, and if not, why.
-function buddyState(frame, order, verdicts) {
-  const { frames, usage } = extentAt(frame);
-  if (usage === "free" && frames === 2 ** order) return ["free", `buddy is free${verdicts[0]}`];
-  const words = { "free": "partly in use", "per-CPU list": "on a CPU's list", "not managed": "partly reserved" }[usage];
-  return [usage === "not managed" ? "metadata" : styleOf(usage), `buddy is ${words ?? "in use"}${verdicts[1]}`];
+// A row with the block of `order` that holds `frame`, and its buddy if it has one.
+function topLevel(frame, order, [classes, words], verdict = "") {
+  if (order === TOP_ORDER) return level(order, blockBox(alignDown(frame, TOP_FRAMES), [`whole ${classes}`, `${words}; the largest order`]));
+  const [style, state] = describeBuddy(frame, order);
+  return pairLevel(frame, order, [classes, words], [style, `its buddy is ${state}${verdict}`]);
 }
 
-function topRung(frame, order, own, verdicts) {
-  return order === TOP_ORDER
-    ? rung(order, blockNode(`whole ${own[0]}`, alignDown(frame, TOP_FRAMES), `${own[1]}; the largest order`))
-    : halves(frame, order, own, other => buddyState(other, order, verdicts));
-}
-
-function mergeLadder(frame, from, to) {
-  const own = ["free changed", from === to ? "just freed" : "merged, and free"];
-  const rungs = [topRung(frame, to, own, [": merge next", ": no merge"])];
+// The block at `frame` was freed with order `from`, and has reached order `to` so far.
+function mergePicture(frame, from, to) {
+  const own = ["free moved", from === to ? "just freed" : "merged, and free"];
+  const levels = [topLevel(frame, to, own, willMerge() ? ": they merge next" : "")];
   for (let order = to - 1; order >= from; order--) {
-    rungs.push(order + 1 === TOP_ORDER ? wholeFunnel() : funnel(frame, order + 1),
-      halves(frame, order, ["past", order === from ? "the freed block" : "merged from below"], () => ["past", "its buddy, free too"]));
+    levels.push(magnifier(frame, order + 1, order + 1 === TOP_ORDER),
+      pairLevel(frame, order, ["past", order === from ? "the freed block" : "merged in the row below"], ["past", "its buddy, also free"]));
   }
-  return [from === to ? "Can it merge?" : "Merging",
-    ladder(rungs, from === to ? "" : "Read upwards. Each pair of free buddies became one block of the row above.")];
+  return from === to ? ["A freed block and its buddy", levelsPicture(levels)]
+    : ["Merging", levelsPicture(levels, "Read upwards. Each pair of free buddies became one block of the row above.")];
 }
 
-// The latest step of this CPU in this command, the current one included, that `wanted` accepts.
-function lastStep(wanted) {
-  const { cpu, command } = currentStep();
-  for (let index = position; index > data.commands[command].first; index--) {
-    if (data.steps[index].cpu === cpu && wanted(data.steps[index])) return data.steps[index];
-  }
-  return null;
-}
-
-// The close-up for a step of the page allocator: its title and contents.
+// The close-up for a step of the page allocator, if it is about particular frames: its title and contents.
 function buddyCloseup(step) {
-  const [frame, size] = step.numbers;
-  if (step.kind === "page.give" || step.kind === "page.merge") {
-    const given = lastStep(earlier => earlier.kind === "page.give") ?? step;
-    return mergeLadder(given.numbers[0], given.numbers[1], step.kind === "page.give" ? size : size + 1);
+  const { kind, event } = step;
+  if (kind === "page.give") return mergePicture(event.frame, event.order, event.order);
+  if (kind === "page.merge") {
+    const given = findOnThisCpu(position, -1, earlier => earlier.kind === "page.give") ?? step;
+    return mergePicture(given.event.frame, given.event.order, event.order + 1);
   }
-  const origin = lastStep(earlier => earlier.kind !== "page.take" && earlier.kind !== "page.allocated");
-  if (origin?.kind === "page.split" && origin.numbers[0] === frame) return splitLadder(origin.numbers, origin === step);
-
-  const [first, frames] = framesOf(step) ?? [];
+  if (kind === "page.split") return splitPicture(event);
+  const [first, frames] = framesOf(step) ?? [], order = Math.log2(frames);
   if (!frames) return null;
-  const order = Math.ceil(Math.log2(frames)), [style, words] = ownState(first);
-  return ["The block", ladder([topRung(first, order, [`${style} changed`, words], ["", ""])], "")];
+  const origin = findOnThisCpu(position, -1, earlier => earlier.kind !== "page.take" && earlier.kind !== "page.allocated");
+  if (origin?.kind === "page.split" && origin.event.frame === first && origin.event.to === order) return splitPicture(origin.event);
+
+  const [style, words] = describeBlock(first, frames);
+  return Number.isInteger(order) && order <= TOP_ORDER && first % frames === 0
+    ? ["The block", levelsPicture([topLevel(first, order, [`${style} moved`, words])])]
+    : ["A run of frames", [barPicture(`${count(frames, "frame")} from ${hex(first)}`, [part(`${style} moved`, frames * FRAME_BYTES, words)])]];
 }

@@ -1,106 +1,109 @@
-// Caches, from each CPU's magazines down to the slabs.
+// Caches: the table of all of them, and the close-up of one, from its users down to its slabs.
 
-const MOST_SLABS = 24, MOST_CPU_ROWS = 4;
+const MOST_GAUGES = 24, MOST_CPUS = 8;
 const CPU_MAGAZINES = hasNodes ? ["loaded", "previous", "remote"] : ["loaded", "previous"];
-const expanded = new Set();
 
-const marked = (classes, isChanged) => isChanged ? `${classes} changed` : classes;
+// The caches for which the reader has asked to see every slab's gauge.
+const expandedCaches = new Set();
 
 function slabsByPool() {
-  const pools = new Map();
-  for (const [frame, slab] of tables.slabs) {
-    if (!pools.has(slab.cache)) pools.set(slab.cache, []);
-    pools.get(slab.cache).push({ frame, ...slab });
-  }
+  const pools = Map.groupBy([...tables.slabs].map(([frame, slab]) => ({ frame, ...slab })), slab => slab.cache);
   pools.forEach(slabs => slabs.sort((a, b) => a.frame - b.frame));
   return pools;
 }
 
-// A gauge for each slab. Of many, those that changed come first and the rest wait behind a button.
-function slabGauges(name, slabs, label) {
-  const changed = changedIn("slabs"), key = `slabs of ${name}`;
-  const shown = slabs.length <= MOST_SLABS || expanded.has(name) ? slabs
-    : slabs.toSorted((a, b) => changed.has(b.frame) - changed.has(a.frame)).slice(0, MOST_SLABS);
+// A gauge for each slab. Of many, those that changed come first, and a button shows the rest.
+function slabGauges(name, slabs) {
+  const changed = changedIn("slabs"), isExpanded = expandedCaches.has(name);
+  const shown = slabs.length <= MOST_GAUGES || isExpanded ? slabs
+    : slabs.toSorted((a, b) => changed.has(b.frame) - changed.has(a.frame)).slice(0, MOST_GAUGES);
   const gauges = shown.map(slab => {
     const { frame, taken, objects } = slab;
-    const gauge = chooser(`${label(slab)}${taken}/${objects}`, { cache: name, slab: frame }, marked("gauge slab", changed.has(frame)));
+    const gauge = chooser(`${slabLetter(slab)} ${taken}/${objects}`, { cache: name, slab: frame }, marked("gauge slab", changed.has(frame)));
     gauge.title = `The slab at frame ${hex(frame)}`;
     return withShare(gauge, taken, objects);
   });
-  if (slabs.length > MOST_SLABS) {
-    const button = element("button", "", expanded.has(name) ? "fewer" : `all ${slabs.length}`);
-    button.dataset.key = key;
-    button.onclick = () => {
-      if (!expanded.delete(name)) expanded.add(name);
-      draw();
-      [...document.querySelectorAll("button")].findLast(other => other.dataset.key === key)?.focus();
-    };
-    gauges.push(button);
-  }
-  return element("div", "slabs", gauges);
-}
-
-// The close-up of a cache, at one of its steps or by choice: its title and contents.
-function cacheCloseup({ subject: name, kind = "", cpu }) {
-  const { bytes, rounds, pool } = tables.caches.get(name);
-  const slabs = slabsByPool().get(pool) ?? [], places = whereabouts(pool), objects = { places, moved: movedObjects(pool, places) };
-  const active = /slab|evacuate|moved|dropped/.test(kind) ? "slabs" : /defer|grace/.test(kind) ? "deferred" : /depot|unload/.test(kind) ? "depot" : kind && "magazines";
-  const layer = (id, title, about, ...contents) => element("div", id === active ? "layer active" : "layer",
-    element("h3", "", id === active ? `▶ ${title} ` : `${title} `, element("span", "quiet", about)), contents.flat());
-
-  const row = index => element("tr", index === cpu ? "here" : "",
-    element("th", "", `CPU ${index}${index === cpu ? " ◀" : ""}`, hasNodes ? element("small", "", `on node ${data.cpuNodes[index]}`) : null),
-    CPU_MAGAZINES.map(which => element("td", "", magazinePicture(`${which} ${index} 0 ${name}`, objects))));
-  const isShown = index => data.cpus <= MOST_CPU_ROWS || index === cpu
-    || CPU_MAGAZINES.some(which => tables.rounds.has(`${which} ${index} 0 ${name}`));
-  const cpus = range(data.cpus).filter(isShown).map(row), without = data.cpus - cpus.length;
-  const upper = [
-    layer("magazines", "Magazines", "free objects that a CPU takes without a lock",
-      without < data.cpus ? element("div", "cpus", element("table", "", headings("", CPU_MAGAZINES), cpus)) : null,
-      without ? element("p", "absent", `${count(without, without < data.cpus ? "other CPU" : "CPU")}: no magazine`) : null),
-    layer("depot", "Depot", "full magazines, shared by all CPUs",
-      NODES.map(node => depotPicture(name, node, objects)), emptyingPicture(name, objects)),
-  ];
-  const isDeferring = active === "deferred" || [...places.values()].some(({ style }) => style === "deferred");
-  const lower = layer("slabs", "Slabs", pool === name ? "where every object really lies" : `shared with ${pool}`,
-    !slabs.length ? element("span", "absent", "none") : slabPictures(name, slabs, objects));
-  const hasMagazines = rounds || /magazine|depot|remote|pop|push/.test(kind);
-  return [`Cache ${name}` + (bytes ? `: objects of ${count(bytes, "byte")}` : ""), [
-    describeMoves(objects),
-    layer("users", "In use", "", heapOfChips(objects, "used")),
-    isDeferring ? layer("deferred", "Deferred", "freed, but a reader may still be looking", heapOfChips(objects, "deferred")) : null,
-    ...hasMagazines ? upper : [], lower,
-    hasMagazines ? null : element("p", "quiet", "This one has no magazines: objects come straight from its slabs.")]];
-}
-
-// A cache's cells for each CPU and for the depot, summed over the nodes. A dash is no magazine at all.
-function magazineCells(name, magazines) {
-  const sum = (place, cpu) => {
-    const found = magazines.filter(it => it.place === place && (cpu === undefined || it.at === cpu));
-    return found.length ? found.reduce((objects, it) => objects + it.rounds.length, 0) : "–";
+  const toggle = () => {
+    if (!expandedCaches.delete(name)) expandedCaches.add(name);
+    draw();
   };
-  const changed = [...changedIn("rounds").keys()].map(parseMagazineKey).filter(it => it.cache === name);
-  const pairs = range(data.cpus).map(cpu => {
-    const words = CPU_MAGAZINES.map(which => sum(which, cpu));
-    return element("td", marked("rounds", changed.some(it => CPU_MAGAZINES.includes(it.place) && it.at === cpu)),
-      words.every(word => word === "–") ? element("span", "absent", "none") : words.join(" + "));
+  return element("div", "row tight", gauges,
+    slabs.length > MOST_GAUGES ? button(`slabs of ${name}`, "link", isExpanded ? "show fewer" : `show all ${slabs.length}`, toggle) : null);
+}
+
+// The CPUs that have a magazine of the cache, or had one before this step.
+function cpusWithMagazines(name) {
+  const changed = changedIn("magazines");
+  return range(data.cpus).filter(cpu => CPU_MAGAZINES.map(place => cpuMagazineKey(name, place, cpu))
+    .some(key => tables.magazines.has(key) || changed.has(key)));
+}
+
+// A row for each CPU that has a magazine, and for `activeCpu`.
+function cpuRows(name, activeCpu, objects) {
+  const owners = cpusWithMagazines(name).filter(cpu => cpu !== activeCpu);
+  const shown = [...activeCpu === undefined ? [] : [activeCpu], ...owners].slice(0, MOST_CPUS).sort((a, b) => a - b);
+  const hidden = owners.filter(cpu => !shown.includes(cpu)).length, without = data.cpus - shown.length - hidden;
+  return [
+    shown.map(cpu => element("div", "row", element("b", "", `${cpuName(cpu)}${cpu === activeCpu ? " ◀" : ""}`),
+      CPU_MAGAZINES.map(place => element("span", "", `${place} `, magazinePicture(cpuMagazineKey(name, place, cpu), objects))))),
+    hidden ? element("p", "absent", `Not drawn: the magazines of ${count(hidden, "more CPU")}.`) : null,
+    without ? element("p", "absent", shown.length ? `${count(without, "other CPU")}: no magazine` : "No CPU has a magazine.") : null,
+  ];
+}
+
+// The layer of a cache in which a step of this `kind` happens.
+function layerOf(kind) {
+  return /slab|evacuate|moved|dropped/.test(kind) ? "slabs" : /defer|grace/.test(kind) ? "deferred" : /depot|unload/.test(kind) ? "depot" : "magazines";
+}
+
+// The close-up of a cache: its title and contents. The slab at `chosenSlab` is drawn first.
+function cacheCloseup(name, chosenSlab) {
+  if (!tables.caches.has(name)) return [`Cache ${name}`, [element("p", "absent", "This cache does not exist at this step.")]];
+  const { bytes, rounds, pool } = tables.caches.get(name), step = currentStep();
+  const isOwnStep = step.kind.startsWith("cache.") && [name, pool].includes(step.event.subject), active = isOwnStep && layerOf(step.kind);
+  const slabs = slabsByPool().get(pool) ?? [], places = objectPlaces(pool), objects = { places, moved: movedObjects(pool, places) };
+  const layer = (id, title, about, ...contents) => element("div", id === active ? "layer active" : "layer",
+    element("h3", "", id === active ? `▶ ${title} ` : `${title} `, element("span", "quiet", about)), contents);
+  const hasAny = style => [...places.values()].some(place => place.style === style);
+  const hasMagazines = rounds > 0 || active === "magazines" || active === "depot";
+  return [`Cache ${name}` + (bytes ? `: objects of ${bytesOf(bytes)}` : ""), [
+    describeMoves(objects),
+    layer("users", "In use", "", chipsWithStyle(objects, "used")),
+    active === "deferred" || hasAny("deferred")
+      ? layer("deferred", "Deferred", "freed, but kept until every reader has finished", chipsWithStyle(objects, "deferred")) : null,
+    hasMagazines ? [
+      layer("magazines", "Magazines", "free objects that a CPU takes without a lock", cpuRows(name, isOwnStep ? step.cpu : undefined, objects)),
+      layer("depot", "Depot", "magazines that the CPUs share", depotRows(name, objects)),
+    ] : element("p", "summary quiet", "This cache has no magazines, so objects come straight from its slabs."),
+    hasAny("returning") ? layer("returning", "Returning", "on the way back to their slabs", chipsWithStyle(objects, "returning")) : null,
+    layer("slabs", "Slabs", pool === name ? "the memory that holds the objects" : `shared with ${pool}`,
+      slabs.length ? slabPictures(name, slabs, chosenSlab, objects) : absent("none")),
+  ]];
+}
+
+// How many objects are in each CPU's magazines and in the depots. A dash stands for no magazine.
+function magazineCounts(name) {
+  const changed = changedIn("magazines");
+  const cpus = cpusWithMagazines(name).map(cpu => {
+    const keys = CPU_MAGAZINES.map(place => cpuMagazineKey(name, place, cpu));
+    const counts = keys.map(key => tables.magazines.get(key)?.rounds.length ?? "–");
+    return element("span", marked("", keys.some(key => changed.has(key))), `CPU ${cpu}: ${counts.join(" + ")}`);
   });
-  const racked = magazines.filter(it => it.place === "depot").length;
-  return [...pairs, element("td", marked("rounds", changed.some(it => it.place === "depot")), `${racked ? sum("depot") : 0} in ${racked}`)];
+  const isInDepot = magazine => magazine.cache === name && magazine.place === "depot";
+  const inDepots = [...tables.magazines.values()].filter(isInDepot).flatMap(magazine => magazine.rounds).length;
+  const isChanged = [...changed.keys()].map(parseMagazineKey).some(isInDepot);
+  return [cpus, inDepots || isChanged ? element("span", marked("", isChanged), `depot: ${inDepots}`) : null];
 }
 
 function drawCaches() {
-  const pools = slabsByPool(), magazines = Map.groupBy(tables.rounds.values(), it => it.cache);
+  const pools = slabsByPool();
   const caches = [...tables.caches].sort(([a], [b]) => a.localeCompare(b, "en", { numeric: true }));
-  const isIdle = ([, { pool }]) => !pools.has(pool);
-  const rows = caches.filter(cache => !isIdle(cache)).map(([name, { bytes, rounds, pool }]) => element("tr", "",
-    element("th", "", chooser(name, { cache: name })),
-    element("td", "", bytes ? size(bytes) : "?"),
-    !rounds ? range(data.cpus + 1).map(() => element("td", "")) : magazineCells(name, magazines.get(name) ?? []),
-    element("td", "", pool === name ? slabGauges(name, pools.get(pool), () => "") : `shares those of ${pool}`)));
-  const heading = (title, detail) => element("span", "", title, element("small", "", detail));
-  fill("caches", headings("Cache", "Object", range(data.cpus).map(cpu => heading(cpuName(cpu), CPU_MAGAZINES.join(" + "))),
-    heading("Depot", "objects in magazines"), heading("Slabs", "objects out, of all that fit")), rows);
-  const idle = caches.filter(isIdle).map(([name]) => name);
-  fill("idle-caches", idle.length ? `With no slabs at present: ${idle.join(", ")}.` : "");
+  const { withSlabs = [], idle = [] } = Object.groupBy(caches, ([, { pool }]) => pools.has(pool) ? "withSlabs" : "idle");
+  fill("caches", withSlabs.map(([name, { bytes, pool }]) => element("li", "",
+    element("div", "", chooser(name, { cache: name }), bytes ? ` ${size(bytes)}` : null),
+    element("div", "row", magazineCounts(name)),
+    pool === name ? slabGauges(name, pools.get(pool)) : element("div", "", `shares the slabs of ${pool}`))));
+  fill("idle-caches", idle.length ? `These caches have no slab at this step: ${idle.map(([name]) => name).join(", ")}.` : "");
 }
+
+fill("caches-key", `the objects in each CPU's magazines (${CPU_MAGAZINES.join(" + ")}), and how many have been taken from each slab`);

@@ -5,10 +5,10 @@ const MEMORY = ["All", 0, data.ram.at(-1)[1]];
 const view = { start: 0, cellFrames: 1, cursor: 0, cells: [], nodes: [] };
 
 const cellFramesFor = frames => 2 ** Math.max(0, Math.ceil(Math.log2(frames / CELLS)));
-const widest = cellFramesFor(MEMORY[2]);
+const MOST_CELL_FRAMES = cellFramesFor(MEMORY[2]);
 
 function look(frame, cellFrames) {
-  view.cellFrames = Math.min(Math.max(cellFrames, 1), widest);
+  view.cellFrames = Math.min(Math.max(cellFrames, 1), MOST_CELL_FRAMES);
   view.start = alignDown(frame, view.cellFrames * CELLS);
   view.cursor = frame;
 }
@@ -22,54 +22,57 @@ function lookAtZone([, first, end]) {
 
 // The frames that hold `bytes` from `address`, if that is in RAM.
 function framesAt(address, bytes) {
-  const first = Math.floor(address / FRAME_BYTES);
+  const first = frameOf(address);
   return first < MEMORY[2] ? [first, Math.ceil((address + bytes) / FRAME_BYTES) - first] : null;
 }
 
-// The first frame and length of what `step` is about, if it is about frames.
-function framesOf({ kind, numbers }) {
-  if (!numbers) return null;
-  const [frame, size] = numbers;
-  if (/^page\.(split|steal|take|give|list-take|list-give)$/.test(kind)) return [frame, 2 ** size];
-  if (kind === "page.merge") return [alignDown(frame, 2 ** (size + 1)), 2 ** (size + 1)];
-  if (kind === "page.online") return [frame, TOP_FRAMES];
-  if (kind === "page.allocated" || kind === "page.freed") return [frame, size];
-  if (/^compact\.vacat/.test(kind)) return [frame, 2 ** size];
-  if (/^(compact\.|space\.(zeroed|copied|reused))/.test(kind)) return [frame, 1];
-  if (/^cache\.(moved|not-moved|dropped)$/.test(kind)) return framesAt(numbers[0], 1);
-  if (/^cache\.(pop|push|defer)/.test(kind)) return framesAt(numbers[1], 1);
-  if (kind === "arena.alloc" || kind.startsWith("medium.")) return framesAt(numbers[0], numbers[1]);
-  return /^cache\.(new-slab|slab-|evacuate)/.test(kind) ? [frame, extentAt(frame).frames] : null;
-}
-
-// The frames of the current step. A magazine's are those of its next object, and an arena's its chunk.
-function currentFrames() {
-  const step = currentStep(), task = chosen.arena ?? (step.kind.startsWith("arena.") && step.task);
-  if (chosen.cache !== undefined) {
-    const slab = chosen.slab ?? slabsByPool().get(tables.caches.get(chosen.cache).pool)?.[0].frame;
-    return slab === undefined ? null : [slab, extentAt(slab).frames];
+// The first of the frames that the event of `step` names, and their number.
+function framesOf({ kind, event }) {
+  if (!event) return null;
+  if (kind === "page.split") return [event.frame, 2 ** event.from];
+  if (kind === "page.merge") return [alignDown(event.frame, 2 ** (event.order + 1)), 2 ** (event.order + 1)];
+  if (kind === "space.copied") return [event.to, 1];
+  if (kind === "compact.moved") return [event.from, 1];
+  if (event.frame === undefined) {
+    const address = event.object ?? event.old ?? event.address;
+    return address === undefined ? null : framesAt(address, event.bytes ?? 1);
   }
-  const chunk = tables.arenas.get(task)?.chunks[0];
-  const magazine = [...changedIn("rounds")].flatMap(([key, old]) => [tables.rounds.get(key), old]).find(it => it?.rounds.length);
-  const [mapped] = step.kind === "space.cloned" ? changedIn("mapped").keys() : [], [aside] = step.numbers ? changedIn("aside").keys() : [];
-  return !chosen.arena && framesOf(step) || mapped && [mapped, 1] || aside && framesAt(aside, 1) || chunk && framesAt(chunk.address, chunk.bytes)
-    || step.numbers && magazine && framesAt(magazine.rounds.at(-1), 1) || null;
+  if (event.order !== undefined) return [event.frame, 2 ** event.order];
+  return [event.frame, kind.startsWith("cache.") ? extentAt(event.frame).frames : event.frames ?? 1];
 }
 
-// For a step with no frames of its own, those that its command comes to next, or else came to last.
+// The frames of the current step. If its event names none, they are those of something that it changed.
+function currentFrames() {
+  const step = currentStep();
+  if (!step.event) return null;
+  const [mapped] = changedIn("mapped").keys(), [pending] = changedIn("pending").keys();
+  const [chunk] = step.kind.startsWith("arena.") ? arenaOf(step.task).chunks : [];
+  const magazine = [...changedIn("magazines")].flatMap(([key, old]) => [tables.magazines.get(key), old]).find(it => it?.rounds.length);
+  return framesOf(step) || mapped && [mapped, 1] || pending && framesAt(pending, 1) || chunk && framesAt(chunk.address, chunk.bytes)
+    || magazine && framesAt(magazine.rounds.at(-1), 1) || null;
+}
+
+// For a step with no frames of its own, those of its command's next step that has some, or else of its last.
 function nearbyFrames() {
-  const { first, last } = data.commands[currentStep().command] ?? { first: 0, last: 0 };
+  const { first, last } = currentCommand() ?? { first: 0, last: 0 };
   return framesOf(data.steps.slice(position, last).find(framesOf) ?? data.steps.slice(first, position).findLast(framesOf) ?? {});
 }
 
-// Brings the step's frames into view, holding still if they can be seen well enough already.
-function followStep() {
-  if (position === 0 && byId("follow").checked) return lookAtZone(MEMORY);
-  const [first, frames] = currentFrames() ?? nearbyFrames() ?? [];
-  if (!frames || !byId("follow").checked) return;
+// Moves the map to a run of frames, unless they can be seen well enough already.
+function bringIntoView(run) {
+  const [first, frames] = run ?? [];
+  if (!frames) return;
   const inView = view.start <= first && first + frames <= view.start + view.cellFrames * CELLS;
   if (!inView || view.cellFrames > Math.min(frames, 2)) look(first, cellFramesFor(frames));
   view.cursor = first;
+}
+
+// While compaction empties a block, the map stays on that block.
+function followStep() {
+  if (!byId("follow").checked) return;
+  if (position === 0) return lookAtZone(MEMORY);
+  const evacuation = currentEvacuation();
+  bringIntoView(evacuation ? [evacuation.frame, 2 ** evacuation.order] : currentFrames() ?? nearbyFrames());
 }
 
 // For each cell, the extent that fills it, if one does and is large enough to be worth outlining.
@@ -112,14 +115,16 @@ function outline(index, blocks, lit) {
 function drawCell(usages, first, block) {
   const total = [...usages.values()].reduce((sum, frames) => sum + frames, 0);
   const used = total - (usages.get("free") ?? 0);
-  // Whatever is in use outranks free memory, or a few frames in a large cell would be invisible.
+  // A cell shows what is in use in preference to free memory, or a few frames in a large cell would be invisible.
   const owners = [...usages].filter(([usage]) => usage !== "free").sort((a, b) => b[1] - a[1]);
   const usage = owners[0]?.[0] ?? (total ? "free" : "not managed");
   const node = element("div", `cell ${styleOf(usage)}`, letterOf(usage));
   if (used && used < total) withShare(node, Math.max(used, total / 3), total).classList.add("part");
   if (usage === "free" && block && first === Math.max(block.first, view.start)) {
-    const order = Math.log2(block.frames), isRoomy = block.frames >= 8 * view.cellFrames;
-    node.append(element("b", isRoomy ? "roomy" : "", isRoomy ? `free, order ${order}` : String(order)));
+    const order = String(Math.log2(block.frames));
+    const cellsInRow = Math.min((block.first + block.frames - first) / view.cellFrames, COLUMNS - (first - view.start) / view.cellFrames % COLUMNS);
+    if (cellsInRow >= 8) node.append(element("b", "long", `order ${order}`));
+    else if (cellsInRow >= order.length) node.append(element("b", "", order));
   }
   node.onmousemove = () => pointAt(first);
   node.onclick = () => { view.cursor = first; zoom(1 / 8); };
@@ -128,7 +133,7 @@ function drawCell(usages, first, block) {
 
 function drawMap() {
   const { start, cellFrames } = view;
-  view.cells = census(start, cellFrames, CELLS);
+  view.cells = countUsages(start, cellFrames, CELLS);
   const blocks = blocksInView(), lit = litCells();
   view.nodes = view.cells.map((usages, index) => {
     const node = drawCell(usages, start + index * cellFrames, blocks[index]);
@@ -150,14 +155,13 @@ const nodeSpans = !hasNodes ? [] : NODES.map(node => {
 });
 
 const zoneButtons = [MEMORY, ...data.zones, ...nodeSpans].map(zone => {
-  const button = element("button", "");
-  button.onclick = () => { lookAtZone(zone); drawMap(); };
-  return [zone, button];
+  const show = () => { lookAtZone(zone); drawMap(); };
+  return [zone, button(zone[0], "", null, show)];
 });
 
 function drawZones() {
   for (const [[name, first, end, runs = [[first, end]]], button] of zoneButtons) {
-    const counts = Map.groupBy(runs.flatMap(([from, to]) => [...census(from, to - from, 1)[0]]), ([usage]) => usage);
+    const counts = Map.groupBy(runs.flatMap(([from, to]) => [...countUsages(from, to - from, 1)[0]]), ([usage]) => usage);
     const usages = [...counts].map(([usage, each]) => [usage, each.reduce((sum, [, frames]) => sum + frames, 0)]);
     const parts = usages.map(([usage, frames]) => {
       const part = element("i", styleOf(usage));
@@ -171,17 +175,17 @@ function drawZones() {
 }
 
 const describeUsages = usages =>
-  [...usages].map(([usage, frames]) => `${frames.toLocaleString("en")} ${usage}`).join(", ") || "not managed";
+  [...usages].map(([usage, frames]) => `${number(frames)} ${usage}`).join(", ") || "not managed";
 
 function describeFrame(frame) {
   const { first, frames, usage } = extentAt(frame);
   const slab = tables.slabs.get(first);
-  if (usage === "not managed") return "not managed: a hole, the firmware's, or taken at boot";
+  if (usage === "not managed") return "not managed: it is a hole, or belongs to the firmware, or was taken at boot";
   if (usage === "free") return `in the free order ${Math.log2(frames)} block at ${hex(first)}`;
   const pages = tables.mapped.get(first);
-  if (pages) return `page ${hex(pages[0][1])} of space ${pages.slice(0, 6).map(([space]) => space).join(", ")}${pages.length > 6 ? " …" : ""}`;
+  if (pages) return `page ${hex(pages[0][1])} of ${spacesMapping(first)}`;
   return `${usage}, ${count(frames, "frame")} from ${hex(first)}`
-    + (slab ? `; slab ${slabLetter({ frame: first, ...slab })} of ${slab.cache}, ${slab.taken} of ${slab.objects} objects out` : "");
+    + (slab ? `; slab ${slabLetter({ frame: first, ...slab })} of ${slab.cache}, ${slab.taken} of ${slab.objects} objects taken` : "");
 }
 
 function pointAt(frame) {
@@ -190,7 +194,7 @@ function pointAt(frame) {
   view.cursor = frame;
   view.nodes.forEach((node, other) => node.classList.toggle("cursor", other === index));
   for (const [zone, button] of zoneButtons) {
-    const whole = view.cellFrames === widest && view.start === 0;
+    const whole = view.cellFrames === MOST_CELL_FRAMES && view.start === 0;
     button.setAttribute("aria-pressed", whole ? zone === MEMORY : zone !== MEMORY && (zone[3] ?? [zone.slice(1)]).some(([from, to]) => from <= frame && frame < to));
   }
   const node = hasNodes && nodeOf(first) !== undefined ? `, on node ${nodeOf(first)}` : "";
@@ -199,7 +203,7 @@ function pointAt(frame) {
 }
 
 function zoom(factor) {
-  // Zooming in heads for the cell's first frame in use, which is what its letter promised.
+  // Zooming in goes to the cell's first frame in use, since its letter stands for a frame in use.
   const cell = alignDown(view.cursor, view.cellFrames);
   const isUsed = frame => !["free", "not managed"].includes(extentAt(frame).usage);
   if (factor < 1 && !isUsed(view.cursor)) {
@@ -229,8 +233,9 @@ const MAP_KEYS = new Map([
 byId("zoom-in").onclick = () => zoom(1 / 2);
 byId("zoom-out").onclick = () => zoom(2);
 fill("zones", zoneButtons.map(([, button]) => button));
+const hasSpaces = data.steps.some(step => step.changes.some(([table]) => table === "mapped"));
 fill("legend",
-  [...OWNERS].filter(([usage]) => everHas("mapped") || !usage.endsWith(" page")).map(([usage, [style, letter]]) => usage === "free"
+  [...OWNERS].filter(([usage]) => hasSpaces || !usage.endsWith(" page")).map(([usage, [style, letter]]) => usage === "free"
     ? element("li", "", element("b", style, "3"), "free, with its order")
     : element("li", "", element("b", style, letter), usage)),
   element("li", "", element("b", "lit"), "this step"));

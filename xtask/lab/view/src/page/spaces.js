@@ -1,6 +1,6 @@
-// Address spaces, their shared frames, and compaction moving those.
+// Address spaces with their shared frames, and compaction, which moves those frames.
 
-const MOST_PAGES = 8, MOST_SPACES = 4;
+const MOST_PAGES = 8, MOST_FRAMES_OF_A_PAGE = 8, MOST_NAMED_SPACES = 12;
 
 // The frame of each page of each space.
 function pageTables() {
@@ -11,55 +11,68 @@ function pageTables() {
   return spaces;
 }
 
-function frameChip(frame, isChanged) {
-  const sharers = tables.mapped.get(frame).length;
-  return element("span", `frame ${styleOf(ownerOf(frame, "pages"))}${isChanged ? " moved" : ""}`,
-    element("code", "", hex(frame)), sharers > 1 ? ` shared by ${sharers}` : null);
+// The spaces that map `frame`, in words.
+function spacesMapping(frame) {
+  const spaces = (tables.mapped.get(frame) ?? []).map(([space]) => String(space));
+  const names = spaces.length > MOST_NAMED_SPACES ? [...spaces.slice(0, MOST_NAMED_SPACES), `${spaces.length - MOST_NAMED_SPACES} more`] : spaces;
+  return spaces.length ? `space${spaces.length > 1 ? "s" : ""} ${listOf(names)}` : "no space";
 }
 
-// The pages around `address`, in `space` and in others that have a frame there.
+// The pages of `space` around `address`. Each has every frame that some space maps at that page.
 function spacesCloseup(space, address) {
-  const spaces = pageTables(), changed = changedIn("mapped");
-  const own = [...(spaces.get(space) ?? new Map()).keys()].sort((a, b) => a - b);
+  const spaces = pageTables(), changed = changedIn("mapped"), ownFrames = spaces.get(space) ?? new Map();
+  const own = [...new Set([...ownFrames.keys(), ...address === undefined ? [] : [address]])].sort((a, b) => a - b);
   const from = Math.max(0, Math.min(own.indexOf(address) - 2, own.length - MOST_PAGES)), pages = own.slice(from, from + MOST_PAGES);
-  const others = [...spaces.keys()].filter(other => other !== space && pages.some(page => spaces.get(other).has(page)));
-  const shown = [space, ...others.slice(0, MOST_SPACES - 1)].sort((a, b) => a - b);
-  const rows = pages.map(page => element("tr", "", element("th", "", element("code", "", hex(page)), page === address ? " ◀" : null),
-    shown.map(each => spaces.get(each)?.get(page)).map(frame =>
-      element("td", "", frame === undefined ? element("span", "absent", "no frame") : frameChip(frame, changed.has(frame))))));
-  return ["Address spaces: the frame behind each page", [
-    element("table", "roomy", headings("Page", shown.map(each => `Space ${each}`)), rows),
-    element("p", "quiet", `Space ${space} has ${count(own.length, "page")} with a frame. A shared frame is read-only, so that a write faults and takes a copy.`)]];
+  const frameBox = frame => element("span", `frame ${styleOf(ownerOf(frame, "pages"))}${changed.has(frame) ? " moved" : ""}`,
+    element("code", "", hex(frame)), ` in ${spacesMapping(frame)}`);
+  const rows = pages.map(page => {
+    const frames = [...new Set([...spaces].sort(([a], [b]) => a - b).map(([, table]) => table.get(page)))].filter(frame => frame !== undefined);
+    if (frames.length > MOST_FRAMES_OF_A_PAGE) frames.sort((a, b) => changed.has(b) - changed.has(a));
+    return element("tr", "", element("th", "", element("code", "", hex(page)), page === address ? " ◀" : null),
+      element("td", "", element("div", "row", firstOf(frames, MOST_FRAMES_OF_A_PAGE, frameBox))));
+  });
+  const leftOut = own.length > pages.length ? ` Not drawn: ${number(own.length - pages.length)} of them.` : "";
+  return ["Address spaces: the frames behind each page", [
+    element("table", "pages-table", headings("Page", "Frames"), rows),
+    element("p", "quiet", `Space ${space} has ${count(ownFrames.size, "page")} with a frame.${leftOut} `
+      + "A shared frame is read-only, so that a write faults and makes a copy.")]];
 }
 
-// The frames of a block, one cell each, with `marked` outlined.
-function blockGrid(title, first, frames, marked) {
-  const cells = census(first, 1, frames).map((usages, index) => {
-    const [usage = "not managed"] = usages.keys();
-    const node = element("i", `${styleOf(usage)}${first + index === marked ? " moved" : ""}`);
+// Each block that compaction tried to empty: its first and last steps, and the steps that moved a frame.
+const evacuations = [];
+data.steps.forEach(({ kind, event, command }, index) => {
+  if (kind === "compact.begins") evacuations.push({ ...event, first: index, last: data.commands[command].last - 1, moves: [] });
+  const latest = evacuations.at(-1);
+  if (kind === "compact.moved") latest?.moves.push(index);
+  if (kind === "compact.ends" && latest) latest.last = index;
+});
+
+const currentEvacuation = () => evacuations.findLast(({ first, last }) => first <= position && position <= last);
+
+// The frames of a block, one cell each, and the usages that they have. The step's own frames are outlined.
+function blockGrid(title, first, frames) {
+  const { kind, event } = currentStep(), [start, length] = framesOf(currentStep()) ?? [0, 0];
+  const isInStep = frame => kind === "compact.moved" ? frame === event.from || frame === event.to
+    : !/^compact\.(begins|ends)$/.test(kind) && start <= frame && frame < start + length;
+  const usages = countUsages(first, 1, frames).map(cell => [...cell.keys()][0] ?? "not managed");
+  const cells = usages.map((usage, index) => {
+    const node = element("i", `${styleOf(usage)}${isInStep(first + index) ? " moved" : ""}`);
     node.title = `${hex(first + index)}: ${usage}`;
     return node;
   });
-  return element("div", "", element("h3", "", title), element("div", "grid", cells));
+  return { usages, picture: [element("h3", "", title), element("div", "grid", cells)] };
 }
 
-// The block that this step's task is emptying, if it is in the middle of that.
-function vacating() {
-  const { command, task } = currentStep();
-  const latest = data.steps.slice(data.commands[command].first, position + 1)
-    .findLast(step => step.task === task && /^compact\.vacat/.test(step.kind));
-  return latest?.kind === "compact.vacating" || latest === currentStep() ? latest : null;
-}
-
-function compactionCloseup(step) {
-  const [first, order] = (vacating() ?? { numbers: [step.numbers[0], 0] }).numbers, frames = 2 ** order;
-  const left = range(frames).filter(index => tables.mapped.has(first + index)).length;
-  const [from, to] = step.kind === "compact.moved" ? step.numbers : [framesOf(step)?.[0]];
-  const target = to ?? (from < first || from >= first + frames ? from : undefined);
-  return ["Compaction", [
-    blockGrid(`The ${blockSize(order)} at ${hex(first)}: ${count(left, "frame")} still to move`, first, frames, from),
-    target === undefined ? null : blockGrid(`The pageblock at ${hex(alignDown(target, PAGEBLOCK_FRAMES))}, whose holes they fill`,
-      alignDown(target, PAGEBLOCK_FRAMES), PAGEBLOCK_FRAMES, target),
-    element("p", "key", [["space-page", "a space's page"], ["shared-page", "shared"], ["pages", "held by compaction"], ["free", "free"]]
-      .map(([style, words]) => element("span", "", element("i", `chip swatch ${style}`), words)))]];
+// The same two grids serve every step of one evacuation: the block, and the pageblock of the next move.
+function compactionCloseup({ frame, order, frames, moves }) {
+  const moved = moves.filter(index => index <= position).length;
+  const grids = [blockGrid(`The ${sizeOfOrder(order)} at ${hex(frame)}: ${number(moved)} of ${count(frames, "frame")} moved`, frame, 2 ** order)];
+  if (moves.length) {
+    const target = alignDown(data.steps[moves.find(index => index >= position) ?? moves.at(-1)].event.to, PAGEBLOCK_FRAMES);
+    grids.push(blockGrid(`The pageblock at ${hex(target)}, which they move to`, target, PAGEBLOCK_FRAMES));
+  }
+  const usages = new Set(grids.flatMap(grid => grid.usages));
+  return ["Compaction", [grids.map(grid => grid.picture),
+    keyOf([...OWNERS.keys()].filter(usage => usages.has(usage)).map(usage => [`swatch ${styleOf(usage)}`, usage])),
+    element("p", "quiet", "Compaction allocates the block's free frames and the frames that it copies to, so those count as pages.")]];
 }

@@ -1,53 +1,40 @@
-// The guest's state at the chosen step, and helpers that every panel uses.
+// The guest's state at the current step, and questions about it.
 "use strict";
 
 const data = JSON.parse(document.getElementById("data").textContent);
-const FRAME_BYTES = 4096, TOP_ORDER = 10, TOP_FRAMES = 1024, PAGEBLOCK_FRAMES = 512;
+const FRAME_BYTES = 4096, TOP_ORDER = 10, TOP_FRAMES = 1024, PAGEBLOCK_ORDER = 9, PAGEBLOCK_FRAMES = 512;
 
-// Each usage's style and letter.
-const OWNERS = new Map([
-  ["free", ["free", ""]], ["per-CPU list", ["cpu-list", "c"]], ["in transit", ["moving", "»"]],
-  ["pages", ["pages", "P"]], ["space page", ["space-page", "U"]], ["shared page", ["shared-page", "&"]],
-  ["slab", ["slab", "S"]], ["heap", ["heap", "H"]],
-  ["vmalloc", ["vmalloc", "V"]], ["arena", ["arena", "A"]], ["page table", ["page-table", "T"]],
-  ["metadata", ["metadata", "M"]], ["set aside", ["set-aside", "X"]], ["not managed", ["hole", ""]],
-]);
-const styleOf = usage => (OWNERS.get(usage) ?? ["metadata"])[0];
-const letterOf = usage => (OWNERS.get(usage) ?? ["", "?"])[1];
-
-const tables = {
-  extents: new Map(), pageblocks: new Map(), slabs: new Map(), caches: new Map(),
-  tasks: new Map(), slots: new Map(), rounds: new Map(), arenas: new Map(), aside: new Map(), mapped: new Map(),
-};
+const tables = Object.fromEntries(
+  ["extents", "pageblocks", "offline", "slabs", "slots", "caches", "magazines", "pending", "tasks", "arenas", "mapped"]
+    .map(name => [name, new Map()]));
 let position = -1;
-// What the reader has asked to see close up, until the next step: a cache, with a slab, or an arena.
-let chosen = {};
 
 function parseMagazineKey(key) {
   const [, place, at, node, cache] = key.match(/^(\w+) (\d+) (\d+) (.*)$/s);
   return { place, at: Number(at), node: Number(node), cache };
 }
 
-function put(table, key, row) {
-  if (table === "rounds" && row) row = { ...row, ...parseMagazineKey(key) };
+const cpuMagazineKey = (cache, place, cpu) => `${place} ${cpu} 0 ${cache}`;
+
+function setRow(table, key, row) {
+  if (table === "magazines" && row) row = { ...row, ...parseMagazineKey(key) };
   if (row === null) tables[table].delete(key); else tables[table].set(key, row);
 }
 
 function moveTo(target) {
   while (position < target) {
-    for (const [table, key, , row] of data.steps[++position].changes) put(table, key, row);
+    for (const [table, key, , row] of data.steps[++position].changes) setRow(table, key, row);
   }
   while (position > target) {
-    for (const [table, key, old] of data.steps[position--].changes) put(table, key, old);
+    for (const [table, key, old] of data.steps[position--].changes) setRow(table, key, old);
   }
 }
 
 const currentStep = () => data.steps[position];
+const currentCommand = () => data.commands[currentStep().command];
 
-const usedTables = new Set(data.steps.flatMap(step => step.changes.map(([table]) => table)));
-const everHas = table => usedTables.has(table);
-
-function atPreviousStep(look) {
+// Returns what `look` finds in the state before the current step.
+function beforeStep(look) {
   const here = position;
   moveTo(Math.max(here - 1, 0));
   const seen = look();
@@ -61,13 +48,26 @@ function changedIn(table) {
   return new Map(changes.filter(change => change[0] === table).map(([, key, old]) => [key, old]));
 }
 
+// The nearest step of the current one's CPU and command that `isWanted`, looking from `start` in `direction`.
+function findOnThisCpu(start, direction, isWanted = () => true) {
+  const { first, last } = currentCommand();
+  for (let index = start; index > first && index < last; index += direction) {
+    if (data.steps[index].cpu === currentStep().cpu && isWanted(data.steps[index])) return data.steps[index];
+  }
+  return null;
+}
+
+const previousOnThisCpu = () => findOnThisCpu(position - 1, -1);
+const nextOnThisCpu = () => findOnThisCpu(position + 1, 1);
+
 const alignDown = (frame, frames) => frame - frame % frames;
+const frameOf = address => Math.floor(address / FRAME_BYTES);
 
 // The nodes that have memory.
 const NODES = [...new Set(data.ram.map(([, , node]) => node))].sort((a, b) => a - b);
 const hasNodes = new Set([...NODES, ...data.cpuNodes]).size > 1;
 const nodeOf = frame => data.ram.find(([first, end]) => first <= frame && frame < end)?.[2];
-const cpuName = cpu => `CPU ${cpu}${hasNodes ? ` (node ${data.cpuNodes[cpu]})` : ""}`;
+const zoneOf = frame => data.zones.find(([, first, end]) => first <= frame && frame < end)?.[0];
 
 // To the page allocator, a frame of an address space is a page like any other.
 function ownerOf(frame, usage) {
@@ -81,13 +81,15 @@ function extentAt(frame) {
     const row = tables.extents.get(first);
     if (row && first + row.frames > frame) return { first, frames: row.frames, usage: ownerOf(first, row.usage) };
   }
-  return data.ram.some(([first, end]) => first <= frame && frame < end)
-    ? { first: alignDown(frame, TOP_FRAMES), frames: TOP_FRAMES, usage: "free" }
-    : { first: frame, frames: 1, usage: "not managed" };
+  for (const [first, { frames, usage }] of tables.extents) {
+    if (first <= frame && frame < first + frames) return { first, frames, usage };
+  }
+  return nodeOf(frame) === undefined ? { first: frame, frames: 1, usage: "not managed" }
+    : { first: alignDown(frame, TOP_FRAMES), frames: TOP_FRAMES, usage: "free" };
 }
 
-// For each of `count` cells of `size` frames from `start`, the frames that each usage has there.
-function census(start, size, count) {
+// For each of `count` cells of `size` frames from `start`, how many frames each usage has there.
+function countUsages(start, size, count) {
   const cells = Array.from({ length: count }, () => new Map());
   const add = (first, end, usage, sign) => {
     const from = Math.max(0, Math.floor((first - start) / size));
@@ -100,49 +102,9 @@ function census(start, size, count) {
   };
   for (const [first, end] of data.ram) add(first, end, "free", 1);
   for (const [first, { frames, usage }] of tables.extents) {
-    if (usage === "free") continue;
-    if (first >= start + size * count || first + frames <= start) continue;
+    if (usage === "free" || first >= start + size * count || first + frames <= start) continue;
     add(first, first + frames, ownerOf(first, usage), 1);
     add(first, first + frames, "free", -1);
   }
   return cells;
 }
-
-// The only way that elements are made. Strings become text nodes, so no name can be markup.
-function element(tag, classes, ...children) {
-  const node = document.createElement(tag);
-  if (classes) node.className = classes;
-  node.append(...children.flat().filter(child => child !== null));
-  return node;
-}
-
-// A button that puts `choice` in the close-up.
-function chooser(words, choice, classes = "link") {
-  const button = element("button", classes, words);
-  button.onclick = () => {
-    chosen = choice;
-    followStep();
-    draw();
-    byId("closeup-title").focus();
-  };
-  return button;
-}
-
-function withShare(node, part, whole) {
-  node.style.setProperty("--part", `${whole ? 100 * part / whole : 0}%`);
-  return node;
-}
-
-const byId = id => document.getElementById(id);
-const fill = (id, ...children) => byId(id).replaceChildren(...children.flat().filter(child => child !== null));
-const hex = number => "0x" + number.toString(16);
-const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
-const range = length => Array.from({ length }, (_, index) => index);
-const headings = (...cells) => element("tr", "", cells.flat().map(cell => element("th", "", cell)));
-
-function size(bytes) {
-  const power = Math.min(4, Math.floor(Math.log2(Math.max(bytes, 1)) / 10));
-  return `${+(bytes / 1024 ** power).toFixed(1)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
-}
-
-const sizeOfFrames = frames => size(frames * FRAME_BYTES);

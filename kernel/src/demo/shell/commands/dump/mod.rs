@@ -1,6 +1,6 @@
 //! `dump`: the allocators' state, a command's events, and the state again, for a program to read.
 //!
-//! `docs/view.md` specifies the format. Like `explain`, it allocates nothing.
+//! The crate [`quarry_trace`] specifies the format. Like `explain`, it allocates nothing.
 
 mod snapshot;
 
@@ -8,7 +8,7 @@ use core::fmt::{self, Display};
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use quarry_mm::arena::Scope;
-use quarry_trace::Event;
+use quarry_trace::{Event, MAX_STEPS, VERSION};
 
 use super::{Args, Error, inner_command};
 use crate::base::cpu;
@@ -16,16 +16,12 @@ use crate::memory::trace::{self, Step, event, physical};
 use crate::memory::{Kernel, reclaim};
 use crate::println;
 
-const VERSION: u8 = 2;
-/// The serial port takes some seconds over this many, and nobody steps through more.
-const MAX_EVENTS: usize = 5000;
-
-static EVENTS: AtomicUsize = AtomicUsize::new(0);
+static STEPS: AtomicUsize = AtomicUsize::new(0);
 static IS_DUMPING: AtomicBool = AtomicBool::new(false);
 
 /// Counts a step, and says whether it is to be printed.
 fn has_room() -> bool {
-    EVENTS.fetch_add(1, Relaxed) < MAX_EVENTS
+    STEPS.fetch_add(1, Relaxed) < MAX_STEPS
 }
 
 fn record(kind: &str, fields: &[&dyn Display]) {
@@ -35,12 +31,12 @@ fn record(kind: &str, fields: &[&dyn Display]) {
 
 pub(super) fn run(args: &mut Args) -> Result<(), Error> {
     IS_DUMPING.store(true, Relaxed);
-    EVENTS.store(0, Relaxed);
+    STEPS.store(0, Relaxed);
     let command = (!args.rest().is_empty()).then(|| inner_command(args, &["dump"]));
     let show = |step: &Step| {
-        // A detail is not counted, and goes with the step that follows it.
+        // An event that only adds facts to a step is not counted.
         let is_wanted =
-            if step.event.is_detail() { EVENTS.load(Relaxed) < MAX_EVENTS } else { has_room() };
+            if step.event.is_step() { has_room() } else { STEPS.load(Relaxed) <= MAX_STEPS };
         if is_wanted {
             record("event", &[step]);
         }
@@ -51,10 +47,11 @@ pub(super) fn run(args: &mut Args) -> Result<(), Error> {
         record("begin", &[&VERSION, &cpu::count()]);
         snapshot::layout();
         snapshot::take()?;
+        record("events", &[]);
         let outcome = trace::watch(&show, body)?;
         snapshot::take().map(|()| outcome)
     });
-    record("end", &[&EVENTS.load(Relaxed).saturating_sub(MAX_EVENTS)]);
+    record("end", &[&STEPS.load(Relaxed).saturating_sub(MAX_STEPS)]);
     IS_DUMPING.store(false, Relaxed);
     outcome.map_err(Error::new)?
 }
@@ -79,7 +76,7 @@ pub fn note(scope: &mut Scope<Kernel>, step: ArenaStep) {
         ArenaStep::Opened => print(Event::ScopeOpened, &"arena: a scope opens"),
         ArenaStep::Allocated { address, bytes } => print(
             event!(ArenaAllocated { address: physical(address), bytes }),
-            &format_args!("arena: took {bytes} bytes by moving the pointer"),
+            &format_args!("arena: moved the pointer past a {bytes}-byte allocation"),
         ),
         ArenaStep::Closed => {
             print(Event::ScopeClosed, &"arena: the scope closes, and the pointer goes back")

@@ -4,7 +4,7 @@ use core::fmt;
 
 use quarry_mm::arena::Scope;
 use quarry_mm::cache::{MagazineInfo, MagazinePlace};
-use quarry_mm::{CannotWait, Frame, Mobility, NodeId, Order, Usage, Zone};
+use quarry_mm::{CannotWait, Frame, Mobility, Order, Usage, Zone};
 
 use super::record;
 use crate::base::cpu;
@@ -30,6 +30,7 @@ pub fn layout() {
 
 pub fn take() -> Result<(), CannotWait> {
     record("snapshot", &[]);
+    pages().zones().for_each(|it| record("offline", &[&it.node, &it.zone, &it.offline_frames]));
     let untouched = (Usage::Free, Order::MAX.frames(), Mobility::Movable);
     for extent in pages().extents().filter(|it| (it.usage, it.frames, it.mobility) != untouched) {
         let first = extent.first.number();
@@ -67,7 +68,7 @@ fn slots(first: Frame) -> Result<(), CannotWait> {
 
 fn magazine(MagazineInfo { cache, place, capacity, rounds, .. }: MagazineInfo) {
     /// Every CPU reports at once, and a long line is sent in pieces.
-    static SPEAKING: IrqLock<()> = IrqLock::new(());
+    static PRINTING: IrqLock<()> = IrqLock::new(());
     let (place, number) = match place {
         MagazinePlace::Loaded(cpu) => ("loaded", cpu.to_u64()),
         MagazinePlace::Previous(cpu) => ("previous", cpu.to_u64()),
@@ -78,7 +79,7 @@ fn magazine(MagazineInfo { cache, place, capacity, rounds, .. }: MagazineInfo) {
     let rounds = fmt::from_fn(|f| {
         rounds.iter().try_for_each(|it| write!(f, "{} ", physical(it.addr().get())))
     });
-    let _alone = SPEAKING.lock();
+    let _guard = PRINTING.lock();
     record("magazine", &[&cache, &place, &number, &capacity, &rounds]);
 }
 
