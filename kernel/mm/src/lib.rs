@@ -1,5 +1,5 @@
 //! The memory allocators of a kernel, for any kernel: `no_std`, stable Rust, no global state, and
-//! nothing specific to one processor outside [`interrupts`].
+//! nothing that depends on one processor outside [`interrupts`] and the optional adapters.
 //!
 //! The shortest port is a [`StaticHeap`](heap::StaticHeap). For all of a machine's memory, put a
 //! [`Heap`](heap::Heap) in a `static` and start it with the firmware's [map](memmap::Ram). It runs on
@@ -26,6 +26,31 @@
 //! | `moving` | moving objects, to empty sparse slabs | on |
 //! | `hosted` | a simulated machine, on which the examples here run | off |
 //! | `x86_64`, `bootloader_api` | adapters for the crates of those names | off |
+//! # Where to start reading
+//!
+//! ```text
+//!  Box::new
+//!    heap/global.rs    GlobalAlloc::alloc     chooses the cache for the size
+//!    cache/alloc.rs    CacheRef::alloc        pops from this CPU's magazine, or else calls
+//!                      find_free_object       which tries the depot and then the slabs
+//!    slab/mod.rs       Pool::grow             makes a new slab
+//!    page/alloc.rs     alloc_extent           pops from this CPU's page list, or else calls
+//!                      try_zones              which takes blocks from a zone's buddy allocator
+//!    buddy/mod.rs      Buddy::alloc           splits a free block
+//! ```
+//!
+//! A free that misses, or that is made on another NUMA node, is `free_slow` in `cache/alloc.rs`.
+//! Reclaim starts at `alloc_under_pressure` in `page/alloc.rs`.
+//!
+//! # Terms
+//!
+//! - A caller [*can wait*](Platform::can_wait) if it is a task with interrupts on. Only such a
+//!   caller may make a *cross-CPU call*, which runs a function on every CPU.
+//! - A *hit* is an allocation or free that uses only this CPU's own magazine or page list. The code
+//!   for it is the *fast path*, and everything else is the *slow path*.
+//! - *Idle* memory is free memory that a layer keeps for reuse, such as the objects in magazines.
+//! - A *frame* is a physical page. An *extent* is up to 1024 frames that were allocated together.
+//!
 //!
 //! # What every layer promises
 //!
@@ -41,8 +66,9 @@
 //! # Lock order
 //!
 //! A lock may be taken only while no later one in this list is held. Memory pressure goes the other
-//! way, through [shrinkers](page::Shrinker), which are called with none of the spin locks held. So a
-//! request that is made under one of them has `NO_RETRY`, and never reclaims.
+//! way, through [shrinkers](page::Shrinker), which are called with none of the spin locks held. So
+//! when the allocators request memory while they hold one of their spin locks, they pass
+//! `NO_RETRY`, which forbids reclaim.
 //!
 //! 1. The lock for file systems' shrinkers; then the reclaim lock; then the lock for vmalloc's
 //!    purge. These three leave interrupts on, and the rest are spin locks, which mask them.

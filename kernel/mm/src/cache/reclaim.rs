@@ -16,7 +16,11 @@
 //! | critical, for a caller that cannot wait | this CPU's magazines | everything, but runs no destructor |
 //!
 //! Each CPU unloads its own magazines, since nothing else may touch them. It only hands them to the
-//! depot, because it is in an interrupt handler, where destructors should not run.
+//! depot, because a cross-CPU call runs in an interrupt handler, where destructors should not run.
+//!
+//! The page allocator reaches this file through [`CacheShrinker`]. For a caller that cannot wait, it
+//! calls that with interrupts masked. A cache that has a destructor then keeps its magazines, and
+//! releases only the slabs that are empty already.
 
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -116,7 +120,7 @@ impl<P: Platform> Caches<P> {
                 return;
             }
             // What a destructor frees is in this CPU's magazines, unless the task has moved since.
-            // So the other CPUs are asked again only when that seems to be all.
+            // So the cross-CPU call is repeated only after a round that made no progress.
             ask_every_cpu = !made_progress;
             fewest_constructed = fewest_constructed.min(constructed);
             releases_left -= released;
@@ -126,8 +130,8 @@ impl<P: Platform> Caches<P> {
     /// High-water trimming. It is called before the heap or a cache takes more pages, and empties
     /// the depots and this CPU's magazines in two cases, without waiting for a shortage:
     ///
-    /// - Memory in use has reached a new peak. What is idle in one cache should be used before
-    ///   another takes more.
+    /// - Memory in use has reached a new peak. Idle memory in one cache should be released before
+    ///   another cache takes more pages.
     /// - Memory in use has fallen far below its high point. What the caches have kept is then
     ///   scattered over all the memory that was in use, and would break up every long free run.
     ///

@@ -33,7 +33,8 @@ pub struct Caches<P: Platform> {
     pub(crate) states: Pool<P>,
     pub(super) magazines: &'static MagazinePools<P>,
     pub(crate) debug: &'static DebugState<P>,
-    /// The caches are trimmed when more memory than this is in use. It only rises.
+    /// The threshold of [`trim_at_high_water`](Self::trim_at_high_water): the caches are trimmed
+    /// when more memory than this is in use. It only rises.
     pub(super) trim_above_bytes: AtomicUsize,
     /// The most memory that has been in use since the caches were last trimmed after a fall.
     pub(super) high_water_bytes: AtomicUsize,

@@ -55,8 +55,9 @@ const fn slot_index(bytes: usize) -> usize {
 
 const SLOTS: usize = slot_index(MAX_CLASS_BYTES) + 1;
 
-/// The largest class that a heap of `frames` can afford. Each class has a record, a part-used slab
-/// and magazines, which would fill a small heap. Medium blocks serve the rest there.
+/// The largest class that a heap of `frames` can afford. Each class needs a `CacheState`, a partly
+/// used slab and magazines, which would fill a small heap. Such a heap has no classes, and uses
+/// medium blocks instead.
 pub(super) fn affordable_bytes(frames: usize) -> usize {
     if frames < 768 { 0 } else { MAX_CLASS_BYTES }
 }
@@ -115,7 +116,7 @@ impl<P: Platform> Classes<P> {
         Some(unsafe { self.slots[slot_index(bytes)].size_class() })
     }
 
-    /// Makes the classes up to `largest`, or those of them that do not exist yet.
+    /// Creates the classes up to `largest`, or those of them that do not exist yet.
     #[cold]
     pub(super) fn make(
         &self,
@@ -136,7 +137,7 @@ impl<P: Platform> Classes<P> {
         Ok(())
     }
 
-    /// Forgets the classes of a start that failed.
+    /// Clears the slots after [`Heap::start`] has failed.
     pub(super) fn forget(&self) {
         self.slots.iter().for_each(|slot| slot.set(None));
     }

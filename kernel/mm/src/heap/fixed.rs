@@ -68,7 +68,8 @@ impl<const BYTES: usize, P: Platform> StaticHeap<BYTES, P> {
         &self.heap
     }
 
-    /// If there are too many CPUs for the memory, the heap stays unstarted and allocations fail.
+    /// Starts the heap once. If there are too many CPUs for the memory, the heap stays unstarted
+    /// and allocations fail.
     #[cold]
     fn start(&self) {
         let _starting = self.starting.lock();

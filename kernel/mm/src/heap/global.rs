@@ -1,7 +1,8 @@
 //! The heap as Rust's global allocator, and as an `allocator-api2` one.
 //!
 //! These callers cannot say what context they are in, so they use [`AllocFlags::ANY_CONTEXT`]:
-//! `Box::new` reclaims in a task and takes from the reserve in an interrupt handler.
+//! `Box::new` reclaims in a task and may take the frames under the min watermark in an interrupt
+//! handler.
 
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::{self, NonNull};
@@ -13,8 +14,9 @@ use crate::base::{dangling, grow_zeroed};
 use crate::cache::Request;
 use crate::{AllocFlags, Platform};
 
-/// Runs `work`, and ends the program if it unwinds, which a global allocator must never do. A report,
-/// a shrinker or a destructor may panic. In a build with `panic = "abort"` this adds no code.
+/// Runs `work`, and ends the program if it unwinds, which a global allocator must never do. A fault
+/// report, a shrinker or a destructor inside `work` may panic. In a build with `panic = "abort"`
+/// this adds no code.
 #[inline(always)]
 pub(super) fn abort_on_unwind<R>(work: impl FnOnce() -> R) -> R {
     // A second panic, while the first is unwinding, aborts.
@@ -32,7 +34,7 @@ unsafe impl<P: Platform> GlobalAlloc for Heap<P> {
         let (bytes, align, flags) = (layout.size(), layout.align(), AllocFlags::ANY_CONTEXT);
         let result = abort_on_unwind(|| match self.class_in_table(layout.pad_to_align().size()) {
             Some(class) => class.alloc(flags, || Request { bytes, align, caller: None }),
-            None => self.alloc_large(bytes, align, flags, None),
+            None => self.alloc_general(bytes, align, flags, None),
         });
         result.map_or(ptr::null_mut(), NonNull::as_ptr)
     }

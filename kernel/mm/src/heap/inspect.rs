@@ -29,7 +29,7 @@ pub struct Audit {
 
 impl<P: Platform> Heap<P> {
     /// Walks every layer, and accounts for each frame and object. As with
-    /// [the page audit](PageAllocator::audit), the machine should be quiet.
+    /// [the page audit](PageAllocator::audit), no other CPU should allocate or free meanwhile.
     pub fn audit(&self) -> Result<Audit, AuditError> {
         let Layers { pages, caches, arenas, medium } = self.layers();
         let mut guard = pages.reclaimer().lock_to_inspect()?;
@@ -73,7 +73,7 @@ impl<P: Platform> Heap<P> {
     }
 
     /// How many bytes of an allocation may be used: `ksize`. For a class that is being debugged it
-    /// is what was asked for, since the rounding is red zone.
+    /// is what was asked for, since the rest of the object is a red zone.
     ///
     /// # Safety
     ///

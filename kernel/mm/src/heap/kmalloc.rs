@@ -62,17 +62,18 @@ impl<P: Platform> Heap<P> {
             _ => {
                 cold_path();
                 let start =
-                    self.alloc_large(request.bytes, request.align, flags, request.caller)?;
-                // Rebuilding the result lets the compiler drop the caller's test of it after a hit.
+                    self.alloc_general(request.bytes, request.align, flags, request.caller)?;
+                // Unwrapping and rewrapping lets the compiler omit the caller's error check on the
+                // fast path.
                 Ok(start)
             }
         }
     }
 
-    /// Serves every request that the table of classes does not: one that is over 4 KiB, names a zone, or
-    /// is made of a heap that started without classes.
+    /// Serves every request that the table of classes does not: one that is over 4 KiB, names a
+    /// zone, or comes to a heap that started without size classes.
     #[inline(never)]
-    pub(super) fn alloc_large(
+    pub(super) fn alloc_general(
         &self,
         bytes: usize,
         align: usize,
@@ -102,7 +103,8 @@ impl<P: Platform> Heap<P> {
             }
         }
         vmem.map_area(layout, AREA_PURPOSE, flags).map(|(_, start)| start).or_else(|error| {
-            // It may have been addresses that ran out. Unless vmalloc refused outright, it has reclaimed.
+            // vmalloc may have run out of addresses and not of frames, so try consecutive frames.
+            // If its error is `OutOfMemory`, reclaim is not repeated.
             let has_reclaimed = error == AllocError::OutOfMemory;
             contiguous(if has_reclaimed { flags | AllocFlags::NO_RETRY } else { flags })
                 .map_err(|_| error)
@@ -171,7 +173,7 @@ impl<P: Platform> Heap<P> {
             None => {
                 cold_path();
                 // SAFETY: the same contract.
-                unsafe { self.free_large(pointer, caller) }
+                unsafe { self.free_general(pointer, caller) }
             }
         }
     }
@@ -182,7 +184,7 @@ impl<P: Platform> Heap<P> {
     ///
     /// As for [`free`](Self::free).
     #[inline(never)]
-    unsafe fn free_large(&self, pointer: NonNull<u8>, caller: Caller) {
+    unsafe fn free_general(&self, pointer: NonNull<u8>, caller: Caller) {
         // SAFETY: by the contract, the allocation is the caller's to free.
         unsafe {
             match self.find(pointer) {

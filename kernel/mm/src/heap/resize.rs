@@ -2,7 +2,7 @@
 //!
 //! Both try three things in turn. The allocation is resized where it is, if that is possible and suits
 //! its new size. Otherwise it is copied to a new one. If there is no memory for that, it is resized
-//! where it is however badly that suits, so shrinking never fails and growing never needs room for
+//! where it is even if that wastes space, so shrinking never fails and growing never needs room for
 //! two copies.
 
 use core::alloc::Layout;

@@ -9,15 +9,17 @@ use crate::{CACHE_LINE_BYTES, NodeId, Platform};
 
 /// Which calls the fast path may serve.
 ///
-/// The fast path does not test this. It is turned into the bounds that the fast path compares the
-/// number of rounds with in any case, so debugging, tracing and nodes cost it nothing while unused.
+/// The fast path does not test this value. [`CpuCache::with`] encodes it in the three bounds in
+/// [`CpuMagazines`], which the fast path must check anyway to detect an empty or full magazine. So
+/// debugging, tracing and NUMA add no instruction while they are unused.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum FastPath {
     /// Every allocation and free. The machine has one node.
     Enabled,
     /// Every allocation, and frees of objects that are on this CPU's node.
     LocalOnly,
-    /// None, because the slow path must check, trace or fail each call. It uses the same magazines.
+    /// No call, because debugging, tracing or fault injection is on. The slow path then serves
+    /// every call from the same magazines.
     Disabled,
 }
 
@@ -37,7 +39,7 @@ pub(crate) struct CpuMagazines {
     /// This CPU's node or, if that has no memory, the nearest that has.
     pub(crate) node: NodeId,
     /// The fast path pops while there are more rounds than this.
-    floor: u8,
+    pop_floor: u8,
     /// The fast path pushes any object while there are fewer rounds than this.
     limit: u8,
     /// The fast path pushes an object of `node` while there are fewer rounds than this.
@@ -128,7 +130,7 @@ impl CpuCache {
             let cpu = Self::of_this_cpu(cpus, hit);
             cpu.magazines.with(hit, |magazines| {
                 let state = cpu.state.get();
-                if state as u8 <= magazines.floor {
+                if state as u8 <= magazines.pop_floor {
                     return None;
                 }
                 cpu.state.set(state.wrapping_add(ONE_HIT - 1));
@@ -204,7 +206,7 @@ impl CpuCache {
             self.previous_rounds.set(rounds_of(&magazines.previous).len() as u64);
             self.remote_rounds.set(rounds_of(&magazines.remote).len() as u64);
             let capacity = magazines.loaded.as_ref().map_or(0, Magazine::capacity) as u8;
-            (magazines.floor, magazines.limit, magazines.local_limit) = match fast_path {
+            (magazines.pop_floor, magazines.limit, magazines.local_limit) = match fast_path {
                 FastPath::Enabled => (0, capacity, 0),
                 FastPath::LocalOnly => (0, 0, capacity),
                 FastPath::Disabled => (u8::MAX, 0, 0),

@@ -1,14 +1,16 @@
 //! The depot: the full and empty magazines that one cache has on one node.
 //!
-//! The depot also decides how large new magazines are. Large ones make visits rare, but keep more
-//! memory idle, and most caches are seldom used. So magazines start small, and grow only where the
-//! depot is visited often or its lock is contended.
+//! The depot also decides how large new magazines are. A *visit* is one CPU's attempt to exchange a
+//! magazine. Large magazines make visits rare, but keep more memory idle, and most caches are
+//! seldom used. So magazines start small, and grow only where the depot is visited often or its
+//! lock is contended.
 //!
 //! To find its *working set*, the depot remembers the shortest that each list has been since the
 //! last trim. That many magazines were not needed in all that time, so a routine trim frees them.
 //!
 //! Exchanges are traced with the lock held, so that a trace has all CPUs' visits in their true
-//! order. Each method that traces is given the cache's own pool, which has the cache's name.
+//! order. The parameter `cache` of a method that traces is the cache's own pool, because that holds
+//! the cache's name.
 
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
@@ -193,7 +195,8 @@ impl<P: Platform> Depot<P> {
     }
 
     /// Returns an empty magazine of the current capacity: `empty` if it has that capacity, or else
-    /// a new one. If none can be allocated, it returns `empty` anyway.
+    /// a newly allocated one. This is where a CPU gets its first magazine, when `empty` is `None`.
+    /// If the allocation fails, the result is `empty`.
     #[inline]
     pub(crate) fn resize(&self, empty: Option<Magazine>, cache: &Pool<P>) -> Option<Magazine> {
         let rounds = self.capacity();
@@ -212,9 +215,9 @@ impl<P: Platform> Depot<P> {
         magazine.capacity().div_ceil(2).min(self.limits.refill_rounds.into())
     }
 
-    /// Frees magazines: the unused ones in a routine trim, and otherwise all. `free_objects` is
-    /// called with the objects of each, and with no lock held. Under pressure, new magazines also
-    /// become smaller.
+    /// Frees magazines: those outside the working set at routine pressure, and otherwise all.
+    /// `free_objects` is called with the objects of each, and with no lock held. Under pressure,
+    /// new magazines also become smaller.
     pub(crate) fn trim(
         &self,
         pressure: Pressure,

@@ -33,6 +33,17 @@
 //! It keeps objects of other nodes in a third, the *remote* magazine, which FreeBSD's UMA calls the
 //! cross-domain bucket. On a machine with one node, that one is never used.
 //!
+//! An object that is freed on another node's CPU returns to use like this:
+//!
+//! 1. The free pushes it onto that CPU's remote magazine.
+//! 2. A later free finds that magazine full. If all of its objects are on one node, the magazine
+//!    goes to that node's depot. If they are on several, or that depot is at its limit, each
+//!    object goes back to its own slab.
+//! 3. A CPU of the object's node takes the magazine from the depot, or the object from the slab.
+//!
+//! Until step 2, or until reclaim unloads the magazine, only the CPU that freed the object can
+//! allocate it. That CPU does so if a request names the object's node, or falls back from its own.
+//!
 //! This layer holds the data structures. The [cache layer](crate::cache) decides when to use each.
 //!
 //! The alternative is SLUB's per-CPU free list, which is linked through the objects. It needs a

@@ -20,6 +20,9 @@
 //!                    [ in_use: 2          ]      | in use | next 3 | in use |  end   |
 //!                    [ free_list: 1 ------]----------------^
 //! ```
+//! To this layer, an object is *in use* from when it is taken from its slab until it is returned.
+//! That includes the time that it spends free in a magazine.
+//!
 //!
 //! As in Linux's SLUB, a slab has no header. Its counts are in the descriptor of its first frame,
 //! and its [free list](freelist) is in its free objects. The frames therefore hold only objects,
@@ -224,13 +227,14 @@ impl<P: Platform> Pool<P> {
         let flags = flags.context() | self.memory;
         let (preferred, smallest) = (self.geometry.preferred.frames, self.geometry.smallest.frames);
         // A large slab wastes less once it is full, but many caches would never fill one. So a pool
-        // starts with small slabs. A large slab is not worth reclaim or another node's memory.
+        // starts with small slabs. A large slab is requested without reclaim and only on the wanted
+        // node. If that fails, the smallest slab is requested with the caller's own flags.
         let try_preferred = preferred != smallest
             && preferred <= self.frames.load(Relaxed)
             && preferred <= self.pages.managed_frames() / MIN_SLABS_IN_MEMORY;
-        let if_easy = flags | AllocFlags::NO_RETRY | AllocFlags::THIS_NODE;
+        let no_retry = flags | AllocFlags::NO_RETRY | AllocFlags::THIS_NODE;
         let large =
-            try_preferred.then(|| self.pages.alloc_extent(preferred, if_easy, Usage::Slab).ok());
+            try_preferred.then(|| self.pages.alloc_extent(preferred, no_retry, Usage::Slab).ok());
         let frames = large
             .flatten()
             .map_or_else(|| self.pages.alloc_extent(smallest, flags, Usage::Slab), Ok);
