@@ -99,8 +99,8 @@ pub fn pagetypeinfo<P: Platform>(pages: &PageAllocator<P>) -> impl Display {
     })
 }
 
-/// The `numastat` command: how many requests for pages each node has served. No request asks to be
-/// interleaved.
+/// The `numastat` command: how many requests for pages each node has served. `interleave_hit` is
+/// always zero, since there is no interleaving policy.
 pub fn numastat<P: Platform>(pages: &PageAllocator<P>) -> impl Display {
     type Row = (&'static str, fn(NodeStats) -> u64);
     const ROWS: [Row; 6] = [
@@ -123,8 +123,8 @@ pub fn numastat<P: Platform>(pages: &PageAllocator<P>) -> impl Display {
     })
 }
 
-/// `/proc/slabinfo`, version 2.1. The tunables are a magazine's rounds, twice, since that is both
-/// the limit and the unit of exchange.
+/// `/proc/slabinfo`, version 2.1. The columns `limit` and `batchcount` both show a magazine's
+/// capacity, since magazines are exchanged whole.
 ///
 /// Every cache has a line, and each column adds up to the true total. So an alias shows the objects
 /// that it has taken from its primary's slabs, and the primary shows the slabs and the other objects.

@@ -20,7 +20,7 @@ pub(super) struct Chunk {
     /// For a chunk in use, the bytes used in earlier chunks. For a spare, the frames of this spare and
     /// all that follow it.
     pub(super) used_before: usize,
-    /// Where the pointer stood in the chunk before.
+    /// The arena's `top` in the previous chunk, when the arena moved on to this one.
     pub(super) top_before: *mut u8,
 }
 
@@ -105,8 +105,8 @@ impl<P: Platform> Arenas<P> {
         needed: usize,
     ) -> Result<NonNull<Chunk>, AllocError> {
         let take = |frames, flags| self.pages.alloc_extent(frames, flags, Usage::Arena);
-        let roomy = (wanted > needed).then(|| take(wanted, AllocFlags::NO_RETRY).ok()).flatten();
-        let first = roomy.map_or_else(|| take(needed, AllocFlags::KERNEL), Ok)?;
+        let larger = (wanted > needed).then(|| take(wanted, AllocFlags::NO_RETRY).ok()).flatten();
+        let first = larger.map_or_else(|| take(needed, AllocFlags::KERNEL), Ok)?;
         let chunk = self.pages.pointer_to(first.frame).cast();
         let header = Chunk {
             next: ptr::null_mut(),

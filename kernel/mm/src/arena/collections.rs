@@ -1,7 +1,8 @@
 //! A scope as the allocator of `allocator_api2`'s `Box` and `Vec`.
 //!
-//! The newest allocation ends at the arena's pointer, so it can grow, shrink and even be freed by
-//! moving that. Any other is copied to grow, and is otherwise left until its scope ends.
+//! The newest allocation ends at the arena's pointer, so moving that pointer grows, shrinks or
+//! frees it. Any other allocation is copied when it grows, and its memory is freed only when its
+//! scope ends.
 
 use core::alloc::Layout;
 use core::ptr::NonNull;
@@ -55,7 +56,8 @@ impl<P: Platform> Scope<'_, P> {
 }
 
 // SAFETY: allocations are distinct and last until the scope ends. A collection borrows or owns the
-// scope, so no nested scope can begin, and take the collection's growth with it, while one exists.
+// scope, so no nested scope can begin while it exists. Such a scope would free whatever the
+// collection had grown by.
 unsafe impl<P: Platform> Allocator for Scope<'_, P> {
     #[inline]
     fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {

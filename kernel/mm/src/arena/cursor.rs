@@ -24,7 +24,7 @@ impl<P: Platform> Arena<P> {
         if layout.size() == 0 {
             return Ok(crate::base::dangling(layout));
         }
-        // Chunks are page-aligned, so beyond that the worst case is a whole step of padding.
+        // Chunks are page-aligned, so a larger alignment needs at most `align` bytes of padding.
         let offset = size_of::<Chunk>().next_multiple_of(layout.align());
         let needed =
             offset.checked_add(layout.size()).ok_or(AllocError::BadSize)?.div_ceil(PAGE_BYTES);
@@ -45,7 +45,7 @@ impl<P: Platform> Arena<P> {
                     })
             };
         };
-        let allowed = self.allowance(needed)?;
+        let allowed = self.quota_left(needed)?;
         // SAFETY: the caller holds the claim, so the chunks are its own.
         let (current, spare) = unsafe {
             ((*self.chunk.load(Relaxed)).frames, self.take_spare(header, needed..=allowed))
@@ -63,7 +63,7 @@ impl<P: Platform> Arena<P> {
     }
 
     /// The frames that the quota still allows, if that is at least `needed`.
-    fn allowance(&self, needed: usize) -> Result<usize, AllocError> {
+    fn quota_left(&self, needed: usize) -> Result<usize, AllocError> {
         let allowed = self.quota_bytes.load(Relaxed).saturating_sub(self.chunk_bytes.load(Relaxed))
             / PAGE_BYTES;
         if allowed < needed { Err(AllocError::OverQuota) } else { Ok(allowed) }
@@ -105,9 +105,9 @@ impl<P: Platform> Arena<P> {
     ///
     /// The caller holds the claim, and the arena has no chunk.
     unsafe fn allocate_first_chunk(&self) -> Result<(), AllocError> {
-        self.allowance(1)?;
+        self.quota_left(1)?;
         let header = self.source.new_chunk(1, 1)?.cast::<ArenaHeader>();
-        // SAFETY: the chunk is new, and larger than a `ArenaHeader`.
+        // SAFETY: the chunk is new, and larger than an `ArenaHeader`.
         unsafe {
             if let Some(earlier) = NonNull::new(self.header.load(Relaxed)) {
                 earlier.as_ref().frames.fetch_add(1, Relaxed);
@@ -205,7 +205,8 @@ impl<P: Platform> Arena<P> {
     ///
     /// # Safety
     ///
-    /// The caller holds the claim and owns `spares`. The chunk is not the first, and is done with.
+    /// The caller holds the claim and owns `spares`. The chunk is not the first, and is not used
+    /// again.
     unsafe fn leave_chunk(&self, header: NonNull<ArenaHeader>, spares: *mut Chunk) -> *mut Chunk {
         let chunk = self.chunk.load(Relaxed);
         // SAFETY: by the contract, this chunk and the one before are the caller's.
@@ -227,7 +228,7 @@ impl<P: Platform> Arena<P> {
 
     /// # Safety
     ///
-    /// `from` is in the current chunk, and what lies between it and the pointer is done with.
+    /// `from` is in the current chunk, and what lies between it and the pointer is not used again.
     unsafe fn poison_from(&self, from: *mut u8) {
         if self.source.is_poisoning() {
             // SAFETY: by the contract.

@@ -16,7 +16,7 @@ use crate::{AuditError, PAGE_BYTES, Platform};
 pub struct ArenaStats {
     /// The bytes allocated and not yet released, with the padding between them.
     pub used_bytes: usize,
-    /// The most that has been.
+    /// The highest value that `used_bytes` has had.
     pub peak_bytes: usize,
     /// The size of the chunks in use, which is what the quota limits. Spares are not counted.
     pub chunk_bytes: usize,
@@ -28,7 +28,7 @@ pub struct ArenaStats {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ChunkInfo {
-    /// All of it, from its header on.
+    /// The whole chunk, including its header.
     pub addresses: Range<usize>,
     /// What has been allocated: from the header's end to where the pointer is, or was when the arena
     /// moved on. A spare has none.
@@ -63,11 +63,13 @@ impl<P: Platform> Arenas<P> {
 }
 
 impl<P: Platform> Scope<'_, P> {
-    /// Shows `visit` the arena's chunks: the current one, each before it, and then the spares.
+    /// Calls `visit` with each of the arena's chunks: the current one, each before it, and then the
+    /// spares.
     pub fn for_each_chunk(&mut self, mut visit: impl FnMut(ChunkInfo)) {
         let Some(header) = NonNull::new(self.arena.header.load(Relaxed)) else { return };
         let mut show = |chunk: NonNull<Chunk>, top: Option<usize>| {
-            // SAFETY: a scope stands for the claim, and is borrowed, so no chunk is changed or freed.
+            // SAFETY: a scope exists only while the claim is held, and this one is borrowed, so no
+            // chunk is changed or freed.
             let Chunk { next, frames, top_before, .. } = unsafe { chunk.read() };
             let header_bytes =
                 if chunk == header.cast() { size_of::<ArenaHeader>() } else { size_of::<Chunk>() };

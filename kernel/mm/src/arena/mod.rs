@@ -45,9 +45,10 @@
 //!
 //! # Locks
 //!
-//! An arena belongs to a task and not to a CPU, so allocating takes no lock and masks no interrupts. The
-//! one [claim](Arena::claim) keeps handlers out. Reclaim finds arenas on a list under a spin lock, and
-//! takes an arena's spares with one atomic swap, even while that arena's task runs.
+//! An arena belongs to a task and not to a CPU, so allocating takes no lock and masks no
+//! interrupts. Only the holder of the arena's one [claim](Arena::claim) may allocate, so an
+//! interrupt handler cannot. Reclaim finds arenas on a list under a spin lock, and takes an arena's
+//! spares with one atomic swap, even while that arena's task runs.
 //!
 //! # Destructors
 //!
@@ -82,11 +83,12 @@ const NO_CHUNK: *mut u8 = ptr::without_provenance_mut(PAGE_BYTES);
 ///
 /// # Invariants
 ///
-/// Only the claim's holder writes the fields from `below_top` to `header`, apart from the quota. They are atomic so that others may read
-/// them. `top..end` is the free part of `chunk`, and `end` is page-aligned.
+/// Only the claim's holder writes the fields from `below_top` to `header`, apart from the quota.
+/// They are atomic so that others may read them. `top..end` is the free part of `chunk`, and `end`
+/// is page-aligned.
 pub struct Arena<P: Platform> {
-    /// One less than `top`. Aligning that takes one instruction and not two, and each allocation
-    /// waits on the one before.
+    /// One less than `top`, the address of the first free byte. Aligning this value takes one
+    /// instruction instead of two, which matters because each allocation depends on the one before.
     below_top: AtomicPtr<u8>,
     end: AtomicPtr<u8>,
     chunk: AtomicPtr<Chunk>,
@@ -124,7 +126,7 @@ impl<P: Platform> Arena<P> {
         }
     }
 
-    /// The right to allocate, unless someone else has it.
+    /// Takes the exclusive right to allocate. Returns `None` if another claim exists.
     pub fn claim(&self) -> Option<ArenaClaim<'_, P>> {
         (!self.claimed.swap(true, Acquire)).then(|| ArenaClaim { arena: self })
     }

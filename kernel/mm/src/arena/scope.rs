@@ -36,7 +36,7 @@ impl<'s, P: Platform> Scope<'s, P> {
     /// Runs `work`, then frees what it allocated. This scope's own values stay usable inside.
     #[inline]
     pub fn scope<R>(&mut self, work: impl FnOnce(&mut Scope<'_, P>) -> R) -> R {
-        // SAFETY: a scope stands for the claim, and is borrowed meanwhile.
+        // SAFETY: a scope exists only while the claim is held, and this one is borrowed meanwhile.
         unsafe { self.arena.scoped(work) }
     }
 
@@ -47,9 +47,10 @@ impl<'s, P: Platform> Scope<'s, P> {
             return Ok(start);
         }
         crate::base::cold_path();
-        // SAFETY: a scope stands for the claim.
+        // SAFETY: a scope exists only while the claim is held.
         let start = unsafe { self.arena.grow(layout) }?;
-        // Rebuilding the result lets the compiler drop the caller's test of it after a bump.
+        // Unwrapping and rewrapping lets the compiler omit the caller's error check on the fast
+        // path.
         Ok(start)
     }
 

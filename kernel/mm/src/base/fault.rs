@@ -6,7 +6,8 @@ use core::panic::Location;
 use crate::{CpuId, Name};
 
 /// Fills a freed object, or what an arena's scope has freed.
-/// These three are Linux's values, so its guides to reading dumps apply.
+/// This value, [`POISON_NEW`] and [`RED_ZONE`] are the same as Linux's, so its guides to reading
+/// dumps apply.
 pub const POISON_FREE: u8 = 0x6b;
 
 /// Fills a newly allocated object, so that reading it before writing it shows.
@@ -61,13 +62,13 @@ impl fmt::Display for FaultKind {
 
 impl core::error::Error for FaultKind {}
 
-/// Who did something, and from where.
+/// The task, CPU and call stack of an allocation, a free or a detected mistake.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Site {
     /// The calling line, if the allocator was called directly.
     pub location: Option<&'static Location<'static>>,
-    /// What [`Platform::task`](crate::Platform::task) said.
+    /// The task's number, from [`Platform::task`](crate::Platform::task).
     pub task: u64,
     /// The CPU it ran on.
     pub cpu: CpuId,
@@ -78,7 +79,7 @@ impl Site {
     /// Enough frames to reach past the allocator and `Vec`, even in an unoptimised build.
     pub(crate) const DEPTH: usize = if cfg!(debug_assertions) { 24 } else { 12 };
 
-    /// What [`Platform::backtrace`](crate::Platform::backtrace) said.
+    /// The return addresses, from [`Platform::backtrace`](crate::Platform::backtrace).
     pub fn frames(&self) -> &[usize] {
         let depth = self.frames.iter().take_while(|&&address| address != 0).count();
         &self.frames[..depth]
@@ -129,14 +130,15 @@ impl Dump {
 }
 
 impl Fault {
-    /// For a page-fault handler, which knows better than [`Platform::backtrace`](crate::Platform::backtrace) what caused the fault:
-    /// `task`, at the instruction that `frames` start with.
+    /// Records that `task` made the mistake, at the instruction that `frames` start with. It is for
+    /// a page-fault handler, which knows the faulting instruction.
     pub fn blame(&mut self, task: u64, frames: &[usize]) {
         let frames = core::array::from_fn(|depth| frames.get(depth).copied().unwrap_or(0));
         (self.noticed.task, self.noticed.frames, self.in_the_act) = (task, frames, true);
     }
 
-    /// Keeps the rows around the damage, out of `bytes`, which start `offset` into the object.
+    /// Copies the rows of `bytes` around the damage into the report. `bytes` start `offset` bytes
+    /// into the object.
     pub(crate) fn dump(&mut self, offset: isize, bytes: &[u8]) {
         let row = (self.offset - offset).max(0) as usize / Dump::ROW_BYTES;
         let skipped = (row.saturating_sub(2) * Dump::ROW_BYTES).min(bytes.len());
@@ -148,7 +150,8 @@ impl Fault {
     }
 }
 
-/// Where `bytes` first stops being `pattern`. It compares a word at a time while it can.
+/// The index of the first of `bytes` that differs from `pattern`. It compares a word at a time
+/// while it can.
 pub(crate) fn first_difference(bytes: &[u8], pattern: u8) -> Option<usize> {
     let clean = 8 * bytes.chunks_exact(8).take_while(|word| **word == [pattern; 8]).count();
     bytes[clean..].iter().position(|&byte| byte != pattern).map(|offset| clean + offset)

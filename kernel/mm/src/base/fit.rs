@@ -1,8 +1,9 @@
 //! Free blocks or ranges of any size, found in O(1): a *two-level segregated fit* (TLSF, Masmano and others,
 //! 2004).
 //!
-//! They are listed by size: first by power of two, then in eight equal steps within it. A bitmap at
-//! each level says which lists have anything, so two bit scans find one that is certainly large enough.
+//! The free blocks are listed by size: first by power of two, then in eight equal steps within it.
+//! A bitmap at each level says which lists have anything, so two bit scans find one that is
+//! certainly large enough.
 
 use core::ops::RangeInclusive;
 use core::ptr::NonNull;
@@ -70,16 +71,16 @@ impl<T: Linked, const LEVELS: usize> SizeIndex<T, LEVELS> {
     }
 
     /// A node of at least `size`. The list for that size may also hold smaller ones, so `fits` is asked
-    /// about up to `looks` of its nodes. Any node on a later list is large enough.
+    /// about up to `probes` of its nodes. Any node on a later list is large enough.
     #[inline]
     pub(crate) fn find(
         &self,
         size: usize,
-        looks: usize,
+        probes: usize,
         fits: impl Fn(NonNull<T>) -> bool,
     ) -> Option<NonNull<T>> {
         let (mut level, step) = Self::place(size);
-        self.lists[level][step].nodes().take(looks).find(|&node| fits(node)).or_else(|| {
+        self.lists[level][step].nodes().take(probes).find(|&node| fits(node)).or_else(|| {
             let mut steps = u32::from(self.step_bitmaps[level]) >> (step + 1) << (step + 1);
             if steps == 0 {
                 level = (self.level_bitmap >> (level + 1) << (level + 1)).trailing_zeros() as usize;
@@ -89,15 +90,15 @@ impl<T: Linked, const LEVELS: usize> SizeIndex<T, LEVELS> {
         })
     }
 
-    /// Up to `looks` nodes of each list that may hold one of `sizes`, from the smallest list up.
+    /// Up to `probes` nodes of each list that may hold one of `sizes`, from the smallest list up.
     pub(crate) fn candidates(
         &self,
         sizes: RangeInclusive<usize>,
-        looks: usize,
+        probes: usize,
     ) -> impl Iterator<Item = NonNull<T>> {
         let [first, last] = [*sizes.start(), *sizes.end()].map(Self::place);
         let lists = &self.lists.as_flattened()[first.0 * STEPS + first.1..=last.0 * STEPS + last.1];
-        lists.iter().flat_map(move |list| list.nodes().take(looks))
+        lists.iter().flat_map(move |list| list.nodes().take(probes))
     }
 
     /// Checks that `node` is on the list for `size`.
@@ -106,7 +107,7 @@ impl<T: Linked, const LEVELS: usize> SizeIndex<T, LEVELS> {
         self.lists[level][step].audit_node(node)
     }
 
-    /// Checks the bitmaps, and that the lists have the `free` nodes that an audit came across.
+    /// Checks the bitmaps, and that the lists have the `free` nodes that an audit found.
     pub(crate) fn audit(&self, free: usize) -> Result<(), AuditError> {
         let mut listed = 0;
         for (level, lists) in self.lists.iter().enumerate() {

@@ -33,7 +33,8 @@ options! {
     /// Never wait, and use the reserve under the min watermark if need be. For interrupt handlers and
     /// holders of spin locks.
     ATOMIC = 1;
-    /// Fail at once, without reclaim and without a report. For callers that have an alternative.
+    /// Fail instead of reclaiming, and print no out-of-memory report. For callers that have an
+    /// alternative.
     NO_RETRY = 2;
     /// Use only memory in [`Zone::Dma`].
     DMA = 3;

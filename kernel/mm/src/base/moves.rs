@@ -1,10 +1,10 @@
-//! The question that asks a cache's owner to move an object, and the possible answers. They are here
-//! because events mention them.
+//! The argument and the result of a cache's move callback. They are in `base` because trace events
+//! contain them.
 
 use core::fmt;
 use core::ptr::NonNull;
 
-/// What a cache's mover is asked.
+/// The argument of a cache's move callback.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct MoveRequest {
@@ -19,15 +19,17 @@ pub struct MoveRequest {
 /// object: the answer tells the cache which to free.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MoveAnswer {
-    /// It has moved, and nothing refers to the old object any more. That one is freed.
+    /// The object has moved, and nothing refers to the old one any more. The cache frees the old
+    /// one.
     Yes,
-    /// It cannot move. The other objects of its slab are not asked about in this pass.
+    /// The object cannot move. The other objects of its slab are not asked about in this pass.
     No,
-    /// It is busy for the moment. Its neighbours still move, and the next pass asks again.
+    /// The object is busy for the moment. The other objects of its slab still move, and the next
+    /// pass asks again.
     Later,
-    /// The owner has dropped it instead. Both objects are freed.
+    /// The owner has dropped the object instead. Both objects are freed.
     DontNeed,
-    /// It is not one of the owner's objects just now: it is free, or about to be, or only just allocated.
+    /// The owner does not recognise the object: it is free, or about to be, or only just allocated.
     DontKnow,
 }
 

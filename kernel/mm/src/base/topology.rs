@@ -43,7 +43,7 @@ impl fmt::Display for NodeId {
     }
 }
 
-/// Why a [`Topology`] refused something. It is unchanged.
+/// Why a change to a [`Topology`] failed. The topology is unchanged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum TopologyError {
@@ -92,7 +92,7 @@ pub struct Topology {
     nodes: usize,
     ranges: [(u64, u64, NodeId); Self::MAX_RANGES],
     len: usize,
-    /// Zero where none was given.
+    /// The distance between each pair of nodes, or zero where none was set.
     distances: [[u8; Self::MAX_NODES]; Self::MAX_NODES],
 }
 
@@ -120,7 +120,8 @@ impl Topology {
         }
     }
 
-    /// Makes sure that `node` exists, and so every node below it. Only one without memory needs this.
+    /// Makes sure that `node` exists, and so every node below it. Only a node without memory needs
+    /// this call.
     pub fn add_node(&mut self, node: NodeId) -> Result<(), TopologyError> {
         if node.index() >= Self::MAX_NODES {
             return Err(TopologyError::TooManyNodes);
@@ -156,7 +157,7 @@ impl Topology {
         Ok(())
     }
 
-    /// Says how far the memory of `to` is from the CPUs of `from`, which makes both exist.
+    /// Sets how far the memory of `to` is from the CPUs of `from`, and adds both nodes if need be.
     pub fn set_distance(
         &mut self,
         from: NodeId,

@@ -158,8 +158,8 @@ impl fmt::Display for Order {
     }
 }
 
-/// How easily a page in use can be got back: Linux's *migrate type*. Pages of one mobility are kept
-/// together, so that a few long-lived pages do not prevent many 2 MiB blocks from merging.
+/// Whether a page in use can be moved or reclaimed: Linux's *migrate type*. Pages of one mobility
+/// are kept together, so that a few long-lived pages do not prevent many 2 MiB blocks from merging.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 #[repr(u8)]
@@ -192,7 +192,7 @@ impl fmt::Display for Mobility {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Usage {
-    /// On one of the buddy's free lists.
+    /// On one of the buddy allocator's free lists.
     Free,
     /// Free, on a CPU's own list.
     CpuList,

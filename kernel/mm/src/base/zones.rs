@@ -5,7 +5,7 @@ use core::ops::Range;
 
 use crate::Frame;
 
-/// A band of physical addresses. Some devices reach only the low ones, which makes those scarce.
+/// A range of physical addresses. Some devices reach only the low ones, which makes those scarce.
 /// [`ZoneLimits`] says where each ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]

@@ -1,8 +1,9 @@
-//! A table of values named by handles that go stale.
+//! A table of values, named by handles that stop working when their value is removed.
 //!
-//! An index alone would come to name the slot's next value. So each slot counts its values, and a
-//! handle carries that count, its *generation*. The count never wraps: a slot that has used its
-//! last generation is retired. Hence a stale handle never validates, however long it is kept.
+//! A plain index would refer to the slot's next value once the slot was reused. So each slot counts
+//! its values, and a handle carries that count, its *generation*. The count never wraps: a slot
+//! that has used its last generation is retired. Hence a stale handle never validates, however long
+//! it is kept.
 //!
 //! ```
 //! use quarry_mm::handle::HandleTable;

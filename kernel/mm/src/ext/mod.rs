@@ -2,8 +2,8 @@
 //!
 //! Some are cargo features, as they are `CONFIG_` options in Linux. The core calls such a part by
 //! name. When the feature is off, the module is replaced by one of the same name whose types are
-//! empty and whose functions do nothing, so the core has no `cfg` of its own. The other parts are
-//! built on the core, which never calls them.
+//! empty and whose functions do nothing, so the core needs `cfg` only on its re-exports. The other
+//! parts are built on the core, which never calls them.
 
 #[cfg_attr(not(feature = "compaction"), path = "compaction/off.rs")]
 pub(crate) mod compaction;

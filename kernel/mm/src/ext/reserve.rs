@@ -47,8 +47,8 @@ impl<T, P: Platform> ReservePool<T, P> {
         Ok(pool)
     }
 
-    /// Moves `value` into an object. It comes back as the error only if memory has run out and at
-    /// least the guaranteed number of objects are in use.
+    /// Moves `value` into an object. `value` is returned as the error only if memory has run out
+    /// and at least the guaranteed number of objects are in use.
     #[track_caller]
     pub fn alloc(&self, value: T) -> Result<Reserved<'_, T, P>, T> {
         let object = self.cache.alloc(AllocFlags::NO_RETRY).ok().or_else(|| self.take_reserved());

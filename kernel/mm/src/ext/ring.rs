@@ -116,8 +116,9 @@ impl<const N: usize> Ring<N> {
         })
     }
 
-    /// The record after `cursor`, which moves on; or the oldest, if that one has been released. The
-    /// ring may change between calls, so a reader can unlock it.
+    /// Returns the record after `cursor` and advances the cursor. If the cursor's record has been
+    /// released, it returns the oldest record. The ring may change between calls, so a reader can
+    /// unlock it.
     pub fn read(&self, cursor: &mut Cursor) -> Option<&[u8]> {
         let (number, start) = match cursor.last {
             Some((number, start)) if number >= self.released => (number + 1, self.after(start)),

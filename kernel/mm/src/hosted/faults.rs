@@ -1,4 +1,5 @@
-//! The memory bugs that have been reported on any machine, and that nobody has claimed yet.
+//! The memory bugs that have been reported on any machine, and that `take_faults` has not returned
+//! yet.
 
 use std::ffi::c_int;
 use std::sync::{Mutex, MutexGuard, Once, PoisonError};

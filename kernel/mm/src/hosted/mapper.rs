@@ -1,4 +1,4 @@
-//! Page tables as a hash map.
+//! The simulated machine's page tables, which are a hash map.
 //!
 //! The window is ordinary memory of its own, so an area's bytes are not its frames' bytes, and a
 //! guard does not fault. What is modelled is the bookkeeping, and the TLB: mapping a page that some

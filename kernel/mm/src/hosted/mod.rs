@@ -54,22 +54,22 @@ pub struct MachineBuilder {
 }
 
 impl MachineBuilder {
-    /// Gives it `bytes` of memory from address zero. The default is 32 MiB.
+    /// Gives the machine `bytes` of memory from address zero. The default is 32 MiB.
     pub fn memory(self, bytes: u64) -> Self {
         Self { memory_bytes: bytes, map: None, ..self }
     }
 
-    /// Gives it the memory of `map`.
+    /// Gives the machine the memory of `map`.
     pub fn map(self, map: &MemoryMap) -> Self {
         Self { map: Some(Box::new(map.clone())), ..self }
     }
 
-    /// Gives it `cpus`. The default is one.
+    /// Gives the machine `cpus`. The default is one.
     pub fn cpus(self, cpus: usize) -> Self {
         Self { cpus, ..self }
     }
 
-    /// Gives it the nodes of `topology`, and a CPU on each of `cpu_nodes`.
+    /// Gives the machine the nodes of `topology`, and a CPU on each of `cpu_nodes`.
     pub fn nodes(self, topology: &Topology, cpu_nodes: &[NodeId]) -> Self {
         let (topology, cpus) = (Some(Box::new(topology.clone())), cpu_nodes.len());
         Self { topology, cpus, cpu_nodes: cpu_nodes.to_vec(), ..self }

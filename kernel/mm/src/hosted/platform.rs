@@ -1,4 +1,5 @@
-//! Threads as tasks, and locks as interrupt masks.
+//! The simulated machine's [`Platform`]. Each thread is a task, and masking interrupts takes the
+//! simulated CPU's lock.
 
 use std::cell::Cell;
 use std::hash::{BuildHasher, RandomState};

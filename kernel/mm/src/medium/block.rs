@@ -89,7 +89,7 @@ impl Block {
         unsafe { self.node().cast::<u8>().add(HEADER_BYTES) }
     }
 
-    /// With the header.
+    /// The block's size in bytes, including its header.
     #[inline]
     pub(super) fn size(self) -> usize {
         // SAFETY: by the invariant.

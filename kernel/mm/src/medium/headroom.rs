@@ -1,9 +1,10 @@
 //! Room kept above a block that has grown, so that it can grow again without being copied.
 //!
-//! Buffers grow in turn, so whatever is free above one is soon taken by the next. A block that has had
-//! to move in order to grow is therefore given a second block above it, which is neither free nor in use.
-//! That *headroom* is never written to, so it takes frames but no time. It becomes an ordinary free block
-//! when the block below shrinks or is freed, at any reclaim, and when a request finds memory low.
+//! When several buffers grow alternately, the free memory above one is soon allocated to another. A
+//! block that has had to move in order to grow is therefore given a second block above it, which is
+//! neither free nor in use. That *headroom* is never written to, so it costs memory but no time. It
+//! becomes an ordinary free block when the block below shrinks or is freed, at any reclaim, and
+//! when a request finds memory low.
 
 use super::block::{Block, LEAST_BYTES, State};
 use super::shard::Shard;
@@ -11,7 +12,8 @@ use super::spans::{Spans, block_size};
 use super::{LARGEST_BYTES, Request};
 use crate::{PAGE_BYTES, Platform};
 
-/// Headroom is this many times the block's size, so a vector that doubles moves at one step in three.
+/// Headroom is this many times the block's size, so a vector that keeps doubling is copied only
+/// every third time.
 const TIMES_THE_SIZE: usize = 3;
 
 /// All headroom together is at most one part in this many of memory.

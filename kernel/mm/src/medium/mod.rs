@@ -25,8 +25,8 @@
 //! # Locks
 //!
 //! Each [`Shard`] has one spin lock, which is never held across a call to the page allocator. A CPU
-//! allocates from its own shard on the best node, so CPUs seldom meet. Any CPU may free: the block's
-//! frame names its shard.
+//! allocates from its own shard on the best node, so the lock is seldom contended. Any CPU may
+//! free: the block's frame names its shard.
 //!
 //! # Rejected: medium blocks for every size
 //!
@@ -94,8 +94,8 @@ impl<P: Platform> Medium<P> {
         Ok(medium)
     }
 
-    /// Whether `layout` is better off here than in pages of its own. A power of two fills its pages
-    /// exactly, and poisoning can catch a use after free only in pages.
+    /// Whether `layout` should get a medium block instead of pages of its own. A power of two fills
+    /// its pages exactly, and poisoning can catch a use after free only in pages.
     #[inline]
     pub(crate) fn suits(&self, layout: Layout) -> bool {
         let fills_pages = layout.size() >= PAGE_BYTES && layout.size().is_power_of_two();
@@ -124,7 +124,8 @@ impl<P: Platform> Medium<P> {
             Ok(unsafe { shards_of(node)[cpu].alloc_in_new_pages(addresses, request, flags) })
         };
 
-        // Try this CPU's shard on each node, nearest first. A node that is low is not asked for pages.
+        // Try this CPU's shard on each node, nearest first. No pages are requested from a node that
+        // is under its low watermark.
         for node in self.pages.allowed_nodes(flags) {
             let shard = shards_of(node)[cpu];
             if let Some(start) = shard.alloc(request, flags) {

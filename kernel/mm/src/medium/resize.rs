@@ -57,8 +57,8 @@ impl<P: Platform> Shard<P> {
         layout: Layout,
         flags: AllocFlags,
     ) -> Option<NonNull<u8>> {
-        // Each round adds one piece. The pieces halve as either side runs out, and the limit also ends a
-        // race with reclaim, which takes them away again.
+        // Each round adds the largest power of two of free pages that adjoins the span. The number
+        // of rounds is limited because reclaim may remove the added pages again.
         for _ in 0..layout.size() / Order::MAX.bytes() + 4 * Order::MAX.index() {
             let mut spans = self.spans.lock();
             let block = self.block_at(&spans, start)?;

@@ -8,8 +8,8 @@ use crate::base::fit::{SizeIndex, levels_for};
 use crate::base::list::List;
 use crate::{Order, PAGE_BYTES};
 
-/// How many blocks of nearly the right size are tried, before a larger one is cut. More packs a full
-/// heap better, and costs a cache miss each.
+/// How many blocks of nearly the right size are tried, before a larger one is cut. A higher number
+/// packs a full heap better, but each try costs a cache miss.
 pub(super) const LOOKS: usize = 4;
 
 /// Larger free blocks share one list. No request is as large.
@@ -20,7 +20,7 @@ const LARGEST_UNITS: usize = (1 << 19) / HEADER_BYTES;
 pub(super) fn block_size(layout: Layout) -> usize {
     let size = (layout.size() + HEADER_BYTES).next_multiple_of(HEADER_BYTES).max(LEAST_BYTES);
     // A gap this small before the next aligned address could not be a free block. Unless this block
-    // includes it, the next block with the same alignment has to skip a whole step.
+    // includes it, the next block with the same alignment has to skip a further `align` bytes.
     let gap = size.wrapping_neg() & (layout.align() - 1);
     if gap < LEAST_BYTES { size + gap } else { size }
 }
@@ -101,8 +101,7 @@ impl Spans {
     /// in the processor's cache, and reading it back would wait for memory.
     ///
     /// # Safety
-    ///
-    /// Nobody uses that, it is at least [`LEAST_BYTES`], and neither neighbour is free.
+    /// Nobody uses that memory, it is at least [`LEAST_BYTES`], and neither neighbour is free.
     #[inline]
     unsafe fn list(&mut self, first: Block, end: Block) {
         let size = end.address() - first.address();
@@ -115,8 +114,8 @@ impl Spans {
     /// Makes `block` one of `size` in use, and frees the rest up to `end` if that is enough for a block.
     ///
     /// # Safety
-    ///
-    /// There is that much, it is on no list, nobody uses the rest, and `end` is not free.
+    /// At least `size` bytes lie before `end`, the block is on no list, nobody uses the rest, and
+    /// `end` is not free.
     #[inline]
     unsafe fn cut(&mut self, block: Block, size: usize, end: Block) {
         self.changes = self.changes.wrapping_add(1);

@@ -23,7 +23,7 @@ impl State {
         (span, pages)
     }
 
-    /// Makes the area `upper` the end of the area `lower`.
+    /// Appends the area `upper` to the area `lower`.
     ///
     /// # Safety
     ///
@@ -69,8 +69,8 @@ impl<P: Platform> Vmem<P> {
         }
     }
 
-    /// Addresses may be stale, in a gap that the O(1) search passed over, or held by idle objects
-    /// that reclaim would free.
+    /// Reserves addresses after the O(1) search has failed. Usable addresses may still be stale, in
+    /// a gap that the O(1) search passed over, or held by idle objects that reclaim would free.
     #[cold]
     fn reserve_under_pressure(
         &self,
@@ -127,8 +127,9 @@ impl<P: Platform> Vmem<P> {
         }
     }
 
-    /// Supplies the two nodes that an allocation may need. They go in together: getting the second
-    /// may reclaim, which would take back a first that was spare, and so on for ever.
+    /// Supplies the two nodes that an allocation may need. Both are allocated before either is
+    /// supplied. Allocating the second may reclaim, which frees spare nodes, so supplying them one
+    /// at a time could loop for ever.
     pub(super) fn supply_nodes(&self, flags: AllocFlags) -> Result<(), AllocError> {
         // SAFETY: this runs only if there is no second, when nobody has seen the first.
         let first = guard(self.nodes.alloc(flags)?, |first| unsafe { self.nodes.free(first) });

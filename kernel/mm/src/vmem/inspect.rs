@@ -6,7 +6,7 @@ use super::{Area, Span, Vmem};
 use crate::base::error::{FOUND_AND_COUNTED, ensure, ensure_equal};
 use crate::{AuditError, Frame, PAGE_BYTES, Platform, Usage};
 
-/// Where an area is in its life.
+/// Whether an area is in use, or how far its freeing has got.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum AreaState {
@@ -28,7 +28,7 @@ pub struct AreaInfo {
     pub guard_bytes: usize,
     /// What it was allocated for.
     pub purpose: &'static str,
-    /// Where it is in its life.
+    /// Whether it is in use or has been freed.
     pub state: AreaState,
     /// The end of the addresses that it holds, which is beyond `addresses` if it has shrunk.
     reserved_end: usize,

@@ -25,7 +25,7 @@
 //! Unmapping leaves stale entries in other CPUs' TLBs, and a shootdown interrupts every CPU. But a
 //! stale entry matters only once its address is mapped again. So a free returns the frames at once
 //! and leaves the addresses *stale*; one shootdown later releases hundreds of areas. Only guard-page
-//! debugging keeps an area in the state between the two.
+//! debugging leaves an area `Unmapped` for a while.
 //!
 //! # Locks
 //!
@@ -69,8 +69,8 @@ const BATCH_FRAMES: usize = 16;
 ///
 /// # Safety
 ///
-/// The window is unmapped, shared by all CPUs and used by nothing else. Each method does what it
-/// says. If one panics, the allocators are not used again.
+/// The window is unmapped, shared by all CPUs and used by nothing else. Each method behaves as
+/// documented. If one panics, the allocators are not used again.
 pub unsafe trait Mapper: Sync {
     /// The virtual addresses to manage, in whole pages.
     fn window(&self) -> Range<usize>;
@@ -95,8 +95,8 @@ pub unsafe trait Mapper: Sync {
         flags: AllocFlags,
     ) -> Result<(), AllocError>;
 
-    /// Unmaps as many pages from `address` as `frames` has places, and says there which frames they
-    /// had. It drops them from this CPU's TLB only.
+    /// Unmaps `frames.len()` pages from `address`, and writes the frames that they mapped into
+    /// `frames`. It flushes them from this CPU's TLB only.
     ///
     /// # Safety
     ///
@@ -209,7 +209,7 @@ impl<P: Platform> Vmem<P> {
         self.window.contains(&address)
     }
 
-    /// Where the records of ranges come from.
+    /// The pool for the range allocator's nodes. These are list nodes, not NUMA nodes.
     pub(crate) fn node_pool(&self) -> &Pool<P> {
         &self.nodes
     }
@@ -333,7 +333,7 @@ impl<P: Platform> Vmem<P> {
         }
     }
 
-    /// Backs `count` pages from `address`: all of them, or none.
+    /// Allocates and maps frames for `count` pages from `address`: all of them, or none.
     fn map_batch(&self, address: usize, count: usize, flags: AllocFlags) -> Result<(), AllocError> {
         let (mut frames, taken) = ([Frame::new(0); BATCH_FRAMES], Cell::new(0));
         // SAFETY: this runs only if they were not mapped after all.

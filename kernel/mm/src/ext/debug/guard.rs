@@ -173,7 +173,7 @@ impl<P: Platform> DebugState<P> {
         Ok(Checks { flags, padding: is_padded.then(|| Padding::new(spec.bytes, align, flags)) })
     }
 
-    /// The internal pool that it has.
+    /// The pool that holds the records of guarded objects.
     pub(crate) fn pool(&self) -> Option<&Pool<P>> {
         Some(&self.records)
     }

@@ -42,7 +42,7 @@ pub struct LeakSummary {
     pub tracked_caches: usize,
     /// The objects that were found.
     pub objects: usize,
-    /// Those of them that are at the smaller sites, for which the list had no room.
+    /// The objects from call sites that did not fit in the output, which keeps the largest sites.
     pub unlisted: usize,
 }
 
@@ -64,7 +64,7 @@ fn hash_of(cache: &Name, site: &Site) -> u64 {
 }
 
 impl<P: Platform> Caches<P> {
-    /// The present moment, for [`leaks`](Self::leaks).
+    /// Returns a mark, so that [`leaks`](Self::leaks) can count only later allocations.
     pub fn leak_mark(&self) -> LeakMark {
         LeakMark(*self.debug.next_serial.lock())
     }

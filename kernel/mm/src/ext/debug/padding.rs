@@ -97,7 +97,7 @@ pub(super) struct Slot {
     pub(super) object: NonNull<u8>,
 }
 
-/// The first bad byte, as an offset from the object.
+/// The kind of damage, and the offset of the first bad byte from the object's start.
 pub(super) type Damage = (FaultKind, isize);
 
 impl Slot {
@@ -185,8 +185,8 @@ impl Slot {
     }
 
     fn checksum(self) -> u32 {
-        // A constructed object may have padding that was never written, so read it as the machine
-        // sees it.
+        // A constructed object may have padding that was never written, so its bytes are read with
+        // volatile loads.
         // SAFETY: the bytes are inside the object.
         let bytes = (0..self.padding.bytes)
             .map(|offset| unsafe { self.object.add(offset).read_volatile() });

@@ -11,7 +11,7 @@ use crate::cache::{CacheSpec, Caches, CreateError, RawCache};
 use crate::reclaim::Pressure;
 use crate::{AllocError, AllocFlags, CannotWait, Platform};
 
-/// One object.
+/// The layout of one object: its value, and then the links that can queue it.
 #[repr(C)]
 struct WithHead<T> {
     value: T,
@@ -66,7 +66,8 @@ impl<T, P: Platform> DeferredCache<T, P> {
         }
         let mut object = self.cache.alloc(flags);
         if object == Err(AllocError::OutOfMemory) {
-            // A request that cannot wait can still have what is in the open magazines.
+            // Reclaim for a request that cannot wait drops no values, so this releases the objects
+            // in the open magazines itself.
             self.queue().queue_open_magazines();
             if release() {
                 object = self.cache.alloc(flags);

@@ -9,7 +9,8 @@ use crate::cache::{MoveAnswer, MoveRequest};
 use crate::{AllocError, AllocFlags, Platform};
 
 /// A place that holds one `T` of a [`DeferredCache`], or nothing. Every call works from any CPU and
-/// any context, beside any other. A `T` may have such places of its own, to make a list or a tree.
+/// any context, concurrently with any other call. A `T` may have such places of its own, to make a
+/// list or a tree.
 ///
 /// ```
 /// use quarry_mm::AllocFlags;
@@ -41,7 +42,7 @@ impl<'c, T, P: Platform> Published<'c, T, P> {
         Self { cache, object: AtomicPtr::new(ptr::null_mut()) }
     }
 
-    /// Shows `reader` the value, in a [read section](DeferredCache::read).
+    /// Calls `reader` with the value, in a [read section](DeferredCache::read).
     pub fn read<R>(&self, reader: impl FnOnce(Option<&T>) -> R) -> R {
         // SAFETY: the value was here after the section began, so it outlasts the section.
         self.cache.read(|| reader(unsafe { self.object.load(Acquire).as_ref() }))

@@ -12,8 +12,8 @@
 //! writing to them, and a full one can join the depot as it is. If no magazine can be allocated,
 //! the object is listed by its [`RcuHead`], which lies after the value, where no reader looks.
 //!
-//! Each open magazine has a lock, so that another CPU can queue what an idle one has left without
-//! waking it. The magazine's own CPU nearly always finds that lock free and in its cache.
+//! Each open magazine has a lock, so that another CPU can queue an idle CPU's magazine without
+//! waking that CPU. The magazine's own CPU nearly always finds that lock free and in its cache.
 
 use core::ptr::NonNull;
 use core::slice;

@@ -12,7 +12,7 @@
 //! freed. It can rely on their slab still being there.
 //!
 //! Moving costs more than freeing idle memory. So it is registered among the kernel's shrinkers,
-//! which reclaim calls only when the idle memory was not enough, and for no more than is needed.
+//! which a request calls only when the idle memory was not enough, and for no more than is needed.
 //!
 //! The core calls [`MoverState`], of which each cache has one.
 
@@ -70,9 +70,9 @@ impl<P: Platform> MoverState<P> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum MoverError {
-    /// It was made without [`never_merge`](crate::cache::CacheSpec::never_merge).
+    /// The cache was made without [`never_merge`](crate::cache::CacheSpec::never_merge).
     MayMerge,
-    /// It has one already.
+    /// The cache has a mover already.
     HasOne,
     /// All movers share one shrinker, and there is no room for it.
     TooManyShrinkers,
@@ -93,15 +93,16 @@ impl core::error::Error for MoverError {}
 impl<P: Platform> RawCache<P> {
     /// Lets reclaim and [`Caches::pack`] ask `mover` to move this cache's objects.
     ///
-    /// It runs in a task, with interrupts on, and never beside another mover. Like a
+    /// It runs in a task, with interrupts on, and never at the same time as another mover. Like a
     /// [shrinker](crate::page::Shrinker), it must not wait for a lock whose holder might be waiting
     /// for memory: it can answer [`Later`](MoveAnswer::Later) instead.
     ///
     /// # Safety
     ///
     /// `mover` lives until [`remove_mover`](Self::remove_mover) or [`destroy`](Self::destroy) returns
-    /// `Ok`, even if the task that made it is ended. Its answers are true, and it leaves the objects
-    /// that they free fit for [`free`](Self::free). If it unwinds, it has moved nothing.
+    /// `Ok`, even if the task that made it is ended. Its answers are true, and each object that an
+    /// answer frees meets the contract of [`free`](Self::free). If it unwinds, it has moved
+    /// nothing.
     pub unsafe fn set_mover(&self, mover: Mover<'_>) -> Result<(), MoverError> {
         let cache = self.get();
         if cache.may_merge {
@@ -134,7 +135,7 @@ impl<P: Platform> Caches<P> {
         Ok(self.pack_for(&mut demand, &self.pages.reclaimer().lock()?))
     }
 
-    /// All that a cache's [mover](RawCache::set_mover) has answered, if it has one.
+    /// The totals of the answers of a cache's [mover](RawCache::set_mover), if it has one.
     pub fn move_stats(&self, cache: CacheId) -> Option<MoveStats> {
         self.with_cache(cache, |cache| {
             let registered = cache.mover.0.lock();
@@ -157,8 +158,7 @@ impl<P: Platform> Caches<P> {
             cache.deferred.release(cache, demand.pressure);
             let (mut pass, mut has_tried) = (MoveStats::default(), false);
             for node in cache.pool().node_ids().filter(|&node| is_sparse(cache, node, is_routine)) {
-                if is_routine || demand.frames > 0 && demand.node.is_none_or(|short| short == node)
-                {
+                if is_routine || demand.frames > 0 && demand.node.is_none_or(|low| low == node) {
                     has_tried = true;
                     pack_node(cache, node, mover, demand, reclaim, &mut pass);
                 }

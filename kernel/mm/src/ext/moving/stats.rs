@@ -10,20 +10,20 @@ use crate::cache::MoveAnswer;
 pub struct MoveStats {
     /// The objects that moved.
     pub yes: u64,
-    /// Those that could not.
+    /// The objects that could not move.
     pub no: u64,
-    /// Those that were busy.
+    /// The objects that were busy.
     pub later: u64,
-    /// Those that were dropped instead.
+    /// The objects that the owner dropped instead.
     pub dont_need: u64,
-    /// Those that the owner did not know.
+    /// The objects that the owner did not recognise.
     pub dont_know: u64,
     /// The slabs that were emptied.
     pub slabs_emptied: u64,
 }
 
 impl MoveStats {
-    /// All the answers.
+    /// How many times the mover was called.
     pub fn asked(&self) -> u64 {
         self.yes + self.no + self.later + self.dont_need + self.dont_know
     }

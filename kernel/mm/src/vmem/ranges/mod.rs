@@ -128,7 +128,7 @@ impl<'n, T: Copy> RangeAllocator<'n, T> {
         }
     }
 
-    /// Lends it room for one node.
+    /// Lends the allocator the storage for one node.
     pub fn supply(&mut self, room: &'n mut MaybeUninit<Node<T>>) {
         let (start, len, label) = (Cell::new(0), Cell::new(0), Cell::new(None));
         let node = room.write(Node {
@@ -144,7 +144,7 @@ impl<'n, T: Copy> RangeAllocator<'n, T> {
         unsafe { self.spare.push(NonNull::from(node)) };
     }
 
-    /// Takes back the room of a spare node.
+    /// Takes back the storage of a spare node.
     pub fn withdraw(&mut self) -> Option<&'n mut MaybeUninit<Node<T>>> {
         // SAFETY: it was lent for `'n`, and nothing refers to a spare node.
         self.spare.pop().map(|node| unsafe { node.cast().as_mut() })
