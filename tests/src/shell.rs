@@ -1,17 +1,18 @@
 //! The shell's line editor, its arguments and its errors.
 
-use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use core::time::Duration;
 
 use quarry_kernel::demo::shell::editor::{Editor, LINE_BYTES, Line};
 use quarry_kernel::demo::shell::{self, Args};
 
 use quarry_kernel::base::cpu;
-use quarry_kernel::memory::{pages, space};
+use quarry_kernel::memory::{pages, trace};
 use quarry_kernel::sched::timer;
-use quarry_kernel::task::{self, input};
+use quarry_kernel::task::input;
+use quarry_trace::Event;
 
-use crate::support::{is_drainable, press_keys, try_press_key, wait_until, without_memory};
+use crate::support::{is_drainable, press_keys, try_press_key, without_memory};
 
 cases![
     editing_keys_change_the_line,
@@ -177,12 +178,16 @@ fn typing_does_not_disturb_an_audit() {
 fn ctrl_c_stops_a_task_that_touches_pages() {
     require!(is_drainable(), "too much memory to drain");
     let failures = pages().stats().failures;
-    let user = task::spawn("user", || {
-        wait_until(|| space::list().any(|space| space.is_entered));
-        press_keys(&[CONTROL, KEY_C]);
-    });
-    let error = shell::execute("map 1T; touch 1 0 1000000 --task").unwrap_err();
-    assert_eq!((error.message(), user.unwrap().join()), ("cancelled", Some(())));
+    press_keys(&[CONTROL]);
+    let is_pressed = AtomicBool::new(false);
+    let press_at_first_fault = |step: &trace::Step| {
+        if matches!(step.event, Event::PageZeroed { .. }) && !is_pressed.load(SeqCst) {
+            is_pressed.store(try_press_key(KEY_C), SeqCst);
+        }
+    };
+    let touch = || shell::execute("map 1T; touch 1 0 1000000 --task");
+    let error = trace::watch(&press_at_first_fault, touch).unwrap().unwrap_err();
+    assert_eq!(error.message(), "cancelled");
     assert_eq!(pages().stats().failures, failures, "the task went on until memory ran out");
     assert_eq!(input::read_byte(), 3);
     press_keys(&[CONTROL | 0x80, KEY_A]);

@@ -45,7 +45,7 @@ fn a_plain_boot_shows_every_bug_and_how_to_track_leaks() {
 
 #[test]
 fn the_size_classes_are_used_when_the_command_line_covers_them() {
-    let commands = "leaks mark; bug all; leaks; stress 5000; audit";
+    let commands = "leaks mark; bug all; leaks; dmesg; stress 5000; audit";
     succeeds(&mut run("slab_debug page_poison arena_poison", commands)).has(&[
         "memory bug: double free in cache kmalloc-64",
         "memory bug: use after free in cache kmalloc-64",

@@ -58,13 +58,14 @@ impl Log for Logger {
     fn flush(&self) {}
 }
 
-/// The lines that are still in the ring, oldest first. No lock is held while they are written.
+/// The lines that are still in the ring, oldest first. No lock is held between them.
+pub fn lines() -> impl Iterator<Item = ArrayString<LINE_BYTES>> {
+    let mut cursor = Cursor::default();
+    let copy = |record: &[u8]| ArrayString::from(str::from_utf8(record).ok()?).ok();
+    core::iter::from_fn(move || RING.lock().read(&mut cursor).and_then(copy))
+}
+
+/// All of [`lines`], to display.
 pub fn history() -> impl fmt::Display {
-    fmt::from_fn(|f| {
-        let mut cursor = Cursor::default();
-        let copy =
-            |record: &[u8]| ArrayString::<LINE_BYTES>::from(str::from_utf8(record).ok()?).ok();
-        let mut lines = core::iter::from_fn(|| RING.lock().read(&mut cursor).and_then(copy));
-        lines.try_for_each(|line| f.write_str(&line))
-    })
+    fmt::from_fn(|f| lines().try_for_each(|line| f.write_str(&line)))
 }

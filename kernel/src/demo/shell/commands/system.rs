@@ -4,19 +4,14 @@ use super::{Args, Command, Error, show};
 use crate::base::text::{self, Bytes};
 use crate::base::{cpu, time};
 use crate::machine::power::{self, Status};
-use crate::machine::{cmdline, log};
+use crate::machine::{cmdline, log, runner};
 use crate::memory::slab_debug;
 use crate::sched::timer;
-use crate::{println, task};
+use crate::{print, println, task};
 
 pub(super) const COMMANDS: &[Command] = &[
     Command { name: "tasks", usage: "", about: "List the tasks and their arenas", run: tasks },
-    Command {
-        name: "dmesg",
-        usage: "",
-        about: "Show the kernel log",
-        run: |args| show(args, log::history()),
-    },
+    Command { name: "dmesg", usage: "", about: "Show the kernel log", run: dmesg },
     Command { name: "cpus", usage: "", about: "List the CPUs and their timer ticks", run: cpus },
     Command { name: "cmdline", usage: "", about: "Show the kernel command line", run: cmdline },
     Command {
@@ -60,6 +55,16 @@ fn tasks(args: &mut Args) -> Result<(), Error> {
             "{:>8} {:<16} {state:<7} {:>3} {:>6} {used:>10} {peak:>10} {quota:>10}",
             task.id, task.name, task.cpu, task.migrations,
         );
+    }
+    Ok(())
+}
+
+fn dmesg(args: &mut Args) -> Result<(), Error> {
+    args.finish()?;
+    let printed = log::lines().inspect(|line| print!("{line}"));
+    // The runner counted these reports when they were first printed, and must not count them again.
+    if let repeated @ 1.. = printed.filter(|line| line.contains("] memory bug: ")).count() {
+        runner::send(format_args!("claim {repeated}"));
     }
     Ok(())
 }
