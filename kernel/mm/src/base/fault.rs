@@ -109,7 +109,7 @@ pub struct Fault {
     /// Where the mistake was detected.
     pub noticed: Site,
     /// Whether `noticed` is the very instruction that made the mistake.
-    pub(crate) in_the_act: bool,
+    pub(crate) is_precise: bool,
     pub(crate) dump: Option<Dump>,
 }
 
@@ -134,7 +134,7 @@ impl Fault {
     /// a page-fault handler, which knows the faulting instruction.
     pub fn blame(&mut self, task: u64, frames: &[usize]) {
         let frames = core::array::from_fn(|depth| frames.get(depth).copied().unwrap_or(0));
-        (self.noticed.task, self.noticed.frames, self.in_the_act) = (task, frames, true);
+        (self.noticed.task, self.noticed.frames, self.is_precise) = (task, frames, true);
     }
 
     /// Copies the rows of `bytes` around the damage into the report. `bytes` start `offset` bytes

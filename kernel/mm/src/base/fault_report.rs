@@ -40,7 +40,7 @@ impl Fault {
         show(move |f| {
             self.write_heading(f)?;
             self.dump.iter().try_for_each(|dump| self.write_dump(dump, f))?;
-            let last = (if self.in_the_act { "touched" } else { "noticed" }, Some(&self.noticed));
+            let last = (if self.is_precise { "touched" } else { "noticed" }, Some(&self.noticed));
             let earlier = [("allocated", self.allocated.as_ref()), ("freed", self.freed.as_ref())];
             for (verb, site) in earlier.into_iter().chain([last]) {
                 if let Some(site) = site {
@@ -81,7 +81,7 @@ impl Fault {
 
     /// The last line of the report, which says what the mistake means and where to look for it.
     fn hint(&self) -> &'static str {
-        match (self.kind, self.in_the_act) {
+        match (self.kind, self.is_precise) {
             (FaultKind::DoubleFree, _) => {
                 "It was free already, so this free was refused. Look for two owners of one pointer."
             }

@@ -193,7 +193,7 @@ impl Fault {
             allocated: None,
             freed: None,
             noticed: Site::here::<P>(caller),
-            in_the_act: false,
+            is_precise: false,
             dump: None,
         }
     }

@@ -16,6 +16,7 @@
 //! With several nodes, an allocation tries each node in order of distance. For a node that is not
 //! this CPU's, the remote magazine takes the place of steps 1 and 2. A free of an object from
 //! another node also goes to the remote magazine, so the fast path hands out only local objects.
+//! The [magazine layer](crate::magazine) describes how such an object gets back to its node.
 
 use core::iter;
 use core::ptr::NonNull;
@@ -29,7 +30,7 @@ use crate::base::sync::{Hit, Masked};
 use crate::magazine::{CpuCache, CpuMagazines, FastPath, Magazine, rounds_of};
 use crate::{AllocError, AllocFlags, CacheStep, Event, FailPoint, NodeId, Platform};
 
-/// What the debugging checks record about an allocation.
+/// The size, alignment and call site of an allocation. Only the debugging checks use them.
 #[derive(Clone, Copy)]
 pub(crate) struct Request {
     pub(crate) bytes: usize,
@@ -76,8 +77,8 @@ impl<P: Platform> CacheRef<'_, P> {
             }
         }
         crate::base::cold_path();
-        // The fields go in registers. Rebuilding the result lets the compiler drop the caller's
-        // test of it after the fast path.
+        // The fields are passed one by one so that they go in registers. Unwrapping and rewrapping
+        // the result lets the compiler omit the caller's error check on the fast path.
         let Request { bytes, align, caller } = request();
         let object = self.alloc_slow(flags, bytes, align, caller)?;
         Ok(object)
@@ -132,6 +133,9 @@ impl<P: Platform> CacheRef<'_, P> {
     }
 
     /// Takes a free object from the nearest place that has one, making a slab if there is none.
+    ///
+    /// The block `'search` runs steps 2 to 4 for one node, and yields `None` if that node has no
+    /// free object. The loop then either stops, to make a slab on that node, or tries the next.
     #[inline]
     fn find_free_object(self, flags: AllocFlags) -> Result<(NonNull<u8>, Source), AllocError> {
         let (pool, mut grow_flags) = (self.pool(), flags);
@@ -146,8 +150,9 @@ impl<P: Platform> CacheRef<'_, P> {
                     // if the flags or the checks ruled out the fast path.
                     let magazine = if is_local { &magazines.loaded } else { &magazines.remote };
                     if let Some(&top) = rounds_of(magazine).last() {
-                        // The remote magazine may hold objects of any other node. They will do for
-                        // a request that is falling back, but not for one that asked for `node`.
+                        // The remote magazine may hold objects of any other node. A request that is
+                        // falling back to `node` accepts any of them. A request whose first choice
+                        // is `node` takes an object from that node's slabs instead.
                         let is_wanted = || node == self.pages().wanted_node(flags);
                         if !is_local && self.node_of(top) != node && is_wanted() {
                             break 'search self.take_from_slab(cpu, node);
@@ -186,7 +191,7 @@ impl<P: Platform> CacheRef<'_, P> {
                         break 'search self.take_from_slab(cpu, node);
                     }
                     let magazine = if is_local { loaded } else { remote };
-                    *magazine = depot.resize(magazine.take(), &self.own_pool);
+                    *magazine = depot.get_empty(magazine.take(), &self.own_pool);
                     let Some(magazine) = magazine else {
                         break 'search self.take_from_slab(cpu, node);
                     };
@@ -382,7 +387,8 @@ impl<P: Platform> CacheRef<'_, P> {
             }
 
             if has_room(magazine) {
-                // Step 1, for an object that the fast path does not take.
+                // Step 1: the push below needs no preparation. The object is on another node, or
+                // the fast path is disabled or was not tried.
             } else if is_local && has_room(&magazines.previous) {
                 // Step 2: the previous magazine.
                 self.trace(CacheStep::MagazineFull);
@@ -400,13 +406,14 @@ impl<P: Platform> CacheRef<'_, P> {
                 let depot = self.depot(home.unwrap_or(node));
                 let offered = if home.is_some() { &mut *full } else { &mut None };
                 let empty = depot.exchange_for_empty(offered, &self.own_pool);
-                // If the last free of this object found no magazine, it went to the slab. There it
-                // would go unnoticed, now that this free may get a magazine.
+                // This detects a double free. If the first free could not allocate a magazine, it
+                // returned the object to its slab, where the comparison with the top round above
+                // cannot see it. So the slab is checked before a new magazine is allocated.
                 let has_magazines = depot.limits.max_rounds > 0;
                 if empty.is_none() && has_magazines && !self.pool().may_be_in_use(object) {
                     return Leftover::DoubleFree;
                 }
-                let Some(empty) = depot.resize(empty, &self.own_pool) else {
+                let Some(empty) = depot.get_empty(empty, &self.own_pool) else {
                     return Leftover::Object;
                 };
                 self.own_pool.trace_details(iter::once_with(|| CacheStep::LoadEmpty {
@@ -431,7 +438,8 @@ impl<P: Platform> CacheRef<'_, P> {
             leftover
         });
 
-        // Steps 4 and 5: the slabs, which release their frames when they become empty.
+        // Steps 4 and 5: objects that no magazine or depot kept go back to their slabs. A slab that
+        // becomes empty is released, except for one spare on each node.
         match leftover {
             Leftover::Nothing => {}
             // SAFETY: by the contract.
@@ -524,7 +532,9 @@ impl<P: Platform> CacheRef<'_, P> {
     ) -> R {
         let masked = Masked::<P>::new();
         let cpu = &self.cpus[masked.cpu().index()];
-        // This is read while masked, so the cross-CPU call that follows a change comes after it.
+        // Turning tracing or fault injection on or off is followed by a cross-CPU call that updates
+        // each CPU's bounds. The switches are read with interrupts masked, so that call cannot run
+        // between this read and the update of the bounds.
         let fast_path = match self.checks().is_enabled() || self.pages().is_watched() {
             true => FastPath::Disabled,
             false if self.is_numa() => FastPath::LocalOnly,

@@ -29,7 +29,8 @@ pub struct Audit {
 
 impl<P: Platform> Heap<P> {
     /// Walks every layer, and accounts for each frame and object. As with
-    /// [the page audit](PageAllocator::audit), no other CPU should allocate or free meanwhile.
+    /// [the page audit](crate::page::PageAllocator::audit), no other CPU should allocate or free
+    /// meanwhile.
     pub fn audit(&self) -> Result<Audit, AuditError> {
         let Layers { pages, caches, arenas, medium } = self.layers();
         let mut guard = pages.reclaimer().lock_to_inspect()?;

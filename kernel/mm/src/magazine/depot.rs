@@ -198,7 +198,7 @@ impl<P: Platform> Depot<P> {
     /// a newly allocated one. This is where a CPU gets its first magazine, when `empty` is `None`.
     /// If the allocation fails, the result is `empty`.
     #[inline]
-    pub(crate) fn resize(&self, empty: Option<Magazine>, cache: &Pool<P>) -> Option<Magazine> {
+    pub(crate) fn get_empty(&self, empty: Option<Magazine>, cache: &Pool<P>) -> Option<Magazine> {
         let rounds = self.capacity();
         if empty.as_ref().map_or(0, Magazine::capacity) == rounds {
             return empty;

@@ -13,7 +13,7 @@ use crate::base::fault::Caller;
 use crate::base::sync::Locked;
 use crate::{AuditError, Fault, FaultKind, PAGE_BYTES, Platform, Usage};
 
-/// A search starts again whenever a header may have gone, and gives up after this many starts.
+/// A search restarts whenever a header may have been removed, and gives up after this many tries.
 const TRIES: usize = 16;
 
 /// One medium block, at one moment.
@@ -32,7 +32,7 @@ pub struct MediumBlock {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct MediumStats {
-    /// The frames that they lie in. A census counts these as [`Usage::Heap`](crate::Usage::Heap).
+    /// The frames that they lie in. A census counts these as [`Usage::Heap`].
     pub frames: usize,
     /// How much of that is in free blocks.
     pub free_bytes: usize,
@@ -88,9 +88,10 @@ impl<P: Platform> Shard<P> {
         self.walk(first, changes, look).ok().and(found)
     }
 
-    /// Shows `visit` each block of the span that starts at `header`, if one does, and last its end.
-    /// The lock is held for one block at a time. It fails at a damaged header, and once `changes` is
-    /// out of date, since the next header may then have become somebody's data.
+    /// Calls `visit` with each block of the span that starts at `header`, if one does, and then
+    /// with the span's end marker. The lock is held for one block at a time. It fails at a damaged
+    /// header, and once `changes` is out of date, since the next header may then have become
+    /// somebody's data.
     fn walk(
         &self,
         mut header: usize,

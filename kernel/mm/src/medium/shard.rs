@@ -7,7 +7,7 @@ use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::block::{Block, HEADER_BYTES, LEAST_BYTES};
-use super::spans::{LOOKS, Spans, block_size, room_for};
+use super::spans::{PROBES, Spans, block_size, room_for};
 use super::{LARGEST_BYTES, Request};
 use crate::base::fault::Caller;
 use crate::base::sync::{Locked, SpinLock};
@@ -20,13 +20,14 @@ use crate::{
 /// The spans grow by one part in this many, so that growing is rare and yet adds little.
 const GROWTH_SHARE: usize = 8;
 
-/// Besides two such steps, one part in this many of all memory may stay in free blocks until reclaim.
+/// Besides two growth steps, one part in this many of all memory may stay in free blocks until
+/// reclaim.
 const IDLE_SHARE: usize = 64;
 
 /// How many blocks of each size are tried when memory is low. It bounds the time under the lock.
-const LOOKS_WHEN_LOW: usize = 1024;
+const MAX_PROBES: usize = 1024;
 
-/// The spans of one CPU on one node. It has cache lines of its own.
+/// The spans that one CPU, or a group of CPUs, uses on one node. It has cache lines of its own.
 #[repr(align(64))]
 pub(crate) struct Shard<P: Platform> {
     pub(super) pages: &'static PageAllocator<P>,
@@ -84,7 +85,7 @@ impl<P: Platform> Shard<P> {
         let headroom = self.headroom_for(&spans, request);
         // A block that only just fits may happen to be aligned, as one freed with this layout is.
         let is_strict = layout.align() > HEADER_BYTES && headroom == 0;
-        let close_fit = is_strict.then(|| spans.search(layout, LOOKS)).flatten();
+        let close_fit = is_strict.then(|| spans.search(layout, PROBES)).flatten();
         let free = close_fit.or_else(|| spans.find(room_for(layout) + headroom))?;
         // SAFETY: either way, the block has that room.
         Some(unsafe { self.cut_from(spans, free, layout, headroom, flags) })
@@ -95,7 +96,7 @@ impl<P: Platform> Shard<P> {
     pub(super) fn alloc_by_search(&self, layout: Layout, flags: AllocFlags) -> Option<NonNull<u8>> {
         self.free_headroom();
         let spans = self.spans.lock();
-        let free = spans.find(room_for(layout)).or_else(|| spans.search(layout, LOOKS_WHEN_LOW))?;
+        let free = spans.find(room_for(layout)).or_else(|| spans.search(layout, MAX_PROBES))?;
         // SAFETY: either way, the block has that room.
         Some(unsafe { self.cut_from(spans, free, layout, 0, flags) })
     }
@@ -309,7 +310,8 @@ impl<P: Platform> Shard<P> {
         drop(spans);
         self.free_headroom();
         if pressure == Pressure::Routine {
-            // Otherwise the spans would go on growing in a low zone that a shortage once led them to.
+            // This forgets where the spans last grew. If a shortage made them grow in a low zone,
+            // they would otherwise keep growing there.
             self.next_frame.store(0, Relaxed);
             if self.changes_seen.swap(changes, Relaxed) != changes {
                 return;

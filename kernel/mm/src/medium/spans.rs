@@ -10,7 +10,7 @@ use crate::{Order, PAGE_BYTES};
 
 /// How many blocks of nearly the right size are tried, before a larger one is cut. A higher number
 /// packs a full heap better, but each try costs a cache miss.
-pub(super) const LOOKS: usize = 4;
+pub(super) const PROBES: usize = 4;
 
 /// Larger free blocks share one list. No request is as large.
 const LARGEST_UNITS: usize = (1 << 19) / HEADER_BYTES;
@@ -75,15 +75,15 @@ impl Spans {
     #[inline]
     pub(super) fn find(&self, size: usize) -> Option<Block> {
         let fits = |node| Block::of(node).size() >= size;
-        self.free.find(size / HEADER_BYTES, LOOKS, fits).map(Block::of)
+        self.free.find(size / HEADER_BYTES, PROBES, fits).map(Block::of)
     }
 
-    /// A free block that holds `layout`, among those that may be too small for it. Up to `looks` of each
+    /// A free block that holds `layout`, among those that may be too small for it. Up to `probes` of each
     /// size are tried.
-    pub(super) fn search(&self, layout: Layout, looks: usize) -> Option<Block> {
+    pub(super) fn search(&self, layout: Layout, probes: usize) -> Option<Block> {
         let size = block_size(layout);
         let units = size / HEADER_BYTES..=room_for(layout) / HEADER_BYTES;
-        let mut blocks = self.free.candidates(units, looks).map(Block::of);
+        let mut blocks = self.free.candidates(units, probes).map(Block::of);
         blocks.find(|&block| block.size() >= alignment_gap(block, layout.align()) + size)
     }
 

@@ -184,7 +184,7 @@ impl<P: Platform> DeferredQueue<P> {
         }
         if open.is_none() {
             let (depot, pool) = (cache.depot(cache.pages().local_node()), &cache.own_pool);
-            *open = depot.resize(depot.exchange_for_empty(&mut None, pool), pool);
+            *open = depot.get_empty(depot.exchange_for_empty(&mut None, pool), pool);
         }
         if let Some(magazine) = &mut *open {
             magazine.push(object);
