@@ -7,7 +7,7 @@ use core::sync::atomic::Ordering::Relaxed;
 const WORDS: usize = size_of::<u64>() / size_of::<usize>();
 
 /// A number with one writer at a time and any number of readers. Adding to it is a plain load and
-/// store, not a locked instruction. Where it takes two words, a reader on another CPU may catch it
+/// store, not a locked instruction. Where it takes two words, a reader on another CPU may read it
 /// in the middle of a carry.
 pub(crate) struct Counter([AtomicUsize; WORDS]);
 

@@ -75,7 +75,7 @@ pub struct AuditError {
 /// A few words for each of two numbers.
 type Labels = &'static [&'static str; 2];
 
-/// For what an audit came across, against the allocator's own count of it.
+/// The labels for what an audit found and for the allocator's own count of it.
 pub(crate) const FOUND_AND_COUNTED: Labels = &["found", "counted"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -119,7 +119,7 @@ impl AuditError {
         self.at(PlaceKind::Address, address)
     }
 
-    /// The first place to be named is the most exact, so it stays.
+    /// Records where the rule was broken, unless an inner caller has already given a more exact place.
     fn at(self, place_kind: PlaceKind, place: usize) -> Self {
         if self.place_kind == PlaceKind::None { Self { place, place_kind, ..self } } else { self }
     }

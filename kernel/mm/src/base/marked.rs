@@ -1,4 +1,4 @@
-//! Walking a long list without keeping its lock, and so interrupts masked, all the way.
+//! Walking a long list without holding its lock, which masks interrupts, for the whole walk.
 //!
 //! The walker leaves a bookmark at the next node and unlocks. Whoever removes that node moves the
 //! bookmark on. New nodes go in front, so a walk always ends.
@@ -70,7 +70,7 @@ impl<T: Linked> MarkedList<T> {
     }
 }
 
-/// What `visit` makes of each node of the list that `pick` finds under `lock`. The lock is held
+/// The results of `visit` for each node of the list that `pick` finds under `lock`. The lock is held
 /// for one visit at a time.
 pub(crate) fn walk<'a, S, T: Linked, P: Platform, R>(
     lock: &'a SpinLock<S, P>,

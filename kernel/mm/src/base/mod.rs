@@ -1,4 +1,4 @@
-//! The vocabulary and small tools that every layer shares.
+//! The types and small data structures that every layer shares, and the kernel's `Platform`.
 
 pub(crate) mod counter;
 pub(crate) mod cpu;
@@ -10,11 +10,12 @@ pub(crate) mod fit;
 pub(crate) mod flags;
 pub(crate) mod list;
 pub(crate) mod marked;
-#[cfg(loom)]
-mod modelled;
 pub(crate) mod moves;
 pub(crate) mod name;
 pub(crate) mod platform;
+// The feature keeps this off in a kernel that passes `--cfg loom` for models of its own.
+#[cfg_attr(all(loom, feature = "loom"), path = "loom.rs")]
+mod primitives;
 pub(crate) mod sync;
 pub(crate) mod topology;
 pub(crate) mod tree;
@@ -47,7 +48,7 @@ pub(crate) unsafe fn grow_zeroed(
     }
 }
 
-// What follows stands in for parts of `core` that are newer than the oldest Rust supported.
+// What follows replaces parts of `core` that are newer than the oldest Rust supported.
 
 #[rustversion::since(1.95)]
 #[clippy::msrv = "1.95"]

@@ -10,18 +10,11 @@ use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-#[cfg(not(loom))]
-pub(crate) use core::sync::atomic::{AtomicPtr, AtomicUsize, fence};
-#[cfg(not(loom))]
-use core::{cell::UnsafeCell, hint::spin_loop, sync::atomic::AtomicBool};
 
-#[cfg(not(loom))]
-use spin::mutex::{SpinMutex, SpinMutexGuard};
-
-#[cfg(loom)]
-use super::modelled::{AtomicBool, SpinMutex, SpinMutexGuard, UnsafeCell, spin_loop};
-#[cfg(loom)]
-pub(crate) use super::modelled::{AtomicPtr, AtomicUsize, fence};
+use super::primitives::{
+    AtomicBool, SpinMutex, SpinMutexGuard, UnsafeCell, spin_loop, with_pointer,
+};
+pub(crate) use super::primitives::{AtomicPtr, AtomicUsize, fence};
 use crate::{CannotWait, CpuId, Platform};
 
 /// With one CPU, whoever holds what the caller needs has been interrupted by the caller, and cannot
@@ -105,12 +98,8 @@ impl<T> CpuCell<T> {
         if P::CHECK_REENTRY && self.in_use.swap(1, Acquire) != 0 {
             stop_for_reentry();
         }
-        #[cfg(loom)]
-        // SAFETY: as below, which loom checks.
-        let result = self.data.with_mut(|data| work(unsafe { &mut *data }));
-        #[cfg(not(loom))]
         // SAFETY: nothing else on this CPU is using the data, and no other CPU ever does.
-        let result = work(unsafe { &mut *self.data.get() });
+        let result = with_pointer(&self.data, |data| work(unsafe { &mut *data }));
         if P::CHECK_REENTRY {
             self.in_use.store(0, Release);
         }
@@ -125,6 +114,7 @@ pub(crate) struct SpinLock<T, P> {
     platform: PhantomData<fn() -> P>,
 }
 
+/// The guard of a [`SpinLock`].
 pub(crate) struct Locked<'a, T, P: Platform> {
     // Fields drop in this order: the lock is released before interrupts return.
     data: SpinMutexGuard<'a, T>,
@@ -132,12 +122,12 @@ pub(crate) struct Locked<'a, T, P: Platform> {
 }
 
 impl<T, P: Platform> SpinLock<T, P> {
-    #[cfg(not(loom))]
+    #[cfg(not(all(loom, feature = "loom")))]
     pub(crate) const fn new(data: T) -> Self {
         Self { inner: SpinMutex::new(data), platform: PhantomData }
     }
 
-    #[cfg(loom)]
+    #[cfg(all(loom, feature = "loom"))]
     pub(crate) fn new(data: T) -> Self {
         Self { inner: SpinMutex::new(data), platform: PhantomData }
     }
@@ -188,6 +178,7 @@ struct Holder {
     pinned_to: Option<CpuId>,
 }
 
+/// The guard of a [`TaskLock`].
 pub(crate) struct TaskLocked<'a>(&'a AtomicBool);
 
 impl<P: Platform> TaskLock<P> {

@@ -1,7 +1,7 @@
 //! The crate's one search tree, for finding caches and areas without walking all of them.
 //!
 //! It also lets a listing drop its lock between items: it remembers the last key, and asks for
-//! the next. Whatever came or went meanwhile, the key is still good.
+//! the next. That works whatever was inserted or removed meanwhile.
 //!
 //! It is a *treap*: ordered by key from left to right, and by a scrambled priority from top to
 //! bottom. That gives the shape of a tree filled in random order, about 1.4 log2(n) deep, with no
@@ -60,7 +60,7 @@ impl<K: Ord + Copy, V: Copy> Tree<K, V> {
         while let Some(node) = self.follow(link).filter(|node| node.priority > priority) {
             link = &node.children[usize::from(key > node.key)];
         }
-        // The new node goes here. What hung here is dealt out to its two sides.
+        // The new node goes here. The subtree that was here is split between its two sides.
         let mut rest = self.follow(link);
         link.set(Some(NonNull::from(new)));
         let [mut smaller, mut greater] = new.children.each_ref();
@@ -79,7 +79,7 @@ impl<K: Ord + Copy, V: Copy> Tree<K, V> {
         while let Some(node) = self.follow(link).filter(|node| node.key != key) {
             link = &node.children[usize::from(key > node.key)];
         }
-        // Its two sides are zipped together in its place.
+        // Its two subtrees are merged, and take its place.
         let Some(node) = self.follow(link) else { return };
         let [mut smaller, mut greater] = node.children.each_ref().map(|side| self.follow(side));
         while let (Some(low), Some(high)) = (smaller, greater) {

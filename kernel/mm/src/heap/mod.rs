@@ -66,7 +66,7 @@
 //! ```
 
 mod classes;
-#[cfg(not(loom))]
+#[cfg(not(all(loom, feature = "loom")))]
 mod fixed;
 mod global;
 mod inspect;
@@ -79,7 +79,7 @@ use core::sync::atomic::{AtomicBool, AtomicUsize};
 
 use classes::Classes;
 pub use classes::{MAX_CLASS_BYTES, MIN_ALIGN};
-#[cfg(not(loom))]
+#[cfg(not(all(loom, feature = "loom")))]
 pub use fixed::StaticHeap;
 pub use inspect::Audit;
 

@@ -1,4 +1,4 @@
-//! loom's primitives, under the names of those they stand in for.
+//! loom's primitives, under the same names as in `primitives.rs`.
 
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -8,6 +8,11 @@ use loom::sync::Mutex;
 pub(super) use loom::sync::MutexGuard as SpinMutexGuard;
 pub(super) use loom::sync::atomic::AtomicBool;
 pub(crate) use loom::sync::atomic::{AtomicPtr, AtomicUsize, fence};
+
+/// Calls `work` with a pointer to the contents of `cell`, and has loom check that the access is exclusive.
+pub(super) fn with_pointer<T, R>(cell: &UnsafeCell<T>, work: impl FnOnce(*mut T) -> R) -> R {
+    cell.with_mut(work)
+}
 
 /// It blocks where the real one spins, so that loom reports a deadlock as one.
 pub(super) struct SpinMutex<T> {
