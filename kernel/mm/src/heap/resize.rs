@@ -251,9 +251,11 @@ impl<P: Platform> Heap<P> {
             }
         }
         let below = (wanted - frames).next_multiple_of(layout.align().div_ceil(PAGE_BYTES));
-        // SAFETY: the run is the caller's.
-        let grown =
-            if below == 0 { Ok(first) } else { unsafe { pages.grow_down(first, below, flags) } };
+        let grown = match below {
+            0 => Ok(first),
+            // SAFETY: the run is the caller's.
+            _ => unsafe { pages.grow_down(first, below, flags) },
+        };
         let grown = grown.inspect_err(|_| _ = resize(first, old_frames)).ok()?;
         let start = pages.pointer_to(grown.frame);
         // SAFETY: both places are in the grown run.
