@@ -20,7 +20,7 @@ pub enum AllocError {
     BadName,
     /// The arena would exceed its quota.
     OverQuota,
-    /// An object's constructor refused.
+    /// An object's constructor returned an error.
     Constructor,
     /// A value that was being formatted returned an error.
     Format,

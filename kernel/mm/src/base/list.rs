@@ -1,7 +1,7 @@
 //! The crate's intrusive lists.
 //!
 //! An allocator cannot allocate list nodes, so the links live in the things listed. They run both
-//! ways, so a node found by some other route (a slab, say) leaves its list in O(1).
+//! ways, so any node can be removed in O(1), such as a slab that was found by its address.
 
 use core::cell::Cell;
 use core::ptr::NonNull;

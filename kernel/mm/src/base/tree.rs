@@ -21,7 +21,7 @@ struct Node<K, V> {
     children: [Link<K, V>; 2],
 }
 
-/// Room to be in one [`Tree`].
+/// The storage for one node of a [`Tree`], which the indexed value embeds.
 pub(crate) struct Entry<K, V>(UnsafeCell<MaybeUninit<Node<K, V>>>);
 
 // SAFETY: its contents are touched only through the tree that holds it.

@@ -13,11 +13,11 @@
 //! | up to 4 MiB | an exact run of pages | vmalloc |
 //! | more | vmalloc | an exact run of pages |
 //!
-//! A power of two above the classes gets pages, which it fills. What grows past 4 KiB by `realloc`
-//! moves to a medium block, with room to grow again in place, and what grows past an eighth of memory
-//! moves to vmalloc. A heap under 3 MiB has no classes.
-//! With debugging rules there are no medium blocks, so that every allocation is either checked or has
-//! pages to itself.
+//! A power of two above 20 KiB gets whole pages, since it fills them exactly. An allocation that
+//! `realloc` must move and that grows past 4 KiB goes to a medium block, with room to grow again in
+//! place. One that grows past 4 MiB, or past an eighth of memory, goes to vmalloc. A heap under 3
+//! MiB has no classes. With debugging rules there are no medium blocks, so that every allocation is
+//! either checked or has pages to itself.
 //!
 //! # Finding an allocation again
 //!
@@ -160,7 +160,8 @@ pub struct Heap<P: Platform> {
     /// Up to this size, `dealloc` finds the class from the layout. It is `table_bytes`, or zero if every
     /// free must go by its pointer.
     sized_free_bytes: AtomicUsize,
-    /// Whether an allocation has had to stay where its new layout does not lead.
+    /// Whether `realloc` has ever, for lack of memory, left an allocation in a size class or a
+    /// layer other than the one that its new layout would select.
     has_misplaced: AtomicBool,
     classes: Classes<P>,
 }
@@ -226,7 +227,7 @@ impl<P: Platform> Heap<P> {
         Ok(())
     }
 
-    /// Whether it has started.
+    /// Whether the heap has started.
     pub fn is_started(&self) -> bool {
         self.state().layers.is_some()
     }
