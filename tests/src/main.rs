@@ -75,6 +75,10 @@ fn main() -> Status {
     }
     // This cannot wait for the end of the run, since the last cases end in a panic.
     quarry_kernel::memory::slab_debug::require_matches();
+    if cmdline::get().is_on("quarry.plain_harness") {
+        // This tests `Pc` itself, in a kernel whose interrupt handler reads the serial port.
+        quarry_harness::serve(&quarry_harness::Pc, cross_call::CASES);
+    }
     let sabotage = cmdline::get().is_on("quarry.sabotage").then_some(&sabotage::CASES);
     quarry_harness::serve(&harness::Quarry, GROUPS.iter().chain(sabotage).copied().flatten())
 }

@@ -41,6 +41,12 @@ fn a_leak_under_slab_debug_names_its_call_site() {
 }
 
 #[test]
+fn the_harness_gets_its_orders_though_an_interrupt_handler_reads_the_serial_port() {
+    succeeds(&mut xtask("test --qemu --cpus 2 --timeout 20 --cmdline quarry.plain_harness"))
+        .has(&["3 passed"]);
+}
+
+#[test]
 fn a_listing_obeys_the_filters_and_runs_nothing() {
     let mut list =
         xtask("test --qemu --list sabotage::pa --skip passes --cmdline quarry.sabotage --cpus 1");

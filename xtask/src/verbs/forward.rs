@@ -2,13 +2,13 @@
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
-use std::path::Path;
+use std::path::{self, Path};
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 
 use super::runner::JUNIT_VARIABLE;
-use super::test::find_junit;
+use super::test::{find_junit, refuse};
 use crate::base::process::{capture, users_cargo};
 use crate::kernel::checkout::Checkout;
 use crate::kernel::project::{Project, require_llvm_tools};
@@ -26,6 +26,12 @@ pub struct Args {
 /// configuration name, or else for the kernel's. The user's own settings, such as `RUSTFLAGS`,
 /// apply to the user's own projects, and not to Quarry.
 pub fn cargo(args: &Args) -> Result<()> {
+    let (cargo_args, junit) = without_junit(&args.args);
+    let junit = junit.map(path::absolute).transpose()?;
+    if let Some(file) = &junit {
+        // The first test program replaces this, and none starts if the set-up or the build fails.
+        refuse(file, &[], &anyhow!("cargo started no test program"))?;
+    }
     let toolchain = Toolchain::get()?;
     let checkout = Checkout::find().ok();
     let words = Vec::from_iter(
@@ -74,8 +80,7 @@ pub fn cargo(args: &Args) -> Result<()> {
             toolchain.add_target(target)?;
         }
     }
-    let (args, junit) = without_junit(&args.args);
-    replace_with(cargo.args(args).envs(junit.map(|file| (JUNIT_VARIABLE, file))))
+    replace_with(cargo.args(cargo_args).envs(junit.map(|file| (JUNIT_VARIABLE, file))))
 }
 
 /// Takes `--junit FILE` out of the words after `--`, which rustdoc would be given too.

@@ -87,6 +87,14 @@ fn the_example_and_the_runner_work_from_a_git_url() {
     succeeds(&mut installed("cargo test")).has(&["test boot ... ok"]);
     fails(&mut installed("run")).has(&["not inside a Quarry checkout"]);
 
+    // rustdoc is given the words after `--` too, if there is a library.
+    let library = kernel.dir.path().join("src/lib.rs");
+    fs::write(library, "//! ```ignore\n//! nothing\n//! ```\n#![no_std]").unwrap();
+    kernel.replace("Cargo.toml", "[dependencies]", "[lib]\ntest = false\n[dependencies]");
+    succeeds(&mut installed("cargo test -- --junit results.xml")).has(&["Doc-tests"]);
+    let results = fs::read_to_string(kernel.dir.path().join("results.xml")).unwrap();
+    assert!(results.contains(r#"<testsuites tests="1" failures="0""#), "{results}");
+
     kernel.replace("src/main.rs", "audit.objects.live, 0", "audit.objects.live, 1");
     fails(&mut installed("cargo test"))
         .has(&["test boot ... FAILED", "assertion `left == right` failed"]);
