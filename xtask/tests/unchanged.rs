@@ -114,6 +114,12 @@ fn a_power_off_is_a_success_and_a_reset_is_not() {
 }
 
 #[test]
+fn lines_may_end_in_any_way() {
+    let text = "1..4\rok 1 a\r\nok 2 b\n\rnot ok 3 c\rok 4 d";
+    fails(&mut Project::printing(text, SUCCESS).test("")).has(&["3 passed, 1 failed"]);
+}
+
+#[test]
 fn what_cannot_work_is_said() {
     let project = Project::printing(TWO_PASS, SUCCESS);
     assert_eq!(fails(&mut project.test("--list")).has(&["cannot list"]).stdout, "");

@@ -256,7 +256,9 @@ impl Guest {
             Err(end) => return Ok(Err(end)),
         };
         self.handed_out.extend(&bytes);
-        if bytes.ends_with(b"\n") || self.handed_out.len() >= LONGEST_LINE_BYTES {
+        if matches!(bytes.last(), Some(b'\n' | b'\r'))
+            || self.handed_out.len() >= LONGEST_LINE_BYTES
+        {
             let line = text_of(&std::mem::take(&mut self.handed_out));
             self.transcript.read(&line, &line);
         }
@@ -269,10 +271,12 @@ impl Guest {
 
     /// The next line with its ending, or the event that came in its place.
     fn next_line(&mut self, deadline: Deadline) -> Result<Result<Vec<u8>, Event>> {
-        let mut searched = 0;
+        let mut searched = 0_usize;
         loop {
-            if let Some(at) = self.unread[searched..].iter().position(|&byte| byte == b'\n') {
-                return Ok(Ok(self.unread.drain(..=searched + at).collect()));
+            if let Some(at) = (searched.saturating_sub(1)..self.unread.len())
+                .find(|&at| ends_line(&self.unread, at))
+            {
+                return Ok(Ok(self.unread.drain(..=at).collect()));
             }
             searched = self.unread.len();
             match self.receive(deadline) {
@@ -313,6 +317,14 @@ impl Guest {
         let (request, errors) = self.closed.take().context("QEMU's output was lost")?;
         let observed = Observed { request, announced: self.monitor.announced(), status, errors };
         Ok(Event::Exited(Exit::new(observed, &self.machine)))
+    }
+}
+
+/// A line ends in a line feed, or in a carriage return that has text on both sides.
+fn ends_line(bytes: &[u8], at: usize) -> bool {
+    match bytes[at..] {
+        [b'\r', next, ..] => at > 0 && !b"\r\n".contains(&next),
+        _ => bytes[at] == b'\n',
     }
 }
 
