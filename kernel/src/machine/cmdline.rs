@@ -16,7 +16,7 @@ use crate::println;
 
 const MAX_BYTES: usize = 2048;
 /// Every option, and the values that it takes. Those starting with `quarry.` are for tools.
-const OPTIONS: [(&str, Values); 14] = [
+const OPTIONS: [(&str, Values); 15] = [
     ("slab_debug", Values::Text),
     ("slub_debug", Values::Text),
     ("page_poison", Values::Switch),
@@ -27,6 +27,7 @@ const OPTIONS: [(&str, Values); 14] = [
     ("quarry.batch", Values::Switch),
     ("quarry.bench", Values::Text),
     ("quarry.course", Values::OneOf(&["trial", "counts"])),
+    ("quarry.plain_harness", Values::Switch),
     ("quarry.polled_input", Values::Switch),
     ("quarry.sabotage", Values::Switch),
     ("quarry.scale", Values::Number),
