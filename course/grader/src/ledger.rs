@@ -144,7 +144,7 @@ impl Ledger {
             Vec::from_iter(allowed.iter().map(|range| format!("{range:#x?}"))).join(", ")
         );
         require!(
-            at.is_multiple_of(align),
+            memory::pointer(at).addr().get().is_multiple_of(align),
             "misaligned",
             span,
             "{name} is at {at:#x}, which is not a multiple of {align:#x}."

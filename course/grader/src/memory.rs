@@ -7,7 +7,9 @@ use kit::machine::DIRECT_MAP;
 use kit::{Frame, Order, PAGE_BYTES};
 
 /// The size of the physical address space.
-pub const BYTES: usize = 32 << 20;
+pub const BYTES: usize = 5 << 30;
+/// A frame whose number does not fit in 16 bits, and whose address does not fit in 32.
+pub const HIGH_FRAME: usize = 1 << 20;
 /// What memory holds before it is written. As a pointer it leads nowhere.
 pub const RUBBISH: u8 = 0xdb;
 /// Filling more than this with rubbish would slow every trial.
@@ -17,7 +19,7 @@ const MOST_RUBBISH_BYTES: usize = 512 << 10;
 pub fn reserve() {
     // The same place each time, if it is free, so that a run can be repeated exactly.
     let (wish, align) = (ptr::without_provenance_mut(1 << 44), Order::MAX.bytes());
-    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
     // SAFETY: without `MAP_FIXED` this replaces nothing.
     let start = unsafe { libc::mmap(wish, BYTES + align, libc::PROT_NONE, flags, -1, 0) };
     assert!(start != libc::MAP_FAILED, "no addresses for the simulated memory");

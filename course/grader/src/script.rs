@@ -1,12 +1,8 @@
 //! Making scripts, and shrinking one that fails.
 
 use std::iter;
-use std::time::{Duration, Instant};
 
 use fastrand::Rng;
-
-/// Shrinking gives what it has after this long, so that an answer is always prompt.
-const PATIENCE: Duration = Duration::from_millis(2000);
 
 /// One line of a script.
 pub trait Call: Copy + PartialEq {
@@ -21,6 +17,11 @@ pub trait Call: Copy + PartialEq {
     /// One call that may do the work of this one and `next`.
     fn joined(self, _next: Self) -> Option<Self> {
         None
+    }
+
+    /// Simplifications that may work only if they are made to this call and `next` at once.
+    fn simpler_with(self, _next: Self) -> Vec<[Self; 2]> {
+        Vec::new()
     }
 }
 
@@ -57,13 +58,12 @@ pub fn pick(rng: &mut Rng, ids: &mut Vec<Id>) -> Option<Id> {
 
 /// Shrinks `script` until it stops failing if any call or two is removed, or any is made simpler.
 pub fn shrink<C: Call>(script: Vec<C>, fails: impl Fn(&[C]) -> bool) -> Vec<C> {
-    let deadline = Instant::now() + PATIENCE;
-    let mut search =
-        Search { script, fails: |script: &[C]| Instant::now() < deadline && fails(script) };
+    let mut search = Search { script, fails };
     // The later ways cost more trials, so each waits until the earlier ones have nothing to add.
     while search.remove_stretches()
         || search.join()
         || search.lower()
+        || search.simplify_neighbours()
         || search.simplify()
         || search.remove_pairs()
     {}
@@ -115,6 +115,13 @@ impl<C: Call, F: Fn(&[C]) -> bool> Search<C, F> {
             }
         }
         found
+    }
+
+    fn simplify_neighbours(&mut self) -> bool {
+        (1..self.script.len()).rev().any(|index| {
+            let pairs = self.script[index - 1].simpler_with(self.script[index]);
+            pairs.iter().any(|pair| self.replace(index - 1, 2, pair))
+        })
     }
 
     fn remove_pairs(&mut self) -> bool {

@@ -2,17 +2,18 @@
 //!
 //! The child sends *notes* up a pipe: a tag, some text and a zero byte.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{c_int, c_void};
 use std::fmt::{self, Arguments, Display};
 use std::io::{self, Read, Write};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicI32, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, AtomicUsize};
 use std::{mem, panic, ptr};
 
-use crate::{memory, place};
+use crate::place::Stack;
+use crate::{cpus, memory, meter, shared};
 
 /// The stack that scripts run on.
 pub const STACK_BYTES: usize = 2 << 20;
@@ -20,6 +21,15 @@ pub const STACK_BYTES: usize = 2 << 20;
 const MAX_DETAILS: usize = 12;
 /// The most lines of a story that are shown. The last ones are kept.
 const MAX_STORY_LINES: usize = 60;
+
+/// A call that runs this many basic blocks has hung. That takes about half a second.
+const HANG_BLOCKS: u64 = 100_000_000;
+/// The same, while a failure is being shrunk.
+const HASTY_HANG_BLOCKS: u64 = 2_000_000;
+/// Starting a trial takes about as long as running this many blocks.
+const TRIAL_BLOCKS: u64 = 150_000;
+/// Shrinking gives what it has after this many blocks, so that an answer is always prompt.
+const SHRINKING_BLOCKS: u64 = 200_000_000;
 
 /// The name of the failure that a skeleton starts with.
 pub const NOT_WRITTEN: &str = "not written";
@@ -34,6 +44,7 @@ const NAME: u8 = b'n';
 const REASON: u8 = b'w';
 const PLACE: u8 = b'l';
 const PICTURE: u8 = b'p';
+const INTERLEAVING: u8 = b'i';
 
 /// How a trial is run.
 #[derive(Clone, Copy, PartialEq)]
@@ -54,11 +65,11 @@ static TELLING: AtomicBool = AtomicBool::new(false);
 static FAILING: AtomicBool = AtomicBool::new(false);
 static STACK_TOP: AtomicUsize = AtomicUsize::new(0);
 static DETAILS: AtomicUsize = AtomicUsize::new(0);
-/// Counts entries to and exits from the learner's code, so it is odd while that runs.
-static CROSSINGS: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
     static DRAW: RefCell<Option<Draw>> = const { RefCell::new(None) };
+    /// The blocks that all trials so far have run.
+    static SPENT: &'static Cell<u64> = shared::variable(0);
 }
 
 /// How a script failed. Only [`Pace::Telling`] gives a story and a picture.
@@ -68,7 +79,22 @@ pub struct Failure {
     reason: String,
     story: Vec<String>,
     places: Vec<String>,
+    interleaving: String,
     picture: String,
+}
+
+impl Failure {
+    /// Adds a sentence to the reason.
+    pub fn noting(self, sentence: &str) -> Self {
+        Self { reason: format!("{}\n{sentence}", self.reason), ..self }
+    }
+
+    /// Presents this failure as the harm that `cause` does.
+    pub fn caused_by(self, cause: &Self) -> Self {
+        let reason =
+            format!("{}\n\nHere the result is `{}`: {}", cause.reason, self.name, self.reason);
+        Self { name: cause.name.clone(), reason, ..self }
+    }
 }
 
 impl Display for Failure {
@@ -85,6 +111,9 @@ impl Display for Failure {
             writeln!(f, "    ({skipped} lines come before these)")?;
         }
         self.story[skipped..].iter().try_for_each(|line| writeln!(f, "    {line}"))?;
+        if !self.interleaving.is_empty() {
+            return write!(f, "\n{}", self.interleaving);
+        }
         if !self.picture.is_empty() {
             writeln!(f, "\nThe memory at that moment:\n")?;
         }
@@ -94,8 +123,32 @@ impl Display for Failure {
     }
 }
 
+/// Makes this thread ready to run trials. Its caller's frame marks the top of their stack.
+#[inline(never)]
+pub fn prepare() {
+    let local = 0_u8;
+    STACK_TOP.store(ptr::from_ref(std::hint::black_box(&local)).addr(), Relaxed);
+    memory::reserve();
+}
+
+/// The addresses of the stack that scripts run on.
+#[inline]
+pub fn stack() -> Range<usize> {
+    let top = STACK_TOP.load(Relaxed);
+    // The system keeps a little of the stack for itself, and `prepare` has a frame of its own.
+    top.saturating_sub(STACK_BYTES - (64 << 10))..top + 512
+}
+
+/// Limits the work of the trials that `fails` runs. Beyond the limit, no script fails.
+pub fn within_budget<C>(fails: impl Fn(&[C]) -> bool) -> impl Fn(&[C]) -> bool {
+    let spent = || SPENT.with(|spent| spent.get());
+    let end = spent() + SHRINKING_BLOCKS;
+    move |script| spent() < end && fails(script)
+}
+
 /// Runs `script` in a child process.
 pub fn run(pace: Pace, script: impl FnOnce()) -> Option<Failure> {
+    SPENT.with(|spent| spent.update(|blocks| blocks + TRIAL_BLOCKS));
     let (mut reader, writer) = io::pipe().expect("a pipe");
     // SAFETY: the only other thread is waiting for this one, and holds no lock.
     let child = unsafe { libc::fork() };
@@ -104,7 +157,7 @@ pub fn run(pace: Pace, script: impl FnOnce()) -> Option<Failure> {
         PIPE.store(writer.as_raw_fd(), Relaxed);
         watch(pace);
         script();
-        exit(0);
+        pass();
     }
     drop(writer);
     let (mut notes, mut status) = (Vec::new(), 0);
@@ -128,6 +181,7 @@ fn read_notes(notes: &[u8]) -> Failure {
             RESULT => failure.story[call] = format!("{:44} -> {text}", failure.story[call]),
             DETAIL => failure.story.push(format!("    {text}")),
             PLACE => failure.places.push(text),
+            INTERLEAVING => failure.interleaving = text,
             NAME => failure.name = text,
             REASON => failure.reason = text,
             _ => failure.picture = text,
@@ -158,7 +212,13 @@ fn note(tag: u8, text: impl Display) {
     }
 }
 
+/// Ends the trial without a failure.
+pub fn pass() -> ! {
+    exit(0)
+}
+
 fn exit(status: c_int) -> ! {
+    SPENT.with(|spent| spent.update(|blocks| blocks + meter::blocks()));
     // SAFETY: a child has nothing to clean up.
     unsafe { libc::_exit(status) }
 }
@@ -198,14 +258,11 @@ pub fn draw_with(draw: impl Fn(Range<usize>) -> String + 'static) {
     DRAW.set(Some(Box::new(draw)));
 }
 
-/// Runs the learner's code, which may not take for ever.
-pub fn learner<R>(code: impl FnOnce() -> R) -> R {
-    // An interrupt's calls count as a part of the call that they interrupt.
-    let outermost = usize::from(CROSSINGS.load(Relaxed).is_multiple_of(2));
-    CROSSINGS.fetch_add(outermost, Relaxed);
-    let result = code();
-    CROSSINGS.fetch_add(outermost, Relaxed);
-    result
+/// Adds the table of a race to the failure that is being reported.
+pub fn interleaving(text: Arguments) {
+    if is_telling() {
+        note(INTERLEAVING, text);
+    }
 }
 
 /// Ends the trial. `suspect` is the memory to point at, and may be empty.
@@ -218,7 +275,7 @@ pub fn fail(name: &str, suspect: Range<usize>, reason: Arguments) -> ! {
         unsafe { libc::alarm(10) };
         if let Some(draw) = DRAW.take().filter(|_| is_telling()) {
             note(PICTURE, draw(suspect));
-            place::places().iter().take(MAX_PLACES).for_each(|place| note(PLACE, place));
+            Stack::now().places().iter().take(MAX_PLACES).for_each(|place| note(PLACE, place));
         }
     }
     exit(1)
@@ -237,7 +294,8 @@ pub(crate) use require;
 /// Makes a named failure of every panic, crash and hang.
 fn watch(pace: Pace) {
     TELLING.store(pace == Pace::Telling, Relaxed);
-    STACK_TOP.store(ptr::from_ref(&pace).addr(), Relaxed);
+    meter::allow(if pace == Pace::Hasty { HASTY_HANG_BLOCKS } else { HANG_BLOCKS });
+    kit::machine::ON_OPERATION.set(cpus::operate);
     kit::machine::ON_PRINT.set(|line| {
         if is_telling() && DETAILS.load(Relaxed) <= MAX_DETAILS {
             detail(format_args!("prints: {}", memory::with_physical_addresses(&line.to_string())));
@@ -247,9 +305,7 @@ fn watch(pace: Pace) {
         let place = panic.location().map(ToString::to_string).unwrap_or_default();
         match panic.payload_as_str().unwrap_or_default() {
             kit::UNWRITTEN => fail(NOT_WRITTEN, 0..0, format_args!("Your code goes at {place}.")),
-            text @ (kit::machine::DEADLOCK | kit::machine::OUT_OF_ORDER) => {
-                fail("deadlock", 0..0, format_args!("{text}"))
-            }
+            text @ kit::machine::OUT_OF_ORDER => fail("deadlock", 0..0, format_args!("{text}")),
             // Rust's own checks of pointers go on to a paragraph about undefined behaviour.
             text => fail(
                 "panic",
@@ -262,9 +318,9 @@ fn watch(pace: Pace) {
     let stack = Vec::<u8>::with_capacity(STACK_BYTES).leak();
     let stack =
         libc::stack_t { ss_sp: stack.as_mut_ptr().cast(), ss_flags: 0, ss_size: STACK_BYTES };
-    // The timer counts the CPU's time, so a busy computer does not look like a hang.
-    let period =
-        libc::timeval { tv_sec: 0, tv_usec: if pace == Pace::Hasty { 4_000 } else { 250_000 } };
+    // This is for a loop in code that is not instrumented, such as inline assembly. The timer counts
+    // the CPU's time, so a busy computer does not look like a hang.
+    let period = libc::timeval { tv_sec: 2, tv_usec: 0 };
     let timer = libc::itimerval { it_interval: period, it_value: period };
     // SAFETY: the stack is never freed, a `sigaction` may be all zeros, and the handler has the
     // signature that `SA_SIGINFO` asks for.
@@ -282,18 +338,19 @@ fn watch(pace: Pace) {
 }
 
 extern "C" fn on_signal(signal: c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
-    static AT_LAST_TICK: AtomicUsize = AtomicUsize::new(0);
+    static AT_LAST_TICK: AtomicU64 = AtomicU64::new(u64::MAX);
     match signal {
         libc::SIGVTALRM => {
-            let now = CROSSINGS.load(Relaxed);
-            let is_stuck = AT_LAST_TICK.swap(now, Relaxed) == now && now % 2 == 1;
-            require!(
-                !is_stuck || FAILING.load(Relaxed),
-                "hang",
-                0..0,
-                "The last call ran for a quarter of a second and did not return. Look for a loop \
-                 that makes no progress, or a list that leads back to itself."
-            );
+            let now = meter::blocks();
+            if AT_LAST_TICK.swap(now, Relaxed) == now && !FAILING.load(Relaxed) {
+                // Shrinking would take as long again for each trial.
+                SPENT.with(|spent| spent.update(|blocks| blocks + SHRINKING_BLOCKS));
+                fail(
+                    "hang",
+                    0..0,
+                    format_args!("The last call is stuck outside the lab's Rust code."),
+                );
+            }
         }
         // SAFETY: the system passes a valid `info`, and for these signals it has an address.
         libc::SIGSEGV | libc::SIGBUS => bad_access(unsafe { (*info).si_addr() }.addr()),

@@ -38,6 +38,11 @@ pub(crate) fn claim(flag: &AtomicBool) -> bool {
     was_set
 }
 
+#[inline]
+pub(crate) fn unclaim(flag: &AtomicBool) {
+    flag.store(false, Release);
+}
+
 /// Does nothing: the kernel allocates far too often for a line each time.
 #[inline]
 pub fn print(_line: fmt::Arguments) {}

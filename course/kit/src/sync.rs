@@ -3,7 +3,6 @@
 use core::cell::UnsafeCell;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::AtomicBool;
-use core::sync::atomic::Ordering::Release;
 
 use crate::CPUS;
 use crate::machine::{self, Masked};
@@ -91,7 +90,7 @@ impl<T> PerCpu<T> {
         );
         // SAFETY: the slot was not in use, and now it is ours.
         let result = work(unsafe { &mut *slot.value.get() });
-        slot.in_use.store(false, Release);
+        machine::unclaim(&slot.in_use);
         result
     }
 }

@@ -4,6 +4,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod designs;
 mod exercises;
 mod mistakes;
 
@@ -27,6 +28,16 @@ fn solution(lab: &str) -> String {
     fs::read_to_string(root().join(format!("course/solutions/{lab}.rs"))).unwrap()
 }
 
+/// Pieces of text, each of which occurs once, and their replacements.
+type Edits<'a> = &'a [(&'a str, &'a str)];
+
+fn edited(text: &str, edits: Edits) -> String {
+    edits.iter().fold(text.to_owned(), |text, (from, to)| {
+        assert_eq!(text.matches(from).count(), 1, "`{from}` in:\n{text}");
+        text.replace(from, to)
+    })
+}
+
 /// A folder of labs, which starts empty.
 struct Folder(TempDir);
 
@@ -40,12 +51,8 @@ impl Folder {
     }
 
     /// Writes a lab's solution, with `edits`.
-    fn write(&self, lab: &str, edits: &[(&str, &str)]) -> &Self {
-        let text = edits.iter().fold(solution(lab), |text, (from, to)| {
-            assert_eq!(text.matches(from).count(), 1, "`{from}` in the solution to {lab}");
-            text.replace(from, to)
-        });
-        fs::write(self.file(lab), text).unwrap();
+    fn write(&self, lab: &str, edits: Edits) -> &Self {
+        fs::write(self.file(lab), edited(&solution(lab), edits)).unwrap();
         self
     }
 
@@ -71,11 +78,20 @@ fn the_solutions_pass_every_step_of_their_pages_without_any_tools() {
     let cache = tempfile::tempdir().unwrap();
     let printed = succeeds(xtask("grade --solutions").env("QUARRY_CACHE", cache.path()));
     assert_eq!(fs::read_dir(cache.path()).unwrap().count(), 0, "something was set up");
+    assert_eq!(printed.stdout.matches("score 100").count(), LABS.len(), "{}", printed.stdout);
+    let introduction = fs::read_to_string(root().join("course/README.md")).unwrap();
     for (index, lab) in LABS.iter().enumerate() {
         let page =
             fs::read_to_string(root().join(format!("course/{}-{lab}.md", index + 1))).unwrap();
         let steps = Vec::from_iter(page.split("\n## Step ").skip(1));
         printed.has(&[&format!("{lab:9} {0} of {0} steps  done", steps.len())]);
+        let is_code = |line: &&str| !line.is_empty() && !line.starts_with("//");
+        let lines = solution(lab).lines().map(str::trim).filter(is_code).count();
+        let row = introduction.lines().find(|row| row.starts_with(&format!("| [{}. ", index + 1)));
+        assert!(
+            row.unwrap().contains(&format!("| {} | {lines} |", steps.len())),
+            "the size of {lab}"
+        );
         assert!(steps.iter().all(|step| step.contains("Hint 1")), "a step of {lab} has no hint");
     }
 }
@@ -103,7 +119,7 @@ fn others() -> PathBuf {
 #[test]
 fn other_designs_pass_on_each_other() {
     succeeds(xtask("grade --dir").arg(others()))
-        .has(&["done            on your arena, your frames, your buddy, your slab, your magazine"]);
+        .has(&["on your arena, your frames, your buddy, your slab, your magazine"]);
 }
 
 fn catches(lab: &str, mistakes: &[Mistake]) {

@@ -170,7 +170,7 @@ pub const SLAB: &[Mistake] = &[
         (5, "misaligned"),
         &[("size_of::<Slab>().next_multiple_of(align)", "size_of::<Slab>()")],
     ),
-    mistake("has no room for the link", (5, "segfault"), &[(".max(align_of::<FreeSlot>())", "")]),
+    mistake("has no room for the link", (5, "misaligned"), &[(".max(align_of::<FreeSlot>())", "")]),
     mistake(
         "always takes one frame",
         (6, "wasteful"),
@@ -311,7 +311,7 @@ pub const KMALLOC: &[Mistake] = &[
     ),
     mistake(
         "frees before it copies",
-        (6, "contents lost"),
+        (8, "data race"),
         &[
             ("self.dealloc(block, old);", ""),
             ("moved.copy_from", "self.dealloc(block, old); moved.copy_from"),

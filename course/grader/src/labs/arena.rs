@@ -9,10 +9,12 @@ use fastrand::Rng;
 use kit::PAGE_BYTES;
 
 use super::{Returned, layout};
+use crate::costs::{Measures, workloads};
 use crate::ledger::{Block, Ledger, Name};
+use crate::meter::learner;
 use crate::picture::{Picture, WIDTH};
 use crate::script::{self, Id, below, looser, size};
-use crate::trial::{self, learner, require};
+use crate::trial::{self, require};
 use crate::{Lab, memory};
 
 const RUNNING_OUT: usize = 2;
@@ -121,11 +123,37 @@ impl Lab for Arenas {
         script
     }
 
+    fn extremes(step: usize, _: &mut Rng) -> Vec<Vec<Call>> {
+        let alloc = |id, bytes, align| Call::Alloc { id: Id(id), bytes, align };
+        let grow = |id, by| Call::Grow { id: Id(id), by };
+        // Each would look small if it were cut to 16 or 32 bits, or if a sum with it wrapped round.
+        let huge = [(1 << 18) + 1, (1 << 32) + 1, isize::MAX as usize - 7];
+        let calls = match step {
+            RUNNING_OUT => huge.map(|bytes| alloc(2, bytes, 1)).into(),
+            ALIGNING => [12, 16, 32, 62].map(|shift| alloc(2, 1, 1 << shift)).into(),
+            REWINDING => vec![Call::Mark, alloc(2, 70_001, 1), Call::Rewind { marks_back: 0 }],
+            GROWING => {
+                huge.map(|by| grow(1, by)).into_iter().chain([grow(1, 9), grow(0, 9)]).collect()
+            }
+            SLICES => {
+                [8193, (1 << 29) + 1, 1 << 60, usize::MAX].map(|len| Call::Slice { len }).into()
+            }
+            _ => return Vec::new(),
+        };
+        let start = [Call::New { skew: 0, capacity: 200_003 }, alloc(0, 66_001, 1), alloc(1, 3, 1)];
+        vec![[&start[..], &calls, &[alloc(3, 5, 1), alloc(4, 133_000, 1)]].concat()]
+    }
+
+    fn measures(&self) -> Measures {
+        workloads::arena(self.0)
+    }
+
     fn run(&self, step: usize, script: &[Call]) {
         let &[Call::New { skew, capacity }, ref calls @ ..] = script else { return };
         let span = PAGE_BYTES + skew..PAGE_BYTES + skew + capacity;
-        memory::open(1..2);
-        memory::spoil(1..2);
+        let frames = 1..span.end / PAGE_BYTES + 1;
+        memory::open(frames.clone());
+        memory::spoil(frames);
         let ledger = Rc::new(Ledger::default());
         let drawn = (ledger.clone(), span.clone());
         trial::draw_with(move |suspect| draw(&drawn.0, &drawn.1, &suspect));
@@ -165,7 +193,8 @@ impl Run {
     }
 
     fn require_nothing_written_outside(&self) {
-        let outside = [PAGE_BYTES..self.span.start, self.span.end..2 * PAGE_BYTES];
+        let end = (self.span.end + 1).next_multiple_of(PAGE_BYTES);
+        let outside = [PAGE_BYTES..self.span.start, self.span.end..end];
         if let Some(at) =
             outside.into_iter().find_map(|part| memory::first_other(part, memory::RUBBISH))
         {

@@ -1,6 +1,6 @@
 //! Lab 3. A buddy may choose any free block, but may refuse only when no aligned one is free.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ops::Range;
 use std::ptr::NonNull;
 use std::rc::Rc;
@@ -9,11 +9,13 @@ use fastrand::Rng;
 use kit::{Frame, Order, PAGE_BYTES, Run};
 
 use super::Numbered;
+use crate::costs::{Measures, workloads};
 use crate::ledger::{Block, Ledger};
+use crate::meter::learner;
 use crate::picture::{Picture, WIDTH};
 use crate::script::{self, Id, below, pick};
-use crate::trial::{self, fail, learner, require};
-use crate::{Lab, memory};
+use crate::trial::{self, fail, require};
+use crate::{Lab, memory, meter};
 
 const SPLITTING: usize = 2;
 const MERGING: usize = 3;
@@ -22,6 +24,10 @@ const RUNS: usize = 5;
 
 /// Until the edges are met, memory ends here and only its lower half is used.
 const ROOMY_END: usize = 256;
+
+/// A script ends early after this many basic blocks. A design that searches all of memory in each
+/// call is slow on a large machine, but it is not wrong.
+const PATIENCE: u64 = 60_000_000;
 
 /// The learner's buddy.
 pub trait Buddy: Send {
@@ -41,10 +47,16 @@ pub fn grade(new: New) {
     crate::grade(Buddies(new));
 }
 
-/// A buddy whose arena lies at the far end of memory.
-pub(super) fn start(new: New, end: Frame) -> Box<dyn Buddy> {
-    let (bytes, last) = (kit::bookkeeping_bytes(end), memory::BYTES / PAGE_BYTES - 1);
-    let frames = last - bytes.div_ceil(PAGE_BYTES)..last;
+/// Where the arena of a buddy for the frames below `end` lies: at the far end of memory.
+pub(crate) fn arena_frames(end: Frame) -> Range<usize> {
+    let last = memory::BYTES / PAGE_BYTES - 1;
+    last - kit::bookkeeping_bytes(end).div_ceil(PAGE_BYTES)..last
+}
+
+/// A buddy for the frames below `end`, none of which is free yet.
+pub(crate) fn start(new: New, end: Frame) -> Box<dyn Buddy> {
+    let (bytes, frames) = (kit::bookkeeping_bytes(end), arena_frames(end));
+    allow_for(end);
     memory::open(frames.clone());
     memory::spoil(frames.clone());
     // SAFETY: the memory is open, and only this arena has it.
@@ -55,6 +67,11 @@ pub(super) fn start(new: New, end: Frame) -> Box<dyn Buddy> {
             format_args!("`Buddy::new` returned None, with an arena of {bytes} bytes."),
         )
     })
+}
+
+/// Lets a call do some work for each frame below `end` before it is taken to hang.
+pub(super) fn allow_for(end: Frame) {
+    meter::allow(500 * end.0 as u64);
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -189,19 +206,53 @@ impl Lab for Buddies {
         script
     }
 
+    fn extremes(step: usize, rng: &mut Rng) -> Vec<Vec<Call>> {
+        // An ordinary script, moved up by `base` frames.
+        let mut moved = |base: usize, len| {
+            let shift = |call| match call {
+                Call::New { end } => Call::New { end: base + end },
+                Call::Give { first, order } => Call::Give { first: base + first, order },
+                Call::Add { first, count } => Call::Add { first: base + first, count },
+                call => call,
+            };
+            Vec::from_iter(Self::script(step, rng, len).into_iter().map(shift))
+        };
+        let (above, below) = (1 << 16, (1 << 16) - Order::MAX.frames());
+        match step {
+            EDGES => vec![moved(above, 25), moved(above, 70), moved(above, 100), moved(below, 30)],
+            RUNS => {
+                let count = above + 1500;
+                let long = [Call::New { end: count + 3 }, Call::Add { first: 3, count }];
+                let all = (0..66).map(|id| Call::Alloc { id: Id(id), order: Order::MAX.0 });
+                let long = long.into_iter().chain(all).collect();
+                vec![moved(above, 50), moved(below, 30), long, moved(memory::HIGH_FRAME, 50)]
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    fn measures(&self) -> Measures {
+        workloads::buddy(self.0)
+    }
+
     fn run(&self, step: usize, script: &[Call]) {
         let &[Call::New { end }, ref calls @ ..] = script else { return };
         if step < EDGES && end != ROOMY_END {
             return;
         }
-        let frames = Rc::new(Frames { given: vec![false; end].into(), ledger: Ledger::default() });
+        let frames = Rc::new(Frames {
+            given: vec![false; end].into(),
+            lowest: end.into(),
+            ledger: Ledger::default(),
+        });
         let drawn = frames.clone();
         trial::draw_with(move |suspect| drawn.draw(&suspect));
         trial::call(format_args!("Buddy::new(Frame({end}), arena)"));
         let mut buddy = start(self.0, Frame(end));
         // How many calls have made frames free.
         let mut gifts = 0;
-        for &call in calls {
+        let last_block = meter::blocks() + PATIENCE;
+        for &call in calls.iter().take_while(|_| end <= 1 << 16 || meter::blocks() < last_block) {
             match call {
                 Call::Give { first, order } => {
                     let other = first ^ 1 << order;
@@ -250,6 +301,8 @@ impl Lab for Buddies {
 /// Which frames the buddy has, and which of those it has handed out.
 struct Frames {
     given: RefCell<Vec<bool>>,
+    /// No frame below this one has been given.
+    lowest: Cell<usize>,
     ledger: Ledger,
 }
 
@@ -267,6 +320,7 @@ impl Frames {
         let is_new = !self.any_given(frames.clone());
         if is_new {
             memory::open(frames.clone());
+            self.lowest.update(|lowest| lowest.min(frames.start));
             self.given.borrow_mut()[frames].fill(true);
         }
         is_new
@@ -277,7 +331,8 @@ impl Frames {
     }
 
     fn free_block(&self, order: Order) -> Option<Range<usize>> {
-        let firsts = (0..self.given.borrow().len()).step_by(order.frames());
+        let lowest = self.lowest.get().next_multiple_of(order.frames());
+        let firsts = (lowest..self.given.borrow().len()).step_by(order.frames());
         firsts.map(|first| first..first + order.frames()).find(|block| self.is_free(block.clone()))
     }
 
@@ -329,7 +384,9 @@ impl Frames {
 
     /// Carving up a single block need never leave two free pieces of one size.
     fn require_unfragmented(&self, order: Order) {
-        let free = (0..self.given.borrow().len()).filter(|&n| self.is_free(n..n + 1)).count();
+        let free = (self.lowest.get()..self.given.borrow().len())
+            .filter(|&n| self.is_free(n..n + 1))
+            .count();
         require!(
             free < order.frames(),
             "fragmented",
@@ -344,10 +401,11 @@ impl Frames {
         let used_end = given.iter().rposition(|&given| given).map_or(0, |last| last + 1);
         let end = used_end.max((suspect.end / PAGE_BYTES).min(given.len() + 8)).next_multiple_of(8);
         // Small memories get short rows, in which a frame is easy to count to.
-        let per_cell = end.div_ceil(8 * WIDTH).next_power_of_two();
-        let per_row = if end <= 128 { 16 } else { WIDTH * per_cell };
+        let start = self.lowest.get().min(end) / Order::MAX.frames() * Order::MAX.frames();
+        let per_cell = (end - start).div_ceil(8 * WIDTH).next_power_of_two();
+        let per_row = if end - start <= 128 { 16 } else { WIDTH * per_cell };
         let mut picture = Picture::default();
-        for first in (0..end).step_by(per_row) {
+        for first in (start..end).step_by(per_row) {
             let row = memory::addresses(first..end.min(first + per_row));
             picture.row(&format!("frame {first}"), row, per_cell * PAGE_BYTES, suspect, |cell| {
                 let is_free = self.all_given(cell.start / PAGE_BYTES..cell.end / PAGE_BYTES);

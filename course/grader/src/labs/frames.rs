@@ -8,9 +8,11 @@ use fastrand::Rng;
 use kit::{Frame, MAX_REGIONS, PAGE_BYTES, Region, Run};
 
 use super::Numbered;
+use crate::costs::{Measures, workloads};
+use crate::meter::learner;
 use crate::picture::Picture;
 use crate::script::{self, below};
-use crate::trial::{self, learner, require};
+use crate::trial::{self, require};
 use crate::{Lab, memory};
 
 const ROUNDING: usize = 2;
@@ -127,6 +129,42 @@ impl Lab for Maps {
         let takes = (0..if step >= TAKING { len.min(12) } else { 0 })
             .map(|_| Call::Take(script::size(rng, 6)));
         regions.into_iter().map(Call::Region).chain(takes).collect()
+    }
+
+    fn extremes(step: usize, rng: &mut Rng) -> Vec<Vec<Call>> {
+        if step < ODDITIES {
+            return Vec::new();
+        }
+        let usable = |start, end| Call::Region(Region { start, end, usable: true });
+        let takes = |counts: &[usize]| {
+            Vec::from_iter(counts.iter().filter(|_| step >= TAKING).map(|&count| Call::Take(count)))
+        };
+        // Each would look small if it were cut to 16 or 32 bits, or multiplied by the page size.
+        let huge =
+            [(1 << 16) + 1, (1 << 20) + 1, (1 << 32) + 1, 1 << 52, (1 << 52) + 1, usize::MAX];
+        let mut scripts = Vec::new();
+        for count in huge {
+            for end in [9 * PAGE, 1 << 45, u64::MAX] {
+                scripts.push([vec![usable(PAGE, end)], takes(&[count, 2, count])].concat());
+            }
+        }
+        scripts.push([vec![usable(u64::MAX - 5 * PAGE, u64::MAX)], takes(&[5, 3, 2, 1])].concat());
+        // Ordinary maps, moved up to straddle each of those frames.
+        for frame in [1 << 16, 1 << 20, 1 << 32, 1 << 51] {
+            let mut script = Self::script(RESERVING, rng, 17);
+            for call in &mut script {
+                if let Call::Region(Region { start, end, .. }) = call {
+                    (*start, *end) = (*start + (frame - 8) * PAGE, *end + (frame - 8) * PAGE);
+                }
+            }
+            scripts.push([script, takes(&[2, 1, 3, 1, 1, 1])].concat());
+        }
+        scripts.dedup();
+        scripts
+    }
+
+    fn measures(&self) -> Measures {
+        workloads::frames(self.0)
     }
 
     fn run(&self, step: usize, script: &[Call]) {
@@ -249,11 +287,18 @@ impl Truth {
         }
     }
 
+    /// The first of the `count` frames from `first` that may not be used, and why.
+    fn first_unsafe(&self, edges: &[usize], first: usize, count: usize) -> Option<(usize, &str)> {
+        let inside = edges.iter().copied().filter(|&edge| edge > first && edge - first < count);
+        [first].into_iter().chain(inside).find_map(|frame| Some((frame, self.objection(frame)?)))
+    }
+
     fn judge_take(&self, count: usize, got: Option<Frame>) {
         trial::result(format_args!("{got:?}"));
+        let edges = self.edges();
         let Some(Frame(first)) = got else {
-            let fits = |&first: &usize| (0..count).all(|n| self.objection(first + n).is_none());
-            if let Some(first) = self.edges().into_iter().find(fits) {
+            let fits = |&first: &usize| self.first_unsafe(&edges, first, count).is_none();
+            if let Some(first) = edges.iter().copied().find(fits) {
                 let frames = first..first + count;
                 let suspect = memory::addresses(frames.clone());
                 require!(
@@ -266,11 +311,9 @@ impl Truth {
             }
             return;
         };
-        for frame in (0..count).map(|n| first.saturating_add(n)) {
-            if let Some(why) = self.objection(frame) {
-                let suspect = memory::addresses(frame..frame.saturating_add(1));
-                require!(false, "unsafe frame", suspect, "`take` gave frame {frame}, but {why}.");
-            }
+        if let Some((frame, why)) = self.first_unsafe(&edges, first, count) {
+            let suspect = memory::addresses(frame..frame.saturating_add(1));
+            require!(false, "unsafe frame", suspect, "`take` gave frame {frame}, but {why}.");
         }
         self.taken.borrow_mut().push(first..first + count);
     }

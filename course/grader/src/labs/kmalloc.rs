@@ -9,12 +9,14 @@ use std::rc::Rc;
 use fastrand::Rng;
 use kit::{CPUS, MAX_OBJECT_BYTES, Order, PAGE_BYTES, Region};
 
-use super::{Times, layout};
+use super::machine::{LARGE, Machine, SMALL};
+use super::{Times, kmalloc_races, layout};
+use crate::costs::{Measures, workloads};
 use crate::ledger::{Block, Ledger, Name};
 use crate::picture::{Picture, WIDTH};
 use crate::script::{self, Id, below, looser, pick, size};
-use crate::trial::{self, fail, learner, require};
-use crate::{Lab, cpus, memory};
+use crate::trial::{self, fail, require};
+use crate::{Lab, cpus, memory, race};
 
 const FREEING: usize = 2;
 const CLASSES: usize = 3;
@@ -22,14 +24,10 @@ const ALIGNING: usize = 4;
 const MAGAZINES: usize = 5;
 const RESIZING: usize = 6;
 const RECLAIMING: usize = 7;
+const INTERRUPTS: usize = 8;
 
-/// Where memory ends on a machine that is quick to fill, and on one that scripts cannot fill.
-const SMALL_FRAMES: usize = 128;
-const LARGE_FRAMES: usize = 4200;
-/// The frames that the firmware keeps.
-const HOLE: Range<usize> = 29..32;
 /// A request for no more than this must succeed on the large machine.
-const MODEST_BYTES: usize = 32 << 10;
+pub(super) const MODEST_BYTES: usize = 32 << 10;
 /// Requests up to this size must be served by magazines.
 const CACHED_BYTES: usize = 512;
 /// How far a block is grown a byte at a time, and how often it may move on the way.
@@ -43,9 +41,7 @@ pub fn grade(new: New) {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Call {
-    New {
-        frames: usize,
-    },
+    New(Machine),
     Alloc {
         id: Id,
         cpu: usize,
@@ -73,12 +69,6 @@ enum Call {
     },
     /// Allocates until the heap refuses, and then frees it all.
     Fill {
-        bytes: usize,
-    },
-    /// Breaks into a later call, allocates a few blocks and frees them.
-    Intrude {
-        cpu: usize,
-        gaps: usize,
         bytes: usize,
     },
 }
@@ -112,37 +102,21 @@ impl script::Call for Call {
     }
 }
 
-/// Moves blocks of `bytes`, while a handler that wants the same size breaks in at each gap in turn.
-fn interrupted_moves(bytes: usize) -> Vec<Call> {
-    let round = |gaps| {
-        let (id, cpu) = (Id(gaps), 0);
-        [
-            Call::Alloc { id, cpu, bytes, align: 8 },
-            Call::Intrude { cpu, gaps, bytes },
-            Call::Realloc { id, bytes: 4 * bytes },
-        ]
-    };
-    [Call::New { frames: LARGE_FRAMES }].into_iter().chain((0..12).flat_map(round)).collect()
-}
-
 struct Heaps(New);
 
 impl Lab for Heaps {
     type Call = Call;
-    const STEPS: usize = RECLAIMING;
+    const STEPS: usize = INTERRUPTS;
 
     fn script(step: usize, rng: &mut Rng, len: usize) -> Vec<Call> {
         let small = |sizes: &[usize]| {
             let fills = sizes.iter().map(|&bytes| Call::Fill { bytes });
-            Vec::from_iter([Call::New { frames: SMALL_FRAMES }].into_iter().chain(fills))
+            Vec::from_iter([Call::New(SMALL)].into_iter().chain(fills))
         };
-        let large = Call::New { frames: LARGE_FRAMES };
+        let large = Call::New(LARGE);
         let one = |bytes| vec![large, Call::Alloc { id: Id(0), cpu: 0, bytes, align: 8 }];
         let cycle = |bytes, align, resized| {
-            vec![
-                Call::New { frames: SMALL_FRAMES },
-                Call::Cycle { bytes, align, resized, times: 600 },
-            ]
+            vec![Call::New(SMALL), Call::Cycle { bytes, align, resized, times: 600 }]
         };
         match (step, len) {
             (1, 2) => return small(&[PAGE_BYTES]),
@@ -156,8 +130,6 @@ impl Lab for Heaps {
             (RESIZING, 1) => return vec![large, Call::Creep { end: CREEP.0 }],
             (RESIZING, 2) => return cycle(1000, 8, Some(5000)),
             (RESIZING, 3) => return cycle(5000, 8, Some(1000)),
-            (RESIZING, 4) => return interrupted_moves(64),
-            (RESIZING, 5) => return interrupted_moves(PAGE_BYTES),
             (RECLAIMING, 4) => return small(&[256, 32 * PAGE_BYTES]),
             (RECLAIMING, 1) => return small(&[256, PAGE_BYTES]),
             (RECLAIMING, 2) => return small(&[MAX_OBJECT_BYTES, PAGE_BYTES]),
@@ -185,9 +157,6 @@ impl Lab for Heaps {
                     let bytes = if rng.u8(..8) == 0 { 1 << 40 } else { bytes };
                     script.push(Call::Realloc { id: live[rng.usize(..live.len())], bytes });
                 }
-                6 if step >= RECLAIMING => {
-                    script.push(Call::Intrude { cpu, gaps: rng.usize(..4), bytes })
-                }
                 _ => {
                     script.push(Call::Alloc { id, cpu, bytes, align });
                     live.push(id);
@@ -197,39 +166,43 @@ impl Lab for Heaps {
         script
     }
 
-    fn run(&self, step: usize, script: &[Call]) {
-        let &[Call::New { frames }, ref calls @ ..] = script else { return };
-        let safe = [1..HOLE.start, HOLE.end..frames];
-        for run in safe.clone() {
-            memory::open(run.clone());
-            memory::spoil(run);
-        }
-        let region = |start: usize, end: usize, usable| Region {
-            start: start as u64,
-            end: end as u64,
-            usable,
+    fn extremes(step: usize, rng: &mut Rng) -> Vec<Vec<Call>> {
+        let alloc = |bytes, align| Call::Alloc { id: Id(0), cpu: 0, bytes, align };
+        // Each would look small if it, or its count of frames, were cut to 16 or 32 bits.
+        let huge = [(1 << 28) + 4096, (1 << 32) + 16, (1 << 44) + 4096, isize::MAX as usize - 7];
+        let calls = match step {
+            1 | CLASSES => huge.map(|bytes| alloc(bytes, 8)).into(),
+            ALIGNING => [22, 23, 32, 62].map(|shift| alloc(1, 1 << shift)).into(),
+            RESIZING => {
+                let grow = huge.map(|bytes| Call::Realloc { id: Id(0), bytes });
+                [alloc(16, 8)].into_iter().chain(grow).collect()
+            }
+            _ => Vec::new(),
         };
-        let (hole, end) = (memory::addresses(HOLE), frames * PAGE_BYTES);
-        let regions = [
-            region(end / 2 + 100, end + 100, true),
-            region(hole.start + 100, hole.end - 100, false),
-            region(0, end / 2 + 100, true),
-        ];
-        let (ledger, safe) = (Rc::new(Ledger::default()), safe.map(memory::addresses));
+        let mut scripts = vec![[vec![Call::New(LARGE)], calls].concat()];
+        if [FREEING, RECLAIMING].contains(&step) {
+            let high = Call::New(Machine { base: 1 << 16, ..LARGE });
+            scripts = vec![[&[high], &Self::script(step, rng, 100)[1..]].concat()];
+        }
+        scripts
+    }
+
+    fn tours(&self, step: usize) -> Option<Vec<race::Tour>> {
+        (step == INTERRUPTS).then(|| kmalloc_races::tours(self.0))
+    }
+
+    fn measures(&self) -> Measures {
+        workloads::kmalloc(self.0)
+    }
+
+    fn run(&self, step: usize, script: &[Call]) {
+        let &[Call::New(machine), ref calls @ ..] = script else { return };
+        let (ledger, safe) = (Rc::new(Ledger::default()), machine.safe());
         let drawn = (ledger.clone(), safe.clone());
         trial::draw_with(move |suspect| draw(&drawn.0, &drawn.1, &suspect));
-        trial::call(format_args!(
-            "Heap::new(a map with frames 1..{} and {}..{frames})",
-            HOLE.start, HOLE.end
-        ));
-        // SAFETY: what the map leaves usable is open, and only this heap has it.
-        let heap = learner(|| unsafe { self.0(&regions) })
-            .unwrap_or_else(|| fail("refused", 0..0, format_args!("`Heap::new` returned None.")));
-        let run = Rc::new(Run { heap, ledger, safe, just_freed: Cell::default() });
-        let judges_hits =
-            step >= MAGAZINES && !calls.iter().any(|call| matches!(call, Call::Intrude { .. }));
+        let run = Run { heap: machine.start(self.0), ledger, safe, just_freed: Cell::default() };
         for &call in calls {
-            run.make(call, judges_hits);
+            run.make(call, step >= MAGAZINES);
             run.ledger.require_intact();
         }
     }
@@ -244,13 +217,14 @@ struct Run {
 }
 
 impl Run {
-    fn make(self: &Rc<Self>, call: Call, judges_hits: bool) {
+    fn make(&self, call: Call, judges_hits: bool) {
         match call {
             Call::Alloc { id, cpu, bytes, align } => {
                 let (name, just_freed) = (self.ledger.next_name(), self.just_freed.take());
                 cpus::tell(cpu, format_args!("{name} = alloc(size {bytes}, align {align})"));
                 let (got, locked) = cpus::on(cpu, || self.ask(bytes, align));
-                self.judge(got, bytes);
+                // So large an alignment may be refused.
+                self.judge(got, if align > MODEST_BYTES { usize::MAX } else { bytes });
                 if let Some(at) = got {
                     self.admit(Block { id: Some(id), name, at, bytes, align }).stamp();
                 }
@@ -280,19 +254,7 @@ impl Run {
                 self.cycle(layout(bytes, align), resized, times)
             }
             Call::Fill { bytes } => self.fill(bytes),
-            Call::Intrude { cpu, gaps, bytes } => {
-                let run = self.clone();
-                cpus::intrude(cpu, gaps, move || {
-                    cpus::tell(
-                        cpu,
-                        format_args!("alloc(size {bytes}){}, then dealloc each", Times(3)),
-                    );
-                    let blocks =
-                        [(); 3].map(|()| run.anonymous(cpu, run.ledger.next_name(), bytes));
-                    blocks.into_iter().flatten().for_each(|block| run.free(cpu, block));
-                });
-            }
-            Call::New { .. } => {}
+            Call::New(_) => {}
         }
     }
 
@@ -307,7 +269,9 @@ impl Run {
             Some(_) => trial::result(format_args!("{}", super::Returned(got))),
             None => trial::result(format_args!("null")),
         }
-        let most = if self.ledger.blocks().is_empty() { Order::MAX.bytes() } else { MODEST_BYTES };
+        // A table for high frames takes so much room that no block of the top order need be left.
+        let is_whole = self.ledger.blocks().is_empty() && self.safe == LARGE.safe();
+        let most = if is_whole { Order::MAX.bytes() } else { MODEST_BYTES };
         require!(
             got.is_some() || bytes > most,
             "refused",
@@ -322,8 +286,8 @@ impl Run {
     }
 
     /// Allocates a block that no later call of the script refers to.
-    fn anonymous(&self, cpu: usize, name: Name, bytes: usize) -> Option<Block> {
-        let at = cpus::on(cpu, || self.ask(bytes, 8)).0?;
+    fn anonymous(&self, name: Name, bytes: usize) -> Option<Block> {
+        let at = cpus::on(0, || self.ask(bytes, 8)).0?;
         let block = self.admit(Block { id: None, name, at, bytes, align: 8 });
         block.stamp();
         Some(block)
@@ -358,7 +322,7 @@ impl Run {
         let require_granted = |granted: bool| {
             require!(granted, "refused", 0..0, "A call returned null, with most of 16 MiB free.")
         };
-        let Some(mut block) = self.anonymous(0, name, 1) else { return require_granted(false) };
+        let Some(mut block) = self.anonymous(name, 1) else { return require_granted(false) };
         let mut moves = 0;
         for bytes in 2..=end {
             if bytes == end {
@@ -414,9 +378,8 @@ impl Run {
 
     fn fill(&self, bytes: usize) {
         cpus::tell(0, format_args!("alloc(size {bytes}) until null"));
-        let mut blocks = Vec::from_iter(std::iter::from_fn(|| {
-            self.anonymous(0, self.ledger.next_name(), bytes)
-        }));
+        let mut blocks =
+            Vec::from_iter(std::iter::from_fn(|| self.anonymous(self.ledger.next_name(), bytes)));
         trial::result(format_args!("{} blocks", blocks.len()));
         let total = self.safe.iter().map(Range::len).sum::<usize>();
         let (percent, least) =
@@ -444,11 +407,12 @@ fn draw(ledger: &Ledger, safe: &[Range<usize>], suspect: &Range<usize>) -> Strin
         Vec::from_iter(ends.flat_map(|span| [span.start, span.end - 1]).map(|at| at / PAGE_BYTES));
     frames.sort_unstable();
     frames.dedup();
+    let start = safe[0].start - PAGE_BYTES;
     let row_bytes =
-        if frames.len() <= 12 { PAGE_BYTES } else { safe[1].end.next_power_of_two() / 8 };
+        if frames.len() <= 12 { PAGE_BYTES } else { (safe[1].end - start).next_power_of_two() / 8 };
     let rows = match row_bytes {
         PAGE_BYTES => Vec::from_iter(frames.iter().map(|frame| frame * PAGE_BYTES)),
-        _ => Vec::from_iter((0..safe[1].end).step_by(row_bytes)),
+        _ => Vec::from_iter((start..safe[1].end).step_by(row_bytes)),
     };
     for row in rows {
         picture.row(

@@ -11,12 +11,14 @@ use fastrand::Rng;
 use kit::{CPUS, Objects};
 
 use super::slab::{self, SlabCache};
-use super::{Times, buddy, layout};
+use super::{Times, buddy, layout, magazine_races};
+use crate::costs::{Measures, workloads};
 use crate::ledger::{Block, Ledger};
+use crate::meter::learner;
 use crate::picture::{Picture, WIDTH};
 use crate::script::{self, below, size};
-use crate::trial::{self, learner, require};
-use crate::{Lab, cpus, memory};
+use crate::trial::{self, require};
+use crate::{Lab, cpus, locks, memory, race};
 
 const DRAINING: usize = 2;
 const DEPOT: usize = 3;
@@ -24,13 +26,13 @@ const SECOND_MAGAZINE: usize = 4;
 const LIMITS: usize = 5;
 const INTERRUPTS: usize = 6;
 
-const OBJECT_BYTES: usize = 16;
+pub(crate) const OBJECT_BYTES: usize = 16;
 /// The fewest objects in a magazine.
 const LEAST_ROUNDS: usize = 8;
 /// The most that a CPU keeps, and the fewest that the depot has room for.
 const CPU_SHARE: usize = 64;
 /// The most that may lie idle altogether.
-const MOST_IDLE: usize = 512;
+pub(super) const MOST_IDLE: usize = 512;
 /// Until the limits are met, no more objects than this are in use.
 const FEW: usize = 96;
 
@@ -52,15 +54,59 @@ pub fn grade(buddy: buddy::New, slabs: slab::New, new: New) {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum State {
+pub(super) enum State {
     InSlab,
     InUse,
     /// The magazines have it. It came to them on this CPU.
     Idle(usize),
 }
 
+/// What the plug gives the learner's code as its `slabs`.
+pub struct Source<'a>(pub(super) &'a dyn Objects);
+
+// SAFETY: it passes on the objects of another `Objects`.
+unsafe impl Objects for Source<'_> {
+    fn alloc(&self) -> Option<NonNull<u8>> {
+        self.0.alloc()
+    }
+
+    unsafe fn free(&self, object: NonNull<u8>) {
+        // SAFETY: the contracts are the same.
+        unsafe { self.0.free(object) }
+    }
+}
+
+/// Checks that the magazines had the object at `at`, which they `did` something with.
+pub(super) fn require_idle(state: Option<State>, at: usize, did: &str) {
+    let span = at..at.saturating_add(1);
+    require!(
+        state.is_some(),
+        "out of bounds",
+        span,
+        "The magazines {did} something that the slabs never gave them."
+    );
+    let place = if state == Some(State::InUse) { "in use" } else { "back in its slab" };
+    require!(
+        matches!(state, Some(State::Idle(_))),
+        "two owners",
+        span,
+        "The magazines {did} the object at {at:#x}, which is {place}."
+    );
+}
+
+/// Checks that no object is `idle`, now that every CPU has drained.
+pub(super) fn require_none_lost(idle: usize) {
+    require!(
+        idle == 0,
+        "leak",
+        0..0,
+        "Every CPU has drained, but {idle} of the objects that are not in use never came back to \
+         the slabs."
+    );
+}
+
 /// Lab 4's cache, watched.
-pub struct Source {
+struct Slabs {
     cache: RefCell<Box<dyn SlabCache>>,
     pages: slab::Source,
     /// Every object that has ever left the slabs, by address.
@@ -71,37 +117,16 @@ pub struct Source {
     frees: Cell<usize>,
 }
 
-impl Source {
+impl Slabs {
     fn set(&self, at: usize, state: State) {
         let old = self.states.borrow_mut().insert(at, state);
         let is_idle = |state| usize::from(matches!(state, Some(State::Idle(_))));
         self.idle.update(|idle| idle + is_idle(Some(state)) - is_idle(old));
     }
 
-    /// Checks that the magazines had the object that they `did` something with.
     fn require_idle(&self, at: usize, did: &str) {
-        let (state, span) = (self.states.borrow().get(&at).copied(), at..at.saturating_add(1));
-        match state {
-            Some(State::Idle(_)) => {}
-            Some(State::InUse) => require!(
-                false,
-                "two owners",
-                span,
-                "The magazines {did} the object at {at:#x}, which is in use."
-            ),
-            Some(State::InSlab) => require!(
-                false,
-                "two owners",
-                span,
-                "The magazines {did} the object at {at:#x}, which is back in its slab."
-            ),
-            None => require!(
-                false,
-                "out of bounds",
-                span,
-                "The magazines {did} something that the slabs never gave them."
-            ),
-        }
+        let state = self.states.borrow().get(&at).copied();
+        require_idle(state, at, did);
     }
 
     fn draw(&self, suspect: &Range<usize>) -> String {
@@ -128,9 +153,8 @@ impl Source {
 }
 
 // SAFETY: the cache's objects have at least 16 bytes, are aligned to that, and have one owner.
-unsafe impl Objects for Source {
+unsafe impl Objects for Slabs {
     fn alloc(&self) -> Option<NonNull<u8>> {
-        cpus::gap();
         self.allocs.update(|calls| calls + 1);
         if self.is_starved.get() {
             return None;
@@ -141,7 +165,6 @@ unsafe impl Objects for Source {
     }
 
     unsafe fn free(&self, object: NonNull<u8>) {
-        cpus::gap();
         self.frees.update(|calls| calls + 1);
         let at = memory::physical(object.as_ptr());
         self.require_idle(at, "gave the slabs");
@@ -165,8 +188,6 @@ struct Call {
     cpu: usize,
     verb: Verb,
     count: usize,
-    /// If set, this waits for that many gaps to pass, and then breaks into a later call.
-    gaps: Option<usize>,
 }
 
 impl script::Call for Call {
@@ -175,11 +196,10 @@ impl script::Call for Call {
     }
 
     fn simpler(self) -> Vec<Self> {
-        let mut all = Vec::from_iter(self.gaps.map(|_| Self { gaps: None, ..self }));
+        let mut all = Vec::new();
         all.extend((self.verb == Verb::Starve).then_some(Self { verb: Verb::Alloc, ..self }));
         all.extend((0..self.cpu).map(|cpu| Self { cpu, ..self }));
         all.extend(below(self.count, 1).map(|count| Self { count, ..self }));
-        all.extend(below(self.gaps.unwrap_or(0), 0).map(|gaps| Self { gaps: Some(gaps), ..self }));
         all
     }
 
@@ -189,29 +209,6 @@ impl script::Call for Call {
     }
 }
 
-/// Rounds in which `intruder` breaks into `victim` at each of its first `gaps` in turn. A race needs
-/// an exact moment, such as the last free place in a magazine, which chance would seldom find.
-fn sweep(
-    victim: (Verb, usize),
-    (cpu, verb, count): (usize, Verb, usize),
-    gaps: usize,
-) -> Vec<Call> {
-    let call = |cpu, verb, count| Call { cpu, verb, count, gaps: None };
-    let stock = if victim.0 == Verb::Free { 0 } else { victim.1 };
-    let round = |gap| {
-        [
-            call(0, Verb::Alloc, victim.1 + count),
-            call(0, Verb::Free, stock),
-            Call { cpu, verb, count, gaps: Some(gap) },
-            call(0, victim.0, victim.1),
-            call(0, Verb::Free, victim.1 + count),
-            call(0, Verb::Drain, 1),
-            call(cpu, Verb::Drain, 1),
-        ]
-    };
-    (0..gaps).flat_map(round).collect()
-}
-
 struct Layers(buddy::New, slab::New, New);
 
 impl Lab for Layers {
@@ -219,17 +216,10 @@ impl Lab for Layers {
     const STEPS: usize = INTERRUPTS;
 
     fn script(step: usize, rng: &mut Rng, len: usize) -> Vec<Call> {
-        match (step, len) {
-            (INTERRUPTS, 1) => return sweep((Verb::Alloc, 2), (0, Verb::Alloc, 2), 6),
-            (INTERRUPTS, 2) => return sweep((Verb::Free, 34), (0, Verb::Free, 1), 136),
-            (INTERRUPTS, 3) => return sweep((Verb::Alloc, 80), (1, Verb::Drain, 1), 6),
-            (INTERRUPTS, 4) => return sweep((Verb::Free, 300), (1, Verb::Free, 65), 24),
-            _ => {}
-        }
-        let cpus = 1 + len % if step == INTERRUPTS { 2 } else { CPUS };
-        let call = |cpu, verb, count| Call { cpu, verb, count, gaps: None };
+        let cpus = 1 + len % CPUS;
+        let call = |cpu, verb, count| Call { cpu, verb, count };
         let mut script = vec![call(0, Verb::Alloc, FEW.min(8 * len))];
-        if step == LIMITS && len.is_multiple_of(4) || step > LIMITS && len.is_multiple_of(8) {
+        if step == LIMITS && len.is_multiple_of(4) {
             let count = MOST_IDLE + CPU_SHARE;
             script.extend([call(0, Verb::Alloc, count), call(cpus - 1, Verb::Free, count)]);
             script.push(call(0, Verb::Alloc, rng.usize(1..count)));
@@ -242,9 +232,7 @@ impl Lab for Layers {
                 _ => Verb::Alloc,
             };
             let count = if verb == Verb::Drain { 1 } else { size(rng, 80) };
-            let breaks_in = step >= INTERRUPTS && verb != Verb::Starve && rng.u8(..5) < 2;
-            let gaps = breaks_in.then(|| size(rng, 40) - 1);
-            script.push(Call { gaps, ..call(rng.usize(..cpus), verb, count) });
+            script.push(call(rng.usize(..cpus), verb, count));
         }
         if step >= DRAINING {
             script.extend((0..cpus).map(|cpu| call(cpu, Verb::Drain, 1)));
@@ -252,9 +240,18 @@ impl Lab for Layers {
         script
     }
 
+    fn tours(&self, step: usize) -> Option<Vec<race::Tour>> {
+        (step == INTERRUPTS).then(|| magazine_races::tours(self.2))
+    }
+
+    fn measures(&self) -> Measures {
+        workloads::magazine(self.2)
+    }
+
     fn run(&self, step: usize, script: &[Call]) {
-        let slabs = Rc::new(Source {
-            pages: slab::Source::under_another_lab(self.0),
+        let base = if step < LIMITS { 0 } else { memory::HIGH_FRAME };
+        let slabs = Rc::new(Slabs {
+            pages: slab::Source::under_another_lab(self.0, base),
             cache: learner(|| self.1(layout(OBJECT_BYTES, OBJECT_BYTES))).into(),
             states: RefCell::default(),
             idle: 0.into(),
@@ -265,23 +262,18 @@ impl Lab for Layers {
         let drawn = slabs.clone();
         trial::draw_with(move |suspect| drawn.draw(&suspect));
         trial::call(format_args!("Magazines::default()"));
-        let run = Rc::new(Run {
+        let run = Run {
             magazines: learner(self.2),
             slabs,
             step,
-            judges_speed: script.iter().all(|call| call.gaps.is_none()),
             ledger: Ledger::default(),
             live: RefCell::default(),
             cpus: Default::default(),
-        });
+        };
+        locks::track_order();
         for &call in script {
-            match (call.gaps, run.clone()) {
-                (Some(gaps), run) => cpus::intrude(call.cpu, gaps, move || run.make(call)),
-                (None, run) => {
-                    run.slabs.is_starved.set(call.verb == Verb::Starve);
-                    run.make(call);
-                }
-            }
+            run.slabs.is_starved.set(call.verb == Verb::Starve);
+            run.make(call);
             run.ledger.require_intact();
         }
     }
@@ -298,17 +290,15 @@ struct Promise {
 
 struct Run {
     magazines: Box<dyn Magazines>,
-    slabs: Rc<Source>,
+    slabs: Rc<Slabs>,
     step: usize,
-    /// With calls inside calls, only correctness is judged.
-    judges_speed: bool,
     ledger: Ledger,
     live: RefCell<Vec<Block>>,
     cpus: [Cell<Promise>; CPUS],
 }
 
 impl Run {
-    fn make(&self, Call { cpu, verb, count, .. }: Call) {
+    fn make(&self, Call { cpu, verb, count }: Call) {
         let live = self.live.borrow().len();
         let count = match verb {
             Verb::Drain => return self.drain(cpu),
@@ -326,7 +316,7 @@ impl Run {
             visits +=
                 usize::from(if verb == Verb::Free { self.free(cpu) } else { self.alloc(cpu) });
             require!(
-                visits <= count.div_ceil(LEAST_ROUNDS) || self.step < DEPOT || !self.judges_speed,
+                visits <= count.div_ceil(LEAST_ROUNDS) || self.step < DEPOT,
                 "too many misses",
                 0..0,
                 "{visits} of the last {count} calls were misses. Objects should go to and from the \
@@ -349,7 +339,7 @@ impl Run {
 
     fn require_hit(&self, promised: usize, cpu: usize, [this, that]: [&str; 2]) {
         require!(
-            promised == 0 || !self.judges_speed,
+            promised == 0,
             "miss",
             0..0,
             "The last {this} took a lock or called the slabs, though it only undoes a recent {that} \
@@ -361,14 +351,14 @@ impl Run {
     fn alloc(&self, cpu: usize) -> bool {
         let (slabs, promise) = (&*self.slabs, self.cpus[cpu].get());
         let (idle, calls) = (slabs.idle.get(), slabs.allocs.get());
-        let (got, locked) = cpus::on(cpu, || self.magazines.alloc(slabs));
+        let (got, locked) = cpus::on(cpu, || self.magazines.alloc(&Source(slabs)));
         let asked = slabs.allocs.get() > calls;
         if locked || asked {
             self.require_hit(promise.allocs, cpu, ["alloc", "free"]);
         }
         let others = (0..CPUS).filter(|&n| n != cpu && self.cpus[n].get().may_hold_objects).count();
         require!(
-            !asked || idle <= others * CPU_SHARE || self.step < DEPOT || !self.judges_speed,
+            !asked || idle <= others * CPU_SHARE || self.step < DEPOT,
             "stranded",
             0..0,
             "The last alloc went to the slabs, though the magazines and depot hold {idle} objects \
@@ -406,11 +396,12 @@ impl Run {
         self.ledger.retire(&object);
         slabs.set(object.at, State::Idle(cpu));
         // SAFETY: it came from `alloc`, and has just been forgotten.
-        let ((), locked) =
-            cpus::on(cpu, || unsafe { self.magazines.free(memory::pointer(object.at), slabs) });
+        let ((), locked) = cpus::on(cpu, || unsafe {
+            self.magazines.free(memory::pointer(object.at), &Source(slabs))
+        });
         let returned = slabs.frees.get() > calls;
         require!(
-            !returned || idle > CPU_SHARE || self.step < DEPOT || !self.judges_speed,
+            !returned || idle > CPU_SHARE || self.step < DEPOT,
             "depot unused",
             0..0,
             "The last free gave objects to the slabs when only {idle} were idle. The depot should \
@@ -429,16 +420,9 @@ impl Run {
         cpus::tell(cpu, format_args!("drain"));
         self.cpus[cpu].take();
         // SAFETY: there is only one source.
-        cpus::on(cpu, || unsafe { self.magazines.drain(&self.slabs) });
-        let idle = self.slabs.idle.get();
-        require!(
-            idle == 0
-                || cpus::is_intruding()
-                || self.cpus.iter().any(|cpu| cpu.get().may_hold_objects),
-            "leak",
-            0..0,
-            "Every CPU has drained, but {idle} of the objects that are not in use never came back \
-             to the slabs."
-        );
+        cpus::on(cpu, || unsafe { self.magazines.drain(&Source(&*self.slabs)) });
+        if !self.cpus.iter().any(|cpu| cpu.get().may_hold_objects) {
+            require_none_lost(self.slabs.idle.get());
+        }
     }
 }

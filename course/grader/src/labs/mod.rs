@@ -4,7 +4,10 @@ pub mod arena;
 pub mod buddy;
 pub mod frames;
 pub mod kmalloc;
+mod kmalloc_races;
+pub(crate) mod machine;
 pub mod magazine;
+pub(crate) mod magazine_races;
 pub mod slab;
 
 use std::fmt::{self, Display};
@@ -12,7 +15,7 @@ use std::fmt::{self, Display};
 use crate::ledger::layout;
 
 /// Follows a call that is repeated.
-struct Times(usize);
+pub(crate) struct Times(pub usize);
 
 impl Display for Times {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {

@@ -13,10 +13,12 @@ use kit::{Frame, MAX_OBJECT_BYTES, Order, PAGE_BYTES, Pages, Run};
 
 use super::buddy::{self, Buddy};
 use super::{Returned, Times, layout};
+use crate::costs::{Measures, uncounted, workloads};
 use crate::ledger::{Block, Ledger};
+use crate::meter::learner;
 use crate::picture::{Picture, WIDTH};
 use crate::script::{self, below, looser, size};
-use crate::trial::{self, fail, learner, require};
+use crate::trial::{self, fail, require};
 use crate::{Lab, memory};
 
 const MORE_SLABS: usize = 2;
@@ -54,6 +56,8 @@ pub fn grade(buddy: buddy::New, new: New) {
 /// Lab 3's buddy, watched.
 pub struct Source {
     buddy: RefCell<Box<dyn Buddy>>,
+    /// What is added to the number of each of its frames, to put them high in memory.
+    base: usize,
     /// The blocks that the cache has, by first frame.
     held: RefCell<BTreeMap<usize, Order>>,
     ledger: Ledger,
@@ -68,13 +72,15 @@ pub struct Source {
 }
 
 impl Source {
-    pub(super) fn under_another_lab(new: buddy::New) -> Self {
+    pub(crate) fn under_another_lab(new: buddy::New, base: usize) -> Self {
         let mut buddy = buddy::start(new, Frame(FRAMES.end));
         memory::open(FRAMES);
+        memory::open(base + FRAMES.start..base + FRAMES.end);
         // SAFETY: the frames are open and new.
         learner(|| unsafe { buddy.add(Run { first: Frame(FRAMES.start), count: FRAMES.len() }) });
         Self {
             buddy: buddy.into(),
+            base,
             held: RefCell::default(),
             ledger: Ledger::default(),
             freed: RefCell::default(),
@@ -85,7 +91,7 @@ impl Source {
         }
     }
 
-    fn slabs(&self) -> Vec<Range<usize>> {
+    pub(crate) fn slabs(&self) -> Vec<Range<usize>> {
         let held = self.held.borrow();
         held.iter()
             .map(|(&first, order)| memory::addresses(first..first + order.frames()))
@@ -126,7 +132,9 @@ unsafe impl Pages for Source {
             "The cache asked for {order:?}. The limit is {LARGEST_SLAB:?}."
         );
         self.asked.update(|asked| asked + 1);
-        let got = if self.is_starved.get() { None } else { self.buddy.borrow_mut().alloc(order) };
+        let ask = || uncounted(|| self.buddy.borrow_mut().alloc(order));
+        let got = if self.is_starved.get() { None } else { ask() };
+        let got = got.map(|block| Frame(self.base + block.0));
         if self.is_subject {
             trial::detail(format_args!("pages.alloc({order:?}) -> {got:?}"));
         }
@@ -159,7 +167,7 @@ unsafe impl Pages for Source {
         self.freed.borrow_mut().retain(|at| !slab.contains(at));
         memory::spoil(frames);
         // SAFETY: the block came from this buddy, and has been forgotten.
-        unsafe { self.buddy.borrow_mut().free(block, order) };
+        uncounted(|| unsafe { self.buddy.borrow_mut().free(Frame(block.0 - self.base), order) });
     }
 }
 
@@ -168,6 +176,8 @@ enum Call {
     New {
         bytes: usize,
         align: usize,
+        /// Where the buddy's frames are counted from.
+        base: usize,
     },
     Alloc {
         count: usize,
@@ -187,12 +197,14 @@ enum Call {
 impl script::Call for Call {
     fn simpler(self) -> Vec<Self> {
         match self {
-            Self::New { bytes, align } => looser(align)
-                .map(|align| Self::New { bytes, align })
-                .chain(
-                    (!bytes.is_power_of_two())
-                        .then(|| Self::New { bytes: bytes.next_power_of_two(), align }),
-                )
+            Self::New { bytes, align, base } => looser(align)
+                .map(|align| Self::New { bytes, align, base })
+                .chain((base > 0).then_some(Self::New { bytes, align, base: 0 }))
+                .chain((!bytes.is_power_of_two()).then(|| Self::New {
+                    bytes: bytes.next_power_of_two(),
+                    align,
+                    base,
+                }))
                 .collect(),
             Self::Alloc { count } => below(count, 1).map(|count| Self::Alloc { count }).collect(),
             Self::Free { skip, count } => below(count, 1)
@@ -235,7 +247,7 @@ impl Lab for Caches {
             _ => (size(rng, MAX_OBJECT_BYTES).max(rng.usize(..256)), 8),
         };
         let per_slab = (PAGE_BYTES / bytes.next_multiple_of(align).max(8)).max(8);
-        let mut script = vec![Call::New { bytes, align }];
+        let mut script = vec![Call::New { bytes, align, base: 0 }];
         for _ in 0..len.min(if per_slab > 64 { 6 } else { 24 }) {
             let count = size(rng, 2 * per_slab);
             script.push(match rng.u8(..12) {
@@ -256,12 +268,37 @@ impl Lab for Caches {
         script
     }
 
+    fn extremes(step: usize, _: &mut Rng) -> Vec<Vec<Call>> {
+        let layouts: &[(usize, usize)] = match step {
+            ANY_LAYOUT => {
+                &[(1, 1), (3, 1), (9, 1), (12, 4), (18, 2), (20, 4), (33, 1), (255, 1), (1, 256)]
+            }
+            LARGE => &[(257, 1), (1028, 4), (2047, 1), (2048, 2048), (1, 2048)],
+            SHRINKING => &[(21, 1), (256, 8), (2047, 1)],
+            _ => &[],
+        };
+        let script = |&(bytes, align): &(usize, usize)| {
+            let count = (2 * PAGE_BYTES / bytes.max(align).max(16)).max(40);
+            let (alloc, free) = (Call::Alloc { count }, |skip, count| Call::Free { skip, count });
+            let new = Call::New { bytes, align, base: memory::HIGH_FRAME };
+            let mut script = vec![new, alloc, free(1, count / 2), alloc, free(0, 2 * count)];
+            script.extend((step >= SHRINKING).then_some(Call::Shrink));
+            script.push(alloc);
+            script
+        };
+        layouts.iter().map(script).collect()
+    }
+
+    fn measures(&self) -> Measures {
+        workloads::slab(self.0, self.1)
+    }
+
     fn run(&self, step: usize, script: &[Call]) {
-        let &[Call::New { bytes, align }, ref calls @ ..] = script else { return };
+        let &[Call::New { bytes, align, base }, ref calls @ ..] = script else { return };
         if step < ANY_LAYOUT && (bytes, align) != FIRST_LAYOUT {
             return;
         }
-        let pages = Rc::new(Source { is_subject: true, ..Source::under_another_lab(self.0) });
+        let pages = Rc::new(Source { is_subject: true, ..Source::under_another_lab(self.0, base) });
         let drawn = pages.clone();
         trial::draw_with(move |suspect| drawn.draw(bytes, &suspect));
         trial::call(format_args!("SlabCache::new(size {bytes}, align {align})"));

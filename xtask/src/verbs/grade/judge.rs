@@ -13,14 +13,27 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use super::lab::Lab;
+use super::score::Figures;
 use crate::base::file::{self, TempDir};
 use crate::base::process::{self, capture, users_cargo};
 use crate::kernel::checkout::Checkout;
 
-/// Unoptimised, so that it compiles quickly and Rust's own checks are on. The line tables say
-/// where a crash or a hang was.
-const RUSTC_FLAGS: [&str; 4] =
-    ["--edition=2024", "--crate-name=lab", "-Cdebuginfo=line-tables-only", "-Ccodegen-units=2"];
+/// Unoptimised, so that it compiles quickly and Rust's own checks are on. The line tables and unwind
+/// tables say where a failure was. The LLVM options are for the two passes in [`passes`].
+const RUSTC_FLAGS: [&str; 12] = [
+    "--edition=2024",
+    "--crate-name=lab",
+    "-Cdebuginfo=line-tables-only",
+    "-Ccodegen-units=1",
+    "-Cpanic=abort",
+    "-Cforce-unwind-tables=yes",
+    "-Cllvm-args=-sanitizer-coverage-level=2 -sanitizer-coverage-trace-pc-guard",
+    "-Cllvm-args=-sanitizer-coverage-prune-blocks=0",
+    "-Cllvm-args=-force-attribute=sanitize_thread",
+    "-Cllvm-args=-tsan-instrument-func-entry-exit=0",
+    "-Cllvm-args=-tsan-instrument-read-before-write",
+    "-Cllvm-args=-tsan-distinguish-volatile",
+];
 /// How many of the compiler's errors are shown.
 const MAX_ERRORS: usize = 3;
 
@@ -30,10 +43,20 @@ pub const COMPILE_ERROR: &str = "compile error";
 /// A lab, and the file that plays its part.
 pub type Part = (Lab, PathBuf);
 
+/// What the grader is asked to do.
+#[derive(Clone, Copy, Hash)]
+pub enum Job {
+    /// Check the steps, and measure the lab if they pass.
+    Grade,
+    /// Only measure it.
+    Measure,
+}
+
 pub struct Verdict {
-    /// How many steps pass.
+    /// How many steps pass, and how many there are.
     pub passed: usize,
-    pub failure: Option<Failure>,
+    pub steps: usize,
+    pub outcome: Result<Figures, Failure>,
 }
 
 pub struct Failure {
@@ -46,16 +69,36 @@ impl Verdict {
     fn read(text: &str) -> Option<Self> {
         let (counts, rest) = text.split_once('\n')?;
         let (passed, all) = counts.split_once(' ')?;
-        let failure = rest
-            .split_once('\n')
-            .map(|(name, text)| Failure { name: name.to_owned(), explanation: text.to_owned() });
-        (failure.is_none() == (passed == all))
-            .then_some(Self { passed: passed.parse().ok()?, failure })
+        let outcome = if passed == all {
+            Ok(Figures::read(rest)?)
+        } else {
+            let (name, text) = rest.split_once('\n')?;
+            Err(Failure { name: name.to_owned(), explanation: text.to_owned() })
+        };
+        Some(Self { passed: passed.parse().ok()?, steps: all.parse().ok()?, outcome })
     }
 
     fn not_compiled(explanation: String) -> Self {
-        Self { passed: 0, failure: Some(Failure { name: COMPILE_ERROR.into(), explanation }) }
+        let outcome = Err(Failure { name: COMPILE_ERROR.into(), explanation });
+        Self { passed: 0, steps: 1, outcome }
     }
+
+    pub fn failure(&self) -> Option<&Failure> {
+        self.outcome.as_ref().err()
+    }
+}
+
+/// The LLVM passes that instrument `lab`: SanitizerCoverage and ThreadSanitizer, whose calls go to
+/// course/grader/src/probe.rs. Unlike `-Zsanitizer`, naming the passes works on stable Rust.
+///
+/// Inlining first leaves fewer blocks and accesses to report. `sroa` also splits the copy of a struct
+/// into accesses whose alignment can be checked. But ThreadSanitizer misses those of odd sizes, and
+/// the search for races has to undo every write, so labs with races get `mem2reg` instead.
+fn passes(lab: Lab) -> String {
+    let locals = if lab < Lab::Magazine { "sroa" } else { "mem2reg" };
+    format!(
+        "-Cpasses=forceattrs cgscc(inline) globaldce function({locals},simplifycfg) sancov-module tsan"
+    )
 }
 
 pub struct Judge {
@@ -88,7 +131,7 @@ impl Judge {
     }
 
     /// Judges the last of `parts`, which runs on the others.
-    pub fn verdict(&self, parts: &[Part]) -> Result<Verdict> {
+    pub fn verdict(&self, parts: &[Part], job: Job) -> Result<Verdict> {
         let (lab, file) = parts.last().expect("there is a lab");
         let source = fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
         if String::from_utf8_lossy(&source)
@@ -113,18 +156,21 @@ impl Judge {
         let scratch = TempDir::beside(&self.verdicts)?;
         let [source, program] = ["main.rs", "lab"].map(|name| scratch.path().join(name));
         fs::write(&source, &main)?;
-        let kept = self.verdict_file(&source)?;
+        let kept = self.verdict_file(&source, (*lab, job))?;
         let text = kept.as_ref().and_then(|kept| fs::read_to_string(kept).ok());
         if let Some(verdict) = text.and_then(|text| Verdict::read(&text)) {
             return Ok(verdict);
         }
-        if let Some(errors) = self.compile(&source, &program)? {
+        if let Some(errors) = self.compile(*lab, &source, &program)? {
             return Ok(Verdict::not_compiled(errors));
         }
-        let text =
-            capture(Command::new(program).current_dir(&self.root)).context("the grader failed")?;
+        let mut run = Command::new(program);
+        run.current_dir(&self.root).args(matches!(job, Job::Measure).then_some("measure"));
+        let text = capture(&mut run).context("the grader failed")?;
         // A file that was saved meanwhile may not be the one that was judged.
-        if let Some(kept) = self.verdict_file(&source)?.filter(|now| Some(now) == kept.as_ref()) {
+        if let Some(kept) =
+            self.verdict_file(&source, (*lab, job))?.filter(|now| Some(now) == kept.as_ref())
+        {
             file::write(&kept, &text)?;
         }
         Verdict::read(&text).with_context(|| format!("the grader printed no verdict: {text}"))
@@ -132,13 +178,13 @@ impl Judge {
 
     /// Where the verdict on the program `source` is kept. The name is a hash of all that rustc reads
     /// for it: modules, included files and environment variables. `None` if rustc cannot list those.
-    fn verdict_file(&self, source: &Path) -> Result<Option<PathBuf>> {
+    fn verdict_file(&self, source: &Path, (lab, job): (Lab, Job)) -> Result<Option<PathBuf>> {
         let listed = process::output(self.rustc(source).arg("--emit=dep-info=-"))?;
         if !listed.status.success() {
             return Ok(None);
         }
         let mut hasher = DefaultHasher::new();
-        (RUSTC_FLAGS, self.grader.metadata()?.modified()?).hash(&mut hasher);
+        (RUSTC_FLAGS, passes(lab), job, self.grader.metadata()?.modified()?).hash(&mut hasher);
         // The list is a makefile, with an empty rule for each file and a comment for each variable.
         for line in String::from_utf8_lossy(&listed.stdout).lines() {
             if line.starts_with("# env-dep:") {
@@ -162,9 +208,9 @@ impl Judge {
     }
 
     /// Returns the compiler's first errors, if it has any.
-    fn compile(&self, source: &Path, program: &Path) -> Result<Option<String>> {
+    fn compile(&self, lab: Lab, source: &Path, program: &Path) -> Result<Option<String>> {
         let mut rustc = self.rustc(source);
-        rustc.arg("-o").arg(program).arg("--error-format=json");
+        rustc.arg(passes(lab)).arg("-o").arg(program).arg("--error-format=json");
         let output = process::output(rustc.arg(option("--remap-path-prefix", &self.root) + "="))?;
         if output.status.success() {
             return Ok(None);

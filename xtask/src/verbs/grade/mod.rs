@@ -1,8 +1,10 @@
 //! `cargo xtask grade`: checks the labs of the course. `course/grader` does the judging.
 
 mod boot;
+mod json;
 mod judge;
 mod lab;
+mod score;
 mod work;
 
 use std::fs;
@@ -36,6 +38,9 @@ pub struct Args {
     /// Check the files in this folder instead, and write nothing to it
     #[arg(long, value_name = "FOLDER", conflicts_with = "solutions")]
     dir: Option<PathBuf>,
+    /// Print one line of JSON, with the steps and the score of each lab
+    #[arg(long, conflicts_with = "hint")]
+    json: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -62,6 +67,8 @@ fn parse_subject(word: &str) -> Result<Subject, String> {
 }
 
 pub fn command(args: &Args) -> Result<()> {
+    let is_kernel = matches!(args.lab, Some(Subject::Kernel));
+    ensure!(!(args.json && is_kernel), "`grade kernel` has no score, so it has no `--json`");
     let checkout = Checkout::find()?;
     let whose = match &args.dir {
         Some(dir) => Whose::Folder(dir),
@@ -71,11 +78,13 @@ pub fn command(args: &Args) -> Result<()> {
     let mut work = Work::open(&checkout, &whose)?;
     let out = &mut io::stdout();
     let lab = match args.lab {
+        None if args.json => return as_json(&checkout, &mut work, &Lab::ALL),
+        Some(Subject::Lab(lab)) if args.json => return as_json(&checkout, &mut work, &[lab]),
         None => return all(args, &checkout, &mut work),
         Some(Subject::Kernel) => return boot::command(&checkout, &mut work),
         Some(Subject::Lab(lab)) => lab,
     };
-    work.grade(lab)?;
+    work.grade_and_score(lab)?;
     report(args, &checkout, &work, lab)?;
     ensure!(work.passes(lab), NotYet(format!("Lab {} does not pass yet.", lab.number())));
     match Lab::ALL.get(lab.number()) {
@@ -85,13 +94,25 @@ pub fn command(args: &Args) -> Result<()> {
     Ok(())
 }
 
+fn as_json(checkout: &Checkout, work: &mut Work, labs: &[Lab]) -> Result<()> {
+    labs.iter().try_for_each(|&lab| work.grade_and_score(lab))?;
+    json::print(checkout, work, labs)?;
+    require_all_pass(work, labs)
+}
+
+fn require_all_pass(work: &Work, labs: &[Lab]) -> Result<()> {
+    let (passing, all) = (labs.iter().filter(|&&lab| work.passes(lab)).count(), labs.len());
+    ensure!(passing == all, NotYet(format!("{passing} of {all} labs pass so far.")));
+    Ok(())
+}
+
 /// A line for each lab, and a report on the one that is being worked on.
 fn all(args: &Args, checkout: &Checkout, work: &mut Work) -> Result<()> {
     let out = &mut io::stdout();
     for lab in Lab::ALL {
-        work.grade(lab)?;
+        work.grade_and_score(lab)?;
         let (verdict, steps) = (work.verdict(lab), lab.steps(checkout.root())?.len());
-        let state = match &verdict.failure {
+        let state = match verdict.failure() {
             None => "done",
             Some(failure) if failure.name != NOT_WRITTEN => &failure.name,
             Some(_) if work.edited(lab).is_some() => "under way",
@@ -104,7 +125,8 @@ fn all(args: &Args, checkout: &Checkout, work: &mut Work) -> Result<()> {
             verdict.passed
         );
         let on = if lab.needs().is_empty() { "" } else { "  on " };
-        writeln!(out, "{}", format!("{line}{on}{}", work.whose(lab.needs())).trim_end())?;
+        let (score, whose) = (work.score(lab), work.whose(lab.needs()));
+        writeln!(out, "{line}  score {score:3}{on}{whose}")?;
     }
     let failing = Vec::from_iter(Lab::ALL.into_iter().filter(|&lab| !work.passes(lab)));
     let latest = Lab::ALL.into_iter().rev().max_by_key(|&lab| work.edited(lab));
@@ -112,24 +134,22 @@ fn all(args: &Args, checkout: &Checkout, work: &mut Work) -> Result<()> {
         writeln!(out)?;
         report(args, checkout, work, lab)?;
     }
-    let (passing, all) = (Lab::ALL.len() - failing.len(), Lab::ALL.len());
-    ensure!(passing == all, NotYet(format!("{passing} of {all} labs pass so far.")));
+    require_all_pass(work, &Lab::ALL)?;
     Ok(writeln!(out, "\nEvery lab passes. {LAST_STEP}")?)
 }
 
-/// A line for each step, and why the first that fails does.
+/// A line for each step, and then the score or why the first step that fails does.
 fn report(args: &Args, checkout: &Checkout, work: &Work, lab: Lab) -> Result<()> {
     let (out, verdict) = (&mut io::stdout(), work.verdict(lab));
     let on = if lab.needs().is_empty() { "" } else { ", on " };
     writeln!(out, "Lab {}: {}{on}{}", lab.number(), work.shown(lab), work.whose(lab.needs()))?;
     let steps = lab.steps(checkout.root())?;
-    if let Some(failure) =
-        verdict.failure.as_ref().filter(|failure| failure.name == judge::COMPILE_ERROR)
+    if let Some(failure) = verdict.failure().filter(|failure| failure.name == judge::COMPILE_ERROR)
     {
         return Ok(write!(out, "\nNo step ran: {}\n\n{}", failure.name, failure.explanation)?);
     }
     for (index, step) in steps.iter().enumerate() {
-        let mark = match &verdict.failure {
+        let mark = match verdict.failure() {
             _ if index < verdict.passed => "ok",
             Some(failure) if index == verdict.passed && failure.name == NOT_WRITTEN => "next",
             Some(_) if index == verdict.passed => "FAIL",
@@ -137,8 +157,11 @@ fn report(args: &Args, checkout: &Checkout, work: &Work, lab: Lab) -> Result<()>
         };
         writeln!(out, "  {mark:4}  {}. {}", index + 1, step.title)?;
     }
+    if let Some(comparison) = work.comparison(lab) {
+        write!(out, "\n{comparison}")?;
+    }
     let reached = work.reached(lab);
-    let (Some(failure), number) = (&verdict.failure, verdict.passed + 1) else { return Ok(()) };
+    let (Some(failure), number) = (verdict.failure(), verdict.passed + 1) else { return Ok(()) };
     write!(out, "\nStep {number}: {}\n{}", failure.name, failure.explanation)?;
     // Code for a later step can break an earlier one, and then the later one's hints are the help.
     let mut wanted = number;

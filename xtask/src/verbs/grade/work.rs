@@ -5,10 +5,11 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 
-use super::judge::{Judge, Part, Verdict};
+use super::judge::{Job, Judge, Part, Verdict};
 use super::lab::Lab;
+use super::score::{self, Comparison, Figures};
 use crate::base::{file, status};
 use crate::kernel::checkout::Checkout;
 
@@ -30,6 +31,8 @@ pub struct Work {
     /// Where a learner's progress is noted.
     notes: Option<PathBuf>,
     verdicts: BTreeMap<Lab, Verdict>,
+    /// What our solution measures, for each lab that has been scored and passes.
+    ours: BTreeMap<Lab, Figures>,
 }
 
 impl Work {
@@ -45,8 +48,14 @@ impl Work {
             Whose::Solutions => root.join(SOLUTIONS),
         };
         let notes = matches!(whose, Whose::Learner).then(|| checkout.target_dir("course"));
-        let work =
-            Self { root, dir, notes, judge: Judge::new(checkout)?, verdicts: BTreeMap::new() };
+        let work = Self {
+            root,
+            dir,
+            notes,
+            judge: Judge::new(checkout)?,
+            verdicts: BTreeMap::new(),
+            ours: BTreeMap::new(),
+        };
         if let Whose::Learner = whose {
             // The last two are for editors.
             let names = Lab::ALL.map(Lab::file_name).into_iter();
@@ -93,7 +102,7 @@ impl Work {
         if !self.verdicts.contains_key(&lab) {
             lab.needs().iter().try_for_each(|&lower| self.grade(lower))?;
             let parts = [self.parts(lab.needs()), vec![(lab, self.file(lab))]].concat();
-            let verdict = self.judge.verdict(&parts)?;
+            let verdict = self.judge.verdict(&parts, Job::Grade)?;
             // A fresh skeleton starts the count again.
             let before = if self.edited(lab).is_some() { self.reached(lab) } else { 0 };
             let reached = before.max(verdict.passed);
@@ -103,6 +112,42 @@ impl Work {
             self.verdicts.insert(lab, verdict);
         }
         Ok(())
+    }
+
+    /// Grades `lab`, and measures our solution too if the score depends on that.
+    pub fn grade_and_score(&mut self, lab: Lab) -> Result<()> {
+        self.grade(lab)?;
+        let Ok(yours) = &self.verdict(lab).outcome else { return Ok(()) };
+        let ours = if self.dir == self.root.join(SOLUTIONS) {
+            yours.clone()
+        } else {
+            let labs = lab.needs().iter().chain([&lab]);
+            let parts = Vec::from_iter(labs.map(|&lab| (lab, self.solution(lab))));
+            self.judge.verdict(&parts, Job::Measure)?.outcome.map_err(|failure| {
+                anyhow!("cannot measure {SOLUTIONS}/{}: {}", lab.file_name(), failure.explanation)
+            })?
+        };
+        self.ours.insert(lab, ours);
+        Ok(())
+    }
+
+    /// The figures of a lab that has been scored, if it passes.
+    pub fn comparison(&self, lab: Lab) -> Option<Comparison<'_>> {
+        Some(Comparison { yours: self.verdict(lab).outcome.as_ref().ok()?, ours: &self.ours[&lab] })
+    }
+
+    /// From 0 to 100.
+    pub fn score(&self, lab: Lab) -> u8 {
+        let Verdict { passed, steps, .. } = *self.verdict(lab);
+        self.comparison(lab).map_or(score::unfinished(passed, steps), |figures| figures.score())
+    }
+
+    pub fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    fn solution(&self, lab: Lab) -> PathBuf {
+        self.root.join(SOLUTIONS).join(lab.file_name())
     }
 
     fn note(&self, lab: Lab) -> Option<PathBuf> {
@@ -120,14 +165,13 @@ impl Work {
     }
 
     pub fn passes(&self, lab: Lab) -> bool {
-        self.verdict(lab).failure.is_none()
+        self.verdict(lab).failure().is_none()
     }
 
     /// The files to build on: each lab's own if it passes, and otherwise our solution.
     pub fn parts(&self, labs: &[Lab]) -> Vec<Part> {
-        let solution = |lab: Lab| self.root.join(SOLUTIONS).join(lab.file_name());
         labs.iter()
-            .map(|&lab| (lab, if self.passes(lab) { self.file(lab) } else { solution(lab) }))
+            .map(|&lab| (lab, if self.passes(lab) { self.file(lab) } else { self.solution(lab) }))
             .collect()
     }
 
