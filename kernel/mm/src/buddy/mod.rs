@@ -154,24 +154,38 @@ impl<P: Platform> Buddy<P> {
         }
     }
 
-    /// Frees any run of frames, as the fewest aligned blocks.
+    /// Frees `frames` from `first`, as the fewest aligned blocks.
     ///
     /// # Safety
     ///
-    /// As for [`free`](Self::free), except that the run need not be aligned. The frames are online.
-    pub(crate) unsafe fn free_span(&mut self, mut span: Range<Frame>) {
-        while !span.is_empty() {
-            let Some(block) = self.table.lookup(span.start) else { break };
-            let order = Order::largest_at(span.start, span.end - span.start);
-            // A run that grew in place may have joined pageblocks of two mobilities.
+    /// As for [`free`](Self::free), except that the frames need not be a block. They are online, and there is
+    /// at least one.
+    pub(crate) unsafe fn free_extent(&mut self, mut first: FrameRef, mut frames: usize) {
+        loop {
+            let order = Order::largest_at(first.frame, frames);
+            // An extent that grew in place may span pageblocks of two mobilities.
             if order > Order::PAGEBLOCK {
-                block
-                    .sibling(block.frame.buddy(Order::PAGEBLOCK))
-                    .inspect(|upper| upper.set_mobility(block.mobility()));
+                let upper = first.sibling(first.frame.buddy(Order::PAGEBLOCK));
+                upper.inspect(|upper| upper.set_mobility(first.mobility()));
             }
-            // SAFETY: the block is part of the caller's span.
-            unsafe { self.free(block, order) };
-            span.start = span.start + order.frames();
+            // SAFETY: the block is part of the caller's frames.
+            unsafe { self.free(first, order) };
+            frames -= order.frames();
+            let next = (frames > 0).then(|| self.table.lookup(first.frame + order.frames()));
+            let Some(next) = next.flatten() else { return };
+            first = next;
+        }
+    }
+
+    /// As [`free_extent`](Self::free_extent), for a span that may be empty.
+    ///
+    /// # Safety
+    ///
+    /// The same.
+    pub(crate) unsafe fn free_span(&mut self, span: Range<Frame>) {
+        if let Some(first) = self.table.lookup(span.start).filter(|_| !span.is_empty()) {
+            // SAFETY: by the contract.
+            unsafe { self.free_extent(first, span.end - span.start) };
         }
     }
 

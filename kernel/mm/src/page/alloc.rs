@@ -46,8 +46,8 @@ impl<P: Platform> PageAllocator<P> {
         flags: AllocFlags,
     ) -> Result<Pages<'_, P>, AllocError> {
         check_extent_size(frames)?;
-        let (shape, usage) = (Shape::extent(frames), flags.usage());
-        let first = self.alloc_slow(&Request { shape, flags, usage, use_cpu_lists: false });
+        let request = Request::new(Shape::extent(frames), flags, flags.usage());
+        let first = self.alloc_slow(&Request { use_cpu_lists: false, ..request });
         // SAFETY: the frames are new.
         Ok(unsafe { Pages::from_raw(self, first.ok_or(AllocError::OutOfMemory)?.frame, frames) })
     }
@@ -102,12 +102,10 @@ impl<P: Platform> PageAllocator<P> {
         if shape.frames == 0 || !shape.align.is_power_of_two() {
             return Err(AllocError::BadSize);
         }
-        let is_whole_block = shape.order().is_some_and(|order| order.frames() == shape.frames);
-        let hit = is_whole_block.then(|| self.alloc_hit(shape.frames, flags, usage)).flatten();
-        hit.or_else(|| {
-            self.alloc_slow(&Request { shape, flags, usage, use_cpu_lists: is_whole_block })
-        })
-        .ok_or(AllocError::OutOfMemory)
+        let request = Request::new(shape, flags, usage);
+        let hit =
+            request.use_cpu_lists.then(|| self.alloc_hit(shape.frames, flags, usage)).flatten();
+        hit.or_else(|| self.alloc_slow(&request)).ok_or(AllocError::OutOfMemory)
     }
 
     /// Allocates an extent of 1 to 1024 `frames` for another layer, such as a slab. It is aligned like the
@@ -130,8 +128,7 @@ impl<P: Platform> PageAllocator<P> {
         flags: AllocFlags,
         usage: Usage,
     ) -> Result<FrameRef, AllocError> {
-        let request =
-            || Request { shape: Shape::extent(frames), flags, usage, use_cpu_lists: true };
+        let request = || Request::new(Shape::extent(frames), flags, usage);
         let hit = self.alloc_hit(frames, flags, usage);
         hit.or_else(|| self.alloc_slow(&request())).ok_or(AllocError::OutOfMemory)
     }
@@ -189,17 +186,21 @@ impl<P: Platform> PageAllocator<P> {
     /// Tries each zone that the request may use, nearest node first and highest zone first, and takes a block
     /// from the first one that stays above `mark`: Linux's `get_page_from_freelist`. A zone that has too
     /// few free frames is skipped without taking its lock.
-    #[inline(always)] // With the watermark a constant, a request for a huge page takes a tenth less.
+    #[inline(always)] // Returning the frame through memory slows every request that has no CPU list.
     fn try_zones(&self, request: &Request, mark: Watermark) -> Option<FrameRef> {
-        let Request { shape, flags, usage, use_cpu_lists } = *request;
-        let Some(order) = shape.order() else { return self.search_zones(request, mark) };
+        let Request { shape, flags, usage, order, use_cpu_lists } = *request;
+        let Some(order) = order else { return self.search_zones(request, mark) };
         // A refill takes a whole batch, which a zone under its low watermark cannot spare.
         let use_cpu_lists = use_cpu_lists && mark == Watermark::Low;
         let list_order = ListOrder::of(shape.frames).filter(|_| use_cpu_lists);
         for zone in self.nodes.zones_for(flags) {
-            let list_order = list_order.filter(|&order| zone.batch_blocks(order) > 0);
-            let listed = list_order.and_then(|order| zone.pop_or_refill(order, flags));
-            let found = listed.or_else(|| zone.alloc_from_buddy(order, shape.frames, flags, mark));
+            let mut found = match list_order {
+                Some(order) if zone.batch_blocks(order) > 0 => zone.pop_or_refill(order, flags),
+                _ => None,
+            };
+            if found.is_none() {
+                found = zone.alloc_from_buddy(order, shape.frames, flags, mark);
+            }
             if let Some(first) = found {
                 first.set_tag(Tag::new(usage, shape.frames));
                 return found;

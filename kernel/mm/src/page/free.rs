@@ -88,11 +88,11 @@ impl<P: Platform> PageAllocator<P> {
         let tags = Usage::PUBLIC.map(|usage| Tag::new(usage, pages.frames()));
         let freed = Tag::new(Usage::CpuList, pages.frames());
         if let Some(tag) = tags.into_iter().find(|&tag| first.replace_tag(tag, freed)) {
-            let span = pages.into_raw()..first.end();
+            pages.into_raw();
             // SAFETY: the extent has been given up, and the exchange made it ours.
             unsafe {
                 self.trace_and_poison(first.frame, tag);
-                self.zone_of(first.run).free_to_buddy(span);
+                self.zone_of(first.run).free_to_buddy(first, tag.frames());
             }
         }
     }
@@ -166,7 +166,7 @@ impl<P: Platform> PageAllocator<P> {
         // SAFETY: by the contract.
         unsafe {
             self.trace_and_poison(first.frame, first.tag());
-            self.zone_of(first.run).free_to_buddy(first.frame..first.end());
+            self.zone_of(first.run).free_to_buddy(first, first.tag().frames());
         }
     }
 
@@ -240,7 +240,7 @@ impl<P: Platform> PageAllocator<P> {
                 self.trace_and_poison(first.frame, tag);
             }
             if !zone.drain_and_push(first, tag.frames()) {
-                zone.free_to_buddy(first.frame..first.frame + tag.frames());
+                zone.free_to_buddy(first, tag.frames());
             }
         }
     }

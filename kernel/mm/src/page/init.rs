@@ -199,7 +199,7 @@ impl<P: Platform> PageAllocator<P> {
         Ok(self.permanent_bytes(layout, AllocFlags::KERNEL)?.cast())
     }
 
-    pub(crate) fn permanent_bytes(
+    fn permanent_bytes(
         &self,
         layout: Layout,
         flags: AllocFlags,

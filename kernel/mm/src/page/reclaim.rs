@@ -83,7 +83,7 @@ impl<P: Platform> PageAllocator<P> {
 
     /// Calls the builtin shrinkers with interrupts masked, and then drains this CPU's lists. Returns how
     /// many frames the buddies gained.
-    pub(crate) fn reclaim_without_waiting(&self, pressure: Pressure) -> Result<usize, CannotWait> {
+    pub(super) fn reclaim_without_waiting(&self, pressure: Pressure) -> Result<usize, CannotWait> {
         let (free_before, masked) = (self.nodes.frames_in_buddies(), Masked::<P>::new());
         self.reclaimer.shrink_builtin(pressure, &mut self.reclaimer.lock_masked()?);
         drop(masked);

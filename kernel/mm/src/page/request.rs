@@ -39,11 +39,20 @@ pub(super) struct Request {
     pub(super) shape: Shape,
     pub(super) flags: AllocFlags,
     pub(super) usage: Usage,
-    /// False if the caller wants the frames straight from the buddy.
+    /// The order of the buddy block that can serve it, if any can.
+    pub(super) order: Option<Order>,
+    /// Whether it may be served from a CPU's list. The shape is then a whole block.
     pub(super) use_cpu_lists: bool,
 }
 
 impl Request {
+    #[inline]
+    pub(super) fn new(shape: Shape, flags: AllocFlags, usage: Usage) -> Self {
+        let order = shape.order();
+        let use_cpu_lists = order.is_some_and(|order| order.frames() == shape.frames);
+        Self { shape, flags, usage, order, use_cpu_lists }
+    }
+
     /// Whether to search for adjacent free frames when the buddy has no free block for this request. A search
     /// cannot do better if the shape is exactly a block, and is too slow for a caller that must not wait.
     pub(super) fn should_search(&self) -> bool {

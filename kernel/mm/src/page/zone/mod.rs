@@ -252,7 +252,7 @@ impl<P: Platform> ZoneState<P> {
 
     /// Takes a block of `order` from the buddy, keeps its first `frames`, and frees the rest. It fails if that
     /// would leave the zone under `mark`.
-    #[inline(always)] // Returning the frame through memory adds a twentieth to a request for a huge page.
+    #[inline(always)] // As for `try_zones`, its only caller.
     pub(super) fn alloc_from_buddy(
         &self,
         order: Order,
@@ -264,9 +264,9 @@ impl<P: Platform> ZoneState<P> {
         if !self.can_spare(frames, floor) {
             return None;
         }
-        self.with_buddy(|buddy| {
+        self.with_buddy(move |buddy| {
             // Another CPU may have taken frames since the test above.
-            let can_spare = self.can_spare(frames, floor);
+            let can_spare = buddy.free_frames() >= floor + frames;
             let (block, _) = can_spare.then(|| buddy.alloc(order, order, flags.mobility()))??;
             if frames < order.frames() {
                 block.set_tag(Tag::new(Usage::CpuList, frames));
@@ -283,18 +283,18 @@ impl<P: Platform> ZoneState<P> {
     ///
     /// The extent is in this zone and belongs to the caller. It is on no list, and is not used again.
     #[inline]
-    pub(super) unsafe fn free_to_buddy(&self, extent: Range<Frame>) {
+    pub(super) unsafe fn free_to_buddy(&self, first: FrameRef, frames: usize) {
         self.with_buddy(|buddy| {
-            if extent.start.number() < self.hot.search_cursor.load(Relaxed) {
-                self.hot.search_cursor.store(extent.start.number(), Relaxed);
+            if first.frame.number() < self.hot.search_cursor.load(Relaxed) {
+                self.hot.search_cursor.store(first.frame.number(), Relaxed);
             }
             // SAFETY: by the contract.
-            unsafe { buddy.free_span(extent) };
+            unsafe { buddy.free_extent(first, frames) };
         });
     }
 
     /// Runs `work` with the zone locked, and then updates what depends on the number of free frames.
-    #[inline]
+    #[inline(always)] // Otherwise what `work` captures is passed through memory, at 20 instructions a call.
     pub(crate) fn with_buddy<R>(&self, work: impl FnOnce(&mut Buddy<P>) -> R) -> R {
         let mut buddy = self.hot.buddy.lock();
         let result = work(&mut buddy);

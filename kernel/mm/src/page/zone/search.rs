@@ -134,9 +134,11 @@ impl<P: Platform> ZoneState<P> {
                 Some(first)
             });
             if taken.is_none() {
-                // SAFETY: these extents were taken above, and nobody else has seen them.
-                pieces(span.start..extent.start, extent_end)
-                    .for_each(|part| unsafe { self.free_to_buddy(part) });
+                let first = previous.and(self.table.lookup(span.start))?;
+                for extent in self.table.chain(first) {
+                    // SAFETY: the extent was taken above, and nobody else has seen it.
+                    unsafe { self.free_to_buddy(extent, extent.tag().frames()) };
+                }
                 return None;
             }
             previous = taken;
