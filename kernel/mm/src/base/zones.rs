@@ -22,11 +22,6 @@ pub enum Zone {
 impl Zone {
     pub(crate) const COUNT: usize = 3;
     pub(crate) const ALL: [Self; Self::COUNT] = [Self::Dma, Self::Dma32, Self::Normal];
-
-    /// The frames this zone spans with [a PC's limits](ZoneLimits::PC).
-    pub const fn span(self) -> Range<Frame> {
-        ZoneLimits::PC.span(self)
-    }
 }
 
 impl fmt::Display for Zone {

@@ -185,14 +185,14 @@ impl<P: Platform> Shard<P> {
         let optional =
             (flags - AllocFlags::ATOMIC - AllocFlags::ANY_CONTEXT) | AllocFlags::NO_RETRY;
         while frames >= needed {
-            let anywhere = || self.pages.take(frames, optional, Usage::Heap).ok();
+            let anywhere = || self.pages.alloc_extent(frames, optional, Usage::Heap).ok();
             if let Some(first) = self.take_at(next, frames, optional).or_else(anywhere) {
                 return Ok(taken(first, frames));
             }
             frames /= 2;
         }
         let layout = Layout::from_size_align(bytes, 1).map_err(|_| AllocError::BadSize)?;
-        let anywhere = || self.pages.take_layout(layout, flags, Usage::Heap);
+        let anywhere = || self.pages.alloc_layout(layout, flags, Usage::Heap);
         Ok(taken(self.take_at(next, needed, flags).map_or_else(anywhere, Ok)?, needed))
     }
 
@@ -206,7 +206,7 @@ impl<P: Platform> Shard<P> {
         let is_suitable =
             |last: &FrameRef| last.mobility() == Mobility::Unmovable && last.node_id() == self.node;
         self.pages.lookup(first + (frames - 1)).filter(is_suitable)?;
-        self.pages.annex(first..first + frames, None, flags, Usage::Heap).ok()
+        self.pages.alloc_range(first..first + frames, flags, Usage::Heap).ok()
     }
 
     /// Makes the pages at `addresses` part of a span, and returns the free block that holds them.
@@ -297,7 +297,7 @@ impl<P: Platform> Shard<P> {
         if let Some(first) = self.pages.frame_holding(addresses.start) {
             let end = first.frame + addresses.len() / PAGE_BYTES;
             // SAFETY: the pages were this shard's, and are in no span now.
-            unsafe { self.pages.release_span(first.frame..end) };
+            unsafe { self.pages.free_span(first.frame..end) };
         }
         true
     }

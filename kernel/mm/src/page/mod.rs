@@ -98,7 +98,6 @@ mod error;
 mod free;
 mod init;
 mod inspect;
-mod legacy;
 pub(crate) mod nodes;
 mod owned;
 mod reclaim;

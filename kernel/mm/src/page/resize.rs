@@ -83,7 +83,6 @@ impl<P: Platform> PageAllocator<P> {
     /// # Safety
     ///
     /// The allocation that starts at `first` belongs to the caller.
-    #[allow(dead_code)]
     pub(crate) unsafe fn grow_down(
         &self,
         first: FrameRef,

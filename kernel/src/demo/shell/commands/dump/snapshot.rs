@@ -16,7 +16,7 @@ use crate::{print, println, sched, task};
 pub fn layout() {
     let has_memory = |&zone: &Zone| pages().zones().any(|stats| stats.zone == zone);
     for zone in [Zone::Dma, Zone::Dma32, Zone::Normal].into_iter().filter(has_memory) {
-        let span = zone.span();
+        let span = pages().zone_limits().span(zone);
         let end =
             pages().runs().map(|run| run.end).last().map_or(span.end, |end| end.min(span.end));
         record("zone", &[&zone, &span.start.number(), &(end - span.start)]);
