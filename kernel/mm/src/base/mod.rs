@@ -14,13 +14,13 @@ pub(crate) mod moves;
 pub(crate) mod name;
 pub(crate) mod platform;
 // The feature keeps this off in a kernel that passes `--cfg loom` for models of its own.
+pub(crate) mod instrumentation;
 #[cfg_attr(all(loom, feature = "loom"), path = "loom.rs")]
 mod primitives;
 pub(crate) mod sync;
 pub(crate) mod topology;
 pub(crate) mod tree;
 pub(crate) mod units;
-pub(crate) mod watch;
 pub(crate) mod zones;
 
 use core::alloc::Layout;

@@ -50,8 +50,8 @@ use core::ops::Range;
 
 pub(crate) use inspect::BlockCounts;
 
+use crate::base::instrumentation::{Instrumentation, Modes};
 use crate::base::list::List;
-use crate::base::watch::{Switches, Watch};
 use crate::frame::{Entry, FrameRef, FrameTable, FreeMap, Run, Tag};
 use crate::{Event, Frame, Mobility, Order, Platform, Usage};
 
@@ -64,7 +64,7 @@ struct FreeList {
 /// The free frames of one zone.
 pub(crate) struct Buddy<P: Platform> {
     table: &'static FrameTable,
-    watch: &'static Watch<P>,
+    instrumentation: &'static Instrumentation<P>,
     lists: [[FreeList; Order::COUNT]; Mobility::COUNT],
     /// For each mobility, a bit for each order whose list is not empty.
     nonempty_orders: [u32; Mobility::COUNT],
@@ -116,7 +116,7 @@ impl<P: Platform> Buddy<P> {
         }
         block.set_tag(Tag::new(Usage::CpuList, order.frames()));
         self.free_frames -= order.frames();
-        if self.watch.any(Switches::TRACE) {
+        if self.instrumentation.has_any(Modes::TRACE) {
             self.trace_alloc(block.frame, found, order);
         }
         Some((block, order))
@@ -149,7 +149,7 @@ impl<P: Platform> Buddy<P> {
             order = next;
         }
         self.insert_block(block, order, mobility);
-        if self.watch.any(Switches::TRACE) {
+        if self.instrumentation.has_any(Modes::TRACE) {
             self.trace_free(given.0, given.1, order);
         }
     }
@@ -202,7 +202,7 @@ impl<P: Platform> Buddy<P> {
             let (block, order) = self.table.lookup(next)?.free_block()?;
             self.remove_block(block, order, block.mobility());
             self.free_frames -= order.frames();
-            self.watch.trace(|| Event::BuddyTake { frame: block.frame, order });
+            self.instrumentation.trace(|| Event::BuddyTake { frame: block.frame, order });
             next = next + order.frames();
         }
         // SAFETY: both ends are parts of blocks just taken, and the caller does not get them.

@@ -2,17 +2,20 @@
 //! as free, and are brought online when the free lists run out.
 
 use super::{Buddy, FreeList};
+use crate::base::instrumentation::Instrumentation;
 use crate::base::list::List;
-use crate::base::watch::Watch;
 use crate::frame::{FrameTable, Run, SECTION};
 use crate::{Event, Frame, Mobility, Order, Platform};
 
 impl<P: Platform> Buddy<P> {
     /// A buddy with no memory.
-    pub(crate) fn new(table: &'static FrameTable, watch: &'static Watch<P>) -> Self {
+    pub(crate) fn new(
+        table: &'static FrameTable,
+        instrumentation: &'static Instrumentation<P>,
+    ) -> Self {
         Self {
             table,
-            watch,
+            instrumentation,
             lists: [const { [const { FreeList { maps: List::new(), blocks: 0 } }; Order::COUNT] };
                 Mobility::COUNT],
             nonempty_orders: [0; Mobility::COUNT],
@@ -72,7 +75,7 @@ impl<P: Platform> Buddy<P> {
             return false;
         }
         let section = frame.align_down(SECTION);
-        self.watch.trace(|| Event::SectionOnline { frame: section });
+        self.instrumentation.trace(|| Event::SectionOnline { frame: section });
         // SAFETY: a managed frame with no descriptor is in an offline section, which lies wholly in its
         // run. Bringing it online needs the zone's lock, which `&mut self` proves that we hold.
         unsafe { self.table.bring_online(run, section..section + SECTION.frames()) };

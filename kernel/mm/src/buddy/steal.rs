@@ -42,7 +42,7 @@ impl<P: Platform> Buddy<P> {
         if wanted == Mobility::Movable && free < Order::PAGEBLOCK.frames() / 2 {
             return Some((block, found, fallback));
         }
-        self.watch.trace(|| Event::Steal {
+        self.instrumentation.trace(|| Event::Steal {
             frame: block.frame,
             order: found,
             from: fallback,

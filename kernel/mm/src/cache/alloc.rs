@@ -535,7 +535,7 @@ impl<P: Platform> CacheRef<'_, P> {
         // Turning tracing or fault injection on or off is followed by a cross-CPU call that updates
         // each CPU's bounds. The switches are read with interrupts masked, so that call cannot run
         // between this read and the update of the bounds.
-        let fast_path = match self.checks().is_enabled() || self.pages().is_watched() {
+        let fast_path = match self.checks().is_enabled() || self.pages().is_instrumented() {
             true => FastPath::Disabled,
             false if self.is_numa() => FastPath::LocalOnly,
             false => FastPath::Enabled,

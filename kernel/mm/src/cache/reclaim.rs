@@ -147,7 +147,7 @@ impl<P: Platform> Caches<P> {
         }
         let has_fallen = taken.max(MIN_TRIM_BYTES) < high_water / FALL_SHARE;
         let is_peak = || taken > threshold && self.pages.frames_in_use() * PAGE_BYTES > threshold;
-        let may_trim = !flags.contains(AllocFlags::ATOMIC) && !self.pages.is_watched();
+        let may_trim = !flags.contains(AllocFlags::ATOMIC) && !self.pages.is_instrumented();
         if !(may_trim && (has_fallen || is_peak()) && P::can_wait()) {
             return;
         }

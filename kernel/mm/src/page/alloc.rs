@@ -8,7 +8,7 @@ use super::PageAllocator;
 use super::owned::Pages;
 use super::request::{Request, Shape};
 use super::zone::{ListOrder, Watermark};
-use crate::base::watch::Switches;
+use crate::base::instrumentation::Modes;
 use crate::frame::{FrameRef, Tag};
 use crate::reclaim::{Demand, Pressure, ReclaimGuard, Remainder, RetryPolicy};
 use crate::{
@@ -140,7 +140,8 @@ impl<P: Platform> PageAllocator<P> {
     /// nothing while tracing, poisoning or failure injection is on, since only the slow path does those.
     #[inline(always)] // As for `alloc`.
     fn alloc_hit(&self, frames: usize, flags: AllocFlags, usage: Usage) -> Option<FrameRef> {
-        let order = ListOrder::of(frames).filter(|_| !self.watch.any(Switches::all()))?;
+        let order =
+            ListOrder::of(frames).filter(|_| !self.instrumentation.has_any(Modes::all()))?;
         let (zone, locality) = self.nodes.first_choice(flags)?;
         // SAFETY: only this table's descriptors are on the lists.
         let first = unsafe { self.table.resolve(zone.pop_hit(order, flags.mobility(), locality)?) };
@@ -154,7 +155,8 @@ impl<P: Platform> PageAllocator<P> {
     /// Returns how many it took. It does not zero them.
     #[inline]
     pub(crate) fn alloc_bulk(&self, out: &mut [Frame], flags: AllocFlags, usage: Usage) -> usize {
-        let choice = self.nodes.first_choice(flags).filter(|_| !self.watch.any(Switches::all()));
+        let choice =
+            self.nodes.first_choice(flags).filter(|_| !self.instrumentation.has_any(Modes::all()));
         choice.map_or(0, |(zone, locality)| zone.pop_bulk(out, flags.mobility(), usage, locality))
     }
 }

@@ -7,8 +7,8 @@ use core::ptr::NonNull;
 use super::PageAllocator;
 use super::owned::Pages;
 use crate::base::fault::Caller;
+use crate::base::instrumentation::Modes;
 use crate::base::prefetch;
-use crate::base::watch::Switches;
 use crate::frame::{Descriptor, FrameRef, Joins, Tag};
 use crate::{Event, Fault, FaultKind, Frame, Order, PAGE_BYTES, Platform, Usage};
 
@@ -192,7 +192,7 @@ impl<P: Platform> PageAllocator<P> {
     /// Each frame is an allocation of the caller's, and is not used again. `first` is one of them.
     #[inline]
     pub(crate) unsafe fn free_bulk(&self, first: FrameRef, frames: &[Frame]) -> usize {
-        if self.watch.any(Switches::all()) {
+        if self.instrumentation.has_any(Modes::all()) {
             return 0;
         }
         // SAFETY: by the contract.
@@ -216,9 +216,9 @@ impl<P: Platform> PageAllocator<P> {
         if !first.replace_tag(tag, Tag::new(Usage::CpuList, tag.frames())) {
             return false;
         }
-        let is_watched = self.watch.any(Switches::all());
+        let is_instrumented = self.instrumentation.has_any(Modes::all());
         // SAFETY: the exchange made the extent ours.
-        if is_watched || unsafe { !self.zone_of(first.run).push_hit(first, tag.frames()) } {
+        if is_instrumented || unsafe { !self.zone_of(first.run).push_hit(first, tag.frames()) } {
             // SAFETY: as above. Passing only the descriptor lets the hit keep `first` in registers.
             unsafe { self.free_slow(first.descriptor_ptr(), tag) };
         }
@@ -236,7 +236,7 @@ impl<P: Platform> PageAllocator<P> {
         unsafe {
             let first = self.table.resolve(descriptor);
             let zone = self.zone_of(first.run);
-            if self.watch.any(Switches::all()) {
+            if self.instrumentation.has_any(Modes::all()) {
                 self.trace_and_poison(first.frame, tag);
             }
             if !zone.drain_and_push(first, tag.frames()) {

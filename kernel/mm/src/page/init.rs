@@ -11,8 +11,8 @@ use super::PageAllocator;
 use super::error::{AddError, InitError};
 use super::nodes::{Node, Nodes};
 use super::zone::Watermark;
+use crate::base::instrumentation::Instrumentation;
 use crate::base::sync::SpinLock;
-use crate::base::watch::Watch;
 use crate::ext::compaction::Compactor;
 use crate::ext::page_poison::PagePoison;
 use crate::frame::{BootAllocator, Bump, FrameRef, FrameTable};
@@ -67,9 +67,9 @@ impl<P: Platform> PageAllocator<P> {
         // has been written before the allocator is borrowed.
         let this = unsafe {
             (&raw mut (*this).table).write(table);
-            (&raw mut (*this).watch).write(Watch::new());
+            (&raw mut (*this).instrumentation).write(Instrumentation::new());
             let places = NonNull::slice_from_raw_parts(nodes, node_count).as_ref();
-            let nodes = Node::write_all(places, &(*this).table, &(*this).watch);
+            let nodes = Node::write_all(places, &(*this).table, &(*this).instrumentation);
             (&raw mut (*this).nodes).write(Nodes::new(nodes));
             (&raw mut (*this).managed_frames).write(AtomicUsize::new(0));
             (&raw mut (*this).reclaimer).write(Reclaimer::new());

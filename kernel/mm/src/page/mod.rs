@@ -117,8 +117,8 @@ pub use zone::Watermarks;
 
 use self::nodes::Nodes;
 use self::zone::{Watermark, ZoneState};
+use crate::base::instrumentation::{Instrumentation, Modes};
 use crate::base::sync::SpinLock;
-use crate::base::watch::{Switches, Watch};
 use crate::ext::compaction::Compactor;
 #[cfg(feature = "compaction")]
 pub use crate::ext::compaction::{
@@ -141,7 +141,7 @@ use crate::{
 pub struct PageAllocator<P: Platform> {
     pub(crate) table: FrameTable,
     /// The switches for tracing, poisoning and failure injection, which every layer shares.
-    pub(crate) watch: Watch<P>,
+    pub(crate) instrumentation: Instrumentation<P>,
     managed_frames: AtomicUsize,
     pub(crate) nodes: Nodes<P>,
     reclaimer: Reclaimer<P>,
@@ -331,46 +331,46 @@ impl<P: Platform> PageAllocator<P> {
     /// Passes an event to the platform, if tracing is on.
     #[inline]
     pub(crate) fn trace(&self, event: impl FnOnce() -> Event) {
-        self.watch.trace(event);
+        self.instrumentation.trace(event);
     }
 
     /// Counts one request at `point`, and fails if it is the one that was chosen to fail.
     #[inline]
     pub(crate) fn inject(&self, point: FailPoint) -> Result<(), AllocError> {
-        self.watch.inject(point)
+        self.instrumentation.inject(point)
     }
 
     /// Whether any request may have to be traced or made to fail.
     #[inline]
-    pub(crate) fn is_watched(&self) -> bool {
-        self.watch.any(Switches::TRACE.union(Switches::INJECT))
+    pub(crate) fn is_instrumented(&self) -> bool {
+        self.instrumentation.has_any(Modes::TRACE.union(Modes::INJECT))
     }
 
     #[inline]
     pub(crate) fn is_tracing(&self) -> bool {
-        self.watch.any(Switches::TRACE)
+        self.instrumentation.has_any(Modes::TRACE)
     }
 
     /// Whether freed pages are being filled with a pattern. That needs the cargo feature `debug`.
     pub fn is_poisoning(&self) -> bool {
-        self.watch.any(Switches::POISON_PAGES)
+        self.instrumentation.has_any(Modes::POISON_PAGES)
     }
 
     pub(crate) fn start_tracing(&self) {
-        self.watch.switch_on(Switches::TRACE);
+        self.instrumentation.enable(Modes::TRACE);
     }
 
     pub(crate) fn stop_tracing(&self) {
-        self.watch.switch_off(Switches::TRACE);
+        self.instrumentation.disable(Modes::TRACE);
     }
 
     /// Makes the calling task's `nth` request at `point` fail, counting from one.
     pub(crate) fn start_failing(&self, point: FailPoint, nth: usize) {
-        self.watch.arm(point, nth);
+        self.instrumentation.start_injecting(point, nth);
     }
 
     /// Cancels the failure, and returns whether it had already happened.
     pub(crate) fn stop_failing(&self) -> bool {
-        self.watch.disarm()
+        self.instrumentation.stop_injecting()
     }
 }

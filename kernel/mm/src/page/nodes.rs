@@ -11,8 +11,8 @@ use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8};
 
 use super::zone::{CpuLists, Locality, MOST_DRAIN_STEPS, ZoneState};
+use crate::base::instrumentation::Instrumentation;
 use crate::base::sync::{Hit, Masked, SpinLock};
-use crate::base::watch::Watch;
 use crate::frame::{Bump, FrameTable};
 use crate::{AllocFlags, NodeId, Platform, Topology, Zone};
 
@@ -48,7 +48,7 @@ impl<P: Platform> Node<P> {
     pub(super) unsafe fn write_all(
         places: &'static [NonNull<Self>],
         table: &'static FrameTable,
-        watch: &'static Watch<P>,
+        instrumentation: &'static Instrumentation<P>,
     ) -> &'static [&'static Self] {
         let (cpus, nodes) = (P::cpu_count(), places.iter().zip((0..).map(NodeId::new)));
         // SAFETY: by the contract. A node is as well aligned as the lists that follow it.
@@ -61,8 +61,13 @@ impl<P: Platform> Node<P> {
                     let lists = lists_of(place, zone as usize);
                     (0..cpus).for_each(|cpu| lists.add(cpu).write(CpuLists::new()));
                     let lists = slice::from_raw_parts(lists.as_ptr(), cpus);
-                    (&raw mut (*this).zones[zone as usize])
-                        .write(ZoneState::new(zone, id, lists, table, watch));
+                    (&raw mut (*this).zones[zone as usize]).write(ZoneState::new(
+                        zone,
+                        id,
+                        lists,
+                        table,
+                        instrumentation,
+                    ));
                 }
                 (&raw mut (*this).is_low).write(AtomicBool::new(false));
                 (&raw mut (*this).permanent).write(SpinLock::new(Bump::default()));

@@ -10,7 +10,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU16, fence};
 
 use crate::base::fault::first_difference;
-use crate::base::watch::Switches;
+use crate::base::instrumentation::Modes;
 use crate::frame::{FrameRef, Tag};
 use crate::page::PageAllocator;
 use crate::{Fault, FaultKind, Frame, PAGE_BYTES, Platform, Usage};
@@ -100,12 +100,12 @@ impl<P: Platform> PageAllocator<P> {
             self.poison.epoch.fetch_add(1, Relaxed);
             // A CPU that sees the switch must also see the new mark, or it would trust an old one.
             fence(Release);
-            self.watch.switch_on(Switches::POISON_PAGES);
+            self.instrumentation.enable(Modes::POISON_PAGES);
         }
     }
 
     /// Undoes [`start_poisoning`](Self::start_poisoning).
     pub fn stop_poisoning(&self) {
-        self.watch.switch_off(Switches::POISON_PAGES);
+        self.instrumentation.disable(Modes::POISON_PAGES);
     }
 }

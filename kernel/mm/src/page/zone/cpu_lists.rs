@@ -305,14 +305,14 @@ impl<P: Platform> ZoneState<P> {
                     }
                 });
                 if let blocks @ 1.. = list.len {
-                    self.watch.trace(|| Event::CpuListRefill { order, blocks });
+                    self.instrumentation.trace(|| Event::CpuListRefill { order, blocks });
                 }
             }
             list.pop()
         })?;
         // SAFETY: only this table's descriptors are on the lists.
         let block = unsafe { self.table.resolve(descriptor) };
-        self.watch.trace(|| Event::CpuListTake { frame: block.frame, order });
+        self.instrumentation.trace(|| Event::CpuListTake { frame: block.frame, order });
         Some(block)
     }
 
@@ -377,7 +377,7 @@ impl<P: Platform> ZoneState<P> {
             // SAFETY: by the contract.
             unsafe { list.push(first) };
         });
-        self.watch.trace(|| Event::CpuListGive { frame: first.frame, order });
+        self.instrumentation.trace(|| Event::CpuListGive { frame: first.frame, order });
         true
     }
 
@@ -387,7 +387,7 @@ impl<P: Platform> ZoneState<P> {
     /// from listing each of them only to merge it at once.
     #[inline(never)]
     fn drain(&self, list: &mut CpuList<'_>, order: Order, blocks: usize) {
-        self.watch.trace(|| Event::CpuListDrain { order, blocks });
+        self.instrumentation.trace(|| Event::CpuListDrain { order, blocks });
         let (table, descriptors) = (self.table, (0..blocks).map_while(|_| list.pop()));
         // SAFETY: only this table's descriptors are on the lists.
         let mut popped = descriptors.map(|descriptor| unsafe { table.resolve(descriptor) });

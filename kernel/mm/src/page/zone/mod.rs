@@ -24,8 +24,8 @@ use core::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 use cpu_lists::HIGH_BATCHES;
 pub(super) use cpu_lists::{CpuLists, ListOrder, Locality, MOST_DRAIN_STEPS};
 
+use crate::base::instrumentation::Instrumentation;
 use crate::base::sync::SpinLock;
-use crate::base::watch::Watch;
 use crate::buddy::Buddy;
 use crate::ext::compaction::ScanCursors;
 use crate::frame::{FrameRef, FrameTable, Run, Tag};
@@ -83,7 +83,7 @@ pub(crate) struct ZoneState<P: Platform> {
     /// Each CPU's lists of this zone's blocks.
     pub(super) cpu_lists: &'static [CpuLists],
     table: &'static FrameTable,
-    watch: &'static Watch<P>,
+    instrumentation: &'static Instrumentation<P>,
     managed_frames: AtomicUsize,
     /// The free frames at each [`Watermark`].
     watermarks: [AtomicUsize; 4],
@@ -114,7 +114,7 @@ impl<P: Platform> ZoneState<P> {
         node: NodeId,
         cpu_lists: &'static [CpuLists],
         table: &'static FrameTable,
-        watch: &'static Watch<P>,
+        instrumentation: &'static Instrumentation<P>,
     ) -> Self {
         Self {
             list_limits: Default::default(),
@@ -124,14 +124,14 @@ impl<P: Platform> ZoneState<P> {
             node,
             cpu_lists,
             table,
-            watch,
+            instrumentation,
             managed_frames: AtomicUsize::new(0),
             watermarks: Default::default(),
             protection: Default::default(),
             present_frames: AtomicUsize::new(0),
             bounds: [AtomicUsize::new(usize::MAX), AtomicUsize::new(0)],
             hot: ZoneHotFields {
-                buddy: SpinLock::new(Buddy::new(table, watch)),
+                buddy: SpinLock::new(Buddy::new(table, instrumentation)),
                 free_frames: AtomicUsize::new(0),
                 search_cursor: AtomicUsize::new(0),
             },

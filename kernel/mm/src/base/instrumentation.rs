@@ -12,7 +12,7 @@ use crate::{AllocError, Event, Platform};
 bitflags::bitflags! {
     /// The kinds of instrumentation that are on.
     #[derive(Clone, Copy)]
-    pub(crate) struct Switches: u8 {
+    pub(crate) struct Modes: u8 {
         /// Each step is passed to [`Platform::trace`].
         const TRACE = 1 << 0;
         /// One allocation is going to fail on purpose.
@@ -35,8 +35,8 @@ pub enum FailPoint {
 }
 
 /// The state of the instrumentation. The page allocator has one, which the layers above it share.
-pub(crate) struct Watch<P> {
-    switches: AtomicU8,
+pub(crate) struct Instrumentation<P> {
+    modes: AtomicU8,
     /// The [`FailPoint`] at which requests are counted.
     fail_point: AtomicU8,
     /// Only this task's requests count, so that other tasks do not change which request fails.
@@ -46,10 +46,10 @@ pub(crate) struct Watch<P> {
     platform: PhantomData<fn() -> P>,
 }
 
-impl<P: Platform> Watch<P> {
+impl<P: Platform> Instrumentation<P> {
     pub(crate) const fn new() -> Self {
         Self {
-            switches: AtomicU8::new(0),
+            modes: AtomicU8::new(0),
             fail_point: AtomicU8::new(0),
             fail_task: Counter::new(),
             fail_countdown: AtomicUsize::new(0),
@@ -59,36 +59,36 @@ impl<P: Platform> Watch<P> {
 
     /// Whether at least one of these kinds is on.
     #[inline(always)]
-    pub(crate) fn any(&self, switches: Switches) -> bool {
-        self.switches.load(Relaxed) & switches.bits() != 0
+    pub(crate) fn has_any(&self, modes: Modes) -> bool {
+        self.modes.load(Relaxed) & modes.bits() != 0
     }
 
-    pub(crate) fn switch_on(&self, switches: Switches) {
-        self.switches.fetch_or(switches.bits(), Relaxed);
+    pub(crate) fn enable(&self, modes: Modes) {
+        self.modes.fetch_or(modes.bits(), Relaxed);
     }
 
-    pub(crate) fn switch_off(&self, switches: Switches) {
-        self.switches.fetch_and(!switches.bits(), Relaxed);
+    pub(crate) fn disable(&self, modes: Modes) {
+        self.modes.fetch_and(!modes.bits(), Relaxed);
     }
 
     /// Makes the calling task's `nth` request at `point` fail, counting from one.
-    pub(crate) fn arm(&self, point: FailPoint, nth: usize) {
+    pub(crate) fn start_injecting(&self, point: FailPoint, nth: usize) {
         self.fail_point.store(point as u8, Relaxed);
         self.fail_task.set(P::task());
         self.fail_countdown.store(nth, Relaxed);
-        self.switch_on(Switches::INJECT);
+        self.enable(Modes::INJECT);
     }
 
     /// Turns fault injection off, and says whether the chosen request has failed.
-    pub(crate) fn disarm(&self) -> bool {
-        self.switch_off(Switches::INJECT);
+    pub(crate) fn stop_injecting(&self) -> bool {
+        self.disable(Modes::INJECT);
         self.fail_countdown.swap(0, Relaxed) == 0
     }
 
     /// Counts one request at `point`, and fails if it is the chosen one.
     #[inline]
     pub(crate) fn inject(&self, point: FailPoint) -> Result<(), AllocError> {
-        let chosen = self.any(Switches::INJECT)
+        let chosen = self.has_any(Modes::INJECT)
             && self.fail_point.load(Relaxed) == point as u8
             && self.fail_task.get() == P::task()
             && self.fail_countdown.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1))
@@ -99,7 +99,7 @@ impl<P: Platform> Watch<P> {
     /// Passes an event to the platform, if tracing is on.
     #[inline]
     pub(crate) fn trace(&self, event: impl FnOnce() -> Event) {
-        if self.any(Switches::TRACE) {
+        if self.has_any(Modes::TRACE) {
             crate::base::cold_path();
             P::trace(&event());
         }
