@@ -14,6 +14,8 @@
 //! order 3   |                 free                  |    before a request for one frame
 //! after     | used | free |  free   |     free      |    orders 0, 0, 1 and 2
 //! ```
+//! In the rest of the crate, "the buddy" of a zone means its whole allocator, a [`Buddy`].
+//!
 //!
 //! # The data
 //!

@@ -11,8 +11,8 @@ use super::{BootAllocator, Bump, Descriptor, FrameRef, Run, SECTION};
 use crate::memmap::AddressMap;
 use crate::{Frame, NodeId, PAGE_BYTES};
 
-/// The flat table is filled this many entries at a time. That loop is the only part of the start whose
-/// length grows with memory.
+/// The flat table is filled this many entries at a time. That loop is the only part of start-up
+/// whose length grows with memory.
 const FILL_STRIDE: usize = 32;
 
 /// This many runs can be added later and still be found by number in one load.

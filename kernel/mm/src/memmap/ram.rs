@@ -18,7 +18,7 @@ impl<F: Fn() -> I, I: IntoIterator<Item = Region>> Regions for F {
     }
 }
 
-/// A machine's memory: which is usable, where it is mapped, and where its zones end.
+/// A machine's memory: which parts are usable, where it is mapped, and where its zones end.
 ///
 /// It copies nothing, so it fits the smallest boot stack. In return, starting takes a
 /// number of steps that grows with the square of the number of regions.

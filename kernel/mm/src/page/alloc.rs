@@ -1,5 +1,15 @@
 //! Allocating frames: the hit on this CPU's list, and then the slow path from the zones to reclaim to the
 //! out-of-memory report. The functions are in the order in which a request reaches them.
+//!
+//! A request that finds every zone under its min watermark goes on in one of three ways:
+//!
+//! | the request | what `alloc_under_pressure` does |
+//! |---|---|
+//! | has `NO_RETRY` | fails at once |
+//! | can wait | `reclaim_and_retry`: frees every CPU's idle memory, compacts, calls the kernel's shrinkers |
+//! | is atomic, or cannot wait | drains this CPU's lists, then calls `reclaim_without_waiting` once |
+//!
+//! An atomic request first uses the reserve under the min watermark.
 
 use core::alloc::Layout;
 use core::sync::atomic::Ordering::Relaxed;
@@ -208,7 +218,8 @@ impl<P: Platform> PageAllocator<P> {
                 return found;
             }
         }
-        // A block from under the low watermark is better than a search, so this waits for the second try.
+        // A block from under the low watermark is better than a search, so only the later calls,
+        // which pass a lower `mark`, search.
         (mark != Watermark::Low && request.should_search())
             .then(|| self.search_zones(request, mark))?
     }
@@ -259,7 +270,8 @@ impl<P: Platform> PageAllocator<P> {
     }
 
     /// Frees memory in rounds until `retry` succeeds or the [`RetryPolicy`] gives up: Linux's *direct
-    /// reclaim*. It fails at once if the caller cannot wait, or is itself a shrinker.
+    /// reclaim*. It fails at once if the caller cannot wait, or is itself a shrinker. `Ok` means
+    /// only that reclaim ran, and not that `retry` succeeded.
     pub(super) fn reclaim_and_retry(
         &self,
         shape: Shape,
@@ -300,8 +312,9 @@ impl<P: Platform> PageAllocator<P> {
         }
     }
 
-    /// Moves all idle memory back to the buddies, then compacts for a request if one is given. Returns true
-    /// as soon as `retry` does.
+    /// Calls the builtin shrinkers and drains every CPU's lists, which moves all idle memory back
+    /// to the buddy allocators. It then compacts for a request if one is given. Returns true as
+    /// soon as `retry` does.
     fn drain_and_retry(
         &self,
         compact_for: Option<(Shape, AllocFlags)>,

@@ -14,7 +14,7 @@ pub enum InitError {
     TooLittleMemory,
     /// The direct map does not start at a page boundary.
     MisalignedDirectMap,
-    /// [`Platform::cpu_count`] is zero.
+    /// [`Platform::cpu_count`](crate::Platform::cpu_count) is zero.
     NoCpus,
     /// The heap was started before.
     AlreadyStarted,

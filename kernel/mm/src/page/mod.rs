@@ -26,7 +26,8 @@
 //!
 //! A single buddy system under one lock could hand out frames. But four things are missing from it:
 //!
-//! - Memory is quicker to reach from some CPUs than from others. So each NUMA *node* has its own.
+//! - Memory is quicker to reach from some CPUs than from others. So each NUMA *node* has its own
+//!   free lists.
 //! - Some devices reach only low addresses. So a node's memory is divided into [zones](crate::Zone), each
 //!   with its own buddy, and a request uses the highest zone that it can.
 //! - CPUs should not wait for each other. So each CPU has its own *lists* of free blocks for each zone,
@@ -73,6 +74,8 @@
 //!    watermarks. An [`ATOMIC`](AllocFlags::ATOMIC) request may go below min.
 //! 4. It reclaims. The allocators free their idle memory, the CPUs' lists are drained, movable frames are
 //!    compacted, and the kernel's [`Shrinker`]s are called. It tries the zones after each of those.
+//!    A request that cannot wait only frees the idle memory that needs no other CPU and no
+//!    destructor.
 //! 5. It reports that memory has run out, and returns an error.
 //!
 //! # A free
@@ -340,7 +343,7 @@ impl<P: Platform> PageAllocator<P> {
         self.instrumentation.inject(point)
     }
 
-    /// Whether any request may have to be traced or made to fail.
+    /// Whether tracing or fault injection is on, so that every request must take the slow path.
     #[inline]
     pub(crate) fn is_instrumented(&self) -> bool {
         self.instrumentation.has_any(Modes::TRACE.union(Modes::INJECT))

@@ -7,7 +7,7 @@
 //! page allocator cannot name them. Each registers a [`Shrinker`] here instead.
 //!
 //! ```text
-//!  a request finds no frame, or the background task calls `balance`
+//!  a request that can wait finds no frame
 //!       |
 //!       v
 //!  Reclaimer    kind of shrinker   frees                        runs under         may be called
@@ -18,7 +18,9 @@
 //!
 //! Idle memory costs nothing to free, so the builtin shrinkers are called first and free all of it. The
 //! kernel's shrinkers are then called one at a time, each for no more than is needed, until the request
-//! succeeds or the [`RetryPolicy`] gives up. That loop is in the page allocator's slow path.
+//! succeeds or the [`RetryPolicy`] gives up. That loop is `reclaim_and_retry`, in `page/alloc.rs`.
+//! Reclaim that the kernel asks for, by `balance` or `reclaim`, makes one pass in the opposite
+//! order, so that the builtin shrinkers also release what the kernel's have just freed.
 //!
 //! # Locks
 //!
@@ -52,8 +54,8 @@ pub use shrinker::{Demand, Pressure, Remainder, Shrinker};
 use crate::base::sync::{SpinLock, TaskLock, TaskLocked};
 use crate::{AllocFlags, CannotWait, Platform};
 
-/// How many shrinkers can be registered at once. A full [`Heap`](crate::heap::Heap) uses three,
-/// and one more once any cache has a mover.
+/// How many shrinkers can be registered at once. A full [`Heap`](crate::heap::Heap) uses three, one
+/// more if it has vmalloc, and one more once any cache has a mover.
 pub const MAX_SHRINKERS: usize = 32;
 
 /// Identifies a registered shrinker. Dropping it leaves the shrinker registered.

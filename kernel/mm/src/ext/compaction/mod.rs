@@ -170,8 +170,9 @@ impl<P: Platform> Compactor<P> {
 
 /// Compaction, with the cargo feature `compaction`.
 impl<P: Platform> PageAllocator<P> {
-    /// Registers an owner of movable frames, for good. From then on, a request for several frames that can
-    /// wait compacts before it calls any of the kernel's shrinkers, and again as they free memory.
+    /// Registers an owner of movable frames. It cannot be unregistered. From then on, a request for
+    /// several frames that can wait compacts before it calls any of the kernel's shrinkers, and
+    /// again as they free memory.
     pub fn register_mover(
         &'static self,
         mover: &'static dyn Mover<P>,

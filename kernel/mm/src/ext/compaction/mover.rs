@@ -3,7 +3,7 @@
 //! Only its owner knows where a frame is used, so the owner registers a [`Mover`] and labels each
 //! frame with it and a key. Compaction reads labels without a lock, and trusts none of them: by the
 //! time it acts, the frame may have been freed, shared or reused. It touches a frame only once the
-//! owner, under its own lock, has shown it a live handle.
+//! owner, under its own lock, has passed it a live handle.
 
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -19,7 +19,7 @@ pub const MAX_MOVERS: usize = 7;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MoverId(pub(super) usize);
 
-/// Who can move a frame, and how they will find it.
+/// The mover that can move a frame, and the key by which that mover finds it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Label {

@@ -71,12 +71,14 @@ impl Watermark {
 /// without taking its lock.
 #[repr(C)]
 pub(crate) struct ZoneState<P: Platform> {
-    /// The most blocks that a CPU's list may hold, by [`ListOrder`]. They are zero while the zone is short.
+    /// The most blocks that a CPU's list may hold, by [`ListOrder`]. They are zero while `is_short`
+    /// is set.
     list_limits: [AtomicU8; ListOrder::COUNT],
     /// The blocks that a list takes from the buddy or returns to it at a time.
     batch_blocks: [AtomicU8; ListOrder::COUNT],
-    /// Set under the low watermark and cleared at the high one. Meanwhile frees skip the CPUs' lists. On
-    /// a list, the frames would be hidden from other CPUs, and any request could take them past the reserve.
+    /// Whether the zone is *short* of free frames. It is set under the low watermark and cleared at
+    /// the high one. Meanwhile frees skip the CPUs' lists. On a list, the frames would be hidden
+    /// from other CPUs, and any request could take them past the reserve.
     is_short: AtomicBool,
     pub(crate) zone: Zone,
     pub(crate) node: NodeId,
@@ -103,7 +105,7 @@ struct ZoneHotFields<P: Platform> {
     buddy: SpinLock<Buddy<P>, P>,
     /// A copy of the buddy's count, which changes only under its lock.
     free_frames: AtomicUsize,
-    /// The number of the frame at which the next [search](search) starts.
+    /// The number of the frame at which the next [search] starts.
     search_cursor: AtomicUsize,
 }
 

@@ -18,9 +18,9 @@ use crate::frame::{FrameRef, Joins, Run, Tag};
 use crate::page::request::Shape;
 use crate::{Frame, Order, Platform, Usage};
 
-/// The most blocks and extents that a short search looks at. It covers any small heap, and keeps a
-/// handler's request quick on a large one.
-const SHORT_SEARCH_STEPS: usize = 1024;
+/// The most blocks and extents that a bounded search looks at. It covers any small heap, and keeps
+/// a handler's request quick on a large one.
+const MAX_SEARCH_STEPS: usize = 1024;
 
 impl<P: Platform> ZoneState<P> {
     /// Takes free frames of `shape` from anywhere in the zone, if that leaves `floor` frames free.
@@ -31,11 +31,11 @@ impl<P: Platform> ZoneState<P> {
         usage: Usage,
     ) -> Option<FrameRef> {
         // A caller that cannot wait searches briefly, unless only a search could ever serve it.
-        let is_short = !P::can_wait() && shape.order().is_some();
+        let is_bounded = !P::can_wait() && shape.order().is_some();
         let cursor = Frame::new(self.hot.search_cursor.load(Relaxed));
         let first = [cursor..Frame::new(usize::MAX), Frame::new(0)..cursor].into_iter().find_map(
             |starts| {
-                let mut steps = if is_short { SHORT_SEARCH_STEPS } else { usize::MAX };
+                let mut steps = if is_bounded { MAX_SEARCH_STEPS } else { usize::MAX };
                 self.spans().find_map(|span| {
                     let end = span
                         .end
@@ -65,7 +65,7 @@ impl<P: Platform> ZoneState<P> {
         let mut runs =
             self.table.runs_by_age().filter(|run| (run.zone, run.node) == (self.zone, self.node));
         runs.find_map(|run| {
-            self.search_span(run.span(), shape, floor, Usage::Metadata, &mut { SHORT_SEARCH_STEPS })
+            self.search_span(run.span(), shape, floor, Usage::Metadata, &mut { MAX_SEARCH_STEPS })
         })
     }
 
