@@ -1,4 +1,4 @@
-//! Object caches: a name, a [magazine layer](crate::magazine) and a [pool of slabs](crate::slab).
+//! Object caches: a name, a layer of per-CPU magazines and a pool of slabs.
 //!
 //! | to get | use |
 //! |---|---|
