@@ -123,6 +123,24 @@ fn caches_of_one_name_do_not_share_their_slabs() {
 }
 
 #[test]
+fn the_view_follows_a_cache_that_is_replaced_and_refuses_two_of_one_name() {
+    let view = |file: &Path, script: &str| {
+        let mut view = xtask("view --cpus 1 --memory 32M --out");
+        view.arg(file).args(["--exec", script]);
+        view
+    };
+    let data = replayed(&page(|file| {
+        succeeds(&mut view(file, "scatter 10; scatter 10 --bytes 256"));
+        fails(&mut view(file, "alloc 24 --cache scattered; scatter 10"))
+            .has(&["two caches are called `scattered`"]);
+    }));
+    let steps = data["steps"].as_array().unwrap();
+    let is_resized = |change: &Value| change[1] == "scattered" && change[3]["bytes"] == 256;
+    let resize = steps.iter().find(|it| it["changes"].as_array().unwrap().iter().any(is_resized));
+    assert_eq!(resize.unwrap()["kind"], "cache.magazine-empty");
+}
+
+#[test]
 fn a_page_that_cannot_be_written_is_refused_at_once() {
     fails(&mut xtask("view --out no/such/page.html")).has(&["there is no folder no/such"]);
     fails(&mut xtask("view --out .")).has(&["is a folder"]);

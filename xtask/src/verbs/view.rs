@@ -74,6 +74,12 @@ pub fn command(args: Args) -> Result<()> {
         }
         status("Running", &text);
         let (dump, reply) = record(&mut shell, &format!("dump {text}"), io::stdout());
+        if let Some(name) = &dump.ambiguous_name {
+            bail!(
+                "after `{text}` two caches are called `{name}`, and the page could not tell them \
+                 apart; give yours another name"
+            );
+        }
         if let omitted @ 1.. = dump.omitted_steps {
             let shown = dump.steps.len();
             status("Note", format_args!("`{text}`: {shown} steps shown, {omitted} left out"));

@@ -30,6 +30,8 @@ pub struct Dump {
     /// The state after the command, unless the guest stopped first.
     pub after: Option<State>,
     pub output: Vec<String>,
+    /// A name that two caches had at once. Events do not tell such caches apart.
+    pub ambiguous_name: Option<String>,
 }
 
 /// One of the guest's steps, and what the records around it add.
@@ -158,6 +160,7 @@ impl Reader {
                 dump.omitted_steps = fields.number()?;
                 self.dump.after = self.finish_snapshot();
             }
+            "cache" => self.read_cache(fields)?,
             "magazine" => self.read_magazine(fields)?,
             "chunk" => self.read_chunk(fields)?,
             kind => read_row(self.snapshot()?, kind, fields)?,
@@ -175,6 +178,17 @@ impl Reader {
             state.push_to_depot(&cache, node, Some(magazine));
         }
         Some(state)
+    }
+
+    fn read_cache(&mut self, mut fields: Fields) -> Result<()> {
+        let (name, bytes, rounds) = (fields.text()?, fields.number()?, fields.number()?);
+        let (key, row) =
+            (Key::Cache(name.clone()), Row::Cache { bytes, rounds, pool: fields.text()? });
+        if self.snapshot()?.get(&key).is_some() {
+            self.dump.ambiguous_name = Some(name);
+        }
+        self.snapshot()?.set(key, Some(row));
+        Ok(())
     }
 
     fn read_magazine(&mut self, mut fields: Fields) -> Result<()> {
@@ -285,10 +299,6 @@ fn read_row(state: &mut State, kind: &str, mut fields: Fields) -> Result<()> {
         "slab" => (
             Key::Slab(fields.number()?),
             Row::Slab { objects: fields.number()?, taken: fields.number()?, cache: fields.text()? },
-        ),
-        "cache" => (
-            Key::Cache(fields.text()?),
-            Row::Cache { bytes: fields.number()?, rounds: fields.number()?, pool: fields.text()? },
         ),
         "task" => (
             Key::Task(fields.number()?),

@@ -53,9 +53,19 @@ impl<'a> Replay<'a> {
 
     fn apply_to_cache(&self, state: &mut State, step: &Step) {
         let key = Key::Cache(step.cache.clone());
-        // A cache that the command made is only in the snapshot after it.
-        let known = state.get(&key).or_else(|| self.dump.after.as_ref()?.get(&key)).cloned();
-        let mut row = known.unwrap_or(Row::Cache { bytes: 0, rounds: 0, pool: step.cache.clone() });
+        // A cache that the command made is only in the snapshot after it. If it replaces a cache of
+        // the same name, as `scatter`'s does, then it is the one that objects are allocated from.
+        let (now, after) = (state.get(&key), self.dump.after.as_ref().and_then(|it| it.get(&key)));
+        let known = match (now, after, step.event) {
+            (
+                Some(Row::Cache { bytes: old, .. }),
+                Some(Row::Cache { bytes: new, .. }),
+                Event::MagazineEmpty { .. } | Event::RemoteEmpty { .. } | Event::SlabsFull { .. },
+            ) if old != new => after,
+            _ => now.or(after),
+        };
+        let unknown = || Row::Cache { bytes: 0, rounds: 0, pool: step.cache.clone() };
+        let mut row = known.cloned().unwrap_or_else(unknown);
         if let (Event::NewMagazine { rounds: capacity, .. }, Row::Cache { rounds, .. }) =
             (step.event, &mut row)
         {

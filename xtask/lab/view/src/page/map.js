@@ -45,10 +45,10 @@ function framesOf({ kind, event }) {
 function currentFrames() {
   const step = currentStep();
   if (!step.event) return null;
-  const [mapped] = changedIn("mapped").keys(), [pending] = changedIn("pending").keys();
+  const [frame] = [...changedIn("mapped").keys(), ...changedIn("extents").keys()], [pending] = changedIn("pending").keys();
   const [chunk] = step.kind.startsWith("arena.") ? arenaOf(step.task).chunks : [];
   const magazine = [...changedIn("magazines")].flatMap(([key, old]) => [tables.magazines.get(key), old]).find(it => it?.rounds.length);
-  return framesOf(step) || mapped && [mapped, 1] || pending && framesAt(pending, 1) || chunk && framesAt(chunk.address, chunk.bytes)
+  return framesOf(step) || frame && [frame, 1] || pending && framesAt(pending, 1) || chunk && framesAt(chunk.address, chunk.bytes)
     || magazine && framesAt(magazine.rounds.at(-1), 1) || null;
 }
 

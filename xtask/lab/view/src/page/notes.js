@@ -40,7 +40,7 @@ function mergeOutlook(frame, order) {
 }
 
 function popNote(place, { object, rounds }) {
-  return `${objectName(object)} was the last object in ${thisCpu()}'s ${place} magazine, which now has ${rounds}. A CPU needs no lock to use its own magazines.`;
+  return `${objectName(object)} was on top of ${thisCpu()}'s ${place} magazine, which now has ${rounds}. A CPU needs no lock to use its own magazines.`;
 }
 
 function emptyNote(place) {
