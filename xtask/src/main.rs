@@ -1,37 +1,32 @@
 //! Everything a developer does with Quarry, one verb each.
 //!
-//! Each folder is a layer, and imports only from those below it:
+//! `quarry-runner` boots and tests any kernel. This program adds what needs Quarry's checkout:
 //!
 //! | layer | job |
 //! |---|---|
 //! | [`verbs`] | the commands |
-//! | [`guest`] | starts QEMU and listens to it |
-//! | [`kernel`] | builds a kernel, or takes somebody else's |
-//! | [`setup`] | finds, fetches and builds the tools |
-//! | [`base`] | progress messages, child processes, files and text |
+//! | [`kernel`] | builds the checkout's kernels |
+//! | [`setup`] | fetches the tools that only Quarry's own tests need |
 
 // The printing macros panic when a pipe is closed.
 #![warn(clippy::print_stdout, clippy::print_stderr)]
 
 mod base;
-mod guest;
 mod kernel;
 mod setup;
 mod verbs;
 
-use std::io;
 use std::process::ExitCode;
 
+use quarry_runner::guest;
+use quarry_runner::verbs::{execute, exit_code};
+
 fn main() -> ExitCode {
-    let Err(error) = verbs::execute(std::env::args_os().collect()) else {
-        return ExitCode::SUCCESS;
-    };
-    // A reader such as `head` that has seen enough is not worth a message.
-    let is_unread = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
-    if error.is::<base::NotYet>() {
-        base::report(format_args!("\n{error}"));
-    } else if !error.downcast_ref().is_some_and(is_unread) {
-        base::report(format_args!("error: {error:#}"));
+    match execute::<verbs::Verb>(std::env::args_os().collect()) {
+        Err(error) if error.is::<base::NotYet>() => {
+            base::report(format_args!("\n{error}"));
+            ExitCode::FAILURE
+        }
+        result => exit_code(result),
     }
-    ExitCode::FAILURE
 }

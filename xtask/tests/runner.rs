@@ -126,32 +126,32 @@ fn a_bios_disk_boots_with_a_large_ramdisk_and_refuses_one_past_its_limit() {
     fails(&mut with_mib(1001)).has(&["can read 1000 MiB"]);
 }
 
-/// A checkout in which one package aborts and the other does not compile.
+/// A checkout with a test that aborts its program, and a failing one that the filter leaves out.
 #[test]
-fn a_host_filter_builds_only_what_it_needs_and_an_abort_is_named() {
+fn a_host_filter_chooses_by_name_and_an_abort_is_named() {
     let dir = tempfile::tempdir().unwrap();
     for (file, text) in [
         ("Cargo.toml", "[workspace]\nresolver = '3'\nmembers = ['kernel/mm', 'xtask']"),
         ("xtask/Cargo.toml", "[package]\nname = 'rival'\nedition = '2024'"),
-        ("xtask/src/lib.rs", "mod buddy {\n}\n#[test]\nfn other() { nonsense }"),
+        ("xtask/src/lib.rs", "#[test]\nfn other() { panic!() }"),
         ("kernel/mm/Cargo.toml", "[package]\nname = 'mm'\nedition = '2024'"),
         (
             "kernel/mm/src/lib.rs",
-            "#[test]\nfn buddy_a() {}\n#[test]\nfn other() { panic!() }\nmod page;",
+            "#[test]\nfn buddy_a() {}\n#[test]\nfn other() { panic!() }\nmod buddy;",
         ),
         (
-            "kernel/mm/src/page.rs",
-            "//! The buddy.\n#[test]\nfn dies() { std::process::abort() }\n#[test]\nfn z() {}",
+            "kernel/mm/src/buddy.rs",
+            "#[test]\nfn dies() { std::process::abort() }\n#[test]\nfn z() {}",
         ),
     ] {
         fs::create_dir_all(dir.path().join(file).parent().unwrap()).unwrap();
         fs::write(dir.path().join(file), text).unwrap();
     }
     for threads in [1, 2] {
-        let mut test = xtask(&format!("test buddy --test-threads {threads}"));
+        let mut test = xtask(&format!("test --host buddy --test-threads {threads}"));
         let printed = fails(test.current_dir(&dir).env_remove("CARGO_TARGET_DIR"));
-        printed.has(&["FAILED page::dies [host]: aborted", "\n2 passed, 1 failed"]);
-        assert!(!printed.stderr.contains("rival") && !printed.stdout.contains("running 0"));
+        printed.has(&["FAILED buddy::dies [host]: aborted", "\n2 passed, 1 failed"]);
+        assert!(!printed.stderr.contains("xtask/src/lib.rs"));
     }
 }
 

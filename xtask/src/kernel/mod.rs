@@ -1,125 +1,60 @@
-//! A kernel to boot: one of the checkout's, or anybody's ELF file or disk image.
+//! A kernel to boot: one of the checkout's, or the file that the user named.
 
 pub mod checkout;
-mod disk;
-mod format;
-pub mod project;
-pub mod symbols;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::Result;
+pub use quarry_runner::kernel::{Boot, Kernel, KernelArgs as Files};
 
-use crate::setup::{self, Arch, Firmware};
+use crate::setup::{self, Firmware};
 use checkout::{Checkout, Profile, Program};
-pub use disk::Disk;
-pub use format::{Image, Medium, check_elf};
-use project::Project;
 
-/// The options that choose a kernel.
-#[derive(Clone, Default, clap::Args)]
-#[command(next_help_heading = "Kernel")]
+/// The options that choose a kernel, which is Quarry unless a file is named.
+#[derive(Default, clap::Args)]
+#[group(skip)]
 pub struct KernelArgs {
-    /// Boot this ELF file in place of Quarry: x86_64, RISC-V or aarch64
-    #[arg(long, value_name = "ELF", value_parser = |path: &str| checked(path, check_elf))]
-    pub kernel: Option<PathBuf>,
-    /// Boot this disk or ISO image, which is left unchanged; --kernel then only names addresses
-    #[arg(long, value_name = "FILE", conflicts_with = "ramdisk")]
-    pub image: Option<PathBuf>,
-    /// How to build Quarry
-    #[arg(long, value_enum, default_value_t, conflicts_with_all = ["kernel", "image"])]
-    pub profile: Profile,
-    /// Have the bootloader load this file as the ramdisk
-    #[arg(long, value_name = "FILE", value_parser = |path: &str| checked(path, check_ramdisk))]
-    pub ramdisk: Option<PathBuf>,
+    #[command(flatten)]
+    files: Files,
+    #[command(flatten)]
+    build: Build,
 }
 
 impl KernelArgs {
-    /// The file to boot, unless the kernel is the checkout's.
-    pub fn foreign(&self) -> Option<&Path> {
-        self.kernel.as_deref().or(self.image.as_deref())
-    }
-
-    /// The kernel that was named, or else `program`, freshly built. What is needed to boot it
-    /// with `firmware` is set up meanwhile.
+    /// See [`Build::resolve`].
     pub fn resolve(&self, program: Program, firmware: Option<Firmware>) -> Result<Kernel> {
-        let (chosen, firmware) = (firmware, firmware.unwrap_or_default());
-        let mut elf = self.kernel.clone();
-        let boot = match (&self.image, &self.kernel) {
-            (Some(image), _) => Boot::Image(Image::inspect(image, firmware)?),
-            (None, Some(elf)) => match format::inspect_elf(elf)? {
-                Some(boot) => boot,
-                None => Boot::Image(Image::inspect(&Project::bootimage(elf)?, firmware)?),
-            },
-            (None, None) => {
-                let checkout = Checkout::find()?;
-                elf = Some(setup::alongside(firmware, || checkout.build(program, self.profile))?);
-                Boot::Loader
-            }
-        };
-        match boot {
-            Boot::Loader if self.kernel.is_some() => setup::alongside(firmware, || Ok(()))?,
-            Boot::Image(_) if self.ramdisk.is_some() => {
-                bail!("this kernel's loader takes no --ramdisk")
-            }
-            Boot::Direct { arch: Arch::Aarch64, .. } if self.ramdisk.is_some() => bail!(
-                "QEMU gives no --ramdisk to an aarch64 ELF file. To put a file in its memory, pass\n    \
-                 --qemu-args \"-device loader,force-raw=on,addr=ADDRESS,file=FILE\""
-            ),
-            Boot::Direct { .. } if chosen.is_some() => {
-                bail!("QEMU loads this kernel itself, so --firmware does not apply")
-            }
-            _ => {}
+        self.build.resolve(&self.files, program, firmware)
+    }
+}
+
+/// The option that applies only to the checkout's kernels.
+#[derive(Clone, Copy, Default, clap::Args)]
+#[command(next_help_heading = "Kernel")]
+pub struct Build {
+    /// How to build Quarry, which is booted unless --kernel or --image is given
+    #[arg(long, value_enum, default_value_t, conflicts_with_all = ["kernel", "image"])]
+    pub profile: Profile,
+}
+
+impl Build {
+    /// The kernel that `files` name, or else `program`, freshly built. What is needed to boot it
+    /// with `firmware` is set up meanwhile.
+    pub fn resolve(
+        self,
+        files: &Files,
+        program: Program,
+        firmware: Option<Firmware>,
+    ) -> Result<Kernel> {
+        if files.file().is_some() {
+            return files.resolve(firmware);
         }
-        Ok(Kernel { boot, elf, ramdisk: self.ramdisk.clone(), is_ours: self.foreign().is_none() })
+        let checkout = Checkout::find()?;
+        let build = || checkout.build(program, self.profile);
+        Ok(quarry(setup::alongside(firmware.unwrap_or_default(), build)?, files))
     }
 }
 
-/// How a kernel gets into memory.
-#[derive(Clone)]
-pub enum Boot {
-    /// It uses `bootloader_api`, and we put it on a disk with that loader.
-    Loader,
-    /// It is on a disk already, with a loader of its own.
-    Image(Image),
-    /// QEMU loads it. On RISC-V it may take the place of the firmware.
-    Direct { arch: Arch, replaces_firmware: bool },
-}
-
-#[derive(Clone)]
-pub struct Kernel {
-    pub boot: Boot,
-    /// Only an image can come without one.
-    pub elf: Option<PathBuf>,
-    pub ramdisk: Option<PathBuf>,
-    /// Whether it was built from the checkout, and not named by the user.
-    pub is_ours: bool,
-}
-
-impl Kernel {
-    /// The file that the kernel is known by.
-    pub fn file(&self) -> &Path {
-        match (&self.elf, &self.boot) {
-            (Some(elf), _) => elf,
-            (None, Boot::Image(image)) => &image.file,
-            (None, _) => unreachable!("a kernel that is not an image is an ELF file"),
-        }
-    }
-
-    /// The ramdisk, unless it is empty. Loaders hang on an empty file, and tell a kernel that there
-    /// is no ramdisk by giving it a length of zero anyway.
-    pub fn ramdisk(&self) -> Option<&Path> {
-        self.ramdisk.as_deref().filter(|file| !file.metadata().is_ok_and(|it| it.len() == 0))
-    }
-}
-
-fn checked(path: &str, check: fn(&Path) -> Result<()>) -> Result<PathBuf, String> {
-    check(Path::new(path)).map(|()| path.into()).map_err(|error| format!("{error:#}"))
-}
-
-fn check_ramdisk(path: &Path) -> Result<()> {
-    let metadata = path.metadata().with_context(|| format!("cannot read {}", path.display()))?;
-    ensure!(metadata.is_file(), "{} is not a file", path.display());
-    ensure!(metadata.len() < 1 << 32, "a ramdisk must be under 4 GiB to fit the FAT boot disk");
-    Ok(())
+/// One of the checkout's kernels. They never read their symbols, and fit a small guest without them.
+pub fn quarry(elf: PathBuf, files: &Files) -> Kernel {
+    Kernel { boot: Boot::Loader, elf: Some(elf), ramdisk: files.ramdisk.clone(), strip: true }
 }

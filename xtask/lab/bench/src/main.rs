@@ -8,7 +8,7 @@ mod client;
 mod cpus;
 mod exclusion;
 #[allow(dead_code, reason = "the module is shared with xtask, which uses all of it")]
-#[path = "../../../src/base/file.rs"]
+#[path = "../../../runner/src/base/file.rs"]
 mod file;
 mod fill;
 mod fragmentation;

@@ -16,8 +16,8 @@ use super::json_object;
 use crate::base::process::{capture, step};
 use crate::base::status;
 use crate::guest::{GuestArgs, Launch, Machine, Shell};
-use crate::kernel::KernelArgs;
-use crate::kernel::checkout::{Checkout, Program};
+use crate::kernel::Files;
+use crate::kernel::checkout::Checkout;
 use crate::setup::{Toolchain, oldest};
 
 const TARGET: &str = "riscv64gc-unknown-none-elf";
@@ -160,8 +160,8 @@ fn glue_lines(source: &Path) -> Result<usize> {
 
 /// The figures that a program reports.
 fn boot(elf: &Path) -> Result<BTreeMap<String, u64>> {
-    let kernel = KernelArgs { kernel: Some(elf.to_owned()), ..KernelArgs::default() };
-    let kernel = kernel.resolve(Program::default(), None)?;
+    let kernel = Files { kernel: Some(elf.to_owned()), ..Files::default() };
+    let kernel = kernel.resolve(None)?;
     let guest = Launch::new(&kernel, &Machine::usual_for(&kernel))?.start()?;
     let mut shell = Shell::new(guest, &GuestArgs::default());
     shell.wait(|_| Ok(())).with_context(|| format!("{} failed", elf.display()))?;

@@ -5,21 +5,19 @@
 
 use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Command, ExitStatus, Stdio};
 use std::time::Instant;
 
 use anyhow::Result;
+use quarry_runner::kernel::project::{Project, items, text};
+use quarry_runner::verbs::test::{Selection, Suite};
 use serde_json::Value;
 
-use super::report::Suite;
-use super::selection::Selection;
-use super::sources::Index;
 use crate::base::process::{capture, output, start, users_cargo};
 use crate::base::status;
 use crate::guest::{CaseResult, End, Exit, Expected, Outcome, Transcript};
 use crate::kernel::checkout::Checkout;
-use crate::kernel::project::{Project, items, text};
 use crate::setup::{self, Firmware};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -36,32 +34,27 @@ impl HostSuite {
         let started = Instant::now();
         let (name, _) = self.command(checkout);
         status("Testing", name);
-        let cargo = || self.command(checkout).1;
-        let plan = match self {
-            Self::Plain => Plan::for_workspace(checkout, selection)?,
-            _ => Plan { programs: vec![Vec::new()], examples: Vec::new() },
+        let packages = if self == Self::Plain { host_packages(checkout)? } else { Vec::new() };
+        let cargo = || {
+            let mut cargo = self.command(checkout).1;
+            cargo.args(packages.iter().flat_map(|name| ["--package", name]));
+            cargo
         };
 
         let mut cases = Vec::new();
-        for choice in plan.programs {
-            match build(cargo().args(choice))? {
-                Ok(programs) => {
-                    for program in programs {
-                        cases.extend(program.run(selection)?);
-                    }
-                }
-                Err(exit) => {
-                    cases.push(CaseResult::new("build", Outcome::Failed(format!("cargo: {exit}"))))
+        match build(&mut cargo())? {
+            Ok(programs) => {
+                for program in programs {
+                    cases.extend(program.run(selection)?);
                 }
             }
+            Err(exit) => {
+                cases.push(CaseResult::new("build", Outcome::Failed(format!("cargo: {exit}"))))
+            }
         }
-        if !plan.examples.is_empty() {
+        if self == Self::Plain {
             let mut cargo = cargo();
-            cargo
-                .args(["--doc", "--no-fail-fast"])
-                .args(plan.examples)
-                .arg("--")
-                .args(&selection.filters);
+            cargo.args(["--doc", "--no-fail-fast", "--"]).args(&selection.filters);
             cargo.args(selection.skip.iter().flat_map(|filter| ["--skip", filter]));
             cargo
                 .args(selection.exact.then_some("--exact"))
@@ -115,78 +108,18 @@ impl HostSuite {
     }
 }
 
-/// The runs of cargo that a selection needs, each as the options that choose its targets.
-struct Plan {
-    programs: Vec<Vec<String>>,
-    /// One run, for the examples in documentation.
-    examples: Vec<String>,
-}
-
-impl Plan {
-    fn for_workspace(checkout: &Checkout, selection: &Selection) -> Result<Self> {
-        let all =
-            Project { manifest: checkout.root().join("Cargo.toml") }.describe(&["--no-deps"])?;
-        let is_default = |package: &&Value| {
-            items(&all["workspace_default_members"]).any(|id| *id == package["id"])
-        };
-        let mut plan = Self { programs: Vec::new(), examples: Vec::new() };
-        for package in items(&all["packages"]).filter(is_default) {
-            let choice = vec![format!("--package={}", text(&package["name"]))];
-            let mut targets = Vec::new();
-            for target in items(&package["targets"]) {
-                let wanted = Wanted::new(package, target, selection);
-                if target["test"] == true && wanted.may_be_any() {
-                    targets.push(match text(&target["kind"][0]) {
-                        "lib" => "--lib".to_owned(),
-                        kind => format!("--{kind}={}", text(&target["name"])),
-                    });
-                }
-                if target["doctest"] == true && wanted.index.may_have_example(&selection.filters) {
-                    plan.examples.extend(choice.clone());
-                }
-            }
-            if !targets.is_empty() {
-                plan.programs.push([choice, targets].concat());
-            }
-        }
-        if selection.filters.is_empty() {
-            // One build keeps more cores busy.
-            plan.programs = vec![Vec::new()];
-        }
-        Ok(plan)
-    }
-}
-
-/// The tests that a selection means in one target: those that it matches, those in files about
-/// a filter, and all of them if a filter names the target or the folder of its package.
-struct Wanted<'a> {
-    selection: &'a Selection,
-    index: Index,
-    about: Vec<String>,
-    is_whole: bool,
-}
-
-impl<'a> Wanted<'a> {
-    /// `package` is anything of cargo's that has the `manifest_path`.
-    fn new(package: &Value, target: &Value, selection: &'a Selection) -> Self {
-        let index = Index::read(Path::new(text(&target["src_path"])));
-        let filters = if selection.exact { &[][..] } else { &selection.filters };
-        let folder = text(&package["manifest_path"]).rsplit('/').nth(1);
-        let is_whole = filters.iter().any(|filter| {
-            filter.replace('-', "_") == text(&target["name"]).replace('-', "_")
-                || Some(&**filter) == folder
-        });
-        Self { selection, about: index.about(filters), index, is_whole }
-    }
-
-    fn may_be_any(&self) -> bool {
-        self.is_whole || !self.about.is_empty() || self.index.may_have_test(self.selection)
-    }
-
-    fn includes(&self, name: &String) -> bool {
-        self.selection.includes(name)
-            || (self.is_whole || self.about.contains(name)) && !self.selection.skips(name)
-    }
+/// The workspace's default members, and the runner. That cannot be one, because its program has the
+/// same name as xtask's.
+fn host_packages(checkout: &Checkout) -> Result<Vec<String>> {
+    let all = Project { manifest: checkout.root().join("Cargo.toml") }.describe(&["--no-deps"])?;
+    let runs_on_host = |package: &&Value| {
+        package["name"] == "quarry-runner"
+            || items(&all["workspace_default_members"]).any(|id| *id == package["id"])
+    };
+    Ok(items(&all["packages"])
+        .filter(runs_on_host)
+        .map(|it| text(&it["name"]).to_owned())
+        .collect())
 }
 
 /// A built test program, as cargo describes it.
@@ -215,7 +148,6 @@ impl Program {
 
     fn run(&self, selection: &Selection) -> Result<Vec<CaseResult>> {
         let target = &self.0["target"];
-        let wanted = Wanted::new(&self.0, target, selection);
         let listing = capture(
             self.command()
                 .args(["--list", "--format=terse"])
@@ -223,7 +155,7 @@ impl Program {
         )?;
         let names =
             listing.lines().filter_map(|line| Some(line.strip_suffix(": test")?.to_owned()));
-        let names = Vec::from_iter(names.filter(|name| wanted.includes(name)));
+        let names = Vec::from_iter(names.filter(|name| selection.includes(name)));
         if names.is_empty() || selection.list {
             names.iter().try_for_each(|name| writeln!(io::stdout(), "{name}: test"))?;
             return Ok(Vec::new());

@@ -4,13 +4,11 @@
 //! value of each under both firmwares, and both profiles with debugging on and off.
 
 use anyhow::{Result, ensure};
+use quarry_runner::verbs::test::Scope::{self, All, Named, OneBoot};
+use quarry_runner::verbs::test::{Args, QemuSuite, Report};
 
-use super::Args;
-use super::qemu::QemuSuite;
-use super::qemu::Scope::{self, All, Named, OneBoot};
-use super::report::Report;
 use crate::guest::{Machine, Memory};
-use crate::kernel::KernelArgs;
+use crate::kernel::Build;
 use crate::kernel::checkout::Profile::{self, Debug, Release};
 use crate::kernel::checkout::Program;
 use crate::setup::Firmware::{self, Bios, Uefi};
@@ -51,17 +49,19 @@ const WITH_NODES: [(Shape, u16); 3] = [
 
 /// Runs the cases of `base` on each shape.
 pub fn run(base: &QemuSuite, args: &Args, report: &mut Report) -> Result<()> {
+    let is_quarry = args.kernel.file().is_none();
     // Somebody else's kernel gets nodes only if it asks for them.
-    let with_nodes = WITH_NODES.into_iter().filter(|_| base.is_own);
+    let with_nodes = WITH_NODES.into_iter().filter(|_| is_quarry);
     for (shape, nodes) in SHAPES.into_iter().map(|shape| (shape, 1)).chain(with_nodes) {
         let ((firmware, cpus, memory, profile, cmdline, scope), mut suite) = (shape, base.clone());
         let machine = Machine { nodes, ..Machine::new(firmware, cpus, memory) };
         suite.machine = args.guest.apply(machine.with_cmdline(cmdline));
         // Somebody else's kernel comes ready built, and has other names for its cases.
-        if base.is_own {
-            let build = KernelArgs { profile, ..KernelArgs::default() };
-            suite.kernel.elf = build.resolve(Program::QuarryTests, Some(firmware))?.elf;
-            suite.profile = profile;
+        if is_quarry {
+            let built =
+                Build { profile }.resolve(&args.kernel, Program::QuarryTests, Some(firmware))?;
+            suite.kernel.elf = built.elf;
+            suite.is_debug = profile == Debug;
             suite.scope = scope;
         }
         let results = suite.run()?;

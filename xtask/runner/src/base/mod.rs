@@ -8,16 +8,6 @@ pub mod text;
 use std::fmt::Display;
 use std::io::{self, Write};
 
-/// Ends a command with a failing status when nothing has gone wrong: a learner has work left.
-#[derive(Debug)]
-pub struct NotYet(pub String);
-
-impl Display for NotYet {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
 /// Prints a progress message in the style of cargo's, on stderr: stdout is for results.
 pub fn status(verb: &str, message: impl Display) {
     report(format_args!("{verb:>12} {message}"));

@@ -1,4 +1,4 @@
-//! `cargo xtask run`: boot a kernel and talk to its shell.
+//! `run`: boot a kernel and talk to its shell.
 
 mod input;
 mod terminal;
@@ -13,8 +13,7 @@ use serde_json::json;
 
 use crate::base::{file, status, text};
 use crate::guest::{Guest, GuestArgs, Launch, Machine, Reply, Shell, split_commands};
-use crate::kernel::checkout::{Profile, Program};
-use crate::kernel::{Boot, KernelArgs};
+use crate::kernel::{Boot, Kernel, KernelArgs};
 use input::Pipe;
 
 const FIRST_VNC_PORT: u16 = 5900;
@@ -32,18 +31,36 @@ pub struct Args {
     #[arg(long, value_name = "FILE", requires = "exec")]
     screenshot: Option<PathBuf>,
     #[command(flatten)]
-    guest: GuestArgs,
+    pub guest: GuestArgs,
     #[command(flatten)]
     pub kernel: KernelArgs,
 }
 
-pub fn command(mut args: Args) -> Result<()> {
-    let commands = args.exec.as_deref().map(split_commands).transpose()?;
-    let interactive = commands.is_none() && io::stdin().is_terminal();
-    if interactive && args.kernel.profile == Profile::Release {
-        args.kernel.profile = Profile::Incremental;
+impl Args {
+    /// Whether a person will type at the guest.
+    pub fn is_interactive(&self) -> bool {
+        self.exec.is_none() && io::stdin().is_terminal()
     }
-    let kernel = args.kernel.resolve(Program::Quarry, args.guest.firmware)?;
+}
+
+/// What the caller knows about the shell of a kernel that speaks the runner protocol.
+pub struct KnownShell {
+    /// Tells a person how to leave.
+    pub keys: &'static str,
+    /// Runs before the commands on stdin.
+    pub first_command: &'static str,
+    /// Runs after all other commands, and turns the machine off.
+    pub last_command: &'static str,
+}
+
+/// Boots the result of `kernel`, which is called once the options have been checked.
+pub fn command(
+    args: &Args,
+    known: Option<&KnownShell>,
+    kernel: impl FnOnce() -> Result<Kernel>,
+) -> Result<()> {
+    let commands = args.exec.as_deref().map(split_commands).transpose()?;
+    let (interactive, kernel) = (args.is_interactive(), kernel()?);
 
     let machine = args.guest.apply(Machine::usual_for(&kernel));
     let machine = if interactive { machine } else { Shell::machine(machine) };
@@ -56,10 +73,7 @@ pub fn command(mut args: Args) -> Result<()> {
     launch.has_viewer = args.display || args.screenshot.is_some();
     launch.has_typist = interactive;
     if interactive {
-        let keys = match args.kernel.foreign() {
-            None => "`exit` leaves, and Ctrl-] ends a guest that hangs",
-            Some(_) => "Ctrl-] quits",
-        };
+        let keys = known.map_or("Ctrl-] quits", |shell| shell.keys);
         status("Booting", format_args!("{machine}; {keys}"));
         return terminal::attach(launch.start()?, &args.guest, machine.firmware);
     }
@@ -78,9 +92,9 @@ pub fn command(mut args: Args) -> Result<()> {
                 session.run(command)?;
             }
         }
-        None if kernel.is_ours => {
+        None if let Some(shell) = known => {
             session.boot(io::stdout(), |_| ())?;
-            session.run("tour")?;
+            session.run(shell.first_command)?;
             session.run_stdin()?;
         }
         None => {
@@ -98,9 +112,8 @@ pub fn command(mut args: Args) -> Result<()> {
     if let Some(file) = &args.screenshot {
         save_screen(session.shell.guest(), file)?;
     }
-    // Quarry makes its last checks as it powers off.
-    if kernel.is_ours && !session.powered_off {
-        session.run("poweroff")?;
+    if let Some(shell) = known.filter(|_| !session.powered_off) {
+        session.run(shell.last_command)?;
     }
     ensure!(session.failed.is_empty(), "failed: {}", session.failed.join("; "));
     Ok(())

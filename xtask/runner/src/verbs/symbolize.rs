@@ -1,4 +1,4 @@
-//! `cargo xtask symbolize`: naming the code addresses in a log from another emulator.
+//! `symbolize`: naming the code addresses in a log from another emulator.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Write};
@@ -8,7 +8,6 @@ use anyhow::{Context, Result};
 
 use crate::base::text;
 use crate::kernel;
-use crate::kernel::checkout::{Checkout, Profile, Program};
 use crate::kernel::symbols::Symbols;
 
 /// Name the code addresses in a saved log.
@@ -16,15 +15,9 @@ use crate::kernel::symbols::Symbols;
 pub struct Args {
     /// The log [default: stdin]
     log: Option<PathBuf>,
-    /// The ELF file that printed it, in place of one built from this checkout
-    #[arg(long, value_name = "ELF", conflicts_with_all = ["bin", "profile"])]
-    kernel: Option<PathBuf>,
-    /// Which of this checkout's kernels printed it
-    #[arg(long, value_enum, default_value_t)]
-    bin: Program,
-    /// How that kernel was built
-    #[arg(long, value_enum, default_value_t)]
-    profile: Profile,
+    /// The ELF file that printed it
+    #[arg(long, value_name = "ELF")]
+    pub kernel: Option<PathBuf>,
     /// Take this off each address: how far above its linked address the kernel was loaded
     #[arg(long, value_name = "HEX", value_parser = parse_hex)]
     offset: Option<u64>,
@@ -36,22 +29,18 @@ fn parse_hex(text: &str) -> Result<u64, &'static str> {
         .map_err(|_| "expected a hexadecimal number, such as 0x10000000000")
 }
 
-pub fn command(args: Args) -> Result<()> {
-    let log: Box<dyn BufRead> = match args.log.filter(|path| path != Path::new("-")) {
+/// `elf` gives the file that printed the log.
+pub fn command(args: &Args, elf: impl FnOnce() -> Result<PathBuf>) -> Result<()> {
+    let log: Box<dyn BufRead> = match args.log.as_deref().filter(|&path| path != Path::new("-")) {
         Some(path) => {
             let file =
-                File::open(&path).with_context(|| format!("cannot read {}", path.display()))?;
+                File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
             Box::new(BufReader::new(file))
         }
         None => Box::new(io::stdin().lock()),
     };
-    let elf = match args.kernel {
-        Some(elf) => {
-            kernel::check_elf(&elf)?;
-            elf
-        }
-        None => Checkout::find()?.build(args.bin, args.profile)?,
-    };
+    let elf = elf()?;
+    kernel::check_elf(&elf)?;
     let symbols = Symbols::new(&elf).loaded_at(args.offset.unwrap_or(0));
     for line in text::lines(log).context("cannot read the log")? {
         writeln!(io::stdout(), "{}", symbols.rewrite(&line?))?;

@@ -48,7 +48,7 @@ impl Selection {
         (self.filters.is_empty() || self.matches(&self.filters, name)) && !self.skips(name)
     }
 
-    pub fn skips(&self, name: &str) -> bool {
+    fn skips(&self, name: &str) -> bool {
         self.matches(&self.skip, name)
     }
 

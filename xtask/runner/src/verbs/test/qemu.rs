@@ -20,7 +20,6 @@ use crate::guest::{
     Machine, Outcome, Results, too_many_cases,
 };
 use crate::kernel::Kernel;
-use crate::kernel::checkout::Profile;
 use crate::setup::Firmware;
 
 /// For a case that names no limit of its own.
@@ -62,9 +61,10 @@ impl Scope {
 #[derive(Clone)]
 pub struct QemuSuite {
     pub kernel: Kernel,
-    /// Whether it is the checkout's.
-    pub is_own: bool,
-    pub profile: Profile,
+    /// Whether the kernel is known to announce its cases, so that its boot is not one of them.
+    pub has_harness: bool,
+    /// Whether it is known to be a debug build, which gets longer time limits.
+    pub is_debug: bool,
     pub machine: Machine,
     pub selection: Selection,
     pub scope: Scope,
@@ -116,6 +116,10 @@ impl QemuSuite {
     pub fn run(&self) -> Result<Suite> {
         let started = Instant::now();
         let mut suite = Suite { name: self.name(), ..Suite::default() };
+        // No kernel has ignored cases.
+        if self.selection.ignored {
+            return Ok(suite);
+        }
         status("Testing", &suite.name);
         let mut follower = Follower::new(&self.selection);
         let (guest, mut boot) = self.boot(Some(&mut follower))?;
@@ -223,7 +227,7 @@ impl QemuSuite {
     fn boot(&self, follower: Option<&mut Follower>) -> Result<(Guest, Step)> {
         let mut guest = Launch::new(&self.kernel, &self.machine)?.start()?;
         let limit = match self.timeout {
-            Some(limit) if follower.is_some() && !self.is_own => limit,
+            Some(limit) if follower.is_some() && !self.has_harness => limit,
             Some(limit) => limit.max(LEAST_BOOT_LIMIT),
             None => self.slowed(BOOT_LIMIT),
         };
@@ -282,7 +286,7 @@ impl QemuSuite {
 
     /// Limits are written for a release build on a few CPUs.
     fn slowed(&self, limit: Duration) -> Duration {
-        let build = if self.profile == Profile::Debug { 4 } else { 1 };
+        let build = if self.is_debug { 4 } else { 1 };
         limit * build * u32::from(self.machine.cpus.div_ceil(4))
     }
 
@@ -290,7 +294,7 @@ impl QemuSuite {
         let file = self.kernel.file().file_name().unwrap_or_default().to_string_lossy();
         // The hash changes with every dependency, and CI servers follow a case by its suite's name.
         let file = without_hash(&file).unwrap_or(&file);
-        let profile = if self.profile == Profile::Debug { " (debug)" } else { "" };
+        let profile = if self.is_debug { " (debug)" } else { "" };
         let name = format!("{file}{profile} on {}, {}", self.machine, self.machine.cmdline);
         name.trim_end_matches([',', ' ']).to_owned()
     }

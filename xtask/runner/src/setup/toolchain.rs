@@ -1,6 +1,6 @@
 //! The Rust toolchain that builds kernels and the loader.
 //!
-//! It is always the one in `rust-toolchain.toml`, whichever is active, since the loader builds
+//! It is always [`VERSION`], whichever is active, since the loader builds
 //! with few others. We never change it. The cache holds a *sysroot* of our own, the folder in
 //! which rustc looks for libraries, with links to all that the toolchain has and room for what
 //! it lacks:
@@ -26,7 +26,7 @@ use super::{Cache, seal};
 use crate::base::process::{capture, cargo_at, on_path, step};
 use crate::base::status;
 
-/// The channel of `rust-toolchain.toml`.
+/// The version of Rust that builds the loader.
 pub const VERSION: &str = "1.95.0";
 
 pub const KERNEL_TARGET: &str = "x86_64-unknown-none";
@@ -260,13 +260,4 @@ fn move_folder(from: &Path, to: &Path) -> Result<()> {
         fs::remove_dir_all(to)?;
     }
     Ok(fs::rename(from, to)?)
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn the_version_is_the_pinned_one() {
-        let channel = format!("channel = \"{}\"", super::VERSION);
-        assert!(include_str!("../../../rust-toolchain.toml").contains(&channel));
-    }
 }

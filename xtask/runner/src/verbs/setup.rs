@@ -1,4 +1,4 @@
-//! `cargo xtask setup`: making every tool now, instead of when it is first needed.
+//! `setup`: making every tool now, instead of when it is first needed.
 
 use std::io::{self, Write};
 
@@ -12,9 +12,6 @@ pub struct Args {
     /// Also get the QEMU for this kind of CPU
     #[arg(long, value_enum)]
     arch: Vec<Arch>,
-    /// Also get Chromium, in which the view's page is tested
-    #[arg(long)]
-    browser: bool,
 }
 
 pub fn command(args: &Args) -> Result<()> {
@@ -26,9 +23,6 @@ pub fn command(args: &Args) -> Result<()> {
     writeln!(out, "uefi   {}", Qemu::ensure(Arch::X86_64)?.uefi_firmware()?.code.display())?;
     for &arch in [Arch::X86_64].iter().chain(&args.arch) {
         writeln!(out, "qemu   {}", Qemu::ensure(arch)?.program().display())?;
-    }
-    if args.browser {
-        writeln!(out, "chrome {}", setup::chromium::ensure()?.display())?;
     }
     Ok(())
 }

@@ -11,8 +11,6 @@ use std::{env, fs};
 use addr2line::Loader;
 use object::{Object, ObjectSection, ObjectSymbol, SectionKind, SymbolKind};
 
-use super::checkout::Checkout;
-
 /// The debug information of one ELF file, read when the first address is seen.
 pub struct Symbols {
     elf: PathBuf,
@@ -39,13 +37,12 @@ struct Frame {
 
 impl Symbols {
     pub fn new(elf: &Path) -> Self {
+        let here = env::current_dir().unwrap_or_default();
+        let outermost = here.ancestors().filter(|dir| dir.join("Cargo.toml").is_file()).last();
         Self {
             elf: elf.to_owned(),
             load_offset: 0,
-            project: Checkout::find().map_or_else(
-                |_| env::current_dir().unwrap_or_default(),
-                |checkout| checkout.root().to_owned(),
-            ),
+            project: outermost.unwrap_or(&here).to_owned(),
             loader: OnceCell::new(),
             functions: OnceCell::new(),
         }

@@ -34,9 +34,8 @@ pub struct Disk<'a> {
 }
 
 impl<'a> Disk<'a> {
-    /// The loader keeps the whole file in the guest's memory, and tells the kernel where. Somebody
-    /// else's kernel may read its symbols or debug information there, so it is loaded as it is.
-    /// Quarry reads neither, and is stripped so that it fits a small guest.
+    /// The loader keeps the whole file in the guest's memory, and tells the kernel where. A kernel
+    /// may read its symbols or debug information there, so it is stripped only on request.
     pub fn new(kernel: &'a Kernel) -> Result<Self> {
         let (file, folder) = (kernel.file(), TempDir::new()?);
         let no_config = || {
@@ -49,7 +48,7 @@ impl<'a> Disk<'a> {
             .filter(|boot| matches!(boot, super::Boot::Loader))
             .with_context(no_config)?;
         let copy = folder.path().join("kernel");
-        if kernel.is_ours {
+        if kernel.strip {
             capture(Toolchain::get()?.objcopy().args(["--strip-all", "--"]).arg(file).arg(&copy))?;
         } else {
             fs::write(&copy, fs::read(file)?).context("cannot copy the kernel")?;

@@ -1,4 +1,4 @@
-//! The cargo project that somebody else's kernel comes from.
+//! The cargo project that a kernel comes from.
 
 use std::env;
 use std::fs::{self, File};
@@ -18,9 +18,10 @@ pub struct Project {
 impl Project {
     /// The package that cargo is running, or else the one around `file` or the working folder.
     pub fn of(file: Option<&Path>) -> Option<Self> {
-        let is_ours =
-            env::var_os("CARGO_PKG_NAME").is_some_and(|name| name == env!("CARGO_PKG_NAME"));
-        let running = env::var_os("CARGO_MANIFEST_DIR").filter(|_| !is_ours).map(PathBuf::from);
+        let running = env::var_os("CARGO_MANIFEST_DIR").map(PathBuf::from);
+        // Under `cargo xtask`, the package that cargo is running is this program.
+        let running =
+            running.filter(|_| !env::var_os("CARGO_PKG_NAME").is_some_and(|it| it == "xtask"));
         let places =
             [running, file.and_then(|file| path::absolute(file).ok()), env::current_dir().ok()];
         let folders = places.iter().flatten().flat_map(|place| place.ancestors());
