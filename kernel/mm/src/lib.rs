@@ -32,14 +32,14 @@
 //!  Box::new
 //!    heap/global.rs    GlobalAlloc::alloc     chooses the cache for the size
 //!    cache/alloc.rs    CacheRef::alloc        pops from this CPU's magazine, or else calls
-//!                      find_free_object       which tries the depot and then the slabs
+//!                      take_local             which tries the depot and then the slabs
 //!    slab/mod.rs       Pool::grow             makes a new slab
 //!    page/alloc.rs     alloc_extent           pops from this CPU's page list, or else calls
 //!                      try_zones              which takes blocks from a zone's buddy allocator
 //!    buddy/mod.rs      Buddy::alloc           splits a free block
 //! ```
 //!
-//! A free that misses, or that is made on another NUMA node, is `free_slow` in `cache/alloc.rs`.
+//! A free that misses is `free_slow` in `cache/alloc.rs`, and `cache/nodes.rs` adds other NUMA nodes.
 //! Reclaim starts at `alloc_under_pressure` in `page/alloc.rs`.
 //!
 //! # Terms

@@ -13,12 +13,9 @@
 //! interrupts masked, and take one spin lock at a time. Step 5 runs with nothing held, because the
 //! page allocator may reclaim, and reclaim empties these same magazines and slabs.
 //!
-//! With several nodes, an allocation tries each node in order of distance. For a node that is not
-//! this CPU's, the remote magazine takes the place of steps 1 and 2. A free of an object from
-//! another node also goes to the remote magazine, so the fast path hands out only local objects.
-//! The [magazine layer](crate::magazine) describes how such an object gets back to its node.
+//! This file serves objects of the CPU's own node, which on most machines is the only one.
+//! `nodes.rs` has what is added for other nodes.
 
-use core::iter;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -27,8 +24,8 @@ use scopeguard::{ScopeGuard, guard};
 use super::state::CacheRef;
 use crate::base::fault::Caller;
 use crate::base::sync::{Hit, Masked};
-use crate::magazine::{CpuCache, CpuMagazines, FastPath, Magazine, rounds_of};
-use crate::{AllocError, AllocFlags, CacheStep, Event, FailPoint, NodeId, Platform};
+use crate::magazine::{CpuCache, CpuMagazines, Depot, FastPath, Magazine, rounds_of};
+use crate::{AllocError, AllocFlags, CacheStep, FailPoint, NodeId, Platform};
 
 /// The size, alignment and call site of an allocation. Only the debugging checks use them.
 #[derive(Clone, Copy)]
@@ -47,8 +44,11 @@ pub(crate) enum Source {
     Slab,
 }
 
+/// A free object that has been taken for an allocation.
+pub(super) type Found = (NonNull<u8>, Source);
+
 /// What is left to do after a free has tried the magazines, once interrupts are no longer masked.
-enum Leftover {
+pub(super) enum Leftover {
     Nothing,
     /// There was no magazine with room, so the object goes back to its slab.
     Object,
@@ -117,7 +117,23 @@ impl<P: Platform> CacheRef<'_, P> {
             if self.checks().uses_guard_pages() {
                 break self.caches.debug.alloc_guarded(self, flags, request)?;
             }
-            let (object, source) = self.find_free_object(flags)?;
+            // Steps 2 to 4. With several nodes, they also choose the node for a new slab.
+            let mut slab_flags = flags;
+            let found = self.with_magazines(|cpu, magazines| match self.is_numa() {
+                false => self.take_local(cpu, magazines),
+                true => self.take_nearest(cpu, magazines, &mut slab_flags),
+            });
+            let (object, source) = match found {
+                Some(found) => found,
+                // Step 5: a new slab.
+                None => {
+                    self.caches.trim_at_high_water(flags);
+                    let object = self.pool().grow(slab_flags)?;
+                    self.count_taken_outside_magazines();
+                    (object, Source::Slab)
+                }
+            };
+            self.trace_if_other_node(object, flags);
             // SAFETY: the object is free, and now ours.
             if unsafe { self.prepare(object, source, flags, request) }? {
                 break object;
@@ -132,137 +148,61 @@ impl<P: Platform> CacheRef<'_, P> {
         Ok(object)
     }
 
-    /// Takes a free object from the nearest place that has one, making a slab if there is none.
-    ///
-    /// The block `'search` runs steps 2 to 4 for one node, and yields `None` if that node has no
-    /// free object. The loop then either stops, to make a slab on that node, or tries the next.
+    /// Takes a free object of this CPU's node from its magazines, the depot or the existing slabs.
     #[inline]
-    fn find_free_object(self, flags: AllocFlags) -> Result<(NonNull<u8>, Source), AllocError> {
-        let (pool, mut grow_flags) = (self.pool(), flags);
-        let found = self.with_magazines(|cpu, magazines| {
-            for node in self.pages().allowed_nodes(flags) {
-                let (depot, is_local) = (self.depot(node), node == magazines.node);
-                if self.is_numa() && self.is_exhausted(magazines, node, flags) {
-                    continue;
-                }
-                let found = 'search: {
-                    // Steps 1 and 2: this CPU's magazines. The loaded one can have an object here
-                    // if the flags or the checks ruled out the fast path.
-                    let magazine = if is_local { &magazines.loaded } else { &magazines.remote };
-                    if let Some(&top) = rounds_of(magazine).last() {
-                        // The remote magazine may hold objects of any other node. A request that is
-                        // falling back to `node` accepts any of them. A request whose first choice
-                        // is `node` takes an object from that node's slabs instead.
-                        let is_wanted = || node == self.pages().wanted_node(flags);
-                        if !is_local && self.node_of(top) != node && is_wanted() {
-                            break 'search self.take_from_slab(cpu, node);
-                        }
-                        cpu.count_hit();
-                        break 'search self.pop(magazines, is_local);
-                    }
-                    self.trace(if is_local {
-                        CacheStep::MagazineEmpty
-                    } else {
-                        CacheStep::RemoteEmpty
-                    });
-                    if is_local && !rounds_of(&magazines.previous).is_empty() {
-                        magazines.swap();
-                        self.trace(CacheStep::Swap);
-                        cpu.count_swap(magazines);
-                        break 'search self.pop(magazines, is_local);
-                    }
-
-                    // Step 3: the node's depot.
-                    let CpuMagazines { loaded, previous, remote, .. } = &mut *magazines;
-                    let empty = if is_local { &mut *previous } else { &mut *remote };
-                    if let Some(full) = depot.exchange_for_full(empty, &self.own_pool) {
-                        match is_local {
-                            true => *previous = loaded.replace(full),
-                            false => *remote = Some(full),
-                        }
-                        cpu.from_depot.add(1);
-                        break 'search self.pop(magazines, is_local);
-                    }
-                    self.trace(CacheStep::DepotEmpty);
-
-                    // Step 4: the node's slabs. Objects that need constructing are taken one at a
-                    // time, since constructors must not run with interrupts masked.
-                    if self.lifecycle.is_some() {
-                        break 'search self.take_from_slab(cpu, node);
-                    }
-                    let magazine = if is_local { loaded } else { remote };
-                    *magazine = depot.get_empty(magazine.take(), &self.own_pool);
-                    let Some(magazine) = magazine else {
-                        break 'search self.take_from_slab(cpu, node);
-                    };
-                    let rounds = depot.refill_rounds(magazine);
-                    // SAFETY: `alloc_batch` returns how many objects it has written.
-                    let filled =
-                        unsafe { magazine.fill(rounds, |out| pool.alloc_batch(node, out)) };
-                    self.count_taken(cpu, filled);
-                    self.own_pool.trace_details(iter::once_with(|| CacheStep::Refill {
-                        is_remote: !is_local,
-                        capacity: magazine.capacity(),
-                        rounds: filled,
-                    }));
-                    self.pop(magazines, is_local)
-                };
-                if found.is_some() {
-                    return found;
-                }
-                // A new slab on this node is better than a free object on a farther one.
-                if self.is_numa() && pool.can_grow_on(node, flags) {
-                    grow_flags = flags.on_node(node);
-                    break;
-                }
+    pub(super) fn take_local(self, cpu: &CpuCache, magazines: &mut CpuMagazines) -> Option<Found> {
+        let node = magazines.node;
+        if !rounds_of(&magazines.loaded).is_empty() {
+            // Step 1, for a request whose flags or checks ruled out the fast path.
+            cpu.count_hit();
+        } else {
+            self.trace(CacheStep::MagazineEmpty);
+            let previous = &mut magazines.previous;
+            if !rounds_of(previous).is_empty() {
+                // Step 2: the previous magazine.
+                magazines.swap();
+                self.trace(CacheStep::Swap);
+                cpu.count_swap(magazines);
+            } else if let Some(full) = self.depot(node).exchange_for_full(previous, &self.own_pool)
+            {
+                // Step 3: the depot has taken the previous magazine, and has given a full one.
+                *previous = magazines.loaded.replace(full);
+                cpu.from_depot.add(1);
+            } else if !self.refill(cpu, magazines, node) {
+                // Step 4: the slabs. `refill` takes a batch if it can, and otherwise one is taken.
+                return self.take_from_slab(cpu, node);
             }
-            None
-        });
-
-        // Step 5: a new slab.
-        let (object, source) = match found {
-            Some(found) => found,
-            None => {
-                self.caches.trim_at_high_water(flags);
-                let object = pool.grow(grow_flags)?;
-                self.count_taken_outside_magazines();
-                (object, Source::Slab)
-            }
-        };
-        if self.is_numa() && self.pages().is_tracing() {
-            let (wanted, got) = (self.pages().wanted_node(flags), self.node_of(object));
-            (got != wanted).then(|| self.pages().trace(|| Event::OtherNode { wanted, got }));
         }
-        Ok((object, source))
+        let loaded = magazines.loaded.as_mut()?;
+        let object = loaded.pop()?;
+        self.trace(CacheStep::Pop { object: object.addr().get(), rounds: loaded.rounds().len() });
+        Some((object, Source::Magazine))
     }
 
-    /// Whether `node` has neither a free object for this CPU nor room for a slab. It takes no lock,
-    /// so a full node is passed over without a search.
-    fn is_exhausted(self, magazines: &CpuMagazines, node: NodeId, flags: AllocFlags) -> bool {
-        let in_magazine = match node == magazines.node {
-            true => magazines.has_local_object(),
-            false => !rounds_of(&magazines.remote).is_empty(),
-        };
-        let (pool, in_depot) = (self.pool(), self.depot(node).objects() > 0);
-        !(in_magazine || in_depot || pool.may_have_free(node) || pool.can_grow_on(node, flags))
-    }
-
-    /// Pops an object from the loaded magazine, or from the remote one.
+    /// Half fills this CPU's empty magazine for `node`, as far as that node's slabs have objects.
+    ///
+    /// It returns false without looking at the slabs if no magazine can be allocated, or if objects
+    /// need constructing, since constructors must not run with interrupts masked.
     #[inline]
-    fn pop(self, magazines: &mut CpuMagazines, is_local: bool) -> Option<(NonNull<u8>, Source)> {
-        let magazine =
-            if is_local { &mut magazines.loaded } else { &mut magazines.remote }.as_mut()?;
-        let popped = magazine.pop()?;
-        let (object, rounds) = (popped.addr().get(), magazine.rounds().len());
-        self.trace(match is_local {
-            true => CacheStep::Pop { object, rounds },
-            false => CacheStep::RemotePop { object, rounds },
-        });
-        Some((popped, Source::Magazine))
+    pub(super) fn refill(self, cpu: &CpuCache, magazines: &mut CpuMagazines, node: NodeId) -> bool {
+        self.trace(CacheStep::DepotEmpty);
+        if self.lifecycle.is_some() {
+            return false;
+        }
+        let (depot, is_remote) = (self.depot(node), node != magazines.node);
+        let magazine = if is_remote { &mut magazines.remote } else { &mut magazines.loaded };
+        *magazine = depot.get_empty(magazine.take(), &self.own_pool);
+        let Some(magazine) = magazine else { return false };
+        let (wanted, capacity) = (depot.refill_rounds(magazine), magazine.capacity());
+        // SAFETY: `alloc_batch` returns how many objects it has written.
+        let rounds = unsafe { magazine.fill(wanted, |out| self.pool().alloc_batch(node, out)) };
+        self.count_taken(cpu, rounds);
+        self.own_pool.trace_details([CacheStep::Refill { is_remote, capacity, rounds }]);
+        true
     }
 
     /// Takes one object from the slabs that are on `node`, without using a magazine.
-    fn take_from_slab(self, cpu: &CpuCache, node: NodeId) -> Option<(NonNull<u8>, Source)> {
+    pub(super) fn take_from_slab(self, cpu: &CpuCache, node: NodeId) -> Option<Found> {
         self.pool().alloc_on(node).inspect(|_| self.count_taken(cpu, 1)).zip(Some(Source::Slab))
     }
 
@@ -377,65 +317,9 @@ impl<P: Platform> CacheRef<'_, P> {
             return;
         }
         let node = self.node_of(object);
-        let leftover = self.with_magazines(|cpu, magazines| {
-            let is_local = node == magazines.node;
-            let mut leftover = Leftover::Nothing;
-            let has_room = |it: &Option<Magazine>| it.as_ref().is_some_and(Magazine::has_room);
-            let magazine = if is_local { &magazines.loaded } else { &magazines.remote };
-            if rounds_of(magazine).last() == Some(&object) {
-                return Leftover::DoubleFree;
-            }
-
-            if has_room(magazine) {
-                // Step 1: the push below needs no preparation. The object is on another node, or
-                // the fast path is disabled or was not tried.
-            } else if is_local && has_room(&magazines.previous) {
-                // Step 2: the previous magazine.
-                self.trace(CacheStep::MagazineFull);
-                magazines.swap();
-                self.trace(CacheStep::Swap);
-                let moved = cpu.rebalance_if_thrashing(magazines);
-                moved.inspect(|&rounds| self.trace(CacheStep::Share { rounds }));
-            } else {
-                // Step 3: a depot. A full remote magazine goes to the depot of its objects' node.
-                // If they are of several nodes, no depot can take it.
-                self.trace(if is_local { CacheStep::MagazineFull } else { CacheStep::RemoteFull });
-                let CpuMagazines { loaded, previous, remote, .. } = &mut *magazines;
-                let full = if is_local { &mut *previous } else { &mut *remote };
-                let home = if is_local { Some(node) } else { self.common_node(rounds_of(full)) };
-                let depot = self.depot(home.unwrap_or(node));
-                let offered = if home.is_some() { &mut *full } else { &mut None };
-                let empty = depot.exchange_for_empty(offered, &self.own_pool);
-                // This detects a double free. If the first free could not allocate a magazine, it
-                // returned the object to its slab, where the comparison with the top round above
-                // cannot see it. So the slab is checked before a new magazine is allocated.
-                let has_magazines = depot.limits.max_rounds > 0;
-                if empty.is_none() && has_magazines && !self.pool().may_be_in_use(object) {
-                    return Leftover::DoubleFree;
-                }
-                let Some(empty) = depot.get_empty(empty, &self.own_pool) else {
-                    return Leftover::Object;
-                };
-                self.own_pool.trace_details(iter::once_with(|| CacheStep::LoadEmpty {
-                    is_remote: !is_local,
-                    capacity: empty.capacity(),
-                }));
-                leftover = full.take().map_or(Leftover::Nothing, Leftover::Magazine);
-                match is_local {
-                    true => *previous = loaded.replace(empty),
-                    false => *remote = Some(empty),
-                }
-            }
-
-            let magazine = if is_local { &mut magazines.loaded } else { &mut magazines.remote };
-            let magazine = magazine.as_mut().expect("the steps above leave a magazine with room");
-            magazine.push(object);
-            let (object, rounds) = (object.addr().get(), magazine.rounds().len());
-            self.trace(match is_local {
-                true => CacheStep::Push { object, rounds },
-                false => CacheStep::RemotePush { object, rounds },
-            });
-            leftover
+        let leftover = self.with_magazines(|cpu, magazines| match node == magazines.node {
+            true => self.store_local(cpu, magazines, object),
+            false => self.store_remote(magazines, object, node),
         });
 
         // Steps 4 and 5: objects that no magazine or depot kept go back to their slabs. A slab that
@@ -453,6 +337,67 @@ impl<P: Platform> CacheRef<'_, P> {
                 self.caches.report_bad_free(object.addr().get(), Some(self), caller);
             }
         }
+    }
+
+    /// Puts an object of this CPU's node into the loaded magazine, after making room there.
+    #[inline]
+    fn store_local(
+        self,
+        cpu: &CpuCache,
+        magazines: &mut CpuMagazines,
+        object: NonNull<u8>,
+    ) -> Leftover {
+        if rounds_of(&magazines.loaded).last() == Some(&object) {
+            return Leftover::DoubleFree;
+        }
+        let has_room =
+            |magazine: &Option<Magazine>| magazine.as_ref().is_some_and(Magazine::has_room);
+        let mut leftover = Leftover::Nothing;
+        if !has_room(&magazines.loaded) {
+            self.trace(CacheStep::MagazineFull);
+            if has_room(&magazines.previous) {
+                // Step 2: the previous magazine.
+                magazines.swap();
+                self.trace(CacheStep::Swap);
+                let moved = cpu.rebalance_if_thrashing(magazines);
+                moved.inspect(|&rounds| self.trace(CacheStep::Share { rounds }));
+            } else {
+                // Step 3: the depot takes the previous magazine, unless it is at its limit.
+                let depot = self.depot(magazines.node);
+                let empty = match self.empty_magazine(depot, &mut magazines.previous, object) {
+                    Ok(empty) => empty,
+                    Err(leftover) => return leftover,
+                };
+                let capacity = empty.capacity();
+                self.own_pool.trace_details([CacheStep::LoadEmpty { is_remote: false, capacity }]);
+                leftover = magazines.previous.take().map_or(Leftover::Nothing, Leftover::Magazine);
+                magazines.previous = magazines.loaded.replace(empty);
+            }
+        }
+        // Step 1.
+        let loaded = magazines.loaded.as_mut().expect("the steps above load a magazine with room");
+        loaded.push(object);
+        self.trace(CacheStep::Push { object: object.addr().get(), rounds: loaded.rounds().len() });
+        leftover
+    }
+
+    /// Offers `full` to `depot`, and returns an empty magazine to free `object` into. If there is
+    /// none, the error says what must become of the object.
+    #[inline]
+    pub(super) fn empty_magazine(
+        self,
+        depot: &Depot<P>,
+        full: &mut Option<Magazine>,
+        object: NonNull<u8>,
+    ) -> Result<Magazine, Leftover> {
+        let empty = depot.exchange_for_empty(full, &self.own_pool);
+        // This detects a double free. If the first free could not allocate a magazine, it returned
+        // the object to its slab, where a comparison with the top round cannot see it. So the slab
+        // is checked before a new magazine is allocated.
+        if empty.is_none() && depot.limits.max_rounds > 0 && !self.pool().may_be_in_use(object) {
+            return Err(Leftover::DoubleFree);
+        }
+        depot.get_empty(empty, &self.own_pool).ok_or(Leftover::Object)
     }
 
     /// Destructs free objects and returns them to their slabs. The caller holds no lock.

@@ -81,6 +81,7 @@ mod create;
 mod index;
 mod inspect;
 mod lazy;
+mod nodes;
 mod raw;
 mod reclaim;
 mod spec;
