@@ -27,6 +27,7 @@ cat >init <<'INIT'
 if /busybox insmod /workloads.ko; then verdict=ok; else verdict=failed; fi
 /busybox dmesg | /busybox grep -o '@quarry .*'
 echo "@quarry $verdict"
+echo "@quarry ready"
 /busybox sleep 60
 INIT
 chmod +x init

@@ -122,11 +122,40 @@ fn lines_may_end_in_any_way() {
 #[test]
 fn what_cannot_work_is_said() {
     let project = Project::printing(TWO_PASS, SUCCESS);
-    assert_eq!(fails(&mut project.test("--list")).has(&["cannot list"]).stdout, "");
     succeeds(&mut project.test("boxes")).has(&["runs all its cases", "1 filtered out"]);
     fails(&mut project.test("zebra")).has(&["no test matches `zebra`"]);
     fails(&mut project.test("--matrix")).has(&["needs a bootloader_api kernel"]);
     fails(&mut project.test("--qemu-args=-nonsense")).has(&["QEMU failed", "-nonsense"]);
+}
+
+/// These are the command lines that cargo-nextest gives a test program.
+#[test]
+fn a_kernel_without_the_harness_is_listed_as_one_case() {
+    for (text, ending) in [(TWO_PASS, HANG), ("no cases\n", SUCCESS), ("", FAILURE)] {
+        let project = Project::printing(text, ending);
+        let listed = succeeds(&mut project.test("--list --format terse --junit out.xml"));
+        assert_eq!(listed.stdout, "all_cases: test\n");
+        assert!(!project.0.path().join("out.xml").exists());
+    }
+    let project = Project::printing(TWO_PASS, SUCCESS);
+    assert_eq!(succeeds(&mut project.test("--list zebra")).stdout, "");
+    fails(&mut project.test("--list --qemu-args=-nonsense")).has(&["QEMU failed"]);
+    succeeds(&mut project.test("--exact all_cases --nocapture")).has(&["2 passed, 0 failed"]);
+}
+
+#[test]
+fn writes_to_a_data_disk_are_kept() {
+    // es = 0; then the BIOS writes the boot sector from 0x7c00 to the start of the second disk.
+    let copy = b"\x1e\x07\xb8\x01\x03\xbb\x00\x7c\xb9\x01\x00\xba\x81\x00\xcd\x13";
+    let project = Project::printing("", &[copy, SUCCESS].concat());
+    let first_sector = |name| fs::read(project.0.path().join(name)).unwrap()[..512].to_vec();
+    project.write("data,1.img", vec![0; 1 << 20]);
+    succeeds(&mut project.test("--list --disk data,1.img"));
+    assert_eq!(first_sector("data,1.img"), [0; 512]);
+    project.keeps("[package.metadata.quarry]\ndisk = ['data,1.img']");
+    succeeds(&mut project.test(""));
+    assert_eq!(first_sector("data,1.img"), first_sector("os.img"));
+    fails(&mut project.test("--disk absent.img")).has(&["absent.img", "truncate -s"]);
 }
 
 #[test]
@@ -175,6 +204,12 @@ fn the_first_way_of_ending_stands() {
     let panic = [vec![0xba, 0xf8, 0x03], bytes.collect()].concat();
     let ending = |parts: &[&[u8]]| Project::printing("started\n", &parts.concat());
     fails(&mut ending(&[FAILURE, SUCCESS]).test("")).has(&["status 35"]);
+    let by_port_92 = [0xb0, 0x03, 0xe6, 0x92];
+    let by_port_cf9 = [0xba, 0xf9, 0x0c, 0xb0, 0x06, 0xee];
+    let by_output_port = [0xb0, 0xd1, 0xe6, 0x64, 0xb0, 0xfe, 0xe6, 0x60];
+    for reboot in [RESET, &by_port_92, &by_port_cf9, &by_output_port] {
+        fails(&mut ending(&[reboot, SUCCESS]).test("")).has(&["asked for a reboot"]);
+    }
     for first in [SUCCESS, WIDE_SUCCESS, POWER_OFF] {
         let printed = succeeds(&mut ending(&[first, &panic, FAILURE]).test("--nocapture"));
         assert!(printed.stdout.starts_with("started\ntest boot ... ok"), "{}", printed.stdout);

@@ -68,7 +68,7 @@ pub trait Machine {
     /// Waits for a byte from the serial port.
     fn read_byte(&self) -> u8;
 
-    /// Calls `receive`, which asks the runner for an order and reads it. A machine whose interrupt
+    /// Calls `receive`, which asks the runner for a line and reads it. A machine whose interrupt
     /// handler would take the serial port's bytes must keep it from running meanwhile.
     fn with_serial_input(&self, receive: &mut dyn FnMut()) {
         receive();
@@ -95,14 +95,8 @@ pub fn serve<T: Test + ?Sized + 'static>(
     let cases = tests.into_iter().map(Test::case);
     cases.clone().for_each(|case| send(machine, case.announcement()));
     loop {
-        let (mut buffer, mut len) = ([0; ORDER_BYTES], 0);
-        machine.with_serial_input(&mut || {
-            send(machine, "ready");
-            len = read_line(machine, &mut buffer);
-        });
-        // A line that is too long or is not text is taken to be empty.
-        let order = buffer.get(..len).and_then(|line| core::str::from_utf8(line).ok());
-        let order = order.unwrap_or_default().trim();
+        let mut buffer = [0; ORDER_BYTES];
+        let order = ask(machine, "ready", &mut buffer).unwrap_or_default().trim();
         if order == "exit" {
             machine.exit(Verdict::Passed);
         }
@@ -133,6 +127,22 @@ pub fn panicked(machine: &impl Machine, info: &PanicInfo) -> ! {
     machine.print_line(format_args!("{info}"));
     send(machine, "panic");
     machine.exit(Verdict::Failed)
+}
+
+/// Asks the runner for its `--cmdline`, which is empty by default. Returns `None` if that does not
+/// fit in `buffer`. This can be called before [`serve`], or in a case.
+pub fn cmdline<'a>(machine: &impl Machine, buffer: &'a mut [u8]) -> Option<&'a str> {
+    ask(machine, "cmdline", buffer)
+}
+
+/// Sends `request` and reads the runner's answer. Returns `None` if it is too long or is not text.
+fn ask<'a>(machine: &impl Machine, request: &str, buffer: &'a mut [u8]) -> Option<&'a str> {
+    let mut len = 0;
+    machine.with_serial_input(&mut || {
+        send(machine, request);
+        len = read_line(machine, buffer);
+    });
+    core::str::from_utf8(buffer.get(..len)?).ok()
 }
 
 fn send(machine: &impl Machine, message: impl fmt::Display) {

@@ -59,6 +59,7 @@ fn riscvs_test_device_is_read_alike_on_every_qemu() {
     for (stores, reason) in [
         ([panic, pass.clone()], "powered off after a panic"),
         ([fail(0), pass.clone()], "exited with failure"),
+        ([finish(0x7777), pass.clone()], "asked for a reboot"),
         ([fail(33), pass.clone()], "status 33"),
         ([fail(256), pass], "status 256"),
     ] {

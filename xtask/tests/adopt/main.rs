@@ -127,14 +127,15 @@ fn a_kernel_on_the_harness_is_tested_on_every_kind_of_cpu() {
         }
         succeeds(build.current_dir(&dir).env("CARGO_TARGET_DIR", kept("kernels")));
         let elf = kept("kernels").join(target).join("debug/portable");
-        fails(xtask("test --cpus 1 --kernel").arg(&elf)).has(&[
+        fails(xtask("test --cpus 1 --cmdline seed=7,8 --kernel").arg(&elf)).has(&[
             "---- hangs: timed out",
             "---- panics: panicked",
             "test skips ... ignored, another case has run",
             "---- heap::works#2: panicked",
             "---- names_only_a_file: panicked, but without `portable.rs`",
             "test heap::works ... ok",
-            "5 passed, 4 failed, 1 skipped",
+            "test reads_the_cmdline ... ok",
+            "6 passed, 4 failed, 1 skipped",
         ]);
         succeeds(xtask("test passes --cpus 1 --kernel").arg(&elf)).has(&["1 passed, 0 failed"]);
     }

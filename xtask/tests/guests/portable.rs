@@ -10,6 +10,7 @@ cases![
     names_only_a_file.should_panic("portable.rs"),
     panics,
     passes,
+    reads_the_cmdline,
     refuses.should_panic("too large"),
     skips,
     wants_a_fresh_boot.alone(),
@@ -41,6 +42,11 @@ static HAS_RUN: core::sync::atomic::AtomicBool = core::sync::atomic::AtomicBool:
 
 fn passes() {
     HAS_RUN.store(true, core::sync::atomic::Ordering::Relaxed);
+}
+
+fn reads_the_cmdline() {
+    assert_eq!(quarry_harness::cmdline(&Board, &mut [0; 4]), None);
+    assert_eq!(quarry_harness::cmdline(&Board, &mut [0; 64]), Some("seed=7,8"));
 }
 
 fn refuses() {

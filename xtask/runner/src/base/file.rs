@@ -3,12 +3,13 @@
 //! A file is written in a temporary folder beside its destination, and renamed when it is whole. So
 //! a full disk or a kill leaves the destination as it was.
 
+use std::env;
 use std::fs::{self, DirBuilder, File};
+use std::io::{self, BufRead, BufReader, Read};
 use std::os::unix::fs::DirBuilderExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::{env, io};
 
 use anyhow::{Context, Result};
 
@@ -41,6 +42,23 @@ pub fn create(path: &Path, contents: impl AsRef<[u8]>) -> Result<bool> {
         Ok(true)
     };
     create().with_context(|| format!("cannot create {}", path.display()))
+}
+
+/// Whether the first 256 MiB of a file contain `wanted`, whose first byte must not occur in it again.
+/// The limit keeps the search of a large disk image short.
+pub fn contains(path: &Path, wanted: &[u8]) -> io::Result<bool> {
+    let mut bytes = BufReader::new(File::open(path)?.take(256 << 20));
+    while bytes.skip_until(wanted[0])? > 0 {
+        let mut rest = &wanted[1..];
+        while !rest.is_empty() && bytes.fill_buf()?.first() == rest.first() {
+            bytes.consume(1);
+            rest = &rest[1..];
+        }
+        if rest.is_empty() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 fn replace(path: &Path, make: impl FnOnce(&Path) -> Result<()>) -> Result<()> {

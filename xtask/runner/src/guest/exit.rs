@@ -47,6 +47,8 @@ pub(super) enum Request {
     /// A power-off by any other device.
     Shutdown,
     TripleFault,
+    /// A write to a device that resets the machine.
+    Reboot,
     /// gdb's `kill`.
     DebuggerKill,
 }
@@ -93,6 +95,7 @@ impl Exit {
             (Some(Request::FailureCode(code)), ..) => of_status(code.into()),
             (Some(Request::PassCode), ..) => of_status(0),
             (Some(Request::TripleFault), ..) => Self::TripleFault,
+            (Some(Request::Reboot), ..) => Self::Reboot,
             (Some(Request::Shutdown), ..) if is_pc => of_status(0),
             (Some(Request::Shutdown), _, Some(code)) => of_status(code),
             (_, Some("guest-shutdown"), Some(code)) => of_status(code),

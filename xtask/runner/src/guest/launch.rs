@@ -55,6 +55,7 @@ impl<'a> Launch<'a> {
         }
         let load_offset = if machine.gdb { self.choose_load_offset()? } else { 0 };
         self.add_kernel(&mut qemu, scratch.path(), load_offset)?;
+        self.add_data_disks(&mut qemu);
 
         let files = [
             ("cmdline", escape(machine.cmdline.as_ref()), !machine.cmdline.is_empty()),
@@ -124,6 +125,21 @@ impl<'a> Launch<'a> {
         Ok(())
     }
 
+    /// On a PC these are IDE or SATA disks that follow the boot disk. Elsewhere they are virtio's.
+    fn add_data_disks(&self, qemu: &mut Command) {
+        for (index, disk) in self.machine.disks.iter().enumerate() {
+            // QEMU may be killed, and would then lose the qcow2 tables that it has cached.
+            let format = if disk.is_qcow2 { "qcow2,cache=writethrough" } else { "raw" };
+            let snapshot = if disk.keeps_writes { "off" } else { "on" };
+            let mut settings = format!("format={format},snapshot={snapshot}");
+            if self.machine.board.arch() != Arch::X86_64 {
+                settings += &format!(",if=none,id=data{index}");
+                qemu.args(["-device", &format!("virtio-blk-device,drive=data{index}")]);
+            }
+            qemu.args(drive(&settings, &disk.file));
+        }
+    }
+
     /// Refuses a machine on which our loader would halt, since it may do so without a word.
     fn check_machine_for(&self, disk: &Disk) -> Result<()> {
         let machine = self.machine;
@@ -148,7 +164,7 @@ impl<'a> Launch<'a> {
             return Ok(0);
         }
         status("Finding", "where the bootloader puts the kernel");
-        let machine = Machine { gdb: false, ..self.machine.clone() };
+        let machine = Machine { gdb: false, ..self.machine.clone() }.without_disk_writes();
         let mut guest =
             Launch { loader_log: Log::Verbose, ..Launch::new(self.kernel, &machine)? }.start()?;
         let deadline = Deadline::after(Duration::from_secs(120));

@@ -17,6 +17,10 @@ use crate::setup::Arch;
 const SHUTDOWN: &str = "qemu_system_shutdown_request";
 const DEBUGGER_COMMAND: &str = "gdbstub_io_command";
 const SERIAL_WRITE: &str = "serial_write";
+/// Writes to the PC's devices that can reset it and have trace events of their own.
+const KEYBOARD_COMMAND: &str = "pckbd_kbd_write_command";
+const KEYBOARD_OUTPUT_PORT: &str = "pckbd_outport_write";
+const PORT_92: &str = "port92_write";
 /// Every write to a device. This makes writes to a PC's text screen four times slower, so there the
 /// monitor turns it on only for a QEMU that needs it.
 pub(super) const DEVICE_WRITE: &str = "memory_region_ops_write";
@@ -29,6 +33,8 @@ pub(super) struct QemuLog {
     /// The trace events that only the runner asked for.
     hidden_events: Vec<&'static str>,
     hides_resets: bool,
+    /// Whether the user has told QEMU to start the machine again after a reset.
+    survives_reboot: bool,
     /// Whether the last line was part of the registers that are logged at each reset.
     in_reset: bool,
     users: BufWriter<Box<dyn Write + Send>>,
@@ -48,6 +54,9 @@ impl QemuLog {
 
         let mut events = vec![SHUTDOWN, DEBUGGER_COMMAND, SERIAL_WRITE];
         events.extend(matches!(arch, Arch::Riscv64 | Arch::Riscv32).then_some(DEVICE_WRITE));
+        if arch == Arch::X86_64 {
+            events.extend([KEYBOARD_COMMAND, KEYBOARD_OUTPUT_PORT, PORT_92]);
+        }
         qemu.args(events.iter().flat_map(|event| ["-trace", event]));
         events.push(DEVICE_WRITE);
         events.retain(|event| !patterns.iter().any(|pattern| event.starts_with(pattern)));
@@ -68,6 +77,7 @@ impl QemuLog {
             printed_late: Vec::new(),
             hidden_events: events,
             hides_resets,
+            survives_reboot: machine.given("action").any(|it| it.contains("reboot=reset")),
             in_reset: false,
             users: BufWriter::new(users),
         })
@@ -83,7 +93,8 @@ impl QemuLog {
                 event => (event, details),
             };
             if self.request.is_none() {
-                self.request = request(event, details);
+                self.request = request(event, details)
+                    .filter(|&request| !(request == Request::Reboot && self.survives_reboot));
             } else if event == SERIAL_WRITE {
                 self.printed_late
                     .extend(number_after("write addr 0x00 val 0x", details).map(|byte| byte as u8));
@@ -100,7 +111,17 @@ impl QemuLog {
 }
 
 fn request(event: &str, details: &str) -> Option<Request> {
+    let reboot_if = |label: &str, resets: fn(u64) -> bool| {
+        resets(number_after(label, details)?).then_some(Request::Reboot)
+    };
     match (event, details) {
+        // Bit 0 of the keyboard controller's output port is the reset line, which is active low.
+        (KEYBOARD_COMMAND, _) => reboot_if("0x", |command| command & 0xf1 == 0xf0),
+        (KEYBOARD_OUTPUT_PORT, _) => reboot_if("0x", |value| value & 1 == 0),
+        (PORT_92, _) => reboot_if("0x", |value| value & 1 != 0),
+        (DEVICE_WRITE, _) if details.ends_with("-reset-control'") => {
+            reboot_if("value 0x", |value| value & 4 != 0)
+        }
         ("Triple", "fault") => Some(Request::TripleFault),
         // The number is that of `guest-shutdown` in QMP's `ShutdownCause`.
         (SHUTDOWN, "reason=6") => Some(Request::Shutdown),
@@ -117,6 +138,7 @@ fn request(event: &str, details: &str) -> Option<Request> {
             match value & 0xffff {
                 0x3333 => Some(Request::FailureCode((value >> 16) as u16)),
                 0x5555 => Some(Request::PassCode),
+                0x7777 => Some(Request::Reboot),
                 _ => None,
             }
         }

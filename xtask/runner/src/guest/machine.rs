@@ -1,6 +1,9 @@
 //! The shape of the emulated machine, and the options that choose it.
 
 use std::fmt;
+use std::fs::File;
+use std::io::Read;
+use std::path::{self, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -101,6 +104,29 @@ impl fmt::Display for Memory {
     }
 }
 
+/// A disk for the kernel's own data.
+#[derive(Clone, Debug)]
+pub struct DataDisk {
+    pub file: PathBuf,
+    pub is_qcow2: bool,
+    /// Whether the guest's writes reach the file.
+    pub keeps_writes: bool,
+}
+
+impl FromStr for DataDisk {
+    type Err = String;
+
+    fn from_str(path: &str) -> Result<Self, String> {
+        let mut magic = [0; 4];
+        let file = File::options().read(true).write(true).open(path);
+        let file = file.and_then(|mut file| file.read_exact(&mut magic)).and(path::absolute(path));
+        let file = file.map_err(|error| {
+            format!("{error}. A disk is a writable raw or qcow2 file; `truncate -s 32M FILE` makes a blank one")
+        })?;
+        Ok(Self { file, is_qcow2: magic == *b"QFI\xfb", keeps_writes: true })
+    }
+}
+
 /// An emulated machine, and the command line that its kernel finds there.
 #[derive(Clone, Debug)]
 pub struct Machine {
@@ -111,6 +137,7 @@ pub struct Machine {
     /// How many NUMA nodes share the CPUs and the memory.
     pub nodes: u16,
     pub cmdline: String,
+    pub disks: Vec<DataDisk>,
     pub accel: Accel,
     /// Whether it waits for a debugger before its first instruction.
     pub gdb: bool,
@@ -128,6 +155,7 @@ impl Machine {
             memory,
             nodes: 1,
             cmdline: String::new(),
+            disks: Vec::new(),
             accel: Accel::Tcg,
             gdb: false,
             qemu_args: Vec::new(),
@@ -196,6 +224,12 @@ impl Machine {
         self
     }
 
+    /// For a boot that only finds something out, and so must leave the data disks as they are.
+    pub fn without_disk_writes(mut self) -> Self {
+        self.disks.iter_mut().for_each(|disk| disk.keeps_writes = false);
+        self
+    }
+
     /// Adds `words` to the command line.
     pub fn with_cmdline(mut self, words: &str) -> Self {
         self.cmdline = format!("{} {words}", self.cmdline).trim().to_owned();
@@ -239,7 +273,7 @@ pub struct GuestArgs {
     /// The firmware to boot with [default: bios]
     #[arg(long, value_enum)]
     pub firmware: Option<Firmware>,
-    /// How many CPUs; Quarry starts up to 64 [default: 4, or 1 without bootloader_api]
+    /// How many CPUs [default: 4, or 1 without bootloader_api]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=255))]
     pub cpus: Option<u16>,
     /// How much memory, such as 32M, 5G or 1T; only what is touched costs any [default: 256M]
@@ -251,6 +285,9 @@ pub struct GuestArgs {
     /// The kernel command line
     #[arg(long, value_name = "WORDS", allow_hyphen_values = true)]
     pub cmdline: Option<String>,
+    /// Attach this raw or qcow2 file as a disk, and keep what the guest writes; may be given several times
+    #[arg(long, value_name = "FILE")]
+    pub disk: Vec<DataDisk>,
     /// Emulate the CPUs, or run them on the host's [default: tcg]
     #[arg(long, value_enum)]
     pub accel: Option<Accel>,
@@ -284,6 +321,7 @@ impl GuestArgs {
             memory: self.memory.unwrap_or(base.memory),
             nodes: self.numa.unwrap_or(base.nodes),
             accel: self.accel.unwrap_or(base.accel),
+            disks: [base.disks, self.disk.clone()].concat(),
             gdb: self.gdb,
             qemu_args: [base.qemu_args, self.qemu_args.concat()].concat(),
             success_status: self.success_exit_code,

@@ -25,7 +25,7 @@ use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -34,7 +34,7 @@ use anyhow::{Context, Result, bail, ensure};
 pub use deadline::Deadline;
 pub use exit::Exit;
 pub use launch::Launch;
-pub use machine::{Accel, Board, GuestArgs, Machine, Memory};
+pub use machine::{Accel, Board, DataDisk, GuestArgs, Machine, Memory};
 pub use protocol::{Case, Control};
 pub use results::{CaseResult, Log, MOST_CASES, Results};
 pub use shell::{Reply, Shell, split_commands};
@@ -51,6 +51,9 @@ use pipes::Message;
 
 /// Longer lines are broken here, so that a guest that never ends one cannot fill our memory.
 const LONGEST_LINE_BYTES: usize = 1 << 20;
+
+/// If a guest asks for lines and never reads them, any more than these are dropped.
+const MOST_UNREAD_LINES: usize = 64;
 
 /// A bootloader that panics halts forever. This is how long it gets to finish its message.
 const PANIC_GRACE: Duration = Duration::from_secs(3);
@@ -77,7 +80,7 @@ pub struct Guest {
     /// The first request to stop and QEMU's last errors, once QEMU has closed its output.
     closed: Option<(Option<Request>, String)>,
     /// Lines for the thread that writes to the serial port, once one has been sent.
-    sent: Option<Sender<String>>,
+    sent: Option<SyncSender<String>>,
     unread: Vec<u8>,
     /// The start of a line, which [`Guest::next_raw`] has handed out ahead of the rest.
     handed_out: Vec<u8>,
@@ -98,7 +101,7 @@ impl Guest {
         scratch: TempDir,
         elf: &Path,
     ) -> Result<Self> {
-        let monitor = Monitor::attach(qemu.args(machine.arguments()?))?;
+        let monitor = Monitor::attach(qemu.args(machine.arguments()?), elf)?;
         let output = pipes::attach(&mut qemu, machine)?;
         let qemu = Supervised::spawn(qemu.stdin(Stdio::piped()))
             .with_context(|| format!("cannot start {}", qemu.get_program().display()))?;
@@ -130,7 +133,7 @@ impl Guest {
         if self.sent.is_none()
             && let Ok(mut port) = self.input()
         {
-            let (sender, lines) = mpsc::channel::<String>();
+            let (sender, lines) = mpsc::sync_channel::<String>(MOST_UNREAD_LINES);
             thread::spawn(move || {
                 lines.iter().try_for_each(|line| port.write_all(line.as_bytes()))
             });
@@ -138,8 +141,12 @@ impl Guest {
         }
         self.step_started = Instant::now();
         if let Some(sent) = &self.sent {
-            let _ = sent.send(format!("{line}\n"));
+            let _ = sent.try_send(format!("{line}\n"));
         }
+    }
+
+    fn send_cmdline(&mut self) {
+        self.send(&self.machine.cmdline.replace(['\r', '\n'], " "));
     }
 
     /// The serial port's input, for a keyboard to write to.
@@ -214,6 +221,9 @@ impl Guest {
                 self.given_up = self.given_up.min(Deadline::after(PANIC_GRACE));
             } else if line.starts_with("BdsDxe: loading") || line.starts_with("BdsDxe: starting") {
                 continue;
+            } else if line == protocol::CMDLINE_REQUEST {
+                self.send_cmdline();
+                continue;
             }
             let parts = line.split_once(protocol::PREFIX);
             let text = match parts.map(|(text, control)| (text, Control::parse(control))) {
@@ -260,6 +270,10 @@ impl Guest {
             || self.handed_out.len() >= LONGEST_LINE_BYTES
         {
             let line = text_of(&std::mem::take(&mut self.handed_out));
+            if line == protocol::CMDLINE_REQUEST {
+                self.send_cmdline();
+                return Ok(Ok(Vec::new()));
+            }
             self.transcript.read(&line, &line);
         }
         let Ok(text) = str::from_utf8(&bytes) else {

@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::process::Command;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
@@ -13,6 +14,10 @@ use serde_json::{Value, json};
 use super::exit::Announced;
 use super::log::DEVICE_WRITE;
 use super::pipes::inherit;
+use crate::base::file;
+
+/// The instruction that loads `dx` with 0xcf9, the number of a PC's reset control port.
+const LOAD_RESET_PORT: &[u8] = &[0xba, 0xf9, 0x0c];
 
 /// Our end of a connection that QEMU is born with.
 pub struct Monitor {
@@ -24,7 +29,7 @@ pub struct Monitor {
 
 impl Monitor {
     /// Gives `qemu` the other end, which stays open in it until it is dropped.
-    pub(super) fn attach(qemu: &mut Command) -> Result<Self> {
+    pub(super) fn attach(qemu: &mut Command, kernel: &Path) -> Result<Self> {
         let (socket, theirs) = UnixStream::pair()?;
         let has = |option: &str| qemu.get_args().any(|arg| arg == option);
         let has_debugger = has("-s") || has("-gdb");
@@ -36,11 +41,11 @@ impl Monitor {
         qemu.args(["-chardev", &channel, "-mon", "chardev=quarry-monitor,mode=control"]);
 
         let ((to_answers, answers), (to_announced, announced)) = (mpsc::channel(), mpsc::channel());
-        let ours = socket.try_clone()?;
+        let (ours, kernel) = (socket.try_clone()?, kernel.to_owned());
         thread::spawn(move || {
             let lines = BufReader::new(&ours).lines().map_while(Result::ok);
             let mut messages = lines.filter_map(|line| serde_json::from_str::<Value>(&line).ok());
-            greet(&ours, &messages.next().unwrap_or_default());
+            greet(&ours, &messages.next().unwrap_or_default(), &kernel);
             if is_held_by_us {
                 order(&ours, json!({ "execute": "cont" }));
             }
@@ -75,10 +80,14 @@ fn order(mut socket: &UnixStream, command: Value) {
 }
 
 /// Answers QEMU's first message, which gives its version.
-fn greet(socket: &UnixStream, greeting: &Value) {
+fn greet(socket: &UnixStream, greeting: &Value, kernel: &Path) {
     order(socket, json!({ "execute": "qmp_capabilities" }));
     // Older versions exit inside a write to a PC's exit port, so their status is the first write's.
-    if greeting["QMP"]["version"]["qemu"]["major"].as_u64() >= Some(9) {
+    // They do so even if the instruction before has asked for a reboot, and then announce nothing.
+    // Port 0xcf9 has no trace event of its own, so a kernel that uses it has all its writes traced.
+    if greeting["QMP"]["version"]["qemu"]["major"].as_u64() >= Some(9)
+        || file::contains(kernel, LOAD_RESET_PORT).unwrap_or(false)
+    {
         let arguments = json!({ "name": DEVICE_WRITE, "enable": true });
         order(socket, json!({ "execute": "trace-event-set-state", "arguments": arguments }));
     }

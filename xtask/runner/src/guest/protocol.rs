@@ -9,6 +9,9 @@ use super::machine::parse_seconds;
 /// What the guest finds in the fw_cfg file `opt/quarry/runner`.
 pub const VERSION: &str = "1";
 
+/// The line by which a guest asks for its command line. It is answered at once, and is no event.
+pub const CMDLINE_REQUEST: &str = "@quarry cmdline";
+
 /// What a control line starts with.
 pub const PREFIX: &str = "@quarry ";
 

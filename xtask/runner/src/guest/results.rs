@@ -91,6 +91,17 @@ impl Results {
         }
     }
 
+    /// Makes each case from `first` on that reported a failure count as skipped, because its suite is
+    /// expected to fail. That does not excuse a report of a memory bug.
+    pub(super) fn expect_failures(&mut self, first: usize) {
+        for case in &mut self.cases[first..] {
+            if case.failure() == Some("failed") && !case.log.text().contains("memory bug:") {
+                case.outcome = Outcome::Skipped("its suite is marked TODO".to_owned());
+                self.log_bytes -= std::mem::take(&mut case.log).text().len();
+            }
+        }
+    }
+
     /// The first failure and the case that it belongs to.
     pub fn first_failure(&self) -> Option<(&CaseResult, &str)> {
         self.iter().find_map(|case| Some((case, case.failure()?)))

@@ -21,17 +21,23 @@ pub fn options(metadata: &Value, verb: &str, dir: &Path) -> Result<Vec<String>> 
     }
     let ours = &metadata["quarry"];
     for (key, value) in [ours, &ours[verb]].into_iter().filter_map(Value::as_object).flatten() {
-        words.extend(match (&**key, value) {
+        let word = match (&**key, value) {
             ("run" | "test", Value::Object(_)) | (_, Value::Bool(false)) => continue,
             (_, Value::Bool(true)) => Some(format!("--{key}")),
             ("qemu-args", Value::Array(_)) => Some(qemu_args(strings(key, value)?)?),
-            ("kernel" | "image" | "ramdisk" | "junit", Value::String(file)) => {
+            ("disk", Value::Array(_)) => {
+                let files = strings(key, value)?.into_iter().map(|file| dir.join(file));
+                words.extend(files.map(|file| format!("--disk={}", file.display())));
+                continue;
+            }
+            ("kernel" | "image" | "ramdisk" | "disk" | "junit", Value::String(file)) => {
                 Some(format!("--{key}={}", dir.join(file).display()))
             }
             (_, Value::String(text)) => Some(format!("--{key}={text}")),
             (_, Value::Number(number)) => Some(format!("--{key}={number}")),
             _ => bail!("metadata.quarry: `{key}` cannot be {value}"),
-        });
+        };
+        words.extend(word);
     }
     Ok(words)
 }

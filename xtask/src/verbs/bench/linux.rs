@@ -10,14 +10,14 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use super::{COUNT_INSTRUCTIONS, json_object};
 use crate::base::file::TempDir;
 use crate::base::process::step;
 use crate::base::status;
-use crate::guest::{Control, Deadline, Event, Guest};
+use crate::guest::{Guest, GuestArgs, Shell};
 use crate::kernel::checkout::Checkout;
 use crate::setup::debian::Apt;
 use crate::setup::{Arch, Cache, Qemu};
@@ -75,19 +75,12 @@ pub fn command(args: &Args) -> Result<()> {
     Ok(())
 }
 
-fn collect(mut guest: Guest) -> Result<Vec<(String, f64)>> {
-    let deadline = Deadline::after(Duration::from_secs(900));
-    let mut figures = Vec::new();
-    loop {
-        match guest.next(deadline)? {
-            Event::Line(line) => crate::base::report(line),
-            Event::Control(Control::Bench(name, count)) => figures.push((name, count)),
-            Event::Control(Control::Ok) => return Ok(figures),
-            Event::Control(_) => bail!("the module failed"),
-            Event::Exited(exit) => bail!("{exit}"),
-            Event::TimedOut => bail!("timed out"),
-        }
-    }
+fn collect(guest: Guest) -> Result<Vec<(String, f64)>> {
+    let timeout = Some(Duration::from_secs(900));
+    let mut shell = Shell::new(guest, &GuestArgs { timeout, ..GuestArgs::default() });
+    shell.wait(|line| writeln!(io::stderr(), "{line}")).context("the module failed")?;
+    ensure!(!shell.figures().is_empty(), "the module reported nothing");
+    Ok(shell.figures().to_vec())
 }
 
 fn unpack(root: &Path) -> Result<()> {

@@ -228,6 +228,8 @@ fn tap_must_keep_to_its_plan() {
             "1..1\nnot ok 1 a # todos remain",
             "1..1\nnot ok 1 a \\# TODO",
             "1..1\nnot ok\ta",
+            "1..2\nnot ok 1 a\n    1..1\n    not ok 1 b\nnot ok 2 suite # TODO",
+            "1..1\n    1..1\nmemory bug: double free\n    not ok 1 a\nnot ok 1 suite # TODO",
             "1..2\nok 1 a\n  ---\n  cut: off\nnot ok 2 b",
             "1..1\nok 1 a\nnot ok",
         ],
@@ -263,6 +265,8 @@ fn tap_in_every_good_form_passes() {
             "1..1\nok 1 memory bug: double free is caught",
             "1..1\n    1..3\n    ok 1 a # SKIP\nok 1 suite # SKIP",
             "1..4 CPUs are online",
+            "1..1\n    1..2\n    ok 1 a\n    not ok 2 b\nnot ok 1 suite # TODO later",
+            "1..1\n    1..1\n        1..1\n        not ok 1 a\n    not ok 1 inner\nok 1 outer # todo",
         ],
     );
 }

@@ -4,14 +4,14 @@
 //! tells when an arbitrary kernel is ready, so its output is taken as the sign.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader};
-use std::path::Path;
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use crate::base::file;
 use crate::kernel::{Boot, Kernel};
 use crate::setup::Firmware;
 
@@ -38,7 +38,8 @@ impl Pipe {
             _ => kernel.file().to_owned(),
         };
         thread::spawn(move || {
-            if has_batch_shell(&file).unwrap_or(false) {
+            // A kernel that looks for this word will ask for each line, however long it takes to start.
+            if file::contains(&file, b"quarry.batch").unwrap_or(false) {
                 return;
             }
             wait_for_kernel(&printed, firmware);
@@ -64,25 +65,6 @@ impl Pipe {
     pub fn cancel(&self) -> bool {
         !self.is_stdin_taken.swap(true, Ordering::Relaxed)
     }
-}
-
-/// Whether the kernel in `file` looks for `quarry.batch` on its command line. Such a kernel will ask
-/// for each line, however long it takes to start.
-fn has_batch_shell(file: &Path) -> io::Result<bool> {
-    let mut bytes = BufReader::new(File::open(file)?);
-    while bytes.skip_until(b'q')? > 0 {
-        let mut rest = b"uarry.batch".iter();
-        while let Some(wanted) = rest.as_slice().first()
-            && bytes.fill_buf()?.first() == Some(wanted)
-        {
-            bytes.consume(1);
-            rest.next();
-        }
-        if rest.len() == 0 {
-            return Ok(true);
-        }
-    }
-    Ok(false)
 }
 
 /// Waits until `printed` says that the kernel has printed something. One that prints nothing is

@@ -22,6 +22,7 @@ pub(super) use junit::find_junit;
 pub(super) use program::is_test_program;
 pub use qemu::{QemuSuite, Scope};
 pub use report::{Report, Suite};
+use selection::ALL_CASES;
 pub use selection::Selection;
 
 /// Odd, so that the ramdisk ends in the middle of a frame.
@@ -60,7 +61,13 @@ pub fn with_report(
     words: &[OsString],
     run: impl FnOnce(&mut Report) -> Result<()>,
 ) -> Result<()> {
-    let junit = args.junit.as_deref().map(|file| Junit::begin(file, words)).transpose()?;
+    // A listing has no results, and must not replace those of a run.
+    let junit = args
+        .junit
+        .as_deref()
+        .filter(|_| !args.selection.list)
+        .map(|file| Junit::begin(file, words))
+        .transpose()?;
     let mut report = Report::default();
     let outcome = run(&mut report).and_then(|()| args.conclude(&report));
     let written = junit.map_or(Ok(()), |junit| junit.finish(&report, outcome.as_ref().err()));
@@ -85,12 +92,17 @@ impl Args {
         if self.selection.test_threads.is_some_and(|count| count.get() > 1) {
             status("Note", "a kernel's cases run one at a time, whatever --test-threads says");
         }
+        let mut selection = self.selection.clone();
+        if selection.filters.iter().any(|filter| filter == ALL_CASES) {
+            selection.filters.clear();
+        }
+        let machine = self.guest.apply(Machine::usual_for(&kernel));
         Ok(QemuSuite {
-            machine: self.guest.apply(Machine::usual_for(&kernel)),
+            machine: if selection.list { machine.without_disk_writes() } else { machine },
             kernel,
             has_harness: false,
             is_debug: false,
-            selection: self.selection.clone(),
+            selection,
             scope: Scope::All,
             timeout: self.guest.timeout,
         })
@@ -103,8 +115,9 @@ impl Args {
         }
         report.conclude()?;
         // As under libtest, a program of cargo's passes with no match: another may have the case.
+        let is_unfiltered = filters.is_empty() || filters.iter().any(|filter| filter == ALL_CASES);
         let may_be_empty =
-            self.one_of_many || filters.is_empty() && (self.kernel.file().is_some() || *ignored);
+            self.one_of_many || is_unfiltered && (self.kernel.file().is_some() || *ignored);
         ensure!(
             report.counts().total() > 0 || may_be_empty,
             "no test matches `{}`",

@@ -12,12 +12,12 @@ use anyhow::Result;
 
 use super::program::without_hash;
 use super::report::Suite;
-use super::selection::Selection;
+use super::selection::{ALL_CASES, Selection};
 use super::unchanged::Follower;
 use crate::base::status;
 use crate::guest::{
-    Case, CaseResult, Control, Deadline, End, Event, Expected, Guest, Launch, Log, MOST_CASES,
-    Machine, Outcome, Results, too_many_cases,
+    Case, CaseResult, Control, Deadline, End, Event, Exit, Expected, Guest, Launch, Log,
+    MOST_CASES, Machine, Outcome, Results, too_many_cases,
 };
 use crate::kernel::Kernel;
 use crate::setup::Firmware;
@@ -130,7 +130,14 @@ impl QemuSuite {
         let mut orders = Vec::from_iter(orders(std::mem::take(&mut boot.cases)).filter(is_wanted));
         let mut filtered_out = announced - orders.len();
 
-        if boot.end != End::Continued {
+        let could_not_boot = matches!(boot.end, End::Abandoned(_) | End::Exited(Exit::Qemu(_)));
+        if self.selection.list && boot.end != End::Continued && !could_not_boot && !self.has_harness
+        {
+            if self.selection.includes(ALL_CASES) {
+                writeln!(io::stdout(), "{ALL_CASES}: test")?;
+            }
+            return Ok(suite);
+        } else if boot.end != End::Continued {
             (suite.cases, filtered_out) = follower.finish(boot.results)?;
         } else if self.selection.list {
             for Order { case, .. } in &orders {

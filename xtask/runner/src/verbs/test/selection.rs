@@ -1,5 +1,9 @@
 //! Which tests to run and how to show them, in the words of `cargo test`.
 
+/// The one case that a kernel without the harness is listed as. As a filter, it selects every case
+/// of any kernel.
+pub(super) const ALL_CASES: &str = "all_cases";
+
 #[derive(Clone, clap::Args)]
 pub struct Selection {
     /// Run only tests whose names contain one of these

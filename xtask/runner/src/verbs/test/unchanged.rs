@@ -6,7 +6,7 @@
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
 use super::selection::Selection;
 use crate::base::status;
@@ -15,9 +15,6 @@ use crate::guest::{CaseResult, Deadline, MOST_CASES, Outcome, Results, Transcrip
 /// The whole boot may take the limit of one case for each case in its largest plan, and this many
 /// more. That ends a kernel that makes up new cases for ever.
 const SPARE_LIMITS: u32 = 20;
-
-const NO_LIST: &str = "this kernel starts its cases unasked, so it cannot list them, and was stopped. \
-                       One that uses quarry-harness can";
 
 pub struct Follower<'a> {
     selection: &'a Selection,
@@ -41,7 +38,10 @@ impl<'a> Follower<'a> {
         limit: Duration,
     ) -> Result<Option<Deadline>> {
         if transcript.has_plan() {
-            ensure!(!self.selection.list, NO_LIST);
+            if self.selection.list {
+                // The kernel has started its cases unasked, which is all that a listing needs to know.
+                return Ok(Some(Deadline::after(Duration::ZERO)));
+            }
             let new = transcript.settled().get(self.shown..).unwrap_or_default();
             self.show(new)?;
             self.shown += new.len();
@@ -58,7 +58,6 @@ impl<'a> Follower<'a> {
 
     /// The selected results, and how many others there were.
     pub fn finish(self, results: Results) -> Result<(Vec<CaseResult>, usize)> {
-        ensure!(!self.selection.list || results.first_failure().is_some(), NO_LIST);
         let mut results = results.into_vec();
         self.show(&results[self.shown..])?;
         let all = results.len();

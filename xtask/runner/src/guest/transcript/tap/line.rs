@@ -19,6 +19,8 @@ pub struct TestPoint<'a> {
     pub number: Option<usize>,
     pub name: &'a str,
     pub outcome: Outcome,
+    /// Whether its directive says that it is expected to fail.
+    pub is_todo: bool,
     has_dash: bool,
 }
 
@@ -75,15 +77,15 @@ impl<'a> TestPoint<'a> {
             rest.match_indices('#').map(|(at, _)| at).filter(|&at| !rest[..at].ends_with('\\'));
         let directive =
             hashes.find_map(|at| Some((&rest[..at], directive(&rest[at + 1..], is_ok)?)));
-        let (name, outcome) = directive.unwrap_or_else(|| {
+        let (name, (outcome, is_todo)) = directive.unwrap_or_else(|| {
             let outcome = if is_ok { Outcome::Passed } else { Outcome::Failed("failed".into()) };
             (
                 if rest.starts_with("# ") { "" } else { rest.split(" # ").next().unwrap_or(rest) },
-                outcome,
+                (outcome, false),
             )
         });
         let name = name.trim_start_matches("- ").trim();
-        Some(Self { number, name, outcome, has_dash: rest.starts_with("- ") })
+        Some(Self { number, name, outcome, is_todo, has_dash: rest.starts_with("- ") })
     }
 
     /// Whether the line could as well be a log's, as `ok to enable interrupts` is.
@@ -92,18 +94,19 @@ impl<'a> TestPoint<'a> {
     }
 }
 
-/// The outcome that the text after a `#` gives its result, unless that is free text.
-fn directive(comment: &str, is_ok: bool) -> Option<Outcome> {
+/// The outcome that the text after a `#` gives its result, and whether that text is `TODO`. Free text
+/// gives none.
+fn directive(comment: &str, is_ok: bool) -> Option<(Outcome, bool)> {
     let comment = comment.trim_start();
     let (word, reason) =
         comment.split_at(comment.find(|c: char| !c.is_ascii_alphabetic()).unwrap_or(comment.len()));
     let is = |name: &str| word.eq_ignore_ascii_case(name);
     if is("skip") || is("skipped") {
-        Some(Outcome::Skipped(reason.trim_start_matches([':', ' ']).to_owned()))
+        Some((Outcome::Skipped(reason.trim_start_matches([':', ' ']).to_owned()), false))
     } else if is("todo") || is("xfail") {
-        Some(if is_ok { Outcome::Passed } else { Outcome::Skipped(comment.to_owned()) })
+        Some((if is_ok { Outcome::Passed } else { Outcome::Skipped(comment.to_owned()) }, true))
     } else {
         // KTAP's directives for a failure are in capitals, unlike `# timeout was 30 ms`.
-        ["TIMEOUT", "ERROR"].contains(&word).then(|| Outcome::Failed(comment.to_owned()))
+        ["TIMEOUT", "ERROR"].contains(&word).then(|| (Outcome::Failed(comment.to_owned()), false))
     }
 }

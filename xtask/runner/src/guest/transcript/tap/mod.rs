@@ -251,7 +251,7 @@ impl Tap {
     }
 
     fn end_case(&mut self, depth: usize, point: TestPoint, recorder: &mut Recorder) {
-        let TestPoint { number, name, outcome, .. } = point;
+        let TestPoint { number, name, outcome, is_todo, .. } = point;
         // A result that continues a suite's numbers belongs to it, however deep it is indented.
         let continues = |suite: &Suite| {
             suite.depth < depth && suite.ended > 0 && number == Some(suite.ended + 1)
@@ -272,6 +272,9 @@ impl Tap {
         let is_skipped = matches!(outcome, Outcome::Skipped(_));
         self.close_from(index + 1, (!is_skipped).then_some(CUT_SHORT), recorder);
         self.next_name = None;
+        if is_todo {
+            recorder.results.expect_failures(first);
+        }
 
         // The line of a suite only sums up its cases, unless it has a failure of its own to tell.
         let inner = &recorder.results[first..];
