@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::ptr;
 
 use kit::machine::DIRECT_MAP;
-use kit::{Frame, Order, PAGE_BYTES};
+use kit::{Order, PAGE_BYTES};
 
 /// The size of the physical address space.
 pub const BYTES: usize = 5 << 30;
@@ -29,7 +29,12 @@ pub fn reserve() {
 /// Lets `frames` be read and written.
 pub fn open(frames: Range<usize>) {
     assert!(frames.end * PAGE_BYTES <= BYTES);
-    let (start, bytes) = (Frame(frames.start).start().as_ptr(), frames.len() * PAGE_BYTES);
+    // A host with larger pages, such as an ARM Mac, has to open the neighbouring frames too.
+    // SAFETY: this only reads a constant.
+    let host_page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+    let Range { start, end } = addresses(frames);
+    let start = start - start % host_page;
+    let (start, bytes) = (pointer(start).as_ptr(), end.next_multiple_of(host_page) - start);
     // SAFETY: they are inside the reserved addresses.
     let status = unsafe { libc::mprotect(start.cast(), bytes, libc::PROT_READ | libc::PROT_WRITE) };
     assert_eq!(status, 0, "cannot open the simulated memory");

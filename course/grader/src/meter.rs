@@ -47,19 +47,20 @@ pub fn enter_block(guard: &mut u32) {
             meter.newly_covered.set(true);
         }
         if meter.blocks.get() > meter.deadline.get() {
-            hang(meter.call_limit.get());
+            hang();
         }
     });
 }
 
+/// Ends the trial, as the running call will not return.
 #[cold]
-fn hang(limit: u64) -> ! {
+pub fn hang() -> ! {
     schedule::require_not_spinning();
     let advice = "Look for a loop that makes no progress, or a list that leads back to itself.";
     fail(
         "hang",
         0..0,
-        format_args!("The last call ran {limit} basic blocks and did not return. {advice}"),
+        format_args!("The last call ran millions of basic blocks and did not return. {advice}"),
     )
 }
 

@@ -1,27 +1,19 @@
-//! Right designs that must pass, and mistakes that only races or extreme values show, each planted
-//! in several designs. A design is a file of `designs`, `others` or the solutions, with edits.
+//! Mistakes that only races or extreme values show, each planted in several designs. A design is a
+//! file of `designs`, `others` or the solutions.
 
 use std::fs;
 
-use serde_json::Value;
-
-use crate::common::{Printed, fails, succeeds, xtask};
+use crate::common::{Printed, fails};
 use crate::{Edits, Folder, edited, root};
 
 /// A folder that holds one design, and the name of its lab.
-fn folder(design: &str, edits: Edits) -> (Folder, String) {
+pub fn folder(design: &str, edits: Edits) -> (Folder, String) {
     let (dir, file) = design.split_once('/').unwrap();
     let parent = if dir == "solutions" { "course" } else { "xtask/tests/grade" };
     let text = fs::read_to_string(root().join(format!("{parent}/{design}.rs"))).unwrap();
     let (folder, lab) = (Folder::new(), file.split('-').next().unwrap());
     fs::write(folder.file(lab), edited(&text, edits)).unwrap();
     (folder, lab.to_owned())
-}
-
-fn score(design: &str, edits: Edits) -> u64 {
-    let (folder, lab) = folder(design, edits);
-    let printed = succeeds(&mut folder.grade(&format!("{lab} --json")));
-    serde_json::from_str::<Value>(&printed.stdout).unwrap()["labs"][0]["score"].as_u64().unwrap()
 }
 
 /// Checks that each design, with its edits, fails with that name. Returns the reports.
@@ -125,9 +117,9 @@ macro_rules! own_lock {
     ($rest:literal, $lock:literal, $unlock:literal) => {
         concat!(
             "use kit::{", $rest, "}; use core::sync::atomic::{*, Ordering::*};",
-            "pub struct Lock<T>(AtomicBool, core::cell::UnsafeCell<T>); unsafe impl<T> Sync for Lock<T> {}",
+            "pub struct Lock<T>(AtomicU8, core::cell::UnsafeCell<T>); unsafe impl<T> Sync for Lock<T> {}",
             "pub struct Guard<'a, T> { lock: &'a Lock<T> }",
-            "impl<T> Lock<T> { fn new(value: T) -> Self { Self(false.into(), value.into()) }",
+            "impl<T> Lock<T> { fn new(value: T) -> Self { Self(0.into(), value.into()) }",
             "fn lock(&self) -> Guard<'_, T> { let held = &self.0; ", $lock, "; Guard { lock: self } } }",
             "impl<T> Drop for Guard<'_, T> { fn drop(&mut self) { let held = &self.lock.0; ", $unlock, " } }",
             "impl<T> core::ops::Deref for Guard<'_, T> { type Target = T; fn deref(&self) -> &T { unsafe { &*self.lock.1.get() } } }",
@@ -141,14 +133,21 @@ const KMALLOC_KIT: &str = "use kit::{Frame, Lock, Objects, Order, Pages, Region}
 
 #[test]
 fn a_lock_that_does_not_mask_interrupts_is_caught() {
+    const COUNTING_LOCK: &str = own_lock!(
+        "Objects, PerCpu",
+        "while held.fetch_add(1, Acquire) != 0 { held.fetch_sub(1, Relaxed); }",
+        "held.fetch_sub(1, Release);"
+    );
     const SPIN_LOCK: &str = own_lock!(
         "Objects, PerCpu",
-        "while held.swap(true, Acquire) {}",
-        "held.store(false, Release)"
+        "while held.swap(1, Acquire) == 1 {}",
+        "held.store(0, Release)"
     );
     catches_races(&[
         ("solutions/magazine", "deadlock", &[(MAGAZINE_KIT, SPIN_LOCK)]),
         ("others/magazine", "deadlock", &[(MAGAZINE_KIT, SPIN_LOCK)]),
+        // Each try at this lock changes it.
+        ("others/magazine", "deadlock", &[(MAGAZINE_KIT, COUNTING_LOCK)]),
         (
             "designs/magazine-spin",
             "deadlock",
@@ -195,6 +194,15 @@ fn shared_data_under_no_lock_or_a_broken_one_is_caught() {
 #[test]
 fn data_used_after_its_guard_was_dropped_is_caught() {
     catches_races(&[
+        // Only large blocks show this one.
+        (
+            "solutions/kmalloc",
+            "data race",
+            &[(
+                "self.0.lock().free(block, order)",
+                "let mut guard = self.0.lock(); let buddy = &raw mut *guard; if order.0 > 5 { drop(guard) } (*buddy).free(block, order)",
+            )],
+        ),
         (
             "solutions/kmalloc",
             "data race",
@@ -247,7 +255,7 @@ fn data_used_after_its_guard_was_dropped_is_caught() {
 }
 
 /// Gives the magazines two more locks, which `alloc` and `drain` take in opposite orders.
-const TWO_MORE_LOCKS: [(&str, &str); 3] = [
+pub const TWO_MORE_LOCKS: [(&str, &str); 3] = [
     (
         "type Magazine =",
         "static A: Lock<()> = Lock::new(()); static B: Lock<()> = Lock::new(()); type Magazine =",
@@ -367,7 +375,7 @@ fn a_count_that_overflows_as_bytes_is_caught() {
 }
 
 /// Packs a slab's slots with no regard for the alignment of their links.
-const PACKED: (&str, &str) =
+pub const PACKED: (&str, &str) =
     ("layout.size().next_multiple_of(align)", "layout.pad_to_align().size().max(8)");
 
 #[test]
@@ -411,79 +419,4 @@ fn a_link_at_a_misaligned_address_is_caught() {
             ],
         ),
     ]);
-}
-
-#[test]
-fn right_designs_pass_and_lose_no_points_for_growth() {
-    let fenced = [
-        ("swap(true, Acquire)", "compare_exchange_weak(false, true, Relaxed, Relaxed).is_err()"),
-        ("// SAFETY: the lock is held.", "core::sync::atomic::fence(Acquire);"),
-        (
-            "self.held.store(false, Release)",
-            "core::sync::atomic::fence(Release); self.held.store(false, Relaxed)",
-        ),
-    ];
-    let unaligned = [
-        PACKED,
-        ("slot.write(FreeSlot { next: free })", "slot.write_unaligned(FreeSlot { next: free })"),
-        ("slot.read()", "slot.read_unaligned()"),
-        (
-            "slot.write(FreeSlot { next: slab.free })",
-            "slot.write_unaligned(FreeSlot { next: slab.free })",
-        ),
-    ];
-    for (design, edits) in [
-        ("designs/magazine-spin", &[][..]),
-        ("designs/magazine-spin", &fenced),
-        ("designs/magazine-lock-free", &[]),
-        ("others/magazine", &[]),
-        // Both orders are taken under the depot's lock, so they cannot meet.
-        ("solutions/magazine", &TWO_MORE_LOCKS),
-        ("designs/kmalloc-tickets", &[]),
-        ("solutions/slab", &unaligned),
-        ("others/buddy", &[]),
-    ] {
-        assert!(score(design, edits) >= 90, "{design} {edits:?}");
-    }
-}
-
-#[test]
-fn a_design_that_is_linear_passes_and_scores_lower() {
-    let walk =
-        |list, next| format!("let mut at = {list}; while let Some(it) = at {{ at = {next}; }}");
-    let slabs = walk("self.with_room", "unsafe { it.as_ref().next }") + " let offset =";
-    let slots = walk("slab.free", "unsafe { it.read().next }") + " let slot = object.cast";
-    let rounds = "assert!(cpu.loaded.items.iter().take(cpu.loaded.len).flatten().all(|r| r.0 != object)); cpu.loaded.push(";
-    for (design, edits, most) in [
-        ("designs/buddy-intrusive", &[][..], 75),
-        ("designs/buddy-scan", &[], 75),
-        ("solutions/slab", &[("let offset =", &*slabs)], 80),
-        ("solutions/slab", &[("let slot = object.cast", &*slots)], 80),
-        ("solutions/magazine", &[("cpu.loaded.push(", rounds)], 99),
-    ] {
-        let score = score(design, edits);
-        assert!((60..=most).contains(&score), "{design} {edits:?} scores {score}");
-    }
-    let page = fs::read_to_string(root().join("course/README.md")).unwrap();
-    let shown = page.rsplit("```text\n").next().unwrap().split("```").next().unwrap();
-    succeeds(&mut folder("designs/buddy-intrusive", &[]).0.grade("buddy")).has(&[shown]);
-}
-
-#[test]
-fn json_has_each_labs_steps_and_score_whether_or_not_it_passes() {
-    let folder = Folder::new();
-    folder.write("arena", &[]).write("frames", &[("map.cut(Span { start: 0, end: PAGE });", "")]);
-    fs::write(folder.file("slab"), "not Rust").unwrap();
-    let json = serde_json::from_str::<Value>(&fails(&mut folder.grade("--json")).stdout).unwrap();
-    let labs = json["labs"].as_array().unwrap();
-    assert_eq!(Vec::from_iter(labs.iter().map(|lab| &lab["score"])), [100, 40, 0, 0, 0, 0]);
-    assert_eq!(json["score"], 23);
-    let steps = labs[1]["steps"].as_array().unwrap().iter().map(|step| &step["passed"]);
-    assert_eq!(Vec::from_iter(steps), [true, true, true, true, false, false]);
-    assert_eq!(labs[1]["failure"]["name"], "unsafe frame");
-    assert_eq!(labs[3]["failure"]["name"], "compile error");
-    assert_eq!(labs[0]["costs"][0]["yours"]["growth"], 1.0);
-    assert_eq!(labs[0]["waste"]["yours"], labs[0]["waste"]["solution"]);
-    assert_eq!(fs::read_dir(folder.0.path()).unwrap().count(), 3, "the folder was written to");
-    fails(&mut xtask("grade kernel --json")).has(&["has no score"]);
 }

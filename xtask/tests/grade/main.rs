@@ -7,6 +7,7 @@ mod common;
 mod designs;
 mod exercises;
 mod mistakes;
+mod scores;
 
 use std::fs;
 use std::os::unix::fs::symlink;

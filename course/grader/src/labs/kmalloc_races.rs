@@ -1,13 +1,12 @@
 //! The last step of lab 6: the heap under interrupts and on two CPUs.
 
-use std::alloc::GlobalAlloc;
+use std::alloc::{GlobalAlloc, Layout};
 use std::ops::Range;
 use std::ptr;
 
 use kit::{MAX_OBJECT_BYTES, PAGE_BYTES};
 
 use super::kmalloc::{MODEST_BYTES, New};
-use super::layout;
 use super::machine::{Machine, SMALL};
 use crate::memory;
 use crate::race::world::{GRANULE, Subject};
@@ -18,6 +17,12 @@ use crate::trial::require;
 const ROOMY: Machine = Machine { base: 0, frames: 2048 };
 /// More than the small machine has, so that asking for it makes a heap reclaim.
 const TOO_MUCH: usize = 256 * PAGE_BYTES;
+/// Blocks of this size are aligned to two frames, which many heaps handle in code of its own.
+const OVERALIGNED: usize = 48;
+
+fn layout(bytes: usize) -> Layout {
+    super::layout(bytes, if bytes == OVERALIGNED { 2 * PAGE_BYTES } else { GRANULE })
+}
 
 struct Heap {
     heap: Box<dyn GlobalAlloc + Sync>,
@@ -48,6 +53,9 @@ impl Subject for Heap {
 
     fn describe(&self, verb: Verb, bytes: usize) -> String {
         match verb {
+            Verb::Alloc if bytes == OVERALIGNED => {
+                format!("alloc(size {bytes}, align {})", layout(bytes).align())
+            }
             Verb::Alloc => format!("alloc(size {bytes})"),
             Verb::Resize { to } => format!("realloc(size {bytes} to {to})"),
             _ => format!("dealloc(size {bytes})"),
@@ -56,16 +64,16 @@ impl Subject for Heap {
 
     fn alloc(&self, bytes: usize) -> Option<usize> {
         // SAFETY: no script asks for 0 bytes.
-        self.judge(unsafe { self.heap.alloc(layout(bytes, GRANULE)) }, bytes)
+        self.judge(unsafe { self.heap.alloc(layout(bytes)) }, bytes)
     }
 
     unsafe fn free(&self, at: usize, bytes: usize) {
         // SAFETY: the contracts are the same.
-        unsafe { self.heap.dealloc(memory::pointer(at).as_ptr(), layout(bytes, GRANULE)) };
+        unsafe { self.heap.dealloc(memory::pointer(at).as_ptr(), layout(bytes)) };
     }
 
     unsafe fn resize(&self, at: usize, bytes: usize, new_bytes: usize) -> Option<usize> {
-        let (block, old) = (memory::pointer(at).as_ptr(), layout(bytes, GRANULE));
+        let (block, old) = (memory::pointer(at).as_ptr(), layout(bytes));
         // SAFETY: the contracts are the same, and no script asks for 0 bytes.
         self.judge(unsafe { self.heap.realloc(block, old, new_bytes) }, new_bytes)
     }
@@ -83,8 +91,8 @@ fn call(verb: Verb, bytes: usize, count: usize) -> Call {
 /// Calls that meet `task` in its own class, in the buddy, in `realloc` and in reclaiming.
 fn rivals(task: Call) -> Vec<Vec<Call>> {
     use Verb::{Alloc, Free, Resize};
-    let bytes = if task.bytes > MODEST_BYTES { MAX_OBJECT_BYTES } else { task.bytes };
-    let count = if bytes > MAX_OBJECT_BYTES { 3 } else { 70 };
+    let bytes = if task.bytes == TOO_MUCH { MAX_OBJECT_BYTES } else { task.bytes };
+    let count = if layout(bytes).pad_to_align().size() > MAX_OBJECT_BYTES { 3 } else { 70 };
     let mut all = vec![vec![call(Alloc, bytes, count)], vec![call(Free, bytes, count)]];
     all.push(vec![call(Alloc, TOO_MUCH, 1)]);
     if bytes <= MAX_OBJECT_BYTES {
@@ -103,9 +111,9 @@ pub fn tours(new: New) -> Vec<Tour> {
     use Verb::{Alloc, Free, Resize};
     // Every kind of size is allocated, freed and resized both ways, with blocks left for a rival.
     let mut roomy = Vec::new();
-    for (bytes, count) in
-        [(PAGE_BYTES, 40), (64, 540), (16, 40), (512, 40), (2048, 40), (20_000, 8)]
-    {
+    let classes = [16, 32, 128, 256, 512, 1024, 2048].map(|bytes| (bytes, 40));
+    let large = [3008, 8192, 20_000, OVERALIGNED, 64 * PAGE_BYTES].map(|bytes| (bytes, 2));
+    for (bytes, count) in [(PAGE_BYTES, 40), (64, 540)].into_iter().chain(classes).chain(large) {
         let [alloc, free] = [Alloc, Free].map(|verb| call(verb, bytes, count));
         roomy.extend([call(Alloc, bytes, count + count.min(80)), free, alloc]);
     }

@@ -4,6 +4,11 @@
 use std::cell::{Cell, RefCell};
 use std::ptr;
 
+use crate::meter;
+
+/// A call that makes this many writes has hung, and would soon fill the host's memory.
+const MAX_WRITES: usize = 1 << 22;
+
 #[derive(Default)]
 struct Journal {
     /// The address and length of each write, oldest first.
@@ -14,6 +19,12 @@ struct Journal {
 
 thread_local! {
     static JOURNAL: RefCell<Journal> = RefCell::default();
+    static WRITES_IN_CALL: Cell<usize> = const { Cell::new(0) };
+}
+
+/// Notes that a new call of the learner's is starting.
+pub fn start_call() {
+    WRITES_IN_CALL.set(0);
 }
 
 /// Notes what the `bytes` at `address` hold, before they are written. A bad address causes the same
@@ -22,6 +33,9 @@ thread_local! {
 /// The memory must still exist when the journal is rolled back, so it cannot be on a stack.
 #[inline]
 pub fn save(address: *mut u8, bytes: usize) {
+    if WRITES_IN_CALL.replace(WRITES_IN_CALL.get() + 1) == MAX_WRITES {
+        meter::hang();
+    }
     JOURNAL.with_borrow_mut(|Journal { writes, old_bytes }| {
         old_bytes.reserve(bytes);
         // SAFETY: there is room for the bytes, and the caller is about to write to their source.

@@ -22,10 +22,12 @@ use crate::{locks, meter};
 /// is not, letting the other party run is still a possible interleaving.
 const SPINS: usize = 4;
 /// A call also lets the other party run after this many atomic operations, in case it is waiting in
-/// a loop that changes every variable that it reads.
-const TIME_SLICE: usize = 1024;
-/// A call that has spun this often will never stop, as the other party has had every chance to run.
-const ENDLESS_SPINS: usize = 200_000;
+/// a loop that changes every variable that it reads. A prime stops at each part of that loop in turn.
+const TIME_SLICE: usize = 251;
+/// A call that has made this many will never stop, as the other party has had every chance to run.
+const ENDLESS: usize = 200_000;
+/// How many atomic variables a call's values are remembered for.
+const MAX_SEEN: usize = 64;
 /// The history ends here. Only a call that hangs makes so many events.
 const MAX_EVENTS: usize = 1 << 18;
 /// A story has the places of this many events.
@@ -249,7 +251,8 @@ const ONE_ORDER: &str = "Choose one order for the locks, and keep to it everywhe
 pub fn require_not_spinning() {
     let Some(plan) = PLAN.get() else { return };
     let is_spinning = WAITING.with_borrow(|waiting| {
-        waiting[running() as usize].seen.iter().any(|seen| seen.times > SPINS)
+        let Waiting { seen, atomics, .. } = &waiting[running() as usize];
+        *atomics >= ENDLESS || seen.iter().any(|seen| seen.times > SPINS)
     });
     require!(
         !is_spinning || plan.rival == Rival::Cpu || running() == Party::Task,
@@ -341,6 +344,7 @@ fn see(address: usize, old: u64, new: u64) -> (bool, usize) {
     WAITING.with_borrow_mut(|waiting| {
         let all = &mut waiting[running() as usize].seen;
         let Some(seen) = all.iter_mut().rfind(|seen| seen.address == address) else {
+            all.drain(..all.len().saturating_sub(MAX_SEEN));
             all.push(Seen { address, value: new, times: 1 });
             return (false, 1);
         };
@@ -356,10 +360,10 @@ fn wait_if_spinning(plan: Plan, address: usize, times: usize) {
         waiting[running() as usize].atomics += 1;
         waiting[running() as usize].atomics
     });
-    if times == SPINS {
+    if times == SPINS || atomics == TIME_SLICE && times < SPINS {
         record(Action::Spin(address));
     }
-    if times == ENDLESS_SPINS {
+    if atomics == ENDLESS {
         require_not_spinning();
     }
     if times >= SPINS || atomics.is_multiple_of(TIME_SLICE) {

@@ -89,7 +89,7 @@ impl World {
     pub fn and_undo<R>(&self, code: impl FnOnce() -> R) -> R {
         let blocks = self.blocks.borrow().clone();
         let result = journal::and_undo(|| {
-            // The compiler does not report `fetch_max` and `fetch_min`, so this covers those.
+            // This covers writes that the compiler does not report, such as `fetch_max` on ARM.
             let (state, _) = self.subject.state();
             journal::save(state.cast_mut().cast(), state.len());
             code()
@@ -111,6 +111,7 @@ impl World {
     /// Makes one of those calls. One that has no block to work on is left out.
     pub fn make_once(&self, call: Call) {
         let (subject, cpu, bytes) = (&*self.subject, call.cpu(), call.bytes);
+        journal::start_call();
         let got = match call.verb {
             Verb::Alloc => cpus::on(cpu, || subject.alloc(bytes)).0.map(|at| (at, bytes, None)),
             Verb::Drain => {

@@ -94,10 +94,14 @@ impl Verdict {
 /// Inlining first leaves fewer blocks and accesses to report. `sroa` also splits the copy of a struct
 /// into accesses whose alignment can be checked. But ThreadSanitizer misses those of odd sizes, and
 /// the search for races has to undo every write, so labs with races get `mem2reg` instead.
+///
+/// ThreadSanitizer also misses `fetch_max` and `fetch_min`. On x86, `atomic-expand` makes loops of
+/// `compare_exchange` of them. On other hosts it may hide more operations than it shows.
 fn passes(lab: Lab) -> String {
     let locals = if lab < Lab::Magazine { "sroa" } else { "mem2reg" };
+    let atomics = if cfg!(target_arch = "x86_64") { "atomic-expand" } else { "" };
     format!(
-        "-Cpasses=forceattrs cgscc(inline) globaldce function({locals},simplifycfg) sancov-module tsan"
+        "-Cpasses=forceattrs {atomics} cgscc(inline) globaldce function({locals},simplifycfg) sancov-module tsan"
     )
 }
 
