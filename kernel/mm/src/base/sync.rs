@@ -174,7 +174,7 @@ pub(crate) struct TaskLock<P> {
 
 struct Holder {
     task: u64,
-    /// The holder's CPU, if the holder cannot wait. It then runs there until it releases the lock.
+    /// The holder's CPU, if the holder used [`lock_masked`](TaskLock::lock_masked).
     pinned_to: Option<CpuId>,
 }
 
@@ -192,6 +192,12 @@ impl<P: Platform> TaskLock<P> {
     pub(crate) fn is_held_by(&self, task: u64) -> bool {
         let holder = self.holder.lock();
         self.held.load(Relaxed) && holder.task == task
+    }
+
+    /// Whether the lock is held through [`lock_masked`](Self::lock_masked).
+    pub(crate) fn is_held_masked(&self) -> bool {
+        let holder = self.holder.lock();
+        self.held.load(Relaxed) && holder.pinned_to.is_some()
     }
 
     pub(crate) fn lock(&self) -> Result<TaskLocked<'_>, CannotWait> {
@@ -220,19 +226,24 @@ impl<P: Platform> TaskLock<P> {
 
     /// Takes the lock if it is free, in any context.
     pub(crate) fn try_lock(&self) -> Option<TaskLocked<'_>> {
-        let (task, can_wait) = (P::task(), P::can_wait());
+        self.try_lock_as(Holder { task: P::task(), pinned_to: None })
+    }
+
+    fn try_lock_as(&self, new: Holder) -> Option<TaskLocked<'_>> {
         let mut holder = self.holder.lock();
         self.held.compare_exchange(false, true, Acquire, Relaxed).is_ok().then(|| {
-            *holder = Holder { task, pinned_to: (!can_wait).then(P::cpu) };
+            *holder = new;
             TaskLocked(&self.held)
         })
     }
 
-    /// Takes the lock for a caller that has masked interrupts. It spins while the holder is on another CPU
-    /// and cannot wait either. Any other holder may need this CPU in order to finish, so the call fails.
+    /// Takes the lock for a caller that has masked interrupts, and that runs none of the kernel's code while
+    /// it holds the lock. It spins only for another such holder on another CPU. Any other holder may need
+    /// this CPU, or a lock that the caller holds, in order to finish, so the call fails.
     pub(crate) fn lock_masked(&self) -> Result<TaskLocked<'_>, CannotWait> {
         loop {
-            if let Some(locked) = self.try_lock() {
+            let caller = Holder { task: P::task(), pinned_to: Some(P::cpu()) };
+            if let Some(locked) = self.try_lock_as(caller) {
                 return Ok(locked);
             }
             let holder = self.holder.lock();

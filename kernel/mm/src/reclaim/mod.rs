@@ -28,10 +28,10 @@
 //! Audits, compaction and the destruction of a cache take it too, because they visit the same lists.
 //! It knows its holder, so a request made by a shrinker fails instead of deadlocking.
 //!
-//! A request that cannot wait calls only the builtin shrinkers, with interrupts masked. They see that
-//! [`Platform::can_wait`] is false, and then make no cross-CPU call and run no destructor. The request
-//! spins for the reclaim lock if the holder cannot wait either and is on another CPU, since that holder
-//! finishes without help. It never spins for a task, which may be waiting for this very CPU.
+//! A request that cannot wait calls only the builtin shrinkers, with interrupts masked. It may hold any
+//! of the kernel's spin locks, so they then make no cross-CPU call, run no destructor and do not call the
+//! `Mapper`. It spins for the reclaim lock only if the holder is another such request, which finishes
+//! without help. Any other holder may be waiting for this very CPU, or for a lock that the caller holds.
 //!
 //! A file system's shrinker may wait for a lock whose holder is itself waiting for the reclaim lock, in a
 //! `NO_FS` request. So it runs under a lock of its own.
@@ -137,9 +137,15 @@ impl<P: Platform> Reclaimer<P> {
     }
 
     /// Takes the reclaim lock for a caller that has masked interrupts. It spins only while the holder is
-    /// on another CPU and cannot wait either.
+    /// on another CPU and has also used this call.
     pub(crate) fn lock_masked(&self) -> Result<ReclaimGuard<'_>, CannotWait> {
         self.reclaim_lock.lock_masked().map(|_locked| ReclaimGuard { _locked })
+    }
+
+    /// Whether a builtin shrinker may wait and run the kernel's code. The platform alone cannot say: on the
+    /// default `SingleCpu` every caller can wait, even one whose request is `ATOMIC`.
+    pub(crate) fn holder_can_wait(&self) -> bool {
+        P::can_wait() && !self.reclaim_lock.is_held_masked()
     }
 
     /// A guard for the reclaim lock that was taken on a shrinker's behalf.

@@ -1,10 +1,12 @@
 //! An area's addresses: finding them, and getting them back after a shootdown.
 
 use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 
 use scopeguard::{ScopeGuard, guard};
 
 use super::{Area, AreaState, RangeError, Span, State, Vmem};
+use crate::base::sync::Masked;
 use crate::{AllocError, AllocFlags, CannotWait, Event, PAGE_BYTES, Platform};
 
 /// A shootdown is due when this many areas are stale.
@@ -45,16 +47,14 @@ impl State {
 impl<P: Platform> Vmem<P> {
     /// Finds addresses for `area` and its guard.
     pub(super) fn reserve(&self, area: Area, flags: AllocFlags) -> Result<Reserved, AllocError> {
-        let may_purge = || match P::can_wait() {
-            true => !flags.contains(AllocFlags::ATOMIC),
-            false => P::cpu_count() == 1,
-        };
+        let may_purge =
+            || P::cpu_count() == 1 || P::can_wait() && !flags.contains(AllocFlags::ATOMIC);
         let mut is_first_try = true;
         loop {
             let mut state = self.state.lock();
             if core::mem::take(&mut is_first_try) && state.stale_areas >= STALE_AREAS {
                 drop(state);
-                _ = may_purge().then(|| self.purge());
+                _ = self.purge_for(flags);
                 continue;
             }
             let result = state.ranges.alloc(area.guard_pages + area.pages, area.guard_pages, area);
@@ -79,11 +79,11 @@ impl<P: Platform> Vmem<P> {
     ) -> Result<Reserved, AllocError> {
         let (mut found, no_retry) = (None, flags | AllocFlags::NO_RETRY);
         let mut attempt = || {
-            _ = self.purge();
+            _ = self.purge_for(flags);
             found = self.search(area, no_retry);
             found.is_some()
         };
-        if !attempt() && !flags.contains(AllocFlags::NO_RETRY) {
+        if !attempt() && !flags.intersects(AllocFlags::NO_RETRY | AllocFlags::ATOMIC) {
             // `NO_RETRY` here skips compaction, which would free no addresses.
             _ = self.pages.reclaim_until(area.pages, no_retry, &mut attempt);
         }
@@ -175,15 +175,47 @@ impl<P: Platform> Vmem<P> {
     /// Flushes every CPU's TLB now, and makes the stale addresses reusable. It first waits for any
     /// purge that another task has begun. With one CPU it also works with interrupts off.
     pub fn purge(&self) -> Result<(), CannotWait> {
+        self.purge_for(AllocFlags::KERNEL)
+    }
+
+    /// As [`purge`](Self::purge), but fails rather than wait if `flags` have `ATOMIC`.
+    fn purge_for(&self, flags: AllocFlags) -> Result<(), CannotWait> {
         let lock = &self.pages.reclaimer().purge_lock;
         let at_once = (P::cpu_count() == 1).then(|| lock.try_lock()).flatten();
-        let _purging = at_once.map_or_else(|| lock.lock(), Ok)?;
+        let _purging = match at_once {
+            Some(locked) => locked,
+            None if flags.contains(AllocFlags::ATOMIC) => return Err(CannotWait),
+            None => lock.lock()?,
+        };
+        self.free_stale(|| self.shoot_down());
+        Ok(())
+    }
+
+    /// With one CPU, purges without calling the mapper. The flush is left to the next mapping.
+    pub(super) fn purge_and_flush_later(&self) {
+        let lock = &self.pages.reclaimer().purge_lock;
+        if let Some(_purging) = (P::cpu_count() == 1).then(|| lock.try_lock()).flatten() {
+            self.free_stale(|| self.is_flush_due.store(true, Relaxed));
+        }
+    }
+
+    /// Does the flush that [`purge_and_flush_later`](Self::purge_and_flush_later) has left, if any.
+    pub(super) fn flush_if_due(&self) {
+        if self.is_flush_due.load(Relaxed) {
+            let _masked = Masked::<P>::new();
+            self.is_flush_due.store(false, Relaxed);
+            self.shoot_down();
+        }
+    }
+
+    /// Calls `flush` if any area is stale, and then frees the addresses. The purge lock is held.
+    fn free_stale(&self, flush: impl FnOnce()) {
         // Only areas that were stale before the shootdown began are safe after it.
         let mut state = self.state.lock();
         let (mut next, areas) = (state.stale.take(), core::mem::take(&mut state.stale_areas));
         drop(state);
         if areas > 0 {
-            self.shoot_down();
+            flush();
             self.pages.trace(|| Event::Shootdown { areas });
         }
         while let Some(span) = next {
@@ -195,7 +227,6 @@ impl<P: Platform> Vmem<P> {
             // SAFETY: only whoever took the list frees it.
             unsafe { state.ranges.free(span) };
         }
-        Ok(())
     }
 
     /// Flushes every CPU's TLB. The caller can wait, or there is one CPU.

@@ -49,6 +49,7 @@ use core::cell::Cell;
 use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
+use core::sync::atomic::AtomicBool;
 
 pub use block::VmBlock;
 pub use inspect::{AreaInfo, AreaState, VmemStats};
@@ -66,6 +67,11 @@ const BATCH_FRAMES: usize = 16;
 
 /// The kernel's page tables, as far as vmalloc needs them. No method may use the heap, and all but
 /// [`trim`](Self::trim) must work with interrupts off.
+///
+/// A request that can wait may reclaim, and reclaim calls these methods. A request that cannot wait never
+/// does. So under a lock that the methods take, allocate page tables only with interrupts masked, or with
+/// [`ATOMIC`](AllocFlags::ATOMIC). On the default [`SingleCpu`](crate::SingleCpu), where every caller counts
+/// as able to wait, use `ATOMIC`.
 ///
 /// # Safety
 ///
@@ -143,6 +149,8 @@ pub struct Vmem<P: Platform> {
     window: Range<usize>,
     nodes: Pool<P>,
     state: SpinLock<State, P>,
+    /// Whether addresses have been purged without a flush, which must then come before the next mapping.
+    is_flush_due: AtomicBool,
 }
 
 impl<P: Platform> Vmem<P> {
@@ -182,6 +190,7 @@ impl<P: Platform> Vmem<P> {
             window: window.clone(),
             nodes,
             state: SpinLock::new(state),
+            is_flush_due: AtomicBool::new(false),
         });
         vmem.supply_nodes(AllocFlags::KERNEL)?;
         let added =
@@ -263,6 +272,7 @@ impl<P: Platform> Vmem<P> {
             self.unmap_pages(start, mapped);
             self.retire(span);
         });
+        self.flush_if_due();
         while *mapped < pages {
             let count = BATCH_FRAMES.min(pages - *mapped);
             self.map_batch(start + *mapped * PAGE_BYTES, count, flags)?;
@@ -387,15 +397,21 @@ impl<P: Platform> Vmem<P> {
 }
 
 impl<P: Platform> Shrinker for Vmem<P> {
-    /// Purges the stale areas if it can, and frees the spare range nodes and the empty page tables.
+    /// Purges the stale areas, and frees the spare range nodes and the empty page tables. A caller that
+    /// cannot wait may hold the mapper's lock, so the mapper is not called for it.
     fn shrink(&self, demand: Demand) -> Remainder {
-        let _ = self.purge();
+        let can_wait = self.pages.reclaimer().holder_can_wait();
+        if can_wait {
+            _ = self.purge();
+        } else {
+            self.purge_and_flush_later();
+        }
         for node in core::iter::from_fn(|| self.state.lock().ranges.withdraw()) {
             // SAFETY: `supply_nodes` took it from this pool.
             unsafe { self.nodes.free(NonNull::from(node).cast()) };
         }
         self.nodes.shrink();
-        if demand.pressure == Pressure::Critical && P::can_wait() {
+        if demand.pressure == Pressure::Critical && can_wait {
             self.mapper.trim();
         }
         Remainder::Nothing

@@ -12,6 +12,7 @@ mod arena;
 mod bad_frees;
 mod boot;
 mod cache;
+mod cannot_wait;
 mod compact;
 mod compile_fail;
 mod constructed;

@@ -86,9 +86,11 @@ impl<P: Platform> DeferredFrees<P> {
         released
     }
 
-    /// Releases what is ready, provided that this runs none of the owner's code.
+    /// Releases what is ready, provided that this runs none of the kernel's code: neither a value's `Drop`
+    /// nor the [`Mapper`](crate::vmem::Mapper), which unmaps an object that is between guard pages.
     pub(crate) fn release_without_dropping(&self, cache: CacheRef<'_, P>) {
-        if self.queue().is_some_and(|queue| queue.drop_value.is_none()) {
+        let is_plain = self.queue().is_some_and(|queue| queue.drop_value.is_none());
+        if is_plain && !cache.checks().uses_guard_pages() {
             self.release(cache, Pressure::Low);
         }
     }
