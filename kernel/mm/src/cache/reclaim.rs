@@ -55,7 +55,7 @@ impl<P: Platform> Shrinker for CacheShrinker<P> {
         let caches = self.0;
         // SAFETY: reclaim calls a builtin shrinker with the lock held.
         let reclaim = &mut *unsafe { caches.pages.reclaimer().assume_locked() };
-        if P::can_wait() {
+        if caches.pages.reclaimer().holder_can_wait() {
             caches.run_destructors(pressure, reclaim);
             if pressure == Pressure::Critical {
                 on_each_cpu::<P, UNLOADS_PER_CALL>(caches.iter(reclaim), CacheRef::unload_this_cpu);

@@ -3,13 +3,15 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Barrier, Mutex, MutexGuard, mpsc};
 use std::time::Duration;
 use std::{iter, thread};
 
 use quarry_mm::cache::debug::DebugFlags;
 use quarry_mm::cache::{CacheSpec, ConstructedCache, DeferredCache, Published};
-use quarry_mm::heap::{Heap, HeapConfig};
+use quarry_mm::heap::{Heap, HeapConfig, StaticHeap};
 use quarry_mm::hosted::Hosted;
 use quarry_mm::page::{Pages, Pressure};
 use quarry_mm::vmem::Mapper;
@@ -21,6 +23,29 @@ use crate::support::*;
 
 fn every_frame<P: Platform>(heap: &Heap<P>, flags: AllocFlags) -> Vec<Pages<'static, P>> {
     iter::from_fn(|| heap.pages().alloc(Order::MIN, flags).ok()).collect()
+}
+
+#[test]
+fn an_atomic_request_runs_no_destructor_where_every_caller_counts_as_a_task() {
+    // SAFETY: it is a static, and only this thread uses it.
+    static HEAP: StaticHeap<{ 1 << 20 }> = unsafe { StaticHeap::new() };
+    static DROPS: AtomicUsize = AtomicUsize::new(0);
+    struct Counted;
+    impl Drop for Counted {
+        fn drop(&mut self) {
+            DROPS.fetch_add(1, Relaxed);
+        }
+    }
+    let constructed = ConstructedCache::new(|| HEAP.heap().caches(), "counted", |_| Ok(Counted));
+    let deferred = DeferredCache::new(HEAP.heap().caches(), CacheSpec::of::<Counted>("later"));
+    let deferred = deferred.unwrap();
+    drop(constructed.alloc(KERNEL).unwrap());
+    Published::new(&deferred).set(Counted, KERNEL).unwrap();
+
+    drop(every_frame(HEAP.heap(), AllocFlags::ATOMIC));
+    assert_eq!(DROPS.load(Relaxed), 0);
+    drop(every_frame(HEAP.heap(), KERNEL));
+    assert_eq!(DROPS.load(Relaxed), 2);
 }
 
 #[test]
