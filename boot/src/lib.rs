@@ -1,23 +1,15 @@
-//! Turns a kernel ELF into a disk that rust-osdev's bootloader 0.11 starts.
-//!
-//! The `bootloader` crate does the same, but its build script compiles `core` five times, for
-//! both firmwares, with whatever flags the user's cargo is set to. So xtask compiles the loader's
-//! stages itself, as `boot/loader` describes them, and this crate lays them out.
-//!
-//! ```text
-//! BIOS  | boot sector | stage 2 | FAT: stages 3 and 4, kernel, ramdisk, boot.json |
-//! UEFI  | MBR |                 | FAT: efi/boot/bootx64.efi, kernel, ramdisk, boot.json |
-//! ```
+#![doc = include_str!("../README.md")]
 
 use std::fs::{self, File};
 use std::io::{self, Seek, SeekFrom, Write};
 use std::path::Path;
 
-/// The files of the cargo project that builds the loader.
+/// The files of the cargo project that builds the loader. They are kept under other names, because
+/// cargo leaves a folder that has a `Cargo.toml` out of a package.
 pub const LOADER_PROJECT: [(&str, &str); 6] = [
-    ("Cargo.toml", include_str!("../loader/Cargo.toml")),
-    ("Cargo.lock", include_str!("../loader/Cargo.lock")),
-    ("font/Cargo.toml", include_str!("../loader/font/Cargo.toml")),
+    ("Cargo.toml", include_str!("../loader/manifest.toml")),
+    ("Cargo.lock", include_str!("../loader/lock.toml")),
+    ("font/Cargo.toml", include_str!("../loader/font/manifest.toml")),
     ("font/lib.rs", include_str!("../loader/font/lib.rs")),
     ("real-mode.json", include_str!("../loader/real-mode.json")),
     ("protected-mode.json", include_str!("../loader/protected-mode.json")),
@@ -48,6 +40,7 @@ const TABLE_OFFSET: u64 = 446;
 
 /// Partition types. The first is the loader's own invention.
 const STAGE_2: u8 = 0x20;
+const RAW_DATA: u8 = 0xda;
 const FAT: u8 = 0x0c;
 const EFI_SYSTEM: u8 = 0xef;
 
@@ -101,6 +94,13 @@ impl Contents<'_> {
             [(EFI_SYSTEM, self.file_system(&[("efi/boot/bootx64.efi", loader)])?)],
             image,
         )
+    }
+
+    /// Writes a disk for BIOS, given GRUB's `boot.img` and a `core.img`. The second partition has the
+    /// files `kernel-x86_64` and `ramdisk`, and the core's own configuration must load those.
+    pub fn write_grub(&self, boot_sector: &Path, core: &Path, image: &Path) -> io::Result<()> {
+        let partitions = [(RAW_DATA, File::open(core)?), (FAT, self.file_system(&[])?)];
+        write_disk(&fs::read(boot_sector)?, partitions, image)
     }
 
     fn file_system(&self, loader: &[(&str, &Path)]) -> io::Result<File> {

@@ -321,6 +321,6 @@ fn cargos_programs_get_libtests_options_and_share_junit_through_wrappers() {
     cargo.args(["-c", &format!("{wrapped} bad.img; {wrapped} os.img; :"), common::XTASK]);
     succeeds(cargo.current_dir(&project.0).env("QUARRY_JUNIT", "out.xml"));
     let xml = project.read("out.xml");
-    assert!(xml.contains(r#"<testsuites tests="3" failures="1""#), "{xml}");
+    assert!(xml.contains(r#""quarry-xtask" tests="3" skipped="0" failures="1""#), "{xml}");
     assert!(xml.contains(r#"classname="os on bios"#), "{xml}");
 }

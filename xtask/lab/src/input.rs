@@ -5,15 +5,13 @@
 //! gzip, a byte-order mark, UTF-16, any line ending, colour codes and no-break spaces.
 
 use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, Cursor, IsTerminal, Read};
+use std::io::{self, Cursor, IsTerminal, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail};
-use encoding_rs_io::DecodeReaderBytes;
 use flate2::read::MultiGzDecoder;
 
-/// No log has a line this long, so what has one is not a log.
-const MAX_LINE_BYTES: usize = 1 << 20;
+use crate::text::{Lines, lines, printable};
 
 /// How much of a line an error shows.
 const QUOTED_CHARS: usize = 200;
@@ -49,9 +47,8 @@ impl Line {
 
 /// The lines of a file.
 pub struct Input {
-    utf8: Box<dyn BufRead + Send>,
+    lines: Lines<Box<dyn Read + Send>>,
     lines_read: u64,
-    after_carriage_return: bool,
 }
 
 impl Input {
@@ -80,38 +77,7 @@ impl Input {
         {
             bail!("this is {advice}");
         }
-        let missing_mark: &[u8] = match head[..] {
-            [1..=0x7f, 0, 1..=0x7f, 0, ..] => b"\xff\xfe",
-            [0, 1..=0x7f, 0, 1..=0x7f, ..] => b"\xfe\xff",
-            _ => b"",
-        };
-        let utf8 = BufReader::new(DecodeReaderBytes::new(missing_mark.chain(bytes)));
-        Ok(Self { utf8: Box::new(utf8), lines_read: 0, after_carriage_return: false })
-    }
-
-    fn read_line(&mut self) -> Result<Option<Vec<u8>>> {
-        let mut line = Vec::new();
-        loop {
-            let buffer = self.utf8.fill_buf().context("the file is damaged or cut short")?;
-            if buffer.is_empty() {
-                return Ok(Some(line).filter(|line| !line.is_empty()));
-            }
-            if std::mem::take(&mut self.after_carriage_return) && buffer[0] == b'\n' {
-                self.utf8.consume(1);
-                continue;
-            }
-            let end = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
-            let taken = end.unwrap_or(buffer.len());
-            line.extend_from_slice(&buffer[..taken]);
-            if line.len() > MAX_LINE_BYTES {
-                bail!("longer than the limit of {MAX_LINE_BYTES} bytes; is this a text file?");
-            }
-            self.after_carriage_return = buffer.get(taken) == Some(&b'\r');
-            self.utf8.consume(taken + usize::from(end.is_some()));
-            if end.is_some() {
-                return Ok(Some(line));
-            }
-        }
+        Ok(Self { lines: lines(bytes)?, lines_read: 0 })
     }
 }
 
@@ -120,9 +86,9 @@ impl Iterator for Input {
 
     fn next(&mut self) -> Option<Result<Line>> {
         let number = self.lines_read + 1;
-        let bytes = self.read_line().with_context(|| format!("line {number}")).transpose()?;
+        let text = self.lines.next()?.with_context(|| format!("line {number}"));
         self.lines_read = number;
-        Some(bytes.map(|bytes| Line { number, text: plain_text(&bytes) }))
+        Some(text.map(|text| Line { number, text: plain_text(text) }))
     }
 }
 
@@ -145,31 +111,18 @@ fn peek(mut source: impl Read + Send + 'static) -> Result<(Vec<u8>, Box<dyn Read
     Ok((head.clone(), Box::new(Cursor::new(head).chain(source))))
 }
 
-fn plain_text(bytes: &[u8]) -> String {
-    // Only prefixes, which nobody reads, can hold letters outside ASCII, so any legacy code page
-    // may pass for Latin-1. That keeps its no-break spaces.
-    let text = String::from_utf8(bytes.to_vec())
-        .unwrap_or_else(|_| bytes.iter().copied().map(char::from).collect());
-    if bytes.iter().all(|byte| (b' '..=b'~').contains(byte)) {
+fn plain_text(text: String) -> String {
+    if text.bytes().all(|byte| (b' '..=b'~').contains(&byte)) {
         return text;
     }
-    let mut plain = String::with_capacity(text.len());
-    let mut rest = text.chars();
-    while let Some(character) = rest.next() {
-        match character {
-            '\x1b' if rest.as_str().starts_with('[') => {
-                _ = rest.by_ref().skip(1).find(char::is_ascii_alphabetic)
-            }
-            // What `tput sgr0` sends before a colour code.
-            '\x1b' if rest.as_str().starts_with('(') => _ = rest.nth(1),
-            '\u{2010}'..='\u{2015}' | '\u{2212}' => plain.push('-'),
-            '\u{feff}' | '\u{200b}'..='\u{200f}' => {}
-            _ if character.is_whitespace() => plain.push(' '),
-            _ if character.is_control() => {}
-            _ => plain.push(character),
-        }
-    }
-    plain
+    let plain = |character: char| match character {
+        '\u{2010}'..='\u{2015}' | '\u{2212}' => Some('-'),
+        '\u{200b}'..='\u{200f}' => None,
+        // A byte that could not be decoded separates words, as a legacy no-break space does.
+        _ if character.is_whitespace() || character == char::REPLACEMENT_CHARACTER => Some(' '),
+        _ => Some(character),
+    };
+    printable(&String::from_iter(text.chars().filter_map(plain)))
 }
 
 #[cfg(test)]

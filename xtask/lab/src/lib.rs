@@ -22,4 +22,7 @@ pub mod notes;
 pub mod output;
 pub mod replay;
 pub mod slabinfo;
+// Depending on the runner instead would add its whole compile time to the first `memmap`.
+#[path = "../../runner/src/base/text.rs"]
+mod text;
 pub mod trace;

@@ -3,11 +3,10 @@
 use std::env;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::ValueEnum;
-use serde_json::Value;
 
-use crate::base::process;
+use crate::base::cargo::build;
 use crate::setup::{KERNEL_TARGET, Toolchain};
 
 /// How a kernel is compiled.
@@ -91,7 +90,6 @@ impl Checkout {
         cargo.env("CARGO_TARGET_DIR", self.target_dir(folder));
         cargo.current_dir(&self.root);
         cargo.args(["build", "--package", package, "--bin", binary, "--target", KERNEL_TARGET]);
-        cargo.arg("--message-format=json-render-diagnostics");
         if let Program::QuarryMasking = program {
             cargo.arg("--features=meter");
         } else if let Program::QuarryCourse = program {
@@ -106,13 +104,11 @@ impl Checkout {
                 "--config=profile.release.codegen-units=16",
             ],
         });
-        let output = process::output(&mut cargo)?;
-        ensure!(output.status.success(), "{binary} did not build");
-        String::from_utf8_lossy(&output.stdout)
-            .lines()
+        let built = build(&mut cargo)?.ok().with_context(|| format!("{binary} did not build"))?;
+        built
+            .into_iter()
             .rev()
-            .filter_map(|line| serde_json::from_str::<Value>(line).ok())
-            .find_map(|message| message["executable"].as_str().map(PathBuf::from))
+            .find_map(|artifact| artifact.executable.map(PathBuf::from))
             .with_context(|| format!("cargo did not say where it put {binary}"))
     }
 }

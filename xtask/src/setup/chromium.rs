@@ -6,10 +6,10 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use which::which;
 
 use super::Cache;
 use super::debian::Apt;
-use crate::base::process::on_path;
 
 const VARIABLE: &str = "QUARRY_CHROMIUM";
 const NAMES: [&str; 3] = ["chromium", "chromium-browser", "google-chrome"];
@@ -26,11 +26,11 @@ const FONTS: &str = r#"<fontconfig>
 /// The Chromium that the user chose, or the one on the path, or Debian's.
 pub fn ensure() -> Result<PathBuf> {
     if let Some(chosen) = env::var_os(VARIABLE) {
-        return on_path(Path::new(&chosen)).with_context(|| {
-            format!("{VARIABLE} names {}, which does not exist", chosen.display())
+        return which(&chosen).ok().with_context(|| {
+            format!("{VARIABLE} names {}, which does not exist or cannot be run", chosen.display())
         });
     }
-    if let Some(program) = NAMES.iter().find_map(|name| on_path(Path::new(name))) {
+    if let Some(program) = NAMES.iter().find_map(|name| which(name).ok()) {
         return Ok(program);
     }
     let tree = Cache::locate()?.item("chromium", unpack).with_context(|| {

@@ -50,7 +50,7 @@ impl Image {
     pub fn execute(self) -> Result<()> {
         let files = &self.common.kernel;
         let kernel = match files.file() {
-            Some(_) => files.inspect(self.common.firmware)?,
+            Some(_) => self.common.named_kernel()?,
             None => {
                 kernel::quarry(Checkout::find()?.build(Program::Quarry, self.build.profile)?, files)
             }

@@ -7,6 +7,7 @@ mod common;
 mod cost;
 mod endings;
 mod guides;
+mod packages;
 mod riscv;
 
 use std::env;
@@ -43,16 +44,8 @@ static REPOSITORY: LazyLock<String> = LazyLock::new(|| {
 
 #[test]
 fn the_example_boots_on_the_packaged_crate() {
-    succeeds(cargo("package --package quarry-mm --allow-dirty --target-dir").arg(kept("package")));
-    let name = concat!("quarry-mm-", env!("CARGO_PKG_VERSION"));
-    let unpacked = tempfile::tempdir().unwrap();
-    let archive = kept("package").join(format!("package/{name}.crate"));
-    succeeds(Command::new("tar").arg("-xzf").arg(archive).current_dir(&unpacked));
-
-    guides::check_links_of_readme(&unpacked.path().join(name));
-
-    let kernel =
-        Example::depending_on("path", unpacked.path().join(name).to_str().unwrap(), "packaged");
+    let package = packages::unpacked("quarry-mm");
+    let kernel = Example::depending_on("path", package.to_str().unwrap(), "packaged");
     succeeds(kernel.enter(&mut xtask("cargo build")));
     let elf = kept("kernels").join("x86_64-unknown-none/debug/packaged");
     for firmware in ["bios", "uefi"] {
@@ -65,7 +58,10 @@ fn the_example_boots_on_the_packaged_crate() {
 #[test]
 fn the_example_and_the_runner_work_from_a_git_url() {
     // Cargo takes whatever it has built from a git URL to be fresh, whichever commit that was.
-    succeeds(cargo("clean --package xtask --target-dir").arg(kept("install")));
+    succeeds(
+        cargo("clean --package xtask --package quarry-runner --package quarry-boot --target-dir")
+            .arg(kept("install")),
+    );
     let home = tempfile::tempdir().unwrap();
     let mut install = cargo("install --locked --debug xtask --git");
     install
@@ -93,7 +89,7 @@ fn the_example_and_the_runner_work_from_a_git_url() {
     kernel.replace("Cargo.toml", "[dependencies]", "[lib]\ntest = false\n[dependencies]");
     succeeds(&mut installed("cargo test -- --junit results.xml")).has(&["Doc-tests"]);
     let results = fs::read_to_string(kernel.dir.path().join("results.xml")).unwrap();
-    assert!(results.contains(r#"<testsuites tests="1" failures="0""#), "{results}");
+    assert!(results.contains(r#""quarry-xtask" tests="1" skipped="0" failures="0""#), "{results}");
 
     kernel.replace("src/main.rs", "audit.objects.live, 0", "audit.objects.live, 1");
     fails(&mut installed("cargo test"))
@@ -137,6 +133,15 @@ fn a_kernel_on_the_harness_is_tested_on_every_kind_of_cpu() {
             "test reads_the_cmdline ... ok",
             "6 passed, 4 failed, 1 skipped",
         ]);
+        if start.is_some() {
+            // The image holds the bytes as they are in memory, starting with the first instruction.
+            let written = succeeds(xtask("image --out . --kernel").arg(&elf).current_dir(&dir));
+            let [image, file] = [dir.path().join(written.stdout.trim()), elf.clone()].map(fs::read);
+            let (image, file) = (image.unwrap(), file.unwrap());
+            assert!(
+                !image.starts_with(b"\x7fELF") && file.windows(64).any(|it| it == &image[..64])
+            );
+        }
         succeeds(xtask("test passes --cpus 1 --kernel").arg(&elf)).has(&["1 passed, 0 failed"]);
     }
 }

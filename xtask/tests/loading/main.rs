@@ -67,6 +67,11 @@ fn a_64_bit_multiboot_kernel_gets_its_ramdisk_whatever_that_is_called() {
         assert_eq!(succeeds(guest.run("").args(["--ramdisk", name])).stdout, contents);
     }
 
+    let mut image = guest.with_kernel("image --out disks");
+    let written = succeeds(image.args(["--ramdisk", "my files,v2.tar"]));
+    assert_eq!(written.stdout, "disks/os-bios.img\n");
+    succeeds(&mut guest.xtask("run --timeout 120 --image disks/os-bios.img")).has(&["all of it\n"]);
+
     let mut elf = fs::read(guest.elf()).unwrap();
     let header = elf.windows(4).position(|word| word == 0x1bad_b002_u32.to_le_bytes()).unwrap();
     // The flag moves into the checksum.

@@ -1,5 +1,6 @@
 //! What every layer stands on.
 
+pub mod cargo;
 pub mod child;
 pub mod file;
 pub mod process;

@@ -108,14 +108,6 @@ pub fn remove_variables(command: &mut Command, unwanted: impl Fn(&str) -> bool) 
     }
 }
 
-/// Finds a program as a shell would.
-pub fn on_path(program: &Path) -> Option<PathBuf> {
-    if program.components().count() > 1 {
-        return program.is_file().then(|| program.to_owned());
-    }
-    env::split_paths(&env::var_os("PATH")?).map(|dir| dir.join(program)).find(|file| file.is_file())
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -82,6 +82,10 @@ pub fn inspect_elf(path: &Path) -> Result<Option<Boot>> {
     Ok(Some(Boot::Direct { arch, replaces_firmware: is_riscv && RISCV_FIRMWARE.contains(&entry) }))
 }
 
+pub fn is_multiboot(path: &Path) -> Result<bool> {
+    Ok(multiboot_flags(&head(path, 8192)?).is_some())
+}
+
 /// The flags of the file's Multiboot header, if it has one.
 fn multiboot_flags(file: &[u8]) -> Option<u32> {
     let words =

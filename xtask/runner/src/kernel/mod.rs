@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use crate::setup::{self, Arch, Firmware};
 pub use disk::Disk;
-pub use format::{Image, Medium, check_elf};
+pub use format::{Image, Medium, check_elf, is_multiboot};
 use project::Project;
 
 /// The options that choose a kernel.

@@ -6,10 +6,11 @@ use std::path::{self, Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use cargo_metadata::{DependencyKind, Metadata, Package};
 use serde_json::Value;
 
 use crate::base::process::{capture, step, users_cargo};
-use crate::base::{file, status};
+use crate::base::{cargo, file, status};
 
 pub struct Project {
     pub manifest: PathBuf,
@@ -21,7 +22,7 @@ impl Project {
         let running = env::var_os("CARGO_MANIFEST_DIR").map(PathBuf::from);
         // Under `cargo xtask`, the package that cargo is running is this program.
         let running =
-            running.filter(|_| !env::var_os("CARGO_PKG_NAME").is_some_and(|it| it == "xtask"));
+            running.filter(|_| env::var_os("CARGO_PKG_NAME").is_none_or(|it| it != "xtask"));
         let places =
             [running, file.and_then(|file| path::absolute(file).ok()), env::current_dir().ok()];
         let folders = places.iter().flatten().flat_map(|place| place.ancestors());
@@ -41,37 +42,44 @@ impl Project {
         if !self.dir().ancestors().any(has_any) {
             return Ok(Default::default());
         }
-        let all = self.describe(&["--no-deps"])?;
-        let owners =
-            [(&all, Path::new(text(&all["workspace_root"]))), (self.package(&all), self.dir())];
-        Ok(owners.map(|(owner, dir)| (owner["metadata"].clone(), dir.to_owned())))
+        let all = self.describe(users_cargo(), &["--no-deps"])?;
+        let of_package = self.package(&all).map(|package| package.metadata.clone());
+        Ok([
+            (all.workspace_metadata, all.workspace_root.into()),
+            (of_package.unwrap_or_default(), self.dir().to_owned()),
+        ])
     }
 
-    /// What `cargo metadata` says.
-    pub fn describe(&self, options: &[&str]) -> Result<Value> {
-        let mut cargo = users_cargo();
-        cargo.current_dir(self.dir()).args(["metadata", "--format-version=1"]).args(options);
-        Ok(serde_json::from_str(&capture(&mut cargo)?)?)
+    fn describe(&self, mut cargo: Command, options: &[&str]) -> Result<Metadata> {
+        cargo::metadata(cargo.current_dir(self.dir()), options)
     }
 
-    fn package<'a>(&self, all: &'a Value) -> &'a Value {
+    /// `None` if the manifest is only a workspace's.
+    fn package<'a>(&self, all: &'a Metadata) -> Option<&'a Package> {
         let manifest = self.manifest.canonicalize().ok();
-        find(&all["packages"], |package| {
-            Path::new(text(&package["manifest_path"])).canonicalize().ok() == manifest
-        })
+        all.packages.iter().find(|package| package.manifest_path.canonicalize().ok() == manifest)
     }
 
     /// Whether the package depends on `bootloader` 0.9 or earlier, as `cargo` reads its manifest.
     /// This resolves no dependencies, so it is quick and changes no lock file.
-    pub fn needs_bootimage(&self, mut cargo: Command) -> bool {
-        cargo.current_dir(self.dir()).args(["metadata", "--format-version=1", "--no-deps"]);
-        let all = capture(&mut cargo).ok().and_then(|json| serde_json::from_str(&json).ok());
-        items(&self.package(&all.unwrap_or_default())["dependencies"]).any(|dependency| {
-            let version = text(&dependency["req"]).trim_start_matches(['^', '~', '=']);
-            dependency["name"] == "bootloader"
-                && dependency["kind"].is_null()
-                && !version.starts_with("0.1")
+    pub fn needs_bootimage(&self, cargo: Command) -> bool {
+        let Ok(all) = self.describe(cargo, &["--no-deps"]) else { return false };
+        self.package(&all).into_iter().flat_map(|package| &package.dependencies).any(|dependency| {
+            let minor = dependency.req.comparators.first().and_then(|version| version.minor);
+            dependency.name == "bootloader"
+                && dependency.kind == DependencyKind::Normal
+                && minor.is_none_or(|minor| minor < 10)
         })
+    }
+
+    /// The `bootloader` 0.9 that the package depends on, its target file and its features.
+    fn old_loader<'a>(&self, all: &'a Metadata) -> Option<(&'a Package, &'a str, Vec<&'a str>)> {
+        let resolved = all.resolve.as_ref()?;
+        let dependencies = &resolved[&self.package(all)?.id].deps;
+        let loader = &all[&dependencies.iter().find(|it| it.name == "bootloader")?.pkg];
+        let target = loader.metadata["bootloader"]["target"].as_str()?;
+        let features = resolved[&loader.id].features.iter().map(|feature| feature.as_str());
+        (loader.version.minor < 10).then(|| (loader, target, features.collect()))
     }
 
     /// Makes a disk for a kernel that depends on `bootloader` 0.9, as `bootimage` would. That
@@ -85,27 +93,23 @@ impl Project {
             )
         };
         let project = Self::of(Some(elf)).with_context(unknown)?;
-        let all = project.describe(&[])?;
-        let node = |id: &Value| find(&all["resolve"]["nodes"], |node| node["id"] == *id);
-        let id = &find(&node(&project.package(&all)["id"])["deps"], |dep| {
-            dep["name"] == "bootloader"
-        })["pkg"];
-        let loader = find(&all["packages"], |package| package["id"] == *id);
-        let target = loader["metadata"]["bootloader"]["target"].as_str();
-        let target = target
-            .filter(|_| !text(&loader["version"]).starts_with("0.10."))
-            .with_context(unknown)?;
+        let all = project.describe(users_cargo(), &[])?;
+        let (loader, target, mut features) = project.old_loader(&all).with_context(unknown)?;
 
         let mut rustc = Command::new("rustc");
         let libraries = capture(rustc.current_dir(project.dir()).arg("--print=target-libdir"))?;
         let tools = Path::new(libraries.trim()).with_file_name("bin");
         require_llvm_tools(&tools, "rustup component add llvm-tools")?;
 
-        let (name, manifest) = (text(&loader["name"]), Path::new(text(&loader["manifest_path"])));
-        let what = format!("{name} {} around the kernel", text(&loader["version"]));
+        let (name, manifest) = (loader.name.as_str(), &loader.manifest_path);
+        let what = format!("{name} {} around the kernel", loader.version);
         status("Building", &what);
-        let features = Vec::from_iter(items(&node(id)["features"]).map(text).chain(["binary"]));
-        let built = Path::new(text(&all["target_directory"])).join("bootimage").join(name);
+        features.push("binary");
+        let built = all.target_directory.join("bootimage").join(name);
+        // nextest and rustdoc start several runners at once, and each links its kernel into one file.
+        fs::create_dir_all(&built)?;
+        let lock = File::create(built.join("runner.lock"))?;
+        lock.lock().with_context(|| format!("cannot lock {built}"))?;
         let mut cargo = users_cargo();
         cargo.current_dir(project.dir()).args([
             "build",
@@ -143,18 +147,4 @@ pub fn require_llvm_tools(tools: &Path, remedy: &str) -> Result<()> {
          Install it with:\n    {remedy}"
     );
     Ok(())
-}
-
-/// The members of a JSON array. Anything else has none.
-pub fn items(array: &Value) -> impl Iterator<Item = &Value> {
-    array.as_array().into_iter().flatten()
-}
-
-/// A JSON string. Anything else is empty.
-pub fn text(value: &Value) -> &str {
-    value.as_str().unwrap_or_default()
-}
-
-fn find(array: &Value, wanted: impl Fn(&Value) -> bool) -> &Value {
-    items(array).find(|item| wanted(item)).unwrap_or(&Value::Null)
 }

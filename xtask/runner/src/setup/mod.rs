@@ -8,6 +8,7 @@
 mod advice;
 mod cache;
 pub mod debian;
+pub mod grub;
 mod loader;
 mod qemu;
 mod seal;

@@ -7,11 +7,12 @@ use std::process::Command;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::ValueEnum;
+use which::which;
 
 use super::Cache;
 use super::advice::System;
 use super::debian::{self, Apt};
-use crate::base::process::{capture, on_path};
+use crate::base::process::capture;
 
 /// The first QEMU that can give a guest memory without reserving it.
 const OLDEST: Version = (6, 1);
@@ -81,14 +82,17 @@ impl Qemu {
             _ => format!("QUARRY_QEMU_{arch}").to_uppercase(),
         };
         let program = match env::var_os(&variable) {
-            Some(chosen) => Some(on_path(Path::new(&chosen)).with_context(|| {
-                format!("{variable} names {}, which does not exist", chosen.display())
+            Some(chosen) => Some(which(&chosen).ok().with_context(|| {
+                format!(
+                    "{variable} names {}, which does not exist or cannot be run",
+                    chosen.display()
+                )
             })?),
-            None => on_path(Path::new(&format!("qemu-system-{arch}"))),
+            None => which(format!("qemu-system-{arch}")).ok(),
         };
         let Some(program) = program else { return Self::debians(arch, None) };
         let qemu = Self { arch, program, private_tree: None };
-        qemu.require(OLDEST, "Quarry").map(|()| qemu)
+        qemu.require(OLDEST, "the runner").map(|()| qemu)
     }
 
     /// Debian's QEMU, with an `extra` part such as `gui`.

@@ -20,10 +20,11 @@ use std::sync::LazyLock;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::Value;
+use which::which;
 
 use super::debian::Apt;
 use super::{Cache, seal};
-use crate::base::process::{capture, cargo_at, on_path, step};
+use crate::base::process::{capture, cargo_at, step};
 use crate::base::status;
 
 /// The version of Rust that builds the loader.
@@ -229,13 +230,13 @@ impl Toolchain {
 
     /// The `llvm-tools` component's objdump, or else the system's.
     pub fn objdump(&self) -> Command {
-        Command::new(on_path(&self.tools.join("llvm-objdump")).unwrap_or("objdump".into()))
+        Command::new(which(self.tools.join("llvm-objdump")).unwrap_or("objdump".into()))
     }
 }
 
 /// Asks rustup for our version by name. Without rustup, the `rustc` on the path must be it.
 fn ask_pinned_rustc(args: &[&str]) -> Result<String> {
-    if on_path(Path::new("rustup")).is_some() {
+    if which("rustup").is_ok() {
         return capture(Command::new("rustup").args(["run", VERSION, "rustc"]).args(args));
     }
     let version = capture(Command::new("rustc").arg("--version"))?;

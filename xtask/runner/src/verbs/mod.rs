@@ -58,11 +58,9 @@ impl Commands for Verb {
                 run::command(&args, None, || args.kernel.resolve(args.guest.firmware))
             }
             Self::Test(args) => test::command(&args, words),
-            Self::Image(args) => image::command(
-                &args,
-                &args.kernel.inspect(args.firmware)?,
-                "target/images".as_ref(),
-            ),
+            Self::Image(args) => {
+                image::command(&args, &args.named_kernel()?, "target/images".as_ref())
+            }
             Self::Symbolize(args) => {
                 symbolize::command(&args, || args.kernel.clone().context("pass --kernel ELF"))
             }

@@ -1,7 +1,7 @@
 //! `symbolize`: naming the code addresses in a log from another emulator.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Write};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -31,19 +31,19 @@ fn parse_hex(text: &str) -> Result<u64, &'static str> {
 
 /// `elf` gives the file that printed the log.
 pub fn command(args: &Args, elf: impl FnOnce() -> Result<PathBuf>) -> Result<()> {
-    let log: Box<dyn BufRead> = match args.log.as_deref().filter(|&path| path != Path::new("-")) {
+    let log: Box<dyn Read> = match args.log.as_deref().filter(|&path| path != Path::new("-")) {
         Some(path) => {
             let file =
                 File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
-            Box::new(BufReader::new(file))
+            Box::new(file)
         }
         None => Box::new(io::stdin().lock()),
     };
     let elf = elf()?;
     kernel::check_elf(&elf)?;
     let symbols = Symbols::new(&elf).loaded_at(args.offset.unwrap_or(0));
-    for line in text::lines(log).context("cannot read the log")? {
-        writeln!(io::stdout(), "{}", symbols.rewrite(&line?))?;
+    for line in text::Lines::new(log) {
+        writeln!(io::stdout(), "{}", symbols.rewrite(&line.context("cannot read the log")?))?;
     }
     Ok(())
 }

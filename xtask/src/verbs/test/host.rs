@@ -5,17 +5,15 @@
 
 use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader, Write};
-use std::path::PathBuf;
 use std::process::{Command, ExitStatus, Stdio};
 use std::time::Instant;
 
 use anyhow::Result;
-use quarry_runner::kernel::project::{Project, items, text};
+use cargo_metadata::Artifact;
 use quarry_runner::verbs::test::{Selection, Suite};
-use serde_json::Value;
 
 use crate::base::process::{capture, output, start, users_cargo};
-use crate::base::status;
+use crate::base::{cargo, status};
 use crate::guest::{CaseResult, End, Exit, Expected, Outcome, Transcript};
 use crate::kernel::checkout::Checkout;
 use crate::setup::{self, Firmware};
@@ -111,43 +109,36 @@ impl HostSuite {
 /// The workspace's default members, and the runner. That cannot be one, because its program has the
 /// same name as xtask's.
 fn host_packages(checkout: &Checkout) -> Result<Vec<String>> {
-    let all = Project { manifest: checkout.root().join("Cargo.toml") }.describe(&["--no-deps"])?;
-    let runs_on_host = |package: &&Value| {
-        package["name"] == "quarry-runner"
-            || items(&all["workspace_default_members"]).any(|id| *id == package["id"])
-    };
-    Ok(items(&all["packages"])
-        .filter(runs_on_host)
-        .map(|it| text(&it["name"]).to_owned())
-        .collect())
+    let all = cargo::metadata(users_cargo().current_dir(checkout.root()), &["--no-deps"])?;
+    let packages = all.packages.iter().filter(|package| {
+        package.name == "quarry-runner" || all.workspace_default_members.contains(&package.id)
+    });
+    Ok(packages.map(|package| package.name.to_string()).collect())
 }
 
-/// A built test program, as cargo describes it.
-struct Program(Value);
+/// A built test program.
+struct Program(Artifact);
 
 /// The inner error is cargo's status if the build failed.
 fn build(cargo: &mut Command) -> Result<Result<Vec<Program>, ExitStatus>> {
-    cargo.args(["--no-run", "--message-format=json-render-diagnostics"]).stderr(Stdio::inherit());
-    let output = output(cargo)?;
-    let messages =
-        output.stdout.split(|&byte| byte == b'\n').flat_map(serde_json::from_slice::<Value>);
-    let programs = messages
-        .filter(|message| message["profile"]["test"] == true && message["executable"].is_string());
-    let mut programs = Vec::from_iter(programs.map(Program));
-    programs.sort_by_key(|Program(message)| text(&message["target"]["src_path"]).to_owned());
-    Ok(if output.status.success() { Ok(programs) } else { Err(output.status) })
+    Ok(cargo::build(cargo.arg("--no-run"))?.map(|mut built| {
+        built.retain(|artifact| artifact.profile.test && artifact.executable.is_some());
+        built.sort_by(|a, b| a.target.src_path.cmp(&b.target.src_path));
+        built.into_iter().map(Program).collect()
+    }))
 }
 
 impl Program {
     fn command(&self) -> Command {
-        let package = PathBuf::from(text(&self.0["manifest_path"])).with_file_name("");
-        let mut command = Command::new(text(&self.0["executable"]));
+        let package = self.0.manifest_path.with_file_name("");
+        let mut command =
+            Command::new(self.0.executable.as_ref().expect("`build` keeps only programs"));
         command.current_dir(&package).env("CARGO_MANIFEST_DIR", &package);
         command
     }
 
     fn run(&self, selection: &Selection) -> Result<Vec<CaseResult>> {
-        let target = &self.0["target"];
+        let target = &self.0.target;
         let listing = capture(
             self.command()
                 .args(["--list", "--format=terse"])
@@ -160,7 +151,7 @@ impl Program {
             names.iter().try_for_each(|name| writeln!(io::stdout(), "{name}: test"))?;
             return Ok(Vec::new());
         }
-        let file = text(&target["src_path"]);
+        let file = target.src_path.as_str();
         if file.contains("/xtask/tests/") && !file.ends_with("/layers.rs") {
             // These boot guests, and would hide the progress of a first set-up.
             setup::alongside(Firmware::Bios, || Ok(()))?;
@@ -188,7 +179,7 @@ impl Program {
         }
         if !exit.success() && cases.iter().all(|case| case.failure().is_none()) {
             let reason = format!("{exit}, though no test fails on its own");
-            cases.push(CaseResult::new(text(&target["name"]), Outcome::Failed(reason)));
+            cases.push(CaseResult::new(&target.name, Outcome::Failed(reason)));
         }
         Ok(cases)
     }

@@ -4,7 +4,7 @@
 //! failure that says that the run has not finished, and the results later replace that in one step.
 //!
 //! Cargo starts a runner for each test program, and rustdoc several at once. Those of one run of
-//! cargo share the file: each has a section in it, which starts with a comment.
+//! cargo share the file: a suite's properties say which run and which program it is from.
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
@@ -14,22 +14,24 @@ use std::ops::Range;
 use std::path::{self, Path};
 
 use anyhow::{Context, Error, Result};
+use quick_junit::{NonSuccessKind, TestCase, TestCaseStatus, TestSuite};
 
 use super::program::{is_test_program, run_of_cargo};
 use super::report::{Report, Suite};
 use crate::base::file;
 use crate::guest::{CaseResult, Outcome};
 
-const SECTION: &str = "<!-- program ";
-const END: &str = "</testsuites>\n";
+/// The names of those properties.
+const RUN: &str = "cargo";
+const PROGRAM: &str = "program";
 
 /// A file that is waiting for this command's results.
 pub struct Junit<'a> {
     file: &'a Path,
-    /// If the file is shared, the comment that says by which run of cargo.
+    /// If the file is shared, by which run of cargo.
     run: Option<String>,
-    /// What follows [`SECTION`] in the comment of this command's section.
-    key: String,
+    /// A hash of this command's words.
+    program: String,
 }
 
 /// Where the last `--junit FILE` is among `words`, and its file.
@@ -44,10 +46,10 @@ impl<'a> Junit<'a> {
     /// Marks the run of the command line `words` as unfinished. A bad path is thus found out at once.
     pub fn begin(file: &'a Path, words: &[OsString]) -> Result<Self> {
         let is_shared = words.iter().any(|word| is_test_program(word.as_ref()) && word != file);
-        let run = is_shared.then(|| format!("<!-- cargo {} -->\n", run_of_cargo()));
+        let run = is_shared.then(run_of_cargo);
         let mut hasher = DefaultHasher::new();
         words.hash(&mut hasher);
-        let junit = Self { file, run, key: format!("{:016x} -->\n", hasher.finish()) };
+        let junit = Self { file, run, program: format!("{:016x}", hasher.finish()) };
         // A pipe cannot take back what it was given.
         if file.metadata().is_ok_and(|it| !it.is_file() && !it.is_dir()) {
             return Ok(junit);
@@ -64,18 +66,19 @@ impl<'a> Junit<'a> {
 
     fn write(&self, suites: &[&Suite]) -> Result<()> {
         let _lock = self.lock().with_context(|| format!("cannot write {}", self.file.display()))?;
-        let mut xml = self.other_sections();
-        if self.run.is_some() {
-            xml += &format!("{SECTION}{}", self.key);
-        }
+        let mut report = quick_junit::Report::new("quarry-xtask");
+        report.add_test_suites(self.suites_of_other_programs());
         for suite in suites {
-            let is_free = |name: &String| !xml.contains(&format!("<testsuite name=\"{name}\""));
-            let name = numbered(&escape(&suite.name)).find(is_free).unwrap_or_default();
-            xml += &render_suite(suite, &name);
+            let is_free =
+                |name: &String| report.test_suites.iter().all(|it| it.name.as_str() != name);
+            let mut suite =
+                convert_suite(suite, &numbered(&suite.name).find(is_free).unwrap_or_default());
+            if let Some(run) = &self.run {
+                suite.add_properties([(RUN, &**run), (PROGRAM, &*self.program)]);
+            }
+            report.add_test_suite(suite);
         }
-        let head = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
-        let run = self.run.as_deref().unwrap_or_default();
-        let xml = format!("{head}\n<testsuites {}>\n{run}{xml}{END}", totals(&xml));
+        let xml = report.to_string()?;
         file::write(self.file, xml).inspect_err(|_| self.remove_if_green())
     }
 
@@ -93,14 +96,18 @@ impl<'a> Junit<'a> {
     }
 
     /// What the other programs of this run of cargo have written.
-    fn other_sections(&self) -> String {
+    fn suites_of_other_programs(&self) -> Vec<TestSuite> {
         let Some(run) = self.run.as_ref().filter(|_| self.file.is_file()) else {
-            return String::new();
+            return Vec::new();
         };
         let old = fs::read_to_string(self.file).unwrap_or_default();
-        let sections = old.split_once(run).unwrap_or_default().1.trim_end_matches(END);
-        let others = sections.split(SECTION).skip(1).filter(|it| !it.starts_with(&self.key));
-        others.flat_map(|section| [SECTION, section]).collect()
+        let old = quick_junit::Report::deserialize_from_str(&old);
+        let mut suites = old.map(|old| old.test_suites).unwrap_or_default();
+        let has = |suite: &TestSuite, name: &str, value: &str| {
+            suite.properties.iter().any(|it| it.name.as_str() == name && it.value.as_str() == value)
+        };
+        suites.retain(|suite| has(suite, RUN, run) && !has(suite, PROGRAM, &self.program));
+        suites
     }
 
     /// On a full disk the old file cannot be replaced, and it must not pass for this run's.
@@ -123,56 +130,38 @@ fn numbered(name: &str) -> impl Iterator<Item = String> {
     (1..).map(move |number| if number == 1 { name.to_owned() } else { format!("{name}#{number}") })
 }
 
-fn render_suite(suite: &Suite, class: &str) -> String {
-    let (mut names, mut taken, mut cases) = (HashMap::new(), HashSet::new(), String::new());
+fn convert_suite(suite: &Suite, class: &str) -> TestSuite {
+    let mut converted = TestSuite::new(xml_text(class));
+    let (mut names, mut taken) = (HashMap::new(), HashSet::new());
     for case in &suite.cases {
         let names = names.entry(&case.name).or_insert_with(|| numbered(&case.name));
         let name = names.find(|name| taken.insert(name.clone())).unwrap_or_default();
-        cases += &render_case(case, &name, class);
+        let mut test = TestCase::new(xml_text(&name), status_of(case));
+        test.set_classname(xml_text(class)).set_time(case.time);
+        converted.add_test_case(test);
     }
-    let (totals, seconds) = (totals(&cases), suite.time.as_secs_f64());
-    format!(
-        "  <testsuite name=\"{class}\" {totals} time=\"{seconds:.3}\">\n{cases}  </testsuite>\n"
-    )
+    converted.set_time(suite.time);
+    converted
 }
 
-/// Counts by tags, which is sound because text has been escaped.
-fn totals(xml: &str) -> String {
-    let [tests, failed, skipped] =
-        ["<testcase ", "<failure ", "<skipped "].map(|tag| xml.matches(tag).count());
-    format!(r#"tests="{tests}" failures="{failed}" errors="0" skipped="{skipped}""#)
-}
-
-fn render_case(case: &CaseResult, name: &str, class: &str) -> String {
-    let body = match &case.outcome {
-        Outcome::Passed => String::new(),
-        Outcome::Skipped(reason) => format!("<skipped message=\"{}\"/>", escape(reason)),
-        Outcome::NeverReached => format!("<skipped message=\"{}\"/>", case.outcome),
+fn status_of(case: &CaseResult) -> TestCaseStatus {
+    let (mut status, message) = match &case.outcome {
+        Outcome::Passed => return TestCaseStatus::success(),
+        Outcome::Skipped(reason) => (TestCaseStatus::skipped(), reason.clone()),
+        Outcome::NeverReached => (TestCaseStatus::skipped(), case.outcome.to_string()),
         Outcome::Failed(reason) => {
-            format!("<failure message=\"{}\">{}</failure>", escape(reason), escape(case.log.text()))
+            let mut status = TestCaseStatus::non_success(NonSuccessKind::Failure);
+            status.set_description(xml_text(case.log.text()));
+            (status, reason.clone())
         }
     };
-    let (name, seconds) = (escape(name), case.time.as_secs_f64());
-    format!(
-        "    <testcase classname=\"{class}\" name=\"{name}\" time=\"{seconds:.3}\">{body}</testcase>\n"
-    )
+    status.set_message(xml_text(&message));
+    status
 }
 
-fn escape(text: &str) -> String {
-    let mut escaped = String::with_capacity(text.len());
-    for c in text.chars() {
-        match c {
-            '&' => escaped += "&amp;",
-            '<' => escaped += "&lt;",
-            '>' => escaped += "&gt;",
-            '"' => escaped += "&quot;",
-            '\n' | '\t' => escaped.push(c),
-            // XML has no way to write these, even escaped.
-            ..' ' | '\u{fffe}' | '\u{ffff}' => escaped.push(char::REPLACEMENT_CHARACTER),
-            _ => escaped.push(c),
-        }
-    }
-    escaped
+/// The library drops tabs, and keeps two characters that XML has no way to write.
+fn xml_text(text: &str) -> String {
+    text.replace('\t', "    ").replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}")
 }
 
 #[cfg(test)]
@@ -206,14 +195,14 @@ mod tests {
     #[test]
     fn a_guests_text_stays_text_and_names_are_unique() {
         let mut failed = CaseResult::new("Cache<T>", Outcome::Failed("said \"no\"".into()));
-        failed.log.push("</failure> & \0");
+        failed.log.push("</failure> & \0\u{ffff}");
         let skipped = CaseResult::new("b", Outcome::Skipped("one CPU".into()));
         let report = report("os", vec![failed, skipped, passed("b#2"), passed("b")]);
         let file = tempfile::NamedTempFile::new().unwrap();
         Junit::begin(file.path(), &[]).unwrap().finish(&report, None).unwrap();
         let xml = fs::read_to_string(file).unwrap();
         for part in [
-            r#"<testsuites tests="4" failures="1" errors="0" skipped="1">"#,
+            r#"tests="4" skipped="1" failures="1" errors="0""#,
             r#"name="Cache&lt;T&gt;""#,
             "<failure message=\"said &quot;no&quot;\">&lt;/failure&gt; &amp; \u{fffd}\n</failure>",
             r#"<skipped message="one CPU"/>"#,
