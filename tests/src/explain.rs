@@ -4,8 +4,8 @@ use alloc::format;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use quarry_kernel::base::cpu;
 use quarry_kernel::base::sync::IrqLock;
+use quarry_kernel::base::{cpu, text};
 use quarry_kernel::demo::shell;
 use quarry_kernel::memory::trace;
 use quarry_kernel::memory::{HEAP, Hoard, Kernel, pages, reclaim};
@@ -18,6 +18,7 @@ use crate::support::{last_cpu, wait_until};
 
 cases![
     a_split_is_undone_by_as_many_merges,
+    a_split_is_described_by_the_orders_that_stay_free,
     small_blocks_stop_at_the_cpu_list,
     a_new_cache_takes_the_long_way_on_the_chosen_cpu,
     looking_takes_no_step,
@@ -75,6 +76,19 @@ fn a_split_is_undone_by_as_many_merges() {
     let expected = (0..from).map(|order| Event::Merge { frame, order });
     assert_eq!(merges.collect::<Vec<_>>(), expected.collect::<Vec<_>>());
     run("free all");
+}
+
+fn a_split_is_described_by_the_orders_that_stay_free() {
+    let sentence = IrqLock::new(None);
+    let keep = |step: &trace::Step| {
+        if let Event::Split { frame: 8, from: 3, to: 0 } = step.event {
+            *sentence.lock() = Some(text::truncated::<100>(step.sentence));
+        }
+    };
+    let (frame, from, to) = (Frame::new(8), Order::new(3).unwrap(), Order::MIN);
+    trace::watch(&keep, || Kernel::trace(&quarry_mm::Event::Split { frame, from, to })).unwrap();
+    let sentence = sentence.lock().unwrap();
+    assert!(sentence.contains("order 3 at frame 0x8 split into 2, 1 and 0"), "{sentence}");
 }
 
 fn small_blocks_stop_at_the_cpu_list() {

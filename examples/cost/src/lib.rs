@@ -6,6 +6,8 @@
 
 extern crate alloc;
 
+pub mod call_sites;
+
 use alloc::vec::Vec;
 use core::arch::{asm, global_asm};
 use core::hint::black_box;

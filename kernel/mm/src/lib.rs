@@ -20,12 +20,16 @@
 //!
 //! | cargo feature | adds | by default |
 //! |---|---|---|
+//! | `size-classes` | per-CPU caches for the heap's small requests, which otherwise take a lock | on |
+//! | `vmalloc` | `Vmem`, and large heap requests that need no consecutive frames | on |
+//! | `arenas` | bump arenas | on |
 //! | `debug` | red zones, poison, guard pages and the search for leaks | on |
 //! | `compaction` | moving pages, to make large free blocks | on |
 //! | `deferred` | frees that wait for lock-free readers | on |
 //! | `moving` | moving objects, to empty sparse slabs | on |
 //! | `hosted` | a simulated machine, on which the examples here run | off |
 //! | `x86_64`, `bootloader_api` | adapters for the crates of those names | off |
+//!
 //! # Where to start reading
 //!
 //! ```text
@@ -88,27 +92,22 @@
 extern crate std;
 
 mod adapters;
-pub mod arena;
 mod base;
 mod buddy;
 pub mod cache;
 mod ext;
 mod frame;
 pub mod heap;
-#[cfg(feature = "hosted")]
-pub mod hosted;
 pub mod interrupts;
 mod magazine;
 mod medium;
 pub mod memmap;
 pub mod page;
 mod reclaim;
-pub mod report;
 mod single_cpu;
 mod slab;
 #[cfg(all(test, not(loom)))]
 mod tests;
-pub mod vmem;
 
 pub use base::cpu::{CACHE_LINE_BYTES, CpuId};
 pub use base::error::{AllocError, AuditError, CannotWait};
@@ -122,6 +121,8 @@ pub use base::platform::Platform;
 pub use base::topology::{NodeId, Topology, TopologyError};
 pub use base::units::{Frame, Mobility, Order, PAGE_BYTES, Usage};
 pub use base::zones::{Zone, ZoneLimits};
-pub use ext::{handle, ring};
+#[cfg(feature = "hosted")]
+pub use ext::hosted;
+pub use ext::{arena, handle, report, ring, vmem};
 pub use interrupts::Interrupts;
 pub use single_cpu::SingleCpu;

@@ -118,8 +118,4 @@ unsafe impl Platform for Kernel {
     fn trace(event: &Event) {
         trace::record_from_allocator(event);
     }
-
-    fn trace_detail(event: &Event) {
-        trace::record_from_allocator(event);
-    }
 }

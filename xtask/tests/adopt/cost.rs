@@ -41,7 +41,7 @@ fn what_a_kernel_does_not_use_is_not_linked() {
         assert!(bytes_from(full, used) > 500, "no code is counted to {used}");
     }
     for (build, unused, limit) in [
-        (full, "mm/src/report", 0),
+        (full, "mm/src/ext/report", 0),
         (full, "mm/src/base/wording", 0),
         (full, "core/src/fmt", 0),
         (full, "mm/src/ext/moving", 50),

@@ -58,7 +58,7 @@ impl<P: Platform> Instrumentation<P> {
     }
 
     /// Whether at least one of these kinds is on.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn has_any(&self, modes: Modes) -> bool {
         self.modes.load(Relaxed) & modes.bits() != 0
     }

@@ -8,13 +8,13 @@ pub(crate) mod fault;
 pub(crate) mod fault_report;
 pub(crate) mod fit;
 pub(crate) mod flags;
+pub(crate) mod instrumentation;
 pub(crate) mod list;
 pub(crate) mod marked;
 pub(crate) mod moves;
 pub(crate) mod name;
 pub(crate) mod platform;
 // The feature keeps this off in a kernel that passes `--cfg loom` for models of its own.
-pub(crate) mod instrumentation;
 #[cfg_attr(all(loom, feature = "loom"), path = "loom.rs")]
 mod primitives;
 pub(crate) mod sync;
@@ -46,6 +46,11 @@ pub(crate) unsafe fn grow_zeroed(
         grown.cast::<u8>().add(old.size()).write_bytes(0, new.size() - old.size());
         Ok(grown)
     }
+}
+
+/// A count with its noun, as in `1 frame` and `2 frames`.
+pub(crate) fn counted(count: usize, noun: &'static str) -> impl fmt::Display {
+    show(move |f| write!(f, "{count} {noun}{}", if count == 1 { "" } else { "s" }))
 }
 
 // What follows replaces parts of `core` that are newer than the oldest Rust supported.

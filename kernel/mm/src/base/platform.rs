@@ -55,7 +55,7 @@ pub unsafe trait Platform: Sized + 'static {
     /// can leave the interrupt flag alone, which is slow to change: it marks the CPU busy, and an
     /// interrupt that finds the mark is postponed until [`end_hit`](Self::end_hit). A hit may begin
     /// with interrupts on or off, and in a handler.
-    #[inline(always)]
+    #[inline]
     fn begin_hit() -> Self::IrqState {
         Self::irq_save()
     }
@@ -65,7 +65,7 @@ pub unsafe trait Platform: Sized + 'static {
     /// # Safety
     ///
     /// `state` comes from this CPU's latest [`begin_hit`](Self::begin_hit), which has not been ended.
-    #[inline(always)]
+    #[inline]
     unsafe fn end_hit(state: Self::IrqState) {
         // SAFETY: by default, the state is that of `irq_save`.
         unsafe { Self::irq_restore(state) }
@@ -151,12 +151,6 @@ pub unsafe trait Platform: Sized + 'static {
     fn trace(event: &Event) {
         let _ = event;
     }
-
-    /// Receives the finer steps, which only a picture of every object needs: a cache's `Member`,
-    /// `Layout`, `LoadEmpty` and `Refill`.
-    fn trace_detail(event: &Event) {
-        let _ = event;
-    }
 }
 
 /// The running CPU, for a caller that may have interrupts on and accepts a stale answer.
@@ -172,7 +166,7 @@ pub(crate) fn current_cpu<P: Platform>() -> CpuId {
 
 impl Site {
     /// The running task, its CPU and its stack.
-    #[inline(always)]
+    #[inline(always)] // A frame of its own would use up one of the stack's few entries.
     pub(crate) fn here<P: Platform>(location: Caller) -> Self {
         let mut frames = [0; Self::DEPTH];
         P::backtrace(&mut frames);

@@ -8,7 +8,7 @@ pub(crate) use core::sync::atomic::{AtomicPtr, AtomicUsize, fence};
 pub(super) use spin::mutex::{SpinMutex, SpinMutexGuard};
 
 /// Calls `work` with a pointer to the contents of `cell`.
-#[inline(always)]
+#[inline]
 pub(super) fn with_pointer<T, R>(cell: &UnsafeCell<T>, work: impl FnOnce(*mut T) -> R) -> R {
     work(cell.get())
 }

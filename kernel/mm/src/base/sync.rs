@@ -14,6 +14,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use super::primitives::{
     AtomicBool, SpinMutex, SpinMutexGuard, UnsafeCell, spin_loop, with_pointer,
 };
+#[cfg_attr(not(feature = "deferred"), expect(unused_imports))]
 pub(crate) use super::primitives::{AtomicPtr, AtomicUsize, fence};
 use crate::{CannotWait, CpuId, Platform};
 
@@ -44,7 +45,7 @@ pub(crate) type Masked<P> = Pinned<P, false>;
 pub(crate) type Hit<P> = Pinned<P, true>;
 
 impl<P: Platform, const FOR_HIT: bool> Pinned<P, FOR_HIT> {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn new() -> Self {
         Self {
             state: if FOR_HIT { P::begin_hit() } else { P::irq_save() },
@@ -52,14 +53,14 @@ impl<P: Platform, const FOR_HIT: bool> Pinned<P, FOR_HIT> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn cpu(&self) -> CpuId {
         P::cpu()
     }
 }
 
 impl<P: Platform, const FOR_HIT: bool> Drop for Pinned<P, FOR_HIT> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         // SAFETY: the state is this guard's own, and guards nest.
         unsafe { if FOR_HIT { P::end_hit(self.state) } else { P::irq_restore(self.state) } }
@@ -88,7 +89,7 @@ impl<T> CpuCell<T> {
     /// # Safety
     ///
     /// The cell is the pinned CPU's, and `work` does not enter it again.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn with<P: Platform, R, const FOR_HIT: bool>(
         &self,
         _: &Pinned<P, FOR_HIT>,
@@ -132,7 +133,7 @@ impl<T, P: Platform> SpinLock<T, P> {
         Self { inner: SpinMutex::new(data), platform: PhantomData }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn lock(&self) -> Locked<'_, T, P> {
         if P::CHECK_REENTRY {
             return self.try_lock().unwrap_or_else(|| stop_for_reentry());
@@ -141,7 +142,7 @@ impl<T, P: Platform> SpinLock<T, P> {
         Locked { data: self.inner.lock(), _masked: masked }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn try_lock(&self) -> Option<Locked<'_, T, P>> {
         let masked = Masked::new();
         Some(Locked { data: self.inner.try_lock()?, _masked: masked })
@@ -151,14 +152,14 @@ impl<T, P: Platform> SpinLock<T, P> {
 impl<T, P: Platform> Deref for Locked<'_, T, P> {
     type Target = T;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &T {
         &self.data
     }
 }
 
 impl<T, P: Platform> DerefMut for Locked<'_, T, P> {
-    #[inline(always)]
+    #[inline]
     fn deref_mut(&mut self) -> &mut T {
         &mut self.data
     }

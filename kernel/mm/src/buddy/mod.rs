@@ -97,7 +97,7 @@ impl<P: Platform> Buddy<P> {
     /// blocks cuts them from the result itself, which saves listing each of them.
     ///
     /// The block is tagged [`Usage::CpuList`], which means that it is neither in the buddy nor in use.
-    #[inline(always)]
+    #[inline(always)] // A call adds about 40 instructions to each block that has no CPU list.
     pub(crate) fn alloc(
         &mut self,
         least: Order,
@@ -139,7 +139,7 @@ impl<P: Platform> Buddy<P> {
         while let Some(next) = order.up() {
             let buddy = block.sibling(block.frame.buddy(order));
             let Some(buddy) = buddy.filter(|buddy| buddy.is_free(order)) else { break };
-            if order < Order::PAGEBLOCK {
+            if order < Order::PAGEBLOCK || buddy.mobility() == mobility {
                 self.remove_block(buddy, order, mobility);
             } else {
                 self.remove_block(buddy, order, buddy.mobility());
@@ -216,7 +216,7 @@ impl<P: Platform> Buddy<P> {
     }
 
     /// The smallest free block of `mobility` that has at least `order`.
-    #[inline(always)]
+    #[inline]
     fn smallest(&self, order: Order, mobility: Mobility) -> Option<(FrameRef, Order)> {
         let large_enough = self.nonempty_orders[mobility as usize] >> order.index();
         let found = Order::new(order.index() + large_enough.trailing_zeros() as usize)?;
@@ -224,7 +224,7 @@ impl<P: Platform> Buddy<P> {
     }
 
     /// The lowest block of the first map on a list.
-    #[inline(always)]
+    #[inline]
     fn first(&self, order: Order, mobility: Mobility) -> Option<FrameRef> {
         let entry = self.lists[mobility as usize][order.index()].maps.first()?;
         // SAFETY: only entries for `order` are on its lists.
@@ -232,7 +232,7 @@ impl<P: Platform> Buddy<P> {
     }
 
     /// Makes `block`, which has no tag, a free block.
-    #[inline(always)]
+    #[inline]
     fn insert_block(&mut self, block: FrameRef, order: Order, mobility: Mobility) {
         self.lists[mobility as usize][order.index()].blocks += 1;
         if block.free_map().insert(block.frame, order) {
@@ -241,7 +241,7 @@ impl<P: Platform> Buddy<P> {
     }
 
     /// Removes the free `block` from its map, and the map from its list if that was its last block of `order`.
-    #[inline(always)]
+    #[inline]
     fn remove_block(&mut self, block: FrameRef, order: Order, mobility: Mobility) {
         debug_assert!(block.is_free(order));
         self.lists[mobility as usize][order.index()].blocks -= 1;

@@ -71,7 +71,7 @@ impl<T: Send + 'static, P: Platform> ConstructedCache<T, P> {
     }
 
     /// Takes a `T`: one that was used before if there is one, or else a new one.
-    #[inline(always)]
+    #[inline]
     #[track_caller]
     pub fn alloc(&self, flags: AllocFlags) -> Result<Constructed<'_, T, P>, AllocError> {
         let (cache, caller) = (self.lazy.get(flags)?, Location::caller());
@@ -140,7 +140,7 @@ impl<T, P: Platform> Constructed<'_, T, P> {
 }
 
 impl<T, P: Platform> Drop for Constructed<'_, T, P> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         // SAFETY: the object is the handle's, and holds a valid `T`.
         unsafe { self.cache.free(self.object.cast(), None) }

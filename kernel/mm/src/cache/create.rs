@@ -76,10 +76,12 @@ impl<P: Platform> Caches<P> {
             states: Pool::internal(pages, Name::own("cache"), layout.size(), layout.align())?,
             magazines,
             debug,
+            unregistered_shrinker: SpinLock::new(None),
             trim_above_bytes: AtomicUsize::new(0),
             high_water_bytes: AtomicUsize::new(0),
         });
-        pages.reclaimer().register_builtin(pages.permanent()?.write(CacheShrinker(caches)))?;
+        let shrinker = pages.permanent()?.write(CacheShrinker(caches));
+        *caches.unregistered_shrinker.lock() = Some(shrinker);
         Ok(caches)
     }
 
@@ -108,6 +110,7 @@ impl<P: Platform> Caches<P> {
         role: Role,
         flags: AllocFlags,
     ) -> Result<NonNull<CacheState<P>>, CreateError> {
+        self.register_shrinker()?;
         let mut state = self.allocate_state(name, spec, role, flags)?;
         let mut index = self.index.lock();
         // SAFETY: nobody else knows the cache yet.
@@ -138,6 +141,17 @@ impl<P: Platform> Caches<P> {
             index.insert(&cache.index_entries, cache.key, state);
         }
         Ok(state)
+    }
+
+    /// Registers the caches' shrinker, unless that has been done.
+    fn register_shrinker(&self) -> Result<(), CreateError> {
+        let mut unregistered = self.unregistered_shrinker.lock();
+        if let Some(shrinker) = *unregistered {
+            let registered = self.pages.reclaimer().register_builtin(shrinker);
+            registered.or(Err(CreateError::TooManyShrinkers))?;
+            *unregistered = None;
+        }
+        Ok(())
     }
 
     /// A primary whose pool a new cache of `kind` can share. Its objects may be more strictly aligned.

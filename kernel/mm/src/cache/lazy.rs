@@ -21,7 +21,7 @@ impl<P: Platform> LazyCache<P> {
     }
 
     /// The cache. If it must be made first, that is done with `flags`.
-    #[inline(always)]
+    #[inline]
     pub(super) fn get(&self, flags: AllocFlags) -> Result<CacheRef<'_, P>, AllocError> {
         let state = self.slot.get().map_or_else(|| self.create(flags), Ok)?;
         // SAFETY: `create_in` stored it, and it is destroyed only when `self` is dropped.

@@ -112,7 +112,7 @@ impl<P: Platform> CacheRef<'_, P> {
                 Err(leftover) => return leftover,
             };
             let capacity = empty.capacity();
-            self.own_pool.trace_details([CacheStep::LoadEmpty { is_remote: true, capacity }]);
+            self.trace(CacheStep::LoadEmpty { is_remote: true, capacity });
             leftover = remote.replace(empty).map_or(Leftover::Nothing, Leftover::Magazine);
         }
         let remote = remote.as_mut().expect("the steps above leave a magazine with room");

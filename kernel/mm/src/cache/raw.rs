@@ -76,7 +76,7 @@ impl<P: Platform> RawCache<P> {
 
     /// Allocates an object. It is constructed if the cache has a constructor, zeroed if `flags`
     /// say so, and otherwise uninitialised.
-    #[inline(always)]
+    #[inline]
     #[track_caller]
     pub fn alloc(&self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
         let caller = Location::caller();
@@ -102,7 +102,7 @@ impl<P: Platform> RawCache<P> {
     ///
     /// It came from this cache and is not used again. If the cache has a constructor, it is in a
     /// state that the constructor could have left it in.
-    #[inline(always)]
+    #[inline]
     #[track_caller]
     pub unsafe fn free(&self, object: NonNull<u8>) {
         // SAFETY: the same contract.
@@ -221,7 +221,7 @@ impl<P: Platform> fmt::Display for DestroyError<P> {
         write!(f, "cannot destroy cache {}: ", self.cache.name())?;
         match self.live {
             0 => CannotWait.fmt(f),
-            live => write!(f, "{} still in use", crate::base::event::Count(live, "object")),
+            live => write!(f, "{} still in use", crate::base::counted(live, "object")),
         }
     }
 }

@@ -4,6 +4,7 @@ use core::fmt;
 use core::ptr::NonNull;
 
 use crate::ext::debug::DebugFlags;
+use crate::reclaim::TooManyShrinkers;
 use crate::{AllocError, AllocFlags, CACHE_LINE_BYTES, Name, Order};
 
 /// The largest object a cache can hold.
@@ -25,6 +26,8 @@ pub enum CreateError {
     /// Guard pages were asked for, but the heap has no [`Mapper`](crate::vmem::Mapper), or the cache
     /// is for one zone. An object between guard pages is not in the direct map.
     NoGuardPages,
+    /// It is the first cache, and the page allocator has no room for the caches' shrinker.
+    TooManyShrinkers,
     /// There is no memory for the cache itself.
     OutOfMemory,
 }
@@ -40,6 +43,7 @@ impl fmt::Display for CreateError {
             Self::NoGuardPages => {
                 f.write_str("guard pages need a heap with a `Mapper`, and a cache for any zone")
             }
+            Self::TooManyShrinkers => TooManyShrinkers.fmt(f),
             Self::OutOfMemory => AllocError::OutOfMemory.fmt(f),
         }
     }
@@ -53,7 +57,7 @@ impl From<CreateError> for AllocError {
             CreateError::BadName => Self::BadName,
             CreateError::BadSize | CreateError::BadAlign => Self::BadSize,
             CreateError::NoGuardPages => Self::BadFlags,
-            CreateError::OutOfMemory => Self::OutOfMemory,
+            CreateError::TooManyShrinkers | CreateError::OutOfMemory => Self::OutOfMemory,
         }
     }
 }

@@ -8,6 +8,7 @@ use core::ptr::NonNull;
 use core::sync::atomic::AtomicUsize;
 
 use super::index::{CacheId, Index, IndexEntries, MergeKey};
+use super::reclaim::CacheShrinker;
 use super::spec::Lifecycle;
 use crate::base::list::{Linked, Links};
 use crate::base::sync::SpinLock;
@@ -33,6 +34,9 @@ pub struct Caches<P: Platform> {
     pub(crate) states: Pool<P>,
     pub(super) magazines: &'static MagazinePools<P>,
     pub(crate) debug: &'static DebugState<P>,
+    /// The caches' shrinker, until it is registered when the first cache is made. A kernel that makes
+    /// no cache therefore links none of the code that reclaims from one.
+    pub(super) unregistered_shrinker: SpinLock<Option<&'static CacheShrinker<P>>, P>,
     /// The threshold of [`trim_at_high_water`](Self::trim_at_high_water): the caches are trimmed
     /// when more memory than this is in use. It only rises.
     pub(super) trim_above_bytes: AtomicUsize,

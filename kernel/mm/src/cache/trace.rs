@@ -1,6 +1,7 @@
 //! Turning tracing and failure injection on and off, for every layer at once.
 
 use super::state::{Caches, on_each_cpu};
+use crate::base::instrumentation::Modes;
 use crate::{CannotWait, FailPoint, Platform};
 
 /// How many caches' fast paths a CPU enables or disables in one cross-CPU call.
@@ -9,12 +10,12 @@ const CACHES_PER_CALL: usize = 64;
 impl<P: Platform> Caches<P> {
     /// From now on, passes each step of every layer to [`Platform::trace`].
     pub fn start_tracing(&self) -> Result<(), CannotWait> {
-        self.change_switches(|| self.pages.start_tracing())
+        self.change_switches(|| self.pages.instrumentation.enable(Modes::TRACE))
     }
 
     /// Undoes [`start_tracing`](Self::start_tracing).
     pub fn stop_tracing(&self) -> Result<(), CannotWait> {
-        self.change_switches(|| self.pages.stop_tracing())
+        self.change_switches(|| self.pages.instrumentation.disable(Modes::TRACE))
     }
 
     /// Runs `work`, and fails the `nth` request that this task makes at `point`, counting from one.
@@ -26,11 +27,13 @@ impl<P: Platform> Caches<P> {
         nth: usize,
         work: impl FnOnce() -> R,
     ) -> Result<(R, bool), CannotWait> {
-        self.change_switches(|| self.pages.start_failing(point, nth))?;
+        let instrumentation = &self.pages.instrumentation;
+        self.change_switches(|| instrumentation.start_injecting(point, nth))?;
         let mut failed = false;
         let result = {
             // Even if `work` unwinds, no later request may fail.
-            let _stop = scopeguard::guard((), |()| failed = self.pages.stop_failing() && nth > 0);
+            let _stop =
+                scopeguard::guard((), |()| failed = instrumentation.stop_injecting() && nth > 0);
             work()
         };
         self.change_switches(|| ())?;

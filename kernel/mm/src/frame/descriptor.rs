@@ -171,7 +171,7 @@ impl Descriptor {
         unsafe { &*ptr::from_ref(&self.links).cast() }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn owner(&self) -> Owner {
         Owner(self.owner.load(Relaxed))
     }

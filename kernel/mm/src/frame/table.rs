@@ -45,7 +45,7 @@ impl AddressIndex {
 
     /// The descriptor and node for `address`, if the flat table leads straight to them. If not, the frame may
     /// still have a descriptor, which [`FrameTable::lookup`] finds.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn quick_lookup_with_node(
         &self,
         address: usize,

@@ -24,6 +24,10 @@ pub const MAX_CLASS_BYTES: usize = 20 * 1024;
 /// Up to this size, *the table* has a slot for every multiple of [`MIN_ALIGN`], and the fast paths use it.
 pub(super) const TABLE_BYTES: usize = 4096;
 
+/// Whether a heap can have classes at all. Each way from the heap into the cache layer tests this, so
+/// that the layer is not linked into a kernel that has neither classes nor caches of its own.
+pub(super) const HAS_CLASSES: bool = cfg!(feature = "size-classes");
+
 const COUNT: usize = 48;
 
 const SIZES: [u16; COUNT] = {
@@ -59,7 +63,7 @@ const SLOTS: usize = slot_index(MAX_CLASS_BYTES) + 1;
 /// used slab and magazines, which would fill a small heap. Such a heap has no classes, and uses
 /// medium blocks instead.
 pub(super) fn affordable_bytes(frames: usize) -> usize {
-    if frames < 768 { 0 } else { MAX_CLASS_BYTES }
+    if HAS_CLASSES && frames >= 768 { MAX_CLASS_BYTES } else { 0 }
 }
 
 /// The caches of the size classes.
@@ -75,20 +79,20 @@ pub(super) struct Classes<P: Platform> {
 
 impl<P: Platform> Heap<P> {
     /// The class that allocates `bytes`, if the table covers that size.
-    #[inline(always)]
+    #[inline]
     pub(super) fn class_in_table(&self, bytes: usize) -> Option<CacheRef<'static, P>> {
         let (last_byte, table) = (bytes.wrapping_sub(1), &self.classes.slots);
         // SAFETY: the limit is at most `TABLE_BYTES`, and was set once the classes up to it had been made.
-        (last_byte < self.state().table_bytes)
+        (HAS_CLASSES && last_byte < self.state().table_bytes)
             .then(|| unsafe { table.get_unchecked(last_byte / MIN_ALIGN).size_class() })
     }
 
     /// The class that every allocation of `bytes` is in, if that is certain without looking at it.
-    #[inline(always)]
+    #[inline]
     pub(super) fn class_for_sized_free(&self, bytes: usize) -> Option<CacheRef<'static, P>> {
         let (last_byte, table) = (bytes.wrapping_sub(1), &self.classes.slots);
         // SAFETY: the limit is at most the one above.
-        (last_byte < self.sized_free_bytes.load(Relaxed))
+        (HAS_CLASSES && last_byte < self.sized_free_bytes.load(Relaxed))
             .then(|| unsafe { table.get_unchecked(last_byte / MIN_ALIGN).size_class() })
     }
 }

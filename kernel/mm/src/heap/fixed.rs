@@ -71,6 +71,7 @@ impl<const BYTES: usize, P: Platform> StaticHeap<BYTES, P> {
     /// Starts the heap once. If there are too many CPUs for the memory, the heap stays unstarted
     /// and allocations fail.
     #[cold]
+    #[inline(never)] // Its locals would take room on the stack in every allocation.
     fn start(&self) {
         let _starting = self.starting.lock();
         if let (false, Ok(ram)) =
@@ -86,7 +87,7 @@ impl<const BYTES: usize, P: Platform> StaticHeap<BYTES, P> {
 
 // SAFETY: it is the heap's implementation.
 unsafe impl<const BYTES: usize, P: Platform> GlobalAlloc for StaticHeap<BYTES, P> {
-    #[inline]
+    #[inline(never)] // As for the heap's own.
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the same contract.
         unsafe { GlobalAlloc::alloc(abort_on_unwind(|| self.heap()), layout) }

@@ -3,6 +3,10 @@
 //! These callers cannot say what context they are in, so they use [`AllocFlags::ANY_CONTEXT`]:
 //! `Box::new` reclaims in a task and may take the frames under the min watermark in an interrupt
 //! handler.
+//!
+//! The global allocator's functions are never inlined. A kernel has thousands of places that allocate or
+//! free, and a copy of the fast path would add about 100 bytes to each. `cargo xtask bench cost` measures
+//! what such a place takes.
 
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::{self, NonNull};
@@ -17,7 +21,7 @@ use crate::{AllocFlags, Platform};
 /// Runs `work`, and ends the program if it unwinds, which a global allocator must never do. A fault
 /// report, a shrinker or a destructor inside `work` may panic. In a build with `panic = "abort"`
 /// this adds no code.
-#[inline(always)]
+#[inline]
 pub(super) fn abort_on_unwind<R>(work: impl FnOnce() -> R) -> R {
     // A second panic, while the first is unwinding, aborts.
     let guard = scopeguard::guard((), |()| panic!("a panic may not leave the global allocator"));
@@ -29,7 +33,7 @@ pub(super) fn abort_on_unwind<R>(work: impl FnOnce() -> R) -> R {
 // SAFETY: allocations are distinct, as large and as aligned as their layouts, and valid until
 // freed. No call unwinds.
 unsafe impl<P: Platform> GlobalAlloc for Heap<P> {
-    #[inline]
+    #[inline(never)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let (bytes, align, flags) = (layout.size(), layout.align(), AllocFlags::ANY_CONTEXT);
         let result = abort_on_unwind(|| match self.class_in_table(layout.pad_to_align().size()) {
@@ -39,7 +43,7 @@ unsafe impl<P: Platform> GlobalAlloc for Heap<P> {
         result.map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 
-    #[inline]
+    #[inline(never)]
     unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
         // SAFETY: the caller allocated it with this layout. Finding the class from the layout avoids
         // reading the frame's descriptor, which may not be in the CPU's cache.
@@ -52,7 +56,7 @@ unsafe impl<P: Platform> GlobalAlloc for Heap<P> {
         })
     }
 
-    #[inline]
+    #[inline(never)]
     unsafe fn realloc(&self, pointer: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
         // SAFETY: the caller allocated it with `layout`, and promises that the new one is valid.
         let result = abort_on_unwind(|| unsafe {

@@ -5,9 +5,10 @@ use core::fmt;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
+use super::classes::HAS_CLASSES;
 use super::{AREA_PURPOSE, Allocation, Heap, Layers};
+use crate::base::counted;
 use crate::base::error::ensure_equal;
-use crate::base::event::Count;
 use crate::base::fault::Caller;
 use crate::cache::ObjectCensus;
 use crate::medium::{MediumBlock, MediumStats};
@@ -137,8 +138,10 @@ impl<P: Platform> Heap<P> {
             P::report(&fault);
         } else if pages.frame_of(address as _).is_some() && !caches.has_slab_at(address) {
             pages.refuse(address, &[Usage::Heap], caller);
-        } else {
+        } else if HAS_CLASSES {
             caches.report_bad_free(address, None, caller);
+        } else {
+            P::report(&fault);
         }
     }
 }
@@ -163,7 +166,7 @@ impl fmt::Display for Audit {
             write!(f, "; {deferred} of those in use wait for their readers")?;
         }
         if self.medium_blocks > 0 {
-            write!(f, "; and {} in use", Count(self.medium_blocks, "medium block"))?;
+            write!(f, "; and {} in use", counted(self.medium_blocks, "medium block"))?;
         }
         Ok(())
     }

@@ -4,7 +4,7 @@ use core::alloc::Layout;
 use core::panic::Location;
 use core::ptr::NonNull;
 
-use super::classes::{MAX_CLASS_BYTES, MIN_ALIGN, TABLE_BYTES};
+use super::classes::{HAS_CLASSES, MAX_CLASS_BYTES, MIN_ALIGN, TABLE_BYTES};
 use super::{AREA_PURPOSE, Allocation, Heap};
 use crate::base::cold_path;
 use crate::base::fault::Caller;
@@ -19,7 +19,7 @@ impl<P: Platform> Heap<P> {
     ///
     /// Only a request that names a zone is certain to be physically contiguous, and it takes whole
     /// pages.
-    #[inline(always)]
+    #[inline]
     #[track_caller]
     pub fn alloc(&self, bytes: usize, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
         let request = Request { bytes, align: MIN_ALIGN, caller: Some(Location::caller()) };
@@ -27,7 +27,7 @@ impl<P: Platform> Heap<P> {
     }
 
     /// Allocates with any alignment.
-    #[inline(always)]
+    #[inline]
     #[track_caller]
     pub fn alloc_layout(
         &self,
@@ -37,7 +37,7 @@ impl<P: Platform> Heap<P> {
         self.alloc_layout_for(layout, flags, Some(Location::caller()))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn alloc_layout_for(
         &self,
         layout: Layout,
@@ -50,7 +50,7 @@ impl<P: Platform> Heap<P> {
 
     /// The fast path. `padded` is the request's size, rounded up to its alignment if that exceeds
     /// [`MIN_ALIGN`].
-    #[inline(always)]
+    #[inline]
     fn alloc_request(
         &self,
         padded: usize,
@@ -89,8 +89,10 @@ impl<P: Platform> Heap<P> {
             any_zone && padded <= MAX_CLASS_BYTES && align <= layers.pages.natural_align();
         let class = has_class.then(|| self.classes.find(layers.caches, padded, flags)).flatten();
         let contiguous = |flags| match class {
-            Some(class) => class.alloc(flags, || Request { bytes: layout.size(), align, caller }),
-            None => self.alloc_block_or_pages(layout, flags),
+            Some(class) if HAS_CLASSES => {
+                class.alloc(flags, || Request { bytes: layout.size(), align, caller })
+            }
+            _ => self.alloc_block_or_pages(layout, flags),
         };
         let Some(vmem) = layers.caches.vmem.filter(|_| any_zone && padded > TABLE_BYTES) else {
             return contiguous(flags);
@@ -144,7 +146,11 @@ impl<P: Platform> Heap<P> {
         request: medium::Request,
         flags: AllocFlags,
     ) -> Result<NonNull<u8>, AllocError> {
-        self.layers().medium.alloc(request, flags, || self.caches().trim_at_high_water(flags))
+        self.layers().medium.alloc(request, flags, || {
+            if HAS_CLASSES {
+                self.caches().trim_at_high_water(flags);
+            }
+        })
     }
 
     /// Frees by pointer alone: `kfree`. It works in any context.
@@ -152,7 +158,7 @@ impl<P: Platform> Heap<P> {
     /// # Safety
     ///
     /// `pointer` came from this heap, and is not used again.
-    #[inline(always)]
+    #[inline]
     #[track_caller]
     pub unsafe fn free(&self, pointer: NonNull<u8>) {
         // SAFETY: the same contract.
@@ -164,13 +170,15 @@ impl<P: Platform> Heap<P> {
     /// # Safety
     ///
     /// As for [`free`](Self::free).
-    #[inline(always)]
+    #[inline]
     pub(super) unsafe fn free_for(&self, pointer: NonNull<u8>, caller: Caller) {
         let found = self.state().index.quick_lookup_with_node(pointer.addr().get());
         match found.and_then(|(frame, node)| Some((CacheRef::<P>::size_class_of(frame)?, node))) {
             // SAFETY: by the contract.
-            Some((class, node)) => unsafe { class.free_on_node(pointer, caller, || Some(node)) },
-            None => {
+            Some((class, node)) if HAS_CLASSES => unsafe {
+                class.free_on_node(pointer, caller, || Some(node))
+            },
+            _ => {
                 cold_path();
                 // SAFETY: the same contract.
                 unsafe { self.free_general(pointer, caller) }
@@ -188,7 +196,7 @@ impl<P: Platform> Heap<P> {
         // SAFETY: by the contract, the allocation is the caller's to free.
         unsafe {
             match self.find(pointer) {
-                Some(Allocation::Object(class) | Allocation::Guarded(class, _)) => {
+                Some(Allocation::Object(class) | Allocation::Guarded(class, _)) if HAS_CLASSES => {
                     class.free(pointer, caller)
                 }
                 Some(Allocation::Medium(shard)) => shard.free(pointer, caller),

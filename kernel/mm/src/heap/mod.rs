@@ -16,7 +16,7 @@
 //! A power of two above 20 KiB gets whole pages, since it fills them exactly. An allocation that
 //! `realloc` must move and that grows past 4 KiB goes to a medium block, with room to grow again in
 //! place. One that grows past 4 MiB, or past an eighth of memory, goes to vmalloc. A heap under 3
-//! MiB has no classes. With debugging rules there are no medium blocks, so that every allocation is
+//! MiB has no classes, and nor has one that is built without the feature `size-classes`. With debugging rules there are no medium blocks, so that every allocation is
 //! either checked or has pages to itself.
 //!
 //! # Finding an allocation again
@@ -77,7 +77,7 @@ use core::cell::UnsafeCell;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicUsize};
 
-use classes::Classes;
+use classes::{Classes, HAS_CLASSES};
 pub use classes::{MAX_CLASS_BYTES, MIN_ALIGN};
 #[cfg(not(all(loom, feature = "loom")))]
 pub use fixed::StaticHeap;
@@ -112,6 +112,7 @@ impl HeapConfig {
     }
 
     /// Turns vmalloc on, and with it guard pages and large requests that fragmentation cannot defeat.
+    #[cfg(feature = "vmalloc")]
     pub const fn mapper(mut self, mapper: &'static dyn Mapper) -> Self {
         self.mapper = Some(mapper);
         self
@@ -213,9 +214,10 @@ impl<P: Platform> Heap<P> {
             true => classes::affordable_bytes(pages.managed_frames()),
             false => MAX_CLASS_BYTES,
         };
-        self.classes
-            .make(caches, largest, AllocFlags::KERNEL)
-            .inspect_err(|_| self.classes.forget())?;
+        if HAS_CLASSES {
+            let made = self.classes.make(caches, largest, AllocFlags::KERNEL);
+            made.inspect_err(|_| self.classes.forget())?;
+        }
 
         let (table_bytes, index) = (largest.min(classes::TABLE_BYTES), pages.address_index());
         let layers = Some(Layers { pages, caches, arenas, medium });
@@ -255,12 +257,13 @@ impl<P: Platform> Heap<P> {
     }
 
     /// The source of arenas' chunks.
+    #[cfg(feature = "arenas")]
     #[inline]
     pub fn arenas(&self) -> &'static Arenas<P> {
         self.layers().arenas
     }
 
-    #[inline(always)]
+    #[inline]
     fn state(&self) -> &State<P> {
         // SAFETY: only starting writes, and never while another call runs.
         unsafe { &*self.state.get() }

@@ -108,7 +108,7 @@ impl CpuCache {
     /// # Safety
     ///
     /// `cpus` points at a live array with an element for each CPU.
-    #[inline(always)]
+    #[inline]
     unsafe fn of_this_cpu<'a, P: Platform>(cpus: NonNull<Self>, hit: &Hit<P>) -> &'a Self {
         let offset = hit.cpu().line_offset() * (size_of::<Self>() / CACHE_LINE_BYTES);
         // SAFETY: by the contract, and the platform's promise about CPU numbers.
@@ -120,7 +120,7 @@ impl CpuCache {
     /// # Safety
     ///
     /// `cpus` points at a live array with an element for each CPU.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn try_pop<P: Platform>(
         cpus: NonNull<Self>,
         hit: &Hit<P>,
@@ -147,7 +147,7 @@ impl CpuCache {
     /// # Safety
     ///
     /// As for [`try_pop`](Self::try_pop).
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn try_push<P: Platform>(
         cpus: NonNull<Self>,
         hit: &Hit<P>,
@@ -187,7 +187,7 @@ impl CpuCache {
     ///
     /// This is the masked CPU's element, or else no CPU can be using it. `work` does not enter it
     /// again.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn with<P: Platform, R>(
         &self,
         masked: &Masked<P>,

@@ -124,21 +124,17 @@ pub struct MemoryMap {
 }
 
 impl MemoryMap {
-    /// Reads a firmware map. `regions` is walked twice.
+    /// Reads a firmware map. `regions` is walked many times, as by a [`Ram`].
     pub fn new(
         regions: impl IntoIterator<Item = Region, IntoIter: Clone>,
     ) -> Result<Self, MapError> {
         let regions = regions.into_iter();
-        if regions.clone().nth(MAX_REGIONS).is_some() {
-            return Err(MapError::TooManyRegions);
-        }
         let mut map = Self { spans: [(0, 0); MAX_REGIONS], len: 0 };
-        for region in regions.clone().filter(|region| region.usable) {
-            map.add(region.checked()?)?;
-        }
-        for region in regions.filter(|region| !region.usable) {
-            map.reserve(region.addresses)?;
-        }
+        // Each span begins where a usable region starts or another ends, so there is room for all.
+        Ram::new(|| regions.clone())?.for_each_span(|span| {
+            map.spans[map.len] = (span.start, span.end);
+            map.len += 1;
+        });
         Ok(map)
     }
 
@@ -152,7 +148,16 @@ impl MemoryMap {
             return Ok(());
         }
         let (below, above) = ((spans[hit.start].0, start), (end, spans[hit.end - 1].1));
-        self.splice(hit, [below, above].into_iter().filter(|span| span.0 < span.1))
+        let kept = [below, above].into_iter().filter(|span| span.0 < span.1);
+        let kept_end = hit.start + kept.clone().count();
+        let len = kept_end + (self.len - hit.end);
+        if len > MAX_REGIONS {
+            return Err(MapError::TooManyRegions);
+        }
+        self.spans.copy_within(hit.end..self.len, kept_end);
+        self.spans[hit.start..].iter_mut().zip(kept).for_each(|(place, span)| *place = span);
+        self.len = len;
+        Ok(())
     }
 
     /// The runs of whole usable frames, lowest first. No two touch.
@@ -179,38 +184,6 @@ impl MemoryMap {
 
     fn spans(&self) -> &[(u64, u64)] {
         &self.spans[..self.len]
-    }
-
-    fn add(&mut self, Range { start, end }: Range<u64>) -> Result<(), MapError> {
-        if start == end {
-            return Ok(());
-        }
-        let spans = self.spans();
-        let touched = spans.partition_point(|span| span.1 < start)
-            ..spans.partition_point(|span| span.0 <= end);
-        let merged = spans[touched.clone()]
-            .iter()
-            .fold((start, end), |all, span| (all.0.min(span.0), all.1.max(span.1)));
-        self.splice(touched, core::iter::once(merged))
-    }
-
-    /// Replaces the spans at `old` with `new`.
-    fn splice(
-        &mut self,
-        old: Range<usize>,
-        new: impl Iterator<Item = (u64, u64)> + Clone,
-    ) -> Result<(), MapError> {
-        let added = new.clone().count();
-        let len = self.len - old.len() + added;
-        if len > MAX_REGIONS {
-            return Err(MapError::TooManyRegions);
-        }
-        self.spans.copy_within(old.end..self.len, old.start + added);
-        for (place, span) in self.spans[old.start..].iter_mut().zip(new) {
-            *place = span;
-        }
-        self.len = len;
-        Ok(())
     }
 }
 

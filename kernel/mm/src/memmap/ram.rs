@@ -97,6 +97,16 @@ impl<R: Regions> Ram<R> {
     /// Visits each run of whole usable frames, lowest first, as for
     /// [adding them](crate::page::PageAllocator::add_memory) later.
     pub fn for_each_run(&self, mut visit: impl FnMut(Range<Frame>)) {
+        self.for_each_span(|span| {
+            let run = whole_frames(span);
+            if !run.is_empty() {
+                visit(run);
+            }
+        });
+    }
+
+    /// Visits each range of usable addresses, lowest first. No two touch.
+    pub(super) fn for_each_span(&self, mut visit: impl FnMut(Range<u64>)) {
         // This steps from each start or end of a region to the next. All bytes in between are of one kind.
         let (mut next, mut run_start) = (Some(0), None);
         while let Some(at) = next.take() {
@@ -112,10 +122,7 @@ impl<R: Regions> Ram<R> {
             if usable && !reserved {
                 run_start.get_or_insert(at);
             } else if let Some(start) = run_start.take() {
-                let run = whole_frames(start..at);
-                if !run.is_empty() {
-                    visit(run);
-                }
+                visit(start..at);
             }
         }
     }

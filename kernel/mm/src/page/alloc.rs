@@ -57,7 +57,7 @@ impl<P: Platform> PageAllocator<P> {
     ) -> Result<Pages<'_, P>, AllocError> {
         check_extent_size(frames)?;
         let request = Request::new(Shape::extent(frames), flags, flags.usage());
-        let first = self.alloc_slow(&Request { use_cpu_lists: false, ..request });
+        let first = self.alloc_slow(&Request { list: None, ..request });
         // SAFETY: the frames are new.
         Ok(unsafe { Pages::from_raw(self, first.ok_or(AllocError::OutOfMemory)?.frame, frames) })
     }
@@ -113,9 +113,10 @@ impl<P: Platform> PageAllocator<P> {
             return Err(AllocError::BadSize);
         }
         let request = Request::new(shape, flags, usage);
-        let hit =
-            request.use_cpu_lists.then(|| self.alloc_hit(shape.frames, flags, usage)).flatten();
-        hit.or_else(|| self.alloc_slow(&request)).ok_or(AllocError::OutOfMemory)
+        if request.list.is_some() {
+            return self.alloc_extent(shape.frames, flags, usage);
+        }
+        self.alloc_slow(&request).ok_or(AllocError::OutOfMemory)
     }
 
     /// Allocates an extent of 1 to 1024 `frames` for another layer, such as a slab. It is aligned like the
@@ -164,6 +165,7 @@ impl<P: Platform> PageAllocator<P> {
     /// Fills `out` with single frames from this CPU's list, in one hit, for as long as the list has any.
     /// Returns how many it took. It does not zero them.
     #[inline]
+    #[cfg_attr(not(feature = "vmalloc"), expect(dead_code))]
     pub(crate) fn alloc_bulk(&self, out: &mut [Frame], flags: AllocFlags, usage: Usage) -> usize {
         let choice =
             self.nodes.first_choice(flags).filter(|_| !self.instrumentation.has_any(Modes::all()));
@@ -178,21 +180,21 @@ impl<P: Platform> PageAllocator<P> {
     fn alloc_slow(&self, request: &Request) -> Option<FrameRef> {
         self.inject(FailPoint::Page).ok()?;
         let Request { shape: Shape { frames, .. }, flags, usage, .. } = *request;
-        loop {
-            let wanted = self.nodes.wanted(flags);
-            let first = match self.try_zones(request, Watermark::Low) {
-                Some(first) => first,
-                None => self.alloc_under_pressure(request)?,
-            };
+        let mut found = self.try_zones(request, Watermark::Low);
+        // The loop repeats only if poisoning shows that the frames were written to while free.
+        let first = loop {
+            let first = found.take().or_else(|| self.alloc_under_pressure(request))?;
             if self.finish_alloc(first, frames, flags) {
-                self.nodes.count_request(self.zone_of(first.run), wanted);
-                if first.node_id() != wanted {
-                    self.trace(|| Event::OtherNode { wanted, got: first.node_id() });
-                }
-                self.trace(|| Event::PagesAllocated { frame: first.frame, frames, usage });
-                return Some(first);
+                break first;
             }
+        };
+        let wanted = self.nodes.wanted(flags);
+        self.nodes.count_request(self.zone_of(first.run), wanted);
+        if first.node_id() != wanted {
+            self.trace(|| Event::OtherNode { wanted, got: first.node_id() });
         }
+        self.trace(|| Event::PagesAllocated { frame: first.frame, frames, usage });
+        Some(first)
     }
 
     /// Tries each zone that the request may use, nearest node first and highest zone first, and takes a block
@@ -200,13 +202,12 @@ impl<P: Platform> PageAllocator<P> {
     /// few free frames is skipped without taking its lock.
     #[inline(always)] // Returning the frame through memory slows every request that has no CPU list.
     fn try_zones(&self, request: &Request, mark: Watermark) -> Option<FrameRef> {
-        let Request { shape, flags, usage, order, use_cpu_lists } = *request;
+        let Request { shape, flags, usage, order, list } = *request;
         let Some(order) = order else { return self.search_zones(request, mark) };
         // A refill takes a whole batch, which a zone under its low watermark cannot spare.
-        let use_cpu_lists = use_cpu_lists && mark == Watermark::Low;
-        let list_order = ListOrder::of(shape.frames).filter(|_| use_cpu_lists);
+        let list = list.filter(|_| mark == Watermark::Low);
         for zone in self.nodes.zones_for(flags) {
-            let mut found = match list_order {
+            let mut found = match list {
                 Some(order) if zone.batch_blocks(order) > 0 => zone.pop_or_refill(order, flags),
                 _ => None,
             };

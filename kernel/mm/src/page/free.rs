@@ -191,6 +191,7 @@ impl<P: Platform> PageAllocator<P> {
     ///
     /// Each frame is an allocation of the caller's, and is not used again. `first` is one of them.
     #[inline]
+    #[cfg_attr(not(feature = "vmalloc"), expect(dead_code))]
     pub(crate) unsafe fn free_bulk(&self, first: FrameRef, frames: &[Frame]) -> usize {
         if self.instrumentation.has_any(Modes::all()) {
             return 0;

@@ -358,22 +358,4 @@ impl<P: Platform> PageAllocator<P> {
     pub fn is_poisoning(&self) -> bool {
         self.instrumentation.has_any(Modes::POISON_PAGES)
     }
-
-    pub(crate) fn start_tracing(&self) {
-        self.instrumentation.enable(Modes::TRACE);
-    }
-
-    pub(crate) fn stop_tracing(&self) {
-        self.instrumentation.disable(Modes::TRACE);
-    }
-
-    /// Makes the calling task's `nth` request at `point` fail, counting from one.
-    pub(crate) fn start_failing(&self, point: FailPoint, nth: usize) {
-        self.instrumentation.start_injecting(point, nth);
-    }
-
-    /// Cancels the failure, and returns whether it had already happened.
-    pub(crate) fn stop_failing(&self) -> bool {
-        self.instrumentation.stop_injecting()
-    }
 }

@@ -21,14 +21,14 @@ impl<'a, P: Platform> Pages<'a, P> {
     /// # Safety
     ///
     /// `allocator` gave out exactly these frames, and nothing else owns them.
-    #[inline(always)]
+    #[inline]
     pub unsafe fn from_raw(allocator: &'a PageAllocator<P>, first: Frame, frames: usize) -> Self {
         Self { allocator, first, frames }
     }
 
     /// Gives up ownership. [`PageAllocator::free`] and [`PageAllocator::free_exact`] take the
     /// frames back, and [`PageAllocator::free_part`] any part of them.
-    #[inline(always)]
+    #[inline]
     pub fn into_raw(self) -> Frame {
         ManuallyDrop::new(self).first
     }

@@ -95,6 +95,7 @@ impl<P: Platform> PageAllocator<P> {
 
     /// Reclaims about `frames` at a time until `retry` succeeds or nothing more can be freed. It is for a
     /// layer that is short of something that freed memory gives back, such as vmalloc's addresses.
+    #[cfg_attr(not(feature = "vmalloc"), expect(dead_code))]
     pub(crate) fn reclaim_until(
         &self,
         frames: usize,

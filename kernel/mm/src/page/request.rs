@@ -2,6 +2,7 @@
 
 use core::ops::Range;
 
+use super::zone::ListOrder;
 use crate::{AllocFlags, Frame, Order, Usage};
 
 /// A length and an alignment: `frames` consecutive frames, of which the first is `offset` past a multiple
@@ -41,16 +42,16 @@ pub(super) struct Request {
     pub(super) usage: Usage,
     /// The order of the buddy block that can serve it, if any can.
     pub(super) order: Option<Order>,
-    /// Whether it may be served from a CPU's list. The shape is then a whole block.
-    pub(super) use_cpu_lists: bool,
+    /// The kind of CPU list that can serve it, if any can. The shape is then a whole block.
+    pub(super) list: Option<ListOrder>,
 }
 
 impl Request {
     #[inline]
     pub(super) fn new(shape: Shape, flags: AllocFlags, usage: Usage) -> Self {
         let order = shape.order();
-        let use_cpu_lists = order.is_some_and(|order| order.frames() == shape.frames);
-        Self { shape, flags, usage, order, use_cpu_lists }
+        let list = ListOrder::of(shape.frames).filter(|list| order == Some(list.order()));
+        Self { shape, flags, usage, order, list }
     }
 
     /// Whether to search for adjacent free frames when the buddy has no free block for this request. A search

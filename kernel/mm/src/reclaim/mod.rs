@@ -91,6 +91,19 @@ pub(crate) struct Registration {
     shrinker: &'static dyn Shrinker,
 }
 
+/// The shrinkers, oldest first. The first `len` entries are set.
+#[derive(Default)]
+struct Registrations {
+    entries: [Option<Registration>; MAX_SHRINKERS],
+    len: usize,
+}
+
+impl Registrations {
+    fn iter(&self) -> impl DoubleEndedIterator<Item = Registration> {
+        self.entries.iter().take(self.len).filter_map(|&entry| entry)
+    }
+}
+
 /// Proof that the reclaim lock is held. No cache is destroyed while someone else holds one.
 pub(crate) struct ReclaimGuard<'a> {
     _locked: TaskLocked<'a>,
@@ -98,8 +111,7 @@ pub(crate) struct ReclaimGuard<'a> {
 
 /// The shrinkers of one page allocator, and the locks that they run under.
 pub(crate) struct Reclaimer<P: Platform> {
-    /// The shrinkers, oldest first, followed by the unused entries.
-    registrations: SpinLock<[Option<Registration>; MAX_SHRINKERS], P>,
+    registrations: SpinLock<Registrations, P>,
     reclaim_lock: TaskLock<P>,
     file_system_lock: TaskLock<P>,
     /// Held while vmalloc purges freed areas, which happens both inside and outside reclaim. It is here
@@ -110,7 +122,7 @@ pub(crate) struct Reclaimer<P: Platform> {
 impl<P: Platform> Reclaimer<P> {
     pub(crate) fn new() -> Self {
         Self {
-            registrations: SpinLock::new([None; MAX_SHRINKERS]),
+            registrations: SpinLock::new(Registrations::default()),
             reclaim_lock: TaskLock::new(),
             file_system_lock: TaskLock::new(),
             purge_lock: TaskLock::new(),
@@ -211,19 +223,21 @@ impl<P: Platform> Reclaimer<P> {
         kind: Kind,
         shrinker: &'static dyn Shrinker,
     ) -> Result<ShrinkerId, TooManyShrinkers> {
-        let mut entries = self.registrations.lock();
-        let id = entries.iter().flatten().last().map_or(0, |newest| newest.id + 1);
-        let unused = entries.iter_mut().find(|entry| entry.is_none()).ok_or(TooManyShrinkers)?;
+        let table = &mut *self.registrations.lock();
+        let id = table.iter().next_back().map_or(0, |newest| newest.id + 1);
+        let unused = table.entries.get_mut(table.len).ok_or(TooManyShrinkers)?;
         *unused = Some(Registration { id, kind, shrinker });
+        table.len += 1;
         Ok(ShrinkerId(id))
     }
 
     /// Removes a shrinker. A round of reclaim that has already begun may still call it.
     pub(crate) fn unregister(&self, ShrinkerId(id): ShrinkerId) {
-        let mut entries = self.registrations.lock();
-        if let Some(index) = entries.iter().flatten().position(|entry| entry.id == id) {
-            entries[index] = None;
-            entries[index..].rotate_left(1);
+        let mut table = self.registrations.lock();
+        let found = table.iter().position(|entry| entry.id == id);
+        if let Some(index) = found {
+            table.entries.copy_within(index + 1.., index);
+            table.len -= 1;
         }
     }
 
@@ -259,9 +273,7 @@ impl<P: Platform> Reclaimer<P> {
     /// Every shrinker, newest first. A layer registers after the layers below it, so what it frees into them
     /// is passed further down in the same round. No lock is held between items.
     fn newest_first(&self) -> impl Iterator<Item = Registration> {
-        let older_than = |id: u64| {
-            self.registrations.lock().iter().flatten().rfind(|entry| entry.id < id).copied()
-        };
+        let older_than = |id: u64| self.registrations.lock().iter().rfind(|entry| entry.id < id);
         let mut previous_id = u64::MAX;
         core::iter::from_fn(move || older_than(previous_id).inspect(|entry| previous_id = entry.id))
     }

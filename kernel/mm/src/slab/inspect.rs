@@ -214,20 +214,19 @@ impl<P: Platform> Pool<P> {
         self.pages.trace(|| Event::Cache { cache: self.name, step });
     }
 
-    /// Passes the details of the next step to the platform, if tracing is on.
+    /// Passes `steps` to the platform, if tracing is on.
     #[inline]
-    pub(crate) fn trace_details(&self, steps: impl IntoIterator<Item = CacheStep>) {
-        if self.pages.is_tracing() {
-            crate::base::cold_path();
-            let event = |step| Event::Cache { cache: self.name, step };
-            steps.into_iter().for_each(|step| P::trace_detail(&event(step)));
-        }
+    pub(crate) fn trace_details(&self, steps: [CacheStep; 1]) {
+        steps.into_iter().for_each(|step| self.trace(step));
     }
 
     /// Tells the platform which objects the next step is about, if tracing is on.
     #[inline]
     pub(crate) fn trace_members(&self, objects: &[NonNull<u8>]) {
-        self.trace_details(objects.iter().map(|it| CacheStep::Member { object: it.addr().get() }));
+        if self.pages.is_tracing() {
+            crate::base::cold_path();
+            objects.iter().for_each(|it| self.trace(CacheStep::Member { object: it.addr().get() }));
+        }
     }
 
     /// Checks every slab, and the totals of every node.

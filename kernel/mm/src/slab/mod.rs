@@ -259,7 +259,7 @@ impl<P: Platform> Pool<P> {
         };
         let (frame, frames, objects) = (first.frame, slab.shape.frames, slab.shape.objects);
         let (first_object, stride) = (slab.object(0).addr().get(), self.geometry.stride);
-        self.trace_details([CacheStep::Layout { first_object, stride }]);
+        self.trace(CacheStep::Layout { first_object, stride });
         self.trace(CacheStep::NewSlab { frame, frames, objects });
         self.trace(CacheStep::SlabTake { frame, objects: 1 });
         let object = slab.pop().map_err(|_| AllocError::OutOfMemory);

@@ -339,7 +339,10 @@ fn the_steps_of_a_move_are_traced() {
         owner.add(page(AllocFlags::MOVABLE));
         let from = owner.frames()[0];
         let (_, mut events) = traced(|| assert_eq!(pages().evacuate(from, order(3)), Ok(true)));
-        events.retain(|event| event.to_string().starts_with("compact: "));
+        events.retain(|event| {
+            use Event::{MoveRefused, Moved, Vacated, Vacating};
+            matches!(event, Vacating { .. } | Moved { .. } | MoveRefused { .. } | Vacated { .. })
+        });
         let (frame, order, to) = (from.align_down(order(3)), order(3), owner.frames()[0]);
         assert_eq!(
             events,

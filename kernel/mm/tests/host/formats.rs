@@ -71,10 +71,9 @@ fn zoneinfo_and_pagetypeinfo() {
         assert!(text.starts_with("Page block order: 9\nPages per block:  512\n"));
         let unmovable = text.lines().find(|line| line.contains("type    Unmovable")).unwrap();
         assert_eq!(numbers(unmovable)[0], stats.free_blocks_of(Mobility::Unmovable, Order::MIN));
-        assert_eq!(
-            Mobility::all().map(|kind| pages().pageblocks(Zone::Dma, kind)).sum::<usize>(),
-            8
-        );
+        let pageblocks =
+            text.lines().skip_while(|line| !line.starts_with("Number of blocks")).nth(1);
+        assert_eq!(numbers(pageblocks.unwrap()).iter().sum::<usize>(), 8, "{text}");
         // With only single frames free, the index is 1 - 2^-order.
         assert!(text.contains("DMA -1.000  0.500  0.750  0.875 "), "{text}");
         assert!(text.contains("DMA  0.000  1.000  1.000 "), "{text}");

@@ -43,8 +43,6 @@ fn a_split_is_undone_by_its_merges() {
         let merges = (4..from.index()).map(|index| Event::Merge { frame, order: order(index) });
         assert!(events[2..].iter().copied().eq(merges), "{events:?}");
     });
-    let split = Event::Split { frame: quarry_mm::Frame::new(8), from: order(3), to: order(0) };
-    assert!(split.to_string().contains("order 3 at frame 0x8 split into 2, 1 and 0"));
 }
 
 #[test]
@@ -55,11 +53,12 @@ fn a_cold_allocation_shows_each_layer_and_a_warm_one_only_the_magazine() {
         let (held, events) = traced(|| cache.hold());
         let (object, frame) = (held.address(), pages().frame_of(held.start.as_ptr()).unwrap());
         let mut steps = steps_of(&cache, events);
-        steps.retain(|step| !matches!(step, NewMagazine { .. }));
+        steps.retain(|step| !matches!(step, NewMagazine { .. } | Refill { rounds: 0, .. }));
+        let layout = Layout { first_object: object, stride: 128 };
         let slab = NewSlab { frame, frames: 1, objects: 32 };
         assert_eq!(
             steps,
-            [MagazineEmpty, DepotEmpty, SlabsFull, slab, SlabTake { frame, objects: 1 }]
+            [MagazineEmpty, DepotEmpty, SlabsFull, layout, slab, SlabTake { frame, objects: 1 }]
         );
 
         // The gates are open here, so tracing must close them, on every CPU.

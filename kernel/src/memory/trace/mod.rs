@@ -4,8 +4,9 @@
 //! needs no memory and adds no steps of its own, and it works when memory has run out.
 
 mod convert;
+mod sentence;
 
-use core::fmt::Display;
+use core::fmt::{self, Display};
 use core::ptr;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -67,11 +68,7 @@ pub(super) fn record(event: Event, sentence: &dyn Display) {
 
 /// As [`record`], for one of quarry-mm's events.
 pub(super) fn record_from_allocator(event: &quarry_mm::Event) {
-    let sentence: &dyn Display = match event {
-        quarry_mm::Event::Cache { step, .. } => step,
-        _ => event,
-    };
-    record(convert::convert(event), sentence);
+    record(convert::convert(event), &fmt::from_fn(|f| sentence::write(event, f)));
 }
 
 /// `event` as a step of the calling CPU, and of the task that the CPU is working for.

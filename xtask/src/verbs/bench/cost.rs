@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use object::{Object, ObjectSection};
+use object::{Object, ObjectSection, ObjectSymbol};
 use serde_json::{Value, json};
 
 use super::json_object;
@@ -26,12 +26,15 @@ const TARGET: &str = "riscv64gc-unknown-none-elf";
 const HEAP_BYTES: u64 = 1 << 20;
 
 /// The JSON key and the heading of each figure.
-const ROWS: [(&str, &str); 10] = [
+const ROWS: [(&str, &str); 13] = [
     ("glue_lines", "lines of glue"),
     ("stack_release_bytes", "stack to start, release"),
     ("stack_debug_bytes", "stack to start, debug"),
     ("code_bytes", "code, opt-level z with LTO"),
-    ("bare_code_bytes", "code, no default features"),
+    ("bare_code_bytes", "  no default features"),
+    ("release_code_bytes", "code, plain release"),
+    ("bare_release_code_bytes", "  no default features"),
+    ("call_site_bytes", "a call, over linked_list"),
     ("constant_bytes", "constants"),
     ("data_bytes", ".data"),
     ("static_bytes", ".bss, besides the heap"),
@@ -50,9 +53,12 @@ pub fn command(args: &Args) -> Result<()> {
     let kernels = Kernels::new()?;
     let (debug, release) = (kernels.build("dev")?, kernels.build("release")?);
     let (small, bare) = (kernels.build("small")?, kernels.build("bare")?);
+    let bare_release = kernels.build("bare-release")?;
     kernels.check_with_oldest_rust()?;
 
     let (empty, least) = (section_bytes(&small.join("empty"))?, boot(&debug.join("least"))?);
+    let (empty_release, list_call) =
+        (section_bytes(&release.join("empty"))?, call_site_bytes(&release, "list")?);
     let measure = |name: &str, package: &str| {
         let [code, constants, data, zeroed] = section_bytes(&small.join(name))?;
         let figures: [Value; ROWS.len()] = [
@@ -61,6 +67,9 @@ pub fn command(args: &Args) -> Result<()> {
             boot(&debug.join(name))?["stack"].into(),
             (code - empty[0]).into(),
             (section_bytes(&bare.join(name))?[0] - empty[0]).into(),
+            (section_bytes(&release.join(name))?[0] - empty_release[0]).into(),
+            (section_bytes(&bare_release.join(name))?[0] - empty_release[0]).into(),
+            (call_site_bytes(&release, name)? - list_call).into(),
             constants.saturating_sub(empty[1]).into(),
             data.saturating_sub(empty[2]).into(),
             zeroed.saturating_sub(HEAP_BYTES + empty[3]).into(),
@@ -113,8 +122,8 @@ impl Kernels {
         let (folder, more) = match profile {
             "dev" => ("debug", &["--bin=least"][..]),
             "small" => (profile, &["--bin=empty"][..]),
-            "bare" => (profile, &["--no-default-features"][..]),
-            _ => (profile, &[][..]),
+            "release" => (profile, &["--bin=empty", "--bin=*_calls"][..]),
+            _ => (profile, &["--no-default-features"][..]),
         };
         let what = format!("examples/cost, {folder}");
         status("Building", &what);
@@ -174,6 +183,16 @@ fn section_bytes(elf: &Path) -> Result<[u64; 4]> {
     let file = object::File::parse(&*bytes).map_err(|error| anyhow!("{error}"))?;
     let size = |name| file.section_by_name(name).map_or(0, |section| section.size());
     Ok([".text", ".rodata", ".data", ".bss"].map(size))
+}
+
+/// The mean size of the functions that only call `allocator`, in the program for it in `folder`.
+fn call_site_bytes(folder: &Path, allocator: &str) -> Result<i64> {
+    let bytes = fs::read(folder.join(format!("{allocator}_calls")))?;
+    let file = object::File::parse(&*bytes).map_err(|error| anyhow!("{error}"))?;
+    let sites = file.symbols().filter(|it| it.name().is_ok_and(|name| name.contains("call_site_")));
+    let sizes = Vec::from_iter(sites.map(|site| site.size()));
+    ensure!(!sizes.is_empty(), "the program for {allocator} has no call sites");
+    Ok(sizes.iter().sum::<u64>().div_ceil(sizes.len() as u64) as i64)
 }
 
 /// Counts inlined code to the file it was written in, which a list of symbols would not show.

@@ -11,9 +11,8 @@ use core::sync::atomic::Ordering::Relaxed;
 pub use stats::{Extent, FrameCensus, NodeStats, PageStats, ZoneStats};
 
 use super::PageAllocator;
-use super::zone::{Locality, Watermark, ZoneState};
-use crate::base::event::Count;
-use crate::base::show;
+use super::zone::{CpuLists, Locality, Watermark, ZoneState};
+use crate::base::{counted, show};
 use crate::frame::{Descriptor, Run, SECTION};
 use crate::{AllocFlags, CpuId, Frame, Mobility, NodeId, Order, Platform, Usage, Zone};
 
@@ -64,51 +63,27 @@ impl<P: Platform> PageAllocator<P> {
 
     /// The free frames of `zone`, on all nodes, that are on `cpu`'s own lists.
     pub fn cpu_list_frames(&self, cpu: CpuId, zone: Zone) -> usize {
-        self.cpu_list_frames_on(None, cpu, zone)
+        self.nodes.all().iter().map(|node| self.cpu_list_frames_on(node.id(), cpu, zone)).sum()
     }
 
-    pub(crate) fn cpu_list_frames_on(&self, node: Option<NodeId>, cpu: CpuId, zone: Zone) -> usize {
-        let lists =
-            self.zones_matching(node, zone).filter_map(|zone| zone.cpu_lists.get(cpu.index()));
-        lists.map(|lists| lists.frames()).sum()
+    /// As [`cpu_list_frames`](Self::cpu_list_frames), on one node.
+    pub(crate) fn cpu_list_frames_on(&self, node: NodeId, cpu: CpuId, zone: Zone) -> usize {
+        let lists = self.nodes.get(node).zones[zone as usize].cpu_lists.get(cpu.index());
+        lists.map_or(0, CpuLists::frames)
     }
 
-    /// How many of `zone`'s pageblocks, on all nodes, have `mobility`.
-    pub fn pageblocks(&self, zone: Zone, mobility: Mobility) -> usize {
-        self.pageblocks_on(None, zone, mobility)
-    }
-
-    pub(crate) fn pageblocks_on(
-        &self,
-        node: Option<NodeId>,
-        zone: Zone,
-        mobility: Mobility,
-    ) -> usize {
-        let mut count = 0;
-        for zone in self.zones_matching(node, zone) {
-            let mut next = Frame::new(0);
-            for span in zone.spans() {
-                next = next.max(span.start);
-                while next < span.end {
-                    let found =
-                        self.table.lookup(next).map_or(Mobility::Movable, |at| at.mobility());
-                    count += usize::from(found == mobility);
-                    next = next.align_down(Order::PAGEBLOCK) + Order::PAGEBLOCK.frames();
-                }
+    /// How many of the pageblocks of `zone` on `node` have `mobility`.
+    pub(crate) fn pageblocks(&self, node: NodeId, zone: Zone, mobility: Mobility) -> usize {
+        let (mut count, mut next) = (0, Frame::new(0));
+        for span in self.nodes.get(node).zones[zone as usize].spans() {
+            next = next.max(span.start);
+            while next < span.end {
+                let found = self.table.lookup(next).map_or(Mobility::Movable, |at| at.mobility());
+                count += usize::from(found == mobility);
+                next = next.align_down(Order::PAGEBLOCK) + Order::PAGEBLOCK.frames();
             }
         }
         count
-    }
-
-    /// The zone `zone` of `node`, or of every node.
-    fn zones_matching(
-        &self,
-        node: Option<NodeId>,
-        zone: Zone,
-    ) -> impl Iterator<Item = &'static ZoneState<P>> {
-        self.nodes
-            .zones()
-            .filter(move |it| it.zone == zone && node.is_none_or(|node| node == it.node))
     }
 
     /// Says for each zone why a request for `frames` would fail now.
@@ -123,7 +98,7 @@ impl<P: Platform> PageAllocator<P> {
             write!(
                 f,
                 "out of memory: wanted {} in a row, flags {shown:?}",
-                Count(frames, "frame")
+                counted(frames, "frame")
             )?;
             for state in self.nodes.zones() {
                 let (zone, floor) = (state.stats(), state.floor(mark, flags));

@@ -68,7 +68,7 @@ impl ListOrder {
     }
 
     #[inline]
-    fn order(self) -> Order {
+    pub(in crate::page) fn order(self) -> Order {
         let small = Order::new(self as usize).filter(|_| !matches!(self, Self::Pageblock));
         small.unwrap_or(Order::PAGEBLOCK)
     }
@@ -185,12 +185,14 @@ impl CpuList<'_> {
     #[inline(never)]
     unsafe fn push_parts(&mut self, block: FrameRef, whole: Order, order: Order) {
         let (tag, mut offset) = (Tag::new(Usage::CpuList, order.frames()), whole.frames());
+        self.len += whole.frames() >> order.index();
+        let stack = &mut *self.stack;
         while offset > 0 {
             offset -= order.frames();
             let Some(part) = block.sibling(block.frame + offset) else { break };
             part.set_tag(tag);
             // SAFETY: by the contract.
-            unsafe { self.push(part) };
+            unsafe { stack.push(part.descriptor_ptr()) };
             // The buddy gives out its lowest block, so the next batch is probably the one after this.
             prefetch(part.descriptor_ptr().as_ptr().wrapping_add(whole.frames()));
         }
@@ -381,14 +383,16 @@ impl<P: Platform> ZoneState<P> {
         true
     }
 
-    /// Gives `blocks` of `list` to the buddy.
+    /// Gives `blocks` of `list`, which has at least that many, to the buddy.
     ///
     /// Blocks that were freed together are often adjacent. Those are freed as one span, which saves the buddy
     /// from listing each of them only to merge it at once.
     #[inline(never)]
     fn drain(&self, list: &mut CpuList<'_>, order: Order, blocks: usize) {
         self.instrumentation.trace(|| Event::CpuListDrain { order, blocks });
-        let (table, descriptors) = (self.table, (0..blocks).map_while(|_| list.pop()));
+        list.len -= blocks;
+        let stack = &mut *list.stack;
+        let (table, descriptors) = (self.table, (0..blocks).map_while(|_| stack.pop()));
         // SAFETY: only this table's descriptors are on the lists.
         let mut popped = descriptors.map(|descriptor| unsafe { table.resolve(descriptor) });
         self.with_buddy(|buddy| {
@@ -425,12 +429,12 @@ impl<P: Platform> ZoneState<P> {
     ) -> bool {
         let mut budget = MAX_BATCH_BLOCKS;
         for zone in zones {
-            for (mobility, order, len) in zone.own_lists(masked).nonempty() {
-                let blocks = len.min(budget);
+            for (mobility, order, _) in zone.own_lists(masked).nonempty() {
                 zone.with_list(masked, (mobility, order), |list, _| {
-                    zone.drain(list, order.order(), blocks)
+                    let blocks = list.len.min(budget);
+                    zone.drain(list, order.order(), blocks);
+                    budget -= blocks;
                 });
-                budget -= blocks;
                 if budget == 0 {
                     return true;
                 }

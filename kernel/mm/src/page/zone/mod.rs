@@ -266,17 +266,21 @@ impl<P: Platform> ZoneState<P> {
         if !self.can_spare(frames, floor) {
             return None;
         }
-        self.with_buddy(move |buddy| {
-            // Another CPU may have taken frames since the test above.
-            let can_spare = buddy.free_frames() >= floor + frames;
-            let (block, _) = can_spare.then(|| buddy.alloc(order, order, flags.mobility()))??;
-            if frames < order.frames() {
-                block.set_tag(Tag::new(Usage::CpuList, frames));
-                // SAFETY: the rest of the block has just left the buddy, and nobody else has it.
-                unsafe { buddy.free_span(block.end()..block.frame + order.frames()) };
-            }
-            Some(block)
-        })
+        self.with_buddy(
+            #[inline(always)]
+            move |buddy| {
+                // Another CPU may have taken frames since the test above.
+                let can_spare = buddy.free_frames() >= floor + frames;
+                let (block, _) =
+                    can_spare.then(|| buddy.alloc(order, order, flags.mobility()))??;
+                if frames < order.frames() {
+                    block.set_tag(Tag::new(Usage::CpuList, frames));
+                    // SAFETY: the rest of the block has just left the buddy, and nobody else has it.
+                    unsafe { buddy.free_span(block.end()..block.frame + order.frames()) };
+                }
+                Some(block)
+            },
+        )
     }
 
     /// Gives an extent to the buddy, where it merges with its free neighbours.

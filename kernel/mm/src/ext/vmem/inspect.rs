@@ -1,38 +1,8 @@
 //! Statistics, look-ups and the audit of vmalloc's areas.
 
-use core::ops::Range;
-
-use super::{Area, Span, Vmem};
+use super::{Area, AreaInfo, AreaState, Span, Vmem};
 use crate::base::error::{FOUND_AND_COUNTED, ensure, ensure_equal};
 use crate::{AuditError, Frame, PAGE_BYTES, Platform, Usage};
-
-/// Whether an area is in use, or how far its freeing has got.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum AreaState {
-    /// In use.
-    Mapped,
-    /// Freed, with its addresses held back so that a late use faults.
-    Unmapped,
-    /// Freed, and waiting for the next shootdown.
-    Stale,
-}
-
-/// One area.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct AreaInfo {
-    /// Its usable addresses.
-    pub addresses: Range<usize>,
-    /// The unmapped bytes below them.
-    pub guard_bytes: usize,
-    /// What it was allocated for.
-    pub purpose: &'static str,
-    /// Whether it is in use or has been freed.
-    pub state: AreaState,
-    /// The end of the addresses that it holds, which is beyond `addresses` if it has shrunk.
-    reserved_end: usize,
-}
 
 /// Totals over all areas.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -17,7 +17,7 @@ impl<T: Copy> RangeAllocator<'_, T> {
     /// # Safety
     ///
     /// `below` is allocated from this allocator.
-    pub(in crate::vmem) unsafe fn audit_from(
+    pub(in crate::ext::vmem) unsafe fn audit_from(
         &self,
         below: Option<Span<T>>,
     ) -> Result<bool, AuditError> {
@@ -45,7 +45,7 @@ impl<T: Copy> RangeAllocator<'_, T> {
     }
 
     /// Checks the bitmaps, and that the lists have the `free` ranges that were found.
-    pub(in crate::vmem) fn audit_lists(&self, free: usize) -> Result<(), AuditError> {
+    pub(in crate::ext::vmem) fn audit_lists(&self, free: usize) -> Result<(), AuditError> {
         self.free.audit(free)
     }
 }

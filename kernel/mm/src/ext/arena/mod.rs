@@ -149,12 +149,12 @@ impl<P: Platform> Arena<P> {
         self.quota_bytes.store(bytes.unwrap_or(usize::MAX), Relaxed);
     }
 
-    #[inline(always)]
+    #[inline]
     fn top(&self) -> *mut u8 {
         self.below_top.load(Relaxed).wrapping_add(1)
     }
 
-    #[inline(always)]
+    #[inline]
     fn set_top(&self, top: *mut u8) {
         self.below_top.store(top.wrapping_sub(1), Relaxed);
     }
@@ -165,7 +165,7 @@ impl<P: Platform> Arena<P> {
     }
 
     /// Takes room from the current chunk, if it has it. `bytes` and `align` are a layout's.
-    #[inline(always)]
+    #[inline]
     fn bump(&self, bytes: usize, align: usize) -> Option<NonNull<u8>> {
         let (below_top, end) = (self.below_top.load(Relaxed), self.end.load(Relaxed));
         let below_start = below_top.map_addr(|address| address | (align - 1));

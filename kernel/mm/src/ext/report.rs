@@ -7,8 +7,9 @@ use core::fmt::{self, Display};
 use crate::base::show;
 use crate::cache::Caches;
 use crate::page::{NodeStats, PageAllocator, ZoneStats};
+#[cfg(feature = "vmalloc")]
 use crate::vmem::{AreaState, Vmem};
-use crate::{CpuId, Mobility, Name, Order, PAGE_BYTES, Platform, Zone};
+use crate::{CpuId, Mobility, Name, Order, Platform, Zone};
 
 /// `/proc/buddyinfo`: the free blocks of each order, for each zone.
 pub fn buddyinfo<P: Platform>(pages: &PageAllocator<P>) -> impl Display {
@@ -43,7 +44,7 @@ pub fn zoneinfo<P: Platform>(pages: &PageAllocator<P>) -> impl Display {
             let [dma, dma32, normal] = Zone::ALL.map(|highest| zone.protection(highest));
             writeln!(f, "        protection: ({dma}, {dma32}, {normal})\n  pagesets")?;
             (0..pages.cpu_count()).try_for_each(|cpu| {
-                let count = pages.cpu_list_frames_on(Some(zone.node), CpuId::new(cpu), zone.zone);
+                let count = pages.cpu_list_frames_on(zone.node, CpuId::new(cpu), zone.zone);
                 writeln!(
                     f,
                     "    cpu: {cpu}\n              count: {count}\n              batch: {}",
@@ -78,8 +79,7 @@ pub fn pagetypeinfo<P: Platform>(pages: &PageAllocator<P>) -> impl Display {
             zone_label(f, &zone)?;
             row(
                 f,
-                Mobility::all()
-                    .map(|mobility| pages.pageblocks_on(Some(zone.node), zone.zone, mobility)),
+                Mobility::all().map(|mobility| pages.pageblocks(zone.node, zone.zone, mobility)),
                 12,
             )?;
         }
@@ -161,6 +161,7 @@ pub fn slabinfo<P: Platform>(caches: &Caches<P>) -> impl Display {
 }
 
 /// `/proc/vmallocinfo`: each area, its guard included.
+#[cfg(feature = "vmalloc")]
 pub fn vmallocinfo<P: Platform>(vmem: &Vmem<P>) -> impl Display {
     show(move |f| {
         vmem.areas().try_for_each(|area| {
@@ -171,7 +172,7 @@ pub fn vmallocinfo<P: Platform>(vmem: &Vmem<P>) -> impl Display {
                     f,
                     "{} pages={} vmalloc",
                     area.purpose,
-                    area.addresses.len() / PAGE_BYTES
+                    area.addresses.len() / crate::PAGE_BYTES
                 ),
                 AreaState::Unmapped => writeln!(f, "{} quarantined", area.purpose),
                 AreaState::Stale => writeln!(f, "unpurged vm_area"),

@@ -41,7 +41,7 @@ impl<'s, P: Platform> Scope<'s, P> {
     }
 
     /// Uninitialised room for `layout`, of up to about 4 MiB.
-    #[inline(always)]
+    #[inline]
     pub fn alloc_layout(&self, layout: Layout) -> Result<NonNull<u8>, AllocError> {
         if let Some(start) = self.arena.bump(layout.size(), layout.align()) {
             return Ok(start);
@@ -71,7 +71,7 @@ impl<'s, P: Platform> Scope<'s, P> {
     /// use allocator_api2::boxed::Box;
     /// arena.claim().unwrap().scope(|scope| Box::try_new_in(String::from("kept"), &*scope).is_ok());
     /// ```
-    #[inline(always)]
+    #[inline]
     pub fn alloc<T>(&self, value: T) -> Result<&'s mut T, AllocError> {
         const { refuse_destructor::<T>() };
         let mut place = self.alloc_layout(Layout::new::<T>())?.cast::<T>();
