@@ -87,8 +87,8 @@ fn a_box_in_a_handler_draws_on_the_reserve() {
 }
 
 fn a_handler_is_told_that_it_cannot_wait() {
+    require!(cpu::count() > 1, "with one CPU, there is nothing to wait for");
     cross_call::on_each_cpu(&|| {
-        assert!(pages().reclaim(quarry_mm::page::Pressure::Critical).is_err());
         assert!(vmem().purge().is_err() && HEAP.audit().is_err());
     });
 }

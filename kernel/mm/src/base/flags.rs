@@ -121,7 +121,8 @@ impl AllocFlags {
     }
 
     /// These flags, preferring memory of `node` and then of the nodes nearest to it, as with Linux's
-    /// `kmalloc_node`. A node that the machine lacks is ignored.
+    /// `kmalloc_node`. If the machine lacks `node`, the request starts at the running CPU's node, or
+    /// fails if it has [`THIS_NODE`](Self::THIS_NODE). A machine with one node ignores both.
     #[inline]
     #[must_use]
     pub const fn on_node(self, node: NodeId) -> Self {

@@ -151,6 +151,12 @@ impl<P: Platform> Nodes<P> {
         flags.node().filter(|node| P::NUMA && node.index() < self.all.len())
     }
 
+    /// Whether `flags` insist on a node that is not one of the machine's several, so that no zone will do.
+    #[inline]
+    fn insists_on_missing(&self, flags: AllocFlags) -> bool {
+        flags.node().is_some() && self.required(flags).is_some() && self.named(flags).is_none()
+    }
+
     /// The node from which a request's distances are measured: the named one, or else the running CPU's.
     #[inline]
     fn origin(&self, flags: AllocFlags) -> NodeId {
@@ -193,13 +199,15 @@ impl<P: Platform> Nodes<P> {
         // SAFETY: the table has an entry for every number that a `NodeId` can have. `update` has pointed
         // each at a zone, and zones are never freed.
         let zone = unsafe { &*self.top_zones.get_unchecked(node.index()).load(Relaxed) };
-        (zone.zone <= flags.highest_zone()).then_some((zone, Locality::of(node, own)))
+        let is_allowed = zone.zone <= flags.highest_zone() && !self.insists_on_missing(flags);
+        is_allowed.then_some((zone, Locality::of(node, own)))
     }
 
     /// The zones of the nodes that a request may use, in the order in which it tries them.
     #[inline]
     fn zonelist(&self, flags: AllocFlags) -> &'static [&'static ZoneState<P>] {
         match self.required(flags) {
+            Some(_) if self.insists_on_missing(flags) => &[],
             Some(node) => self.get(node).zonelist.get(..Zone::COUNT).unwrap_or_default(),
             None => self.get(self.origin(flags)).zonelist,
         }

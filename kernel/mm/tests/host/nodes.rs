@@ -124,6 +124,25 @@ fn every_layer_is_local_unless_a_node_is_named() {
 }
 
 #[test]
+fn a_request_that_insists_on_a_missing_node_fails() {
+    run(two(), || {
+        let (cache, flags) = (TestCache::of(200), on(9) | STRICT);
+        // These leave free memory in the magazines, in the medium blocks and on the CPU's lists.
+        drop((
+            cache.try_hold(KERNEL),
+            HEAP_SIZES.map(|it| Held::kmalloc(it, KERNEL)),
+            page(KERNEL),
+        ));
+        assert!(cache.try_hold(flags).is_err());
+        assert!(pages().alloc_direct(1, flags).is_err());
+        assert!(pages().alloc_contiguous(1025, 1, flags).is_err());
+        for bytes in HEAP_SIZES {
+            assert!(Held::kmalloc(bytes, flags).is_err(), "{bytes} bytes");
+        }
+    });
+}
+
+#[test]
 fn requests_fall_back_by_distance_and_all_memory_can_be_had() {
     run(in_line(&[2, 2, 2, 2], &[2]), || {
         let (cache, free) = (TestCache::of(1024), pages().free_frames());
