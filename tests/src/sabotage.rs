@@ -2,7 +2,7 @@
 //! `quarry.sabotage` on the command line.
 
 use quarry_kernel::machine::power::{self, Status};
-use quarry_kernel::{base, memory, task};
+use quarry_kernel::{memory, task};
 use quarry_mm::{AllocFlags, Order};
 
 use crate::spaces;
@@ -24,8 +24,9 @@ fn panic() {
     panic!("sabotage: a deliberate panic");
 }
 
+/// It counts, since the runner would end an empty loop before the time limit.
 fn hang() {
-    base::halt_forever();
+    (0..u64::MAX).for_each(|count| _ = core::hint::black_box(count));
 }
 
 fn triple_fault() {

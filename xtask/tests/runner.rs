@@ -16,7 +16,8 @@ fn every_kind_of_failure_is_named_and_the_rest_still_run() {
     printed.has(&[
         "---- sabotage::panic: panicked ----",
         "---- sabotage::hang: timed out after",
-        "---- sabotage::triple_fault: the guest reset (triple fault) ----",
+        "---- sabotage::triple_fault: the guest reset (triple fault): ",
+        "triple_fault at tests/src/sabotage.rs:",
         "---- sabotage::early_exit: the guest exited",
         "---- sabotage::leak_frame: failed ----",
         "---- sabotage::leak_object: failed ----",

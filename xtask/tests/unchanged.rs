@@ -94,9 +94,8 @@ fn cases_are_named_counted_and_written_as_junit() {
 #[test]
 fn a_hang_or_reset_names_the_running_case_and_those_never_reached() {
     let text = "Running 4 tests\nos::boxes...\t[ok]\nos::timer...\t";
-    for (ending, reason) in [(HANG, "timed out after"), (RESET, "the guest reset")] {
-        let limit = if ending == HANG { "--timeout 8" } else { "" };
-        fails(&mut Project::printing(text, ending).test(limit)).has(&[
+    for (ending, reason) in [(HANG, "the guest can never go on"), (RESET, "the guest reset")] {
+        fails(&mut Project::printing(text, ending).test("")).has(&[
             &format!("---- os::timer: {reason}"),
             "test case 4 ... never reached",
             "0 ignored; 0 measured; 0 filtered out; 2 never reached;",

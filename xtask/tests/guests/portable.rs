@@ -23,10 +23,9 @@ const NAMED: &[Case] = &[
     Case::new("heap::works", &panics),
 ];
 
+/// It counts, since the runner would end an empty loop before the time limit.
 fn hangs() {
-    loop {
-        core::hint::spin_loop();
-    }
+    (0..u64::MAX).for_each(|count| _ = core::hint::black_box(count));
 }
 
 /// It fails, since the place of a panic is not part of its message.

@@ -28,6 +28,8 @@ pub struct Launch<'a> {
     pub has_viewer: bool,
     /// Whether a person is at the console, so that the kernel should send no control lines.
     pub has_typist: bool,
+    /// Whether a guest that can never go on is left running, so that its screen can still be seen.
+    pub stays_open: bool,
     loader_log: Log,
 }
 
@@ -41,6 +43,7 @@ impl<'a> Launch<'a> {
             display: "none".to_owned(),
             has_viewer: false,
             has_typist: false,
+            stays_open: false,
             loader_log: Log::Quiet,
         })
     }
@@ -73,7 +76,9 @@ impl<'a> Launch<'a> {
             qemu.args(["-S", "-gdb", &format!("tcp:{address}")]);
             status("Waiting", format_args!("for a debugger. In another terminal, run:\n{attach}"));
         }
-        Guest::spawn(qemu, machine, scratch, kernel.file())
+        let mut guest = Guest::spawn(qemu, machine, scratch, kernel.file())?;
+        guest.stays_open = self.stays_open;
+        Ok(guest)
     }
 
     fn add_uefi(&self, qemu: &mut Command, scratch: &Path) -> Result<()> {

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use clap::{ValueEnum, value_parser};
 
+use super::coverage::Coverage;
 use crate::base::status;
 use crate::kernel::{Boot, Kernel};
 use crate::setup::{Arch, Firmware};
@@ -138,6 +139,7 @@ pub struct Machine {
     pub nodes: u16,
     pub cmdline: String,
     pub disks: Vec<DataDisk>,
+    pub coverage: Coverage,
     pub accel: Accel,
     /// Whether it waits for a debugger before its first instruction.
     pub gdb: bool,
@@ -156,6 +158,7 @@ impl Machine {
             nodes: 1,
             cmdline: String::new(),
             disks: Vec::new(),
+            coverage: Coverage::default(),
             accel: Accel::Tcg,
             gdb: false,
             qemu_args: Vec::new(),
@@ -186,6 +189,17 @@ impl Machine {
     /// `-smp maxcpus=N` only makes room for more.
     pub(super) fn sets_cpus(&self) -> bool {
         self.given("smp").any(|value| !value.starts_with("maxcpus"))
+    }
+
+    /// Whether the user's arguments for QEMU show the screen.
+    pub fn has_own_display(&self) -> bool {
+        self.given("display").chain(self.given("vnc")).any(|display| display != "none")
+    }
+
+    pub(super) fn uses_kvm(&self) -> bool {
+        self.accel == Accel::Kvm
+            || self.given("enable-kvm").count() > 0
+            || self.given("accel").chain(self.given("machine")).any(|it| it.contains("kvm"))
     }
 
     pub(super) fn sets_memory(&self) -> bool {
@@ -304,6 +318,9 @@ pub struct GuestArgs {
     /// [default: 33, or a power-off]
     #[arg(long, value_name = "STATUS")]
     pub success_exit_code: Option<u8>,
+    /// Where the guests that these options describe record the code that they run.
+    #[arg(skip)]
+    pub coverage: Coverage,
 }
 
 type Words = Vec<String>;
@@ -325,6 +342,7 @@ impl GuestArgs {
             gdb: self.gdb,
             qemu_args: [base.qemu_args, self.qemu_args.concat()].concat(),
             success_status: self.success_exit_code,
+            coverage: self.coverage.clone(),
             ..base
         };
         if self.cpus.is_some() && machine.sets_cpus()

@@ -5,7 +5,10 @@
 //! runner are the two conversations held over that stream. Whoever reads the events, the guest
 //! keeps a [`Transcript`] of them, and [`verdict::judge`] alone decides whether it passed.
 
+mod coverage;
 mod deadline;
+mod diagnosis;
+mod examination;
 mod exit;
 mod gdb;
 mod hardware;
@@ -13,6 +16,7 @@ mod launch;
 mod log;
 mod machine;
 mod monitor;
+mod orders;
 mod pipes;
 mod protocol;
 mod results;
@@ -25,6 +29,7 @@ use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -45,7 +50,10 @@ use crate::base::child::Supervised;
 use crate::base::file::TempDir;
 use crate::base::text::printable;
 use crate::kernel::symbols::Symbols;
+use crate::kernel::symbols::code::Code;
+use diagnosis::{Diagnosis, Messages, Watch};
 use exit::{Observed, Request};
+use log::{LogView, QemuLog};
 use monitor::Monitor;
 use pipes::Message;
 
@@ -58,6 +66,9 @@ const MOST_UNREAD_LINES: usize = 64;
 /// A bootloader that panics halts forever. This is how long it gets to finish its message.
 const PANIC_GRACE: Duration = Duration::from_secs(3);
 
+/// How often a silent guest is checked for a reset.
+const POLL: Duration = Duration::from_millis(50);
+
 /// Something that a guest did.
 #[derive(Debug)]
 pub enum Event {
@@ -65,7 +76,7 @@ pub enum Event {
     Line(String),
     Control(Control),
     Exited(Exit),
-    /// It did nothing before the deadline.
+    /// It did nothing before the deadline, or never will.
     TimedOut,
 }
 
@@ -75,7 +86,7 @@ pub struct Guest {
     pub monitor: Monitor,
     machine: Machine,
     /// The files that QEMU was given, such as the disk image.
-    _scratch: TempDir,
+    scratch: TempDir,
     output: Receiver<Message>,
     /// The first request to stop and QEMU's last errors, once QEMU has closed its output.
     closed: Option<(Option<Request>, String)>,
@@ -91,6 +102,16 @@ pub struct Guest {
     /// Set once the bootloader has panicked.
     given_up: Deadline,
     symbols: Symbols,
+    code: Arc<Code>,
+    log: LogView,
+    messages: Messages,
+    watch: Watch,
+    /// Whether a guest that can never go on is left running, because somebody is looking at its screen.
+    stays_open: bool,
+    is_stuck: bool,
+    diagnosis: Option<Diagnosis>,
+    /// What the diagnosis of the last step adds to the reason for its failure.
+    report: Option<String>,
 }
 
 impl Guest {
@@ -102,14 +123,17 @@ impl Guest {
         elf: &Path,
     ) -> Result<Self> {
         let monitor = Monitor::attach(qemu.args(machine.arguments()?), elf)?;
-        let output = pipes::attach(&mut qemu, machine)?;
+        let code = Arc::new(Code::read(elf));
+        let (output, log) = pipes::attach(&mut qemu, |qemu, path| {
+            QemuLog::attach(qemu, machine, path, (elf, &code), monitor.orders())
+        })?;
         let qemu = Supervised::spawn(qemu.stdin(Stdio::piped()))
             .with_context(|| format!("cannot start {}", qemu.get_program().display()))?;
         Ok(Self {
             qemu,
             monitor,
             machine: machine.clone(),
-            _scratch: scratch,
+            scratch,
             output,
             closed: None,
             sent: None,
@@ -120,6 +144,14 @@ impl Guest {
             held_back: None,
             given_up: Deadline::NEVER,
             symbols: Symbols::new(elf),
+            code,
+            log,
+            messages: Messages::default(),
+            watch: Watch::new(machine),
+            stays_open: false,
+            is_stuck: false,
+            diagnosis: None,
+            report: None,
         })
     }
 
@@ -140,6 +172,7 @@ impl Guest {
             self.sent = Some(sender);
         }
         self.step_started = Instant::now();
+        self.watch.note_output();
         if let Some(sent) = &self.sent {
             let _ = sent.try_send(format!("{line}\n"));
         }
@@ -167,9 +200,13 @@ impl Guest {
             Event::Control(Control::Panic) => End::Panicked,
             Event::Line(_) | Event::Control(_) => return None,
             Event::Exited(exit) => End::Exited(exit.clone()),
-            Event::TimedOut if self.given_up.left().is_none() => {
+            Event::TimedOut
+                if self.given_up.left().is_none()
+                    || self.is_stuck && self.given_up != Deadline::NEVER =>
+            {
                 End::Abandoned("the bootloader failed".to_owned())
             }
+            Event::TimedOut if self.is_stuck => End::Stuck,
             Event::TimedOut => {
                 let progress = self.transcript.last_progress();
                 End::TimedOut(progress.unwrap_or(self.step_started).elapsed())
@@ -188,15 +225,31 @@ impl Guest {
             }
         }
         let next = self.transcript.next();
-        std::mem::replace(&mut self.transcript, next).finish(end, expected)
+        let mut results =
+            std::mem::replace(&mut self.transcript, next).finish(end.clone(), expected);
+        self.explain(&end, &mut results);
+        results
+    }
+
+    /// The exceptions and backtraces behind the last step, if the guest reset or hung in it.
+    pub fn report(&self) -> Option<&str> {
+        self.report.as_deref()
+    }
+
+    /// Whether the guest can never go on. Every wait then ends with [`Event::TimedOut`].
+    pub fn is_stuck(&self) -> bool {
+        self.is_stuck
     }
 
     /// Like [`Guest::finish_step`], for a caller that shows no cases. A failure is an error.
     pub fn check_step(&mut self, end: End, expected: Expected) -> Result<()> {
         let results = self.finish_step(end, expected);
+        let report = self.report().unwrap_or_default().trim_end();
         match results.first_failure() {
-            Some((case, reason)) if ["boot", "exit"].contains(&&*case.name) => bail!("{reason}"),
-            Some((case, reason)) => bail!("test {}: {reason}", case.name),
+            Some((case, reason)) if ["boot", "exit"].contains(&&*case.name) => {
+                bail!("{reason}{report}")
+            }
+            Some((case, reason)) => bail!("test {}: {reason}{report}", case.name),
             None => Ok(()),
         }
     }
@@ -237,7 +290,7 @@ impl Guest {
                 }
                 _ => &line,
             };
-            let shown = self.symbols.rewrite(text);
+            let shown = self.name_addresses(text);
             self.transcript.read(text, &shown);
             return Ok(Event::Line(shown));
         };
@@ -280,7 +333,15 @@ impl Guest {
             return Ok(Ok(bytes));
         };
         let body = text.trim_end_matches(['\r', '\n']);
-        Ok(Ok((self.symbols.rewrite(body) + &text[body.len()..]).into_bytes()))
+        Ok(Ok((self.name_addresses(body) + &text[body.len()..]).into_bytes()))
+    }
+
+    fn name_addresses(&mut self, line: &str) -> String {
+        let line = self.symbols.rewrite(line);
+        match self.log.load_offset().filter(|_| !self.code.is_empty()) {
+            Some(offset) => self.messages.annotate(&line, &self.code, &self.symbols, offset),
+            None => line,
+        }
     }
 
     /// The next line with its ending, or the event that came in its place.
@@ -310,13 +371,27 @@ impl Guest {
     }
 
     fn receive(&mut self, deadline: Deadline) -> Result<(), RecvTimeoutError> {
-        // Checked first, or a guest that never stops printing would never time out.
-        let left = deadline.left().ok_or(RecvTimeoutError::Timeout)?;
-        match self.output.recv_timeout(left)? {
+        let had = self.unread.len();
+        while self.unread.len() == had {
+            // Checked first, or a guest that never stops printing would never time out.
+            let left =
+                deadline.left().filter(|_| !self.is_stuck).ok_or(RecvTimeoutError::Timeout)?;
+            match self.output.recv_timeout(left.min(POLL)) {
+                Ok(message) => self.accept(message),
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(closed) => return Err(closed),
+            }
+            self.check_health();
+        }
+        Ok(())
+    }
+
+    fn accept(&mut self, message: Message) {
+        self.watch.note_output();
+        match message {
             Message::Output(bytes) => self.unread.extend(bytes),
             Message::Closed { request, errors } => self.closed = Some((request, errors)),
         }
-        Ok(())
     }
 
     /// Waits for a QEMU that has closed its output to exit.

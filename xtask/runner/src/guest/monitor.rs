@@ -1,9 +1,13 @@
 //! Talking to QEMU itself, over its JSON monitor (QMP).
 
-use std::io::{BufRead, BufReader, Write};
+use std::cell::Cell;
+use std::io::{BufRead, BufReader};
+use std::iter;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
 use std::time::Duration;
@@ -13,6 +17,7 @@ use serde_json::{Value, json};
 
 use super::exit::Announced;
 use super::log::DEVICE_WRITE;
+use super::orders::{HUMAN, Orders, order};
 use super::pipes::inherit;
 use crate::base::file;
 
@@ -21,10 +26,15 @@ const LOAD_RESET_PORT: &[u8] = &[0xba, 0xf9, 0x0c];
 
 /// Our end of a connection that QEMU is born with.
 pub struct Monitor {
-    socket: UnixStream,
+    socket: Arc<UnixStream>,
     answers: Receiver<Value>,
+    /// The numbers of the last question, and of the last that was answered in time.
+    asked: Cell<u64>,
+    answered: Cell<u64>,
     /// One message, sent when QEMU has closed the connection.
     announced: Receiver<Announced>,
+    /// Set when QEMU has paused the guest in place of a reset, and waits for [`Monitor::quit`].
+    has_reset: Arc<AtomicBool>,
 }
 
 impl Monitor {
@@ -37,11 +47,15 @@ impl Monitor {
         // one could end unheard. A debugger, if there is one, releases it.
         let is_held_by_us = !has("-S");
         qemu.args(is_held_by_us.then_some("-S"));
+        // A guest that resets is then paused, with its registers and memory as they were.
+        qemu.args((!has_debugger).then_some("-no-shutdown"));
         let channel = format!("socket,id=quarry-monitor,fd={}", inherit(qemu, theirs.into()));
         qemu.args(["-chardev", &channel, "-mon", "chardev=quarry-monitor,mode=control"]);
 
         let ((to_answers, answers), (to_announced, announced)) = (mpsc::channel(), mpsc::channel());
         let (ours, kernel) = (socket.try_clone()?, kernel.to_owned());
+        let has_reset = Arc::new(AtomicBool::new(false));
+        let reset = Arc::clone(&has_reset);
         thread::spawn(move || {
             let lines = BufReader::new(&ours).lines().map_while(Result::ok);
             let mut messages = lines.filter_map(|line| serde_json::from_str::<Value>(&line).ok());
@@ -49,16 +63,56 @@ impl Monitor {
             if is_held_by_us {
                 order(&ours, json!({ "execute": "cont" }));
             }
-            to_announced.send(listen(&ours, messages, &to_answers, has_debugger))
+            to_announced.send(listen(&ours, messages, &to_answers, &reset, has_debugger))
         });
-        Ok(Self { socket, answers, announced })
+        let (asked, answered) = Default::default();
+        Ok(Self { socket: Arc::new(socket), answers, asked, answered, announced, has_reset })
+    }
+
+    pub(super) fn orders(&self) -> Orders {
+        Orders(Arc::clone(&self.socket))
+    }
+
+    /// Runs a command of the monitor that is meant for people, and returns what it prints.
+    pub(super) fn human(&self, command: &str) -> Result<String> {
+        let answer = self.ask(HUMAN, json!({ "command-line": command }))?;
+        Ok(answer.as_str().unwrap_or_default().to_owned())
+    }
+
+    /// Whether the guest has reset since the last call. The caller must then call [`Monitor::quit`].
+    pub(super) fn take_reset(&self) -> bool {
+        self.has_reset.swap(false, Ordering::Relaxed)
+    }
+
+    pub(super) fn quit(&self) {
+        self.orders().send("quit", json!({}));
     }
 
     /// Runs one command and returns its result.
     pub fn execute(&self, command: &str, arguments: Value) -> Result<Value> {
-        let request = json!({ "execute": command, "arguments": arguments, "id": "question" });
-        writeln!(&self.socket, "{request}").ok().context("QEMU has gone")?;
-        let mut answer = self.answers.recv_timeout(Duration::from_secs(60)).unwrap_or_default();
+        self.execute_within(Duration::from_secs(60), command, arguments)
+    }
+
+    /// Like [`Monitor::execute`], for a diagnosis. That must not hold up a run whose QEMU hangs.
+    pub(super) fn ask(&self, command: &str, arguments: Value) -> Result<Value> {
+        let is_behind = self.answered.get() < self.asked.get();
+        self.execute_within(
+            Duration::from_millis(if is_behind { 20 } else { 5000 }),
+            command,
+            arguments,
+        )
+    }
+
+    fn execute_within(&self, limit: Duration, command: &str, arguments: Value) -> Result<Value> {
+        self.asked.update(|count| count + 1);
+        let id = self.asked.get();
+        order(&self.socket, json!({ "execute": command, "arguments": arguments, "id": id }));
+        let mut answers = iter::from_fn(|| self.answers.recv_timeout(limit).ok());
+        // An answer with an earlier number came too late for its question.
+        let mut answer = answers.find(|answer| answer["id"] == id).unwrap_or_default();
+        if !answer.is_null() {
+            self.answered.set(id);
+        }
         if let Some(error) = answer["error"]["desc"].as_str() {
             bail!("QEMU refused `{command}`: {error}");
         }
@@ -72,11 +126,6 @@ impl Monitor {
     pub(super) fn announced(&self) -> Announced {
         self.announced.recv_timeout(Duration::from_secs(5)).unwrap_or_default()
     }
-}
-
-/// Sends a command whose answer does not matter. If QEMU has gone, its output shows that.
-fn order(mut socket: &UnixStream, command: Value) {
-    let _ = socket.write_all(format!("{command}\n").as_bytes());
 }
 
 /// Answers QEMU's first message, which gives its version.
@@ -98,6 +147,7 @@ fn listen(
     socket: &UnixStream,
     messages: impl Iterator<Item = Value>,
     answers: &Sender<Value>,
+    has_reset: &AtomicBool,
     has_debugger: bool,
 ) -> Announced {
     let mut announced = Announced::default();
@@ -111,17 +161,19 @@ fn listen(
             }
             event => {
                 announced.has_started |= event == Some("RESUME");
-                if message["id"] == "question" {
+                if message["id"].is_u64() {
                     let _ = answers.send(message);
                 }
                 continue;
             }
         };
-        announced.cause.get_or_insert(cause.to_owned());
-        // With options such as `-no-shutdown` QEMU only pauses, which is of use only to a debugger.
-        if !has_debugger {
-            order(socket, json!({ "execute": "quit" }));
+        // QEMU has only paused. That is of use to a debugger, and to the diagnosis of a reset.
+        match cause {
+            _ if has_debugger => {}
+            "guest-reset" if announced.cause.is_none() => has_reset.store(true, Ordering::Relaxed),
+            _ => order(socket, json!({ "execute": "quit" })),
         }
+        announced.cause.get_or_insert(cause.to_owned());
     }
     announced
 }

@@ -12,14 +12,14 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread;
+use std::time::Duration;
 
 use anyhow::Result;
-use rustix::event::{PollFd, PollFlags, poll};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{FdFlags, fcntl_setfd, ioctl_fionbio};
 
-use super::Machine;
 use super::exit::Request;
-use super::log::QemuLog;
+use super::log::{LogView, QemuLog};
 
 /// A pipe holds no more than this, so one read takes all that had been written before it.
 const READ_BYTES: usize = 1 << 20;
@@ -45,7 +45,11 @@ pub(super) fn inherit(qemu: &mut Command, file: OwnedFd) -> RawFd {
 }
 
 /// Connects `qemu`'s output to a new thread, which ends when QEMU does or the receiver is dropped.
-pub(super) fn attach(qemu: &mut Command, machine: &Machine) -> Result<Receiver<Message>> {
+/// `open_log` is given the path that QEMU can write its log to.
+pub(super) fn attach(
+    qemu: &mut Command,
+    open_log: impl FnOnce(&mut Command, &str) -> Result<QemuLog>,
+) -> Result<(Receiver<Message>, LogView)> {
     let ((output, stdout), (errors, stderr), (log_pipe, to_log)) = (pipe()?, pipe()?, pipe()?);
     let is_semihosting = |arg: &str| arg.trim_start_matches('-').starts_with("semihosting");
     if qemu.get_args().filter_map(|arg| arg.to_str()).any(is_semihosting) {
@@ -57,12 +61,13 @@ pub(super) fn attach(qemu: &mut Command, machine: &Machine) -> Result<Receiver<M
     }
     qemu.stdout(stdout);
     let log_path = path_of(inherit(qemu, to_log));
-    let log = QemuLog::attach(qemu, machine, &log_path)?;
+    let log = open_log(qemu, &log_path)?;
+    let view = log.view.clone();
 
     let (sender, receiver) = mpsc::sync_channel(QUEUED_READS);
     let reader = Reader { output, errors, log_pipe, log, last_errors: VecDeque::new() };
     thread::spawn(move || reader.run(&sender));
-    Ok(receiver)
+    Ok((receiver, view))
 }
 
 fn path_of(descriptor: RawFd) -> String {
@@ -118,11 +123,12 @@ impl Reader {
             true => Some(()),
             false => sender.send(Message::Output(bytes)).ok(),
         };
+        let mut patience = None;
         while self.output.reader.is_some() {
-            self.wait();
+            self.wait(patience);
             // The log is read second, so it has any request that came before this output.
             self.output.fill(buffer);
-            self.log.read(&self.log_pipe.lines(buffer));
+            patience = self.log.read(&self.log_pipe.lines(buffer));
             self.read_errors(buffer);
             // After a request the output is held back, until it is known how much came too late.
             if self.log.request.is_none() || self.output.unread.len() > READ_BYTES {
@@ -141,11 +147,15 @@ impl Reader {
         sender.send(Message::Closed { request: self.log.request, errors }).ok()
     }
 
-    fn wait(&self) {
+    fn wait(&self, patience: Option<Duration>) {
+        let timeout = patience.and_then(|time| Timespec::try_from(time).ok());
         let pipes = [&self.output, &self.errors, &self.log_pipe];
         let open = pipes.into_iter().filter_map(|pipe| pipe.reader.as_ref());
         // After an error, such as an interruption, the reads find nothing and we wait again.
-        let _ = poll(&mut Vec::from_iter(open.map(|end| PollFd::new(end, PollFlags::IN))), None);
+        let _ = poll(
+            &mut Vec::from_iter(open.map(|end| PollFd::new(end, PollFlags::IN))),
+            timeout.as_ref(),
+        );
     }
 
     /// Keeps QEMU's own messages for the report of its failure, and passes on any other line.

@@ -84,6 +84,25 @@ impl Results {
         }
     }
 
+    /// Adds the `cause` of the guest's end to the last failure, if that failed for this `reason`.
+    /// Returns whether it did.
+    pub(super) fn add_cause(&mut self, reason: &str, cause: &str) -> bool {
+        match self.cases.iter_mut().rfind(|case| case.failure().is_some()) {
+            Some(case) if case.failure() == Some(reason) => {
+                case.outcome = Outcome::Failed(shortened(&format!("{reason}: {cause}")));
+                true
+            }
+            _ => false,
+        }
+    }
+
+    /// Adds the report of a diagnosis to the log of the last failure, however much is logged already.
+    pub(super) fn add_report(&mut self, report: &str) {
+        if let Some(case) = self.cases.iter_mut().rfind(|case| case.failure().is_some()) {
+            case.log.push(report);
+        }
+    }
+
     /// Puts `suite::` before the name of each case from `first` on.
     pub(super) fn qualify(&mut self, first: usize, suite: &str) {
         for case in &mut self.cases[first..] {

@@ -61,9 +61,21 @@ pub enum End {
     /// The guest sent the control line `panic`.
     Panicked,
     TimedOut(Duration),
+    /// The guest can never go on, so the runner did not wait for the time limit.
+    Stuck,
     Exited(Exit),
     /// The runner could not follow the guest any further, for this reason.
     Abandoned(String),
+}
+
+impl End {
+    /// The reason that a step which ends like this fails, if the end alone decides that.
+    pub(super) fn failure(&self) -> Option<String> {
+        match judge(&Evidence::default(), self, Expected::Boot) {
+            Outcome::Failed(reason) => Some(reason),
+            _ => None,
+        }
+    }
 }
 
 /// What a step has to do to pass.
@@ -89,7 +101,8 @@ pub fn judge(evidence: &Evidence, end: &End, expected: Expected) -> Outcome {
     let panic_claims_bugs = *end == End::Panicked && message.contains("memory bug:");
 
     let reason = match (end, expected, result) {
-        // 1. The time limit passed, or the output could not be followed.
+        // 1. The time limit passed, the guest can never go on, or its output could not be followed.
+        (End::Stuck, ..) => "the guest can never go on".to_owned(),
         (End::TimedOut(time), ..) => format!("timed out after {time:.0?}"),
         (End::Abandoned(reason), ..) => reason.clone(),
         // 2. The run ended with neither the success status nor a power-off.
@@ -163,7 +176,7 @@ mod tests {
         let exits = [Exit::Status(35), Exit::Failure, Exit::TripleFault, Exit::Reset];
         let exits = exits.into_iter().chain([Exit::Host("quit".into()), Exit::Qemu("bad".into())]);
         let others = [End::Panicked, End::TimedOut(Duration::ZERO), End::Abandoned("bad".into())];
-        for end in exits.map(End::Exited).chain(others) {
+        for end in exits.map(End::Exited).chain(others).chain([End::Stuck]) {
             assert!(STEPS.iter().all(|&step| fails(&passed(), &end, step)), "{end:?}");
         }
     }

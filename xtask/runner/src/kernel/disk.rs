@@ -19,6 +19,11 @@ const STACK_SIZE_AT: usize = 23;
 /// Where they have its base address: a byte that is 1 if the address is fixed, and the address.
 const KERNEL_BASE_AT: usize = 40;
 
+/// Whether a kernel's settings leave its address to the loader.
+pub(super) fn has_dynamic_base(config: &[u8]) -> bool {
+    config.get(KERNEL_BASE_AT) == Some(&0)
+}
+
 /// A kernel and its ramdisk, as the loader will read them.
 pub struct Disk<'a> {
     /// The contents of the kernel's ELF file.

@@ -9,7 +9,7 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 
-use super::test::is_test_program;
+use super::test::{coverage, is_test_program};
 use crate::kernel::check_elf;
 
 /// Names the file for `--junit`. Cargo gives the words after its `--` to rustdoc too, which refuses
@@ -43,6 +43,8 @@ pub fn translate(Args { args }: &Args) -> Result<Vec<OsString>> {
         words.extend(
             env::var_os(JUNIT_VARIABLE).into_iter().flat_map(|file| ["--junit".into(), file]),
         );
+        let coverage = env::var_os(coverage::VARIABLE);
+        words.extend(coverage.into_iter().flat_map(|file| ["--coverage".into(), file]));
     } else {
         words.push("run".into());
     }

@@ -30,9 +30,10 @@ pub fn options(metadata: &Value, verb: &str, dir: &Path) -> Result<Vec<String>> 
                 words.extend(files.map(|file| format!("--disk={}", file.display())));
                 continue;
             }
-            ("kernel" | "image" | "ramdisk" | "disk" | "junit", Value::String(file)) => {
-                Some(format!("--{key}={}", dir.join(file).display()))
-            }
+            (
+                "kernel" | "image" | "ramdisk" | "disk" | "junit" | "coverage",
+                Value::String(file),
+            ) => Some(format!("--{key}={}", dir.join(file).display())),
             (_, Value::String(text)) => Some(format!("--{key}={text}")),
             (_, Value::Number(number)) => Some(format!("--{key}={number}")),
             _ => bail!("metadata.quarry: `{key}` cannot be {value}"),

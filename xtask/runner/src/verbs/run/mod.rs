@@ -11,6 +11,7 @@ use std::path::{self, Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
 
+use super::test::coverage;
 use crate::base::{file, status, text};
 use crate::guest::{Guest, GuestArgs, Launch, Machine, Reply, Shell, split_commands};
 use crate::kernel::{Boot, Kernel, KernelArgs};
@@ -30,6 +31,8 @@ pub struct Args {
     /// Save the guest's screen after the last command, as PNG or PPM
     #[arg(long, value_name = "FILE", requires = "exec")]
     screenshot: Option<PathBuf>,
+    #[command(flatten)]
+    coverage: coverage::Args,
     #[command(flatten)]
     pub guest: GuestArgs,
     #[command(flatten)]
@@ -59,6 +62,14 @@ pub fn command(
     known: Option<&KnownShell>,
     kernel: impl FnOnce() -> Result<Kernel>,
 ) -> Result<()> {
+    args.coverage.collect(&args.guest, &args.kernel, io::stderr(), || boot(args, known, kernel))
+}
+
+fn boot(
+    args: &Args,
+    known: Option<&KnownShell>,
+    kernel: impl FnOnce() -> Result<Kernel>,
+) -> Result<()> {
     let commands = args.exec.as_deref().map(split_commands).transpose()?;
     let (interactive, kernel) = (args.is_interactive(), kernel()?);
 
@@ -72,6 +83,7 @@ pub fn command(
     }
     launch.has_viewer = args.display || args.screenshot.is_some();
     launch.has_typist = interactive;
+    launch.stays_open = args.display || machine.has_own_display();
     if interactive {
         let keys = known.map_or("Ctrl-] quits", |shell| shell.keys);
         status("Booting", format_args!("{machine}; {keys}"));

@@ -10,7 +10,7 @@ use std::sync::mpsc::{self, Sender, TryRecvError};
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use rustix::termios::{self, LocalModes, OptionalActions, SpecialCodeIndex, Termios};
 
 use crate::base::text::printable;
@@ -51,7 +51,9 @@ pub fn attach(mut guest: Guest, args: &GuestArgs, firmware: Firmware) -> Result<
     let mut link = Link { to_guest, told: None, matched: 0, hint_due: Deadline::NEVER };
     let mut firmware_line = (firmware == Firmware::Uefi).then(Vec::new);
     loop {
-        ensure!(deadline.left().is_some(), "timed out");
+        if deadline.left().is_none() {
+            return finish(guest, Event::TimedOut);
+        }
         match typed.try_recv() {
             Ok(keys) if !link.quits(&keys) => {
                 guest.forget_evidence();
@@ -69,7 +71,7 @@ pub fn attach(mut guest: Guest, args: &GuestArgs, firmware: Firmware) -> Result<
                     link.show(&bytes)?;
                 }
             }
-            Err(Event::TimedOut) => {}
+            Err(Event::TimedOut) if !guest.is_stuck() => {}
             Err(end) => return finish(guest, end),
         }
         link.keep_up()?;

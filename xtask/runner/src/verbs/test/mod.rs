@@ -1,5 +1,6 @@
 //! `test`: a kernel's cases in QEMU.
 
+pub(super) mod coverage;
 mod junit;
 mod program;
 mod qemu;
@@ -8,8 +9,8 @@ mod selection;
 mod unchanged;
 
 use std::ffi::OsString;
-use std::fs;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use anyhow::{Context, Result, ensure};
 
@@ -36,6 +37,8 @@ pub struct Args {
     /// Also write the results to this file as JUnit XML
     #[arg(long, value_name = "FILE")]
     junit: Option<PathBuf>,
+    #[command(flatten)]
+    coverage: coverage::Args,
     #[command(flatten)]
     pub guest: GuestArgs,
     #[command(flatten)]
@@ -69,7 +72,13 @@ pub fn with_report(
         .map(|file| Junit::begin(file, words))
         .transpose()?;
     let mut report = Report::default();
-    let outcome = run(&mut report).and_then(|()| args.conclude(&report));
+    let outcome = match args.selection.list {
+        true => run(&mut report),
+        false => {
+            args.coverage.collect(&args.guest, &args.kernel, io::stdout(), || run(&mut report))
+        }
+    };
+    let outcome = outcome.and_then(|()| args.conclude(&report));
     let written = junit.map_or(Ok(()), |junit| junit.finish(&report, outcome.as_ref().err()));
     written.and(outcome)
 }

@@ -219,10 +219,7 @@ impl QemuSuite {
         guest.send(line);
         let expected = case.should_panic.as_deref().map_or(Expected::Result, Expected::Panic);
         let limit = self.timeout.unwrap_or(self.slowed(case.timeout.unwrap_or(CASE_LIMIT)));
-        let mut step = self.listen(&mut guest, expected, limit, None)?;
-        if matches!(step.end, End::TimedOut(_)) && step.log.text().trim().is_empty() {
-            step.log.push(SILENT_CASE);
-        }
+        let step = self.listen(&mut guest, expected, limit, None)?;
         let is_waiting = step.end == End::Continued;
         let result = CaseResult { time: started.elapsed(), ..step.into_case(&case.name) };
         // After a failure the kernel's state is in doubt, and must not taint the next case.
@@ -288,7 +285,15 @@ impl QemuSuite {
                 None => {}
             }
         };
-        Ok(Step { results: guest.finish_step(end.clone(), expected), end, cases, log })
+        let results = guest.finish_step(end.clone(), expected);
+        let is_case = matches!(expected, Expected::Result | Expected::Panic(_));
+        if is_case && log.text().trim().is_empty() && matches!(end, End::TimedOut(_)) {
+            log.push(SILENT_CASE);
+        }
+        if let Some(report) = guest.report() {
+            log.push(report);
+        }
+        Ok(Step { results, end, cases, log })
     }
 
     /// Limits are written for a release build on a few CPUs.

@@ -3,10 +3,13 @@
 //! The kernel carries no symbol table. The host has the ELF file with its line tables, so it
 //! can also name the functions that were inlined.
 
+pub mod code;
+pub mod lines;
+
 use std::cell::OnceCell;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::{env, fs};
+use std::{env, fmt, fs};
 
 use addr2line::Loader;
 use object::{Object, ObjectSection, ObjectSymbol, SectionKind, SymbolKind};
@@ -22,9 +25,27 @@ pub struct Symbols {
 }
 
 /// An entry of the symbol table that names code.
-struct Function {
-    addresses: Range<u64>,
-    symbol: String,
+pub struct Function {
+    pub addresses: Range<u64>,
+    pub symbol: String,
+}
+
+/// A place in the source.
+#[derive(Clone)]
+pub struct Location {
+    pub function: String,
+    /// The file and the line, if they are known.
+    pub place: Option<String>,
+    /// Whether it is in Rust's own library or in a downloaded crate.
+    pub is_dependency: bool,
+    file: Option<PathBuf>,
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.function)?;
+        self.place.as_ref().map_or(Ok(()), |place| write!(f, " at {place}"))
+    }
 }
 
 /// One call in a stack.
@@ -57,44 +78,56 @@ impl Symbols {
     /// was inlined into follow on lines of their own. An unknown address stays as it is.
     pub fn rewrite(&self, line: &str) -> String {
         rewrite_with(line, |address| {
-            self.frames(address.wrapping_sub(self.load_offset)).unwrap_or_default()
+            let frame = |location: Location| Frame {
+                text: location.to_string(),
+                is_library: is_library_function(&location.function)
+                    || location.file.is_some_and(|file| is_library_file(&file)),
+            };
+            self.locations(address.wrapping_sub(self.load_offset)).into_iter().map(frame).collect()
         })
     }
 
-    /// What is at `address`, innermost function first.
-    fn frames(&self, address: u64) -> Option<Vec<Frame>> {
-        let loader = self.loader.get_or_init(|| Loader::new(&self.elf).ok()).as_ref()?;
+    pub fn elf(&self) -> &Path {
+        &self.elf
+    }
+
+    /// What is at `address` in the ELF file, innermost function first.
+    pub fn locations(&self, address: u64) -> Vec<Location> {
+        let loader = self.loader.get_or_init(|| Loader::new(&self.elf).ok()).as_ref();
         let mut found = Vec::new();
-        let mut frames = loader.find_frames(address).ok()?;
-        while let Ok(Some(frame)) = frames.next() {
+        let mut frames = loader.and_then(|loader| loader.find_frames(address).ok());
+        while let Some(Ok(Some(frame))) = frames.as_mut().map(|frames| frames.next()) {
             let name = frame.function.as_ref().and_then(|name| name.demangle().ok());
             let place = frame.location.and_then(|at| Some((at.file?, at.line)));
             found.push((name.map_or("?".into(), |name| without_generics(&name)), place));
         }
         // Line tables give bare names. The symbol table has the whole path of a function that was
         // not inlined.
-        if let Some(symbol) = self.symbol(address) {
+        if let Some(Function { symbol, .. }) = self.function(address) {
             let place = found.pop().and_then(|(_, place)| place);
             found.push((without_generics(&addr2line::demangle_auto(symbol.into(), None)), place));
         }
-        let describe = |(name, place): (String, Option<(&str, Option<u32>)>)| Frame {
-            is_library: is_library_function(&name)
-                || place.is_some_and(|(file, _)| is_library_file(Path::new(file))),
-            text: match place.map(|(file, line)| (self.short_path(file), line)) {
-                Some((file, Some(line))) => format!("{name} at {file}:{line}"),
-                Some((file, None)) => format!("{name} at {file}"),
-                None => name,
+        let describe = |(function, place): (String, Option<(&str, Option<u32>)>)| Location {
+            is_dependency: match place {
+                Some((file, _)) => is_dependency(Path::new(file)),
+                None => is_dependency_function(&function),
             },
+            function,
+            file: place.map(|(file, _)| file.into()),
+            place: place.map(|(file, line)| match line {
+                Some(line) => format!("{}:{line}", self.short_path(file)),
+                None => self.short_path(file).to_owned(),
+            }),
         };
-        Some(found.into_iter().map(describe).collect())
+        found.into_iter().map(describe).collect()
     }
 
-    /// The symbol of the function that holds `address`.
-    fn symbol(&self, address: u64) -> Option<&str> {
+    /// The function that holds `address` in the ELF file.
+    pub fn function(&self, address: u64) -> Option<&Function> {
         let functions = self.functions.get_or_init(|| functions(&self.elf).unwrap_or_default());
         let after = functions.partition_point(|function| function.addresses.start <= address);
         let function = functions[..after].last()?;
-        function.addresses.contains(&address).then_some(&function.symbol)
+        function.addresses.contains(&address).then_some(function)
     }
 
     /// Drops the part of a path that only says where this machine keeps things.
@@ -155,6 +188,26 @@ fn functions(elf: &Path) -> Option<Vec<Function>> {
         functions.push(Function { addresses: start..end, symbol: symbol.name().ok()?.to_owned() });
     }
     Some(functions)
+}
+
+/// Whether `file` belongs to Rust's own library or to a crate that cargo downloaded.
+fn is_dependency(file: &Path) -> bool {
+    const PLACES: [&str; 5] = [
+        "/registry/src/",
+        "/git/checkouts/",
+        "library/core/",
+        "library/alloc/",
+        "library/compiler-builtins/",
+    ];
+    let file = file.to_string_lossy();
+    let is_in_toolchain = file.starts_with("/rustc/") || file.starts_with("/rust/deps/");
+    is_in_toolchain || PLACES.iter().any(|place| file.contains(place))
+}
+
+/// With no file to go by, whether `name` is in Rust's own library or in a crate that most kernels use.
+fn is_dependency_function(name: &str) -> bool {
+    let path = name.trim_start_matches('<').split("::").next().unwrap_or_default();
+    ["core", "alloc", "compiler_builtins", "__rustc", "spin", "x86_64", "riscv"].contains(&path)
 }
 
 /// Whether `name` is one of quarry-mm's functions, a kernel's `Platform` or an allocator's entry.
