@@ -56,7 +56,8 @@ fn what_was_taken_back_can_be_overwritten() {
     // On a large machine, the low zones are kept for the requests that name them.
     let take = |frame| {
         let zones = [AllocFlags::KERNEL, AllocFlags::DMA32, AllocFlags::DMA];
-        zones.into_iter().find_map(|flags| pages().alloc_range_at(frame..frame + 1, flags).ok())
+        let at_once = zones.map(|zone| zone | AllocFlags::NO_RETRY);
+        at_once.into_iter().find_map(|flags| pages().alloc_range_at(frame..frame + 1, flags).ok())
     };
     reclaim::paused(|| {
         reclaim_everything();

@@ -10,8 +10,10 @@ use crate::frame::FrameRef;
 use crate::{AllocError, AllocFlags, Event, FailPoint, Frame, Platform, Usage};
 
 impl<P: Platform> PageAllocator<P> {
-    /// Allocates all of `frames`, which lie in one zone of one node, or none of them. It never reclaims, so a
-    /// free frame on some CPU's own list counts as taken.
+    /// Allocates all of `frames`, which lie in one zone of one node, or none of them.
+    ///
+    /// A free frame may be on a CPU's list. So before the request fails, it drains every CPU's lists, or
+    /// only this CPU's if it cannot wait. With [`NO_RETRY`](AllocFlags::NO_RETRY) it drains none.
     pub fn alloc_range_at(
         &self,
         frames: Range<Frame>,
@@ -25,7 +27,18 @@ impl<P: Platform> PageAllocator<P> {
         if is_wrong_node || zone.zone > flags.highest_zone() {
             return Err(AllocError::BadFlags);
         }
-        let first = self.alloc_range(frames.clone(), flags, flags.usage())?;
+        let take = || self.alloc_range(frames.clone(), flags, flags.usage());
+        let first = take().or_else(|error| {
+            if flags.contains(AllocFlags::NO_RETRY) {
+                return Err(error);
+            }
+            if P::can_wait() && !flags.contains(AllocFlags::ATOMIC) {
+                self.nodes.drain_every_cpu();
+            } else {
+                self.nodes.drain_this_cpu();
+            }
+            take()
+        })?;
         // SAFETY: the frames are new.
         Ok(unsafe { Pages::from_raw(self, first.frame, frames.end - frames.start) })
     }

@@ -170,6 +170,23 @@ fn a_range_of_frames_is_taken_whole_or_not_at_all() {
 }
 
 #[test]
+fn a_frame_on_a_cpus_list_can_be_taken_by_its_number() {
+    run(with_mib(32).cpus(2), || {
+        let freed_on = |cpu| {
+            enter(cpu);
+            let frame = page(KERNEL).frame();
+            enter(0);
+            frame
+        };
+        for (cpu, flags) in [(0, KERNEL), (1, KERNEL), (0, AllocFlags::ATOMIC)] {
+            let frame = freed_on(cpu);
+            assert!(alloc_at(frame, AllocFlags::NO_RETRY).is_err(), "it is not on a list");
+            assert_eq!(alloc_at(frame, flags).unwrap().frame(), frame);
+        }
+    });
+}
+
+#[test]
 fn the_heap_falls_back_on_a_run_when_vmalloc_has_no_addresses_left() {
     run(with_mib(64).vmalloc_window(8 << 20), || {
         let held = Held::kmalloc(20 << 20, KERNEL).unwrap();

@@ -300,7 +300,7 @@ impl<P: Platform> Pass<P> {
             Zone::Dma32 => AllocFlags::DMA32,
             _ => AllocFlags::KERNEL,
         };
-        self.pages.alloc_range_at(frames, flags).ok()
+        self.pages.alloc_range_at(frames, flags | AllocFlags::NO_RETRY).ok()
     }
 
     /// The zone's free frames that are in blocks of fewer than `frames`.
