@@ -19,13 +19,17 @@ fn the_cost_is_within_its_limits() {
         ("least_ram_bytes", 32 << 10),
         ("stack_release_bytes", 4 << 10),
         ("stack_debug_bytes", 16 << 10),
-        // These two catch growth.
-        ("code_bytes", 80_000),
-        ("bare_code_bytes", 62_000),
+        // These four catch growth.
+        ("code_bytes", 78_000),
+        ("bare_code_bytes", 39_000),
+        ("release_code_bytes", 157_000),
+        ("bare_release_code_bytes", 78_000),
     ] {
         let figure = QUARRY[key].as_u64().unwrap();
         assert!((1..=limit).contains(&figure), "{key} is {figure}, and the limit is {limit}");
     }
+    let call_bytes = QUARRY["call_site_bytes"].as_i64().unwrap();
+    assert!(call_bytes <= 16, "a call takes {call_bytes} bytes more than linked_list_allocator's");
     assert_eq!(QUARRY["data_bytes"], 0, "the heap takes room in the kernel's image");
     assert_eq!(QUARRY["oldest_rust"], "1.85");
 }
@@ -42,10 +46,12 @@ fn what_a_kernel_does_not_use_is_not_linked() {
     }
     for (build, unused, limit) in [
         (full, "mm/src/ext/report", 0),
-        (full, "mm/src/base/wording", 0),
+        (full, "mm/src/base/fault_report", 0),
         (full, "core/src/fmt", 0),
         (full, "mm/src/ext/moving", 50),
         (bare, "mm/src/ext", 0),
+        (bare, "mm/src/cache/alloc", 0),
+        (bare, "mm/src/magazine/depot", 0),
     ] {
         let bytes = bytes_from(build, unused);
         assert!(bytes <= limit, "{bytes} bytes of {unused} are linked");

@@ -1,39 +1,8 @@
 //! What a request for frames asks for.
 
-use core::ops::Range;
-
 use super::zone::ListOrder;
-use crate::{AllocFlags, Frame, Order, Usage};
-
-/// A length and an alignment: `frames` consecutive frames, of which the first is `offset` past a multiple
-/// of `align`, a power of two. The offset is zero unless the direct map is less well aligned than that.
-#[derive(Clone, Copy)]
-pub(crate) struct Shape {
-    pub(crate) frames: usize,
-    pub(crate) align: usize,
-    pub(crate) offset: usize,
-}
-
-impl Shape {
-    /// From 1 to 1024 `frames`, aligned like the smallest buddy block that holds them.
-    #[inline]
-    pub(crate) const fn extent(frames: usize) -> Self {
-        Self { frames, align: frames.next_power_of_two(), offset: 0 }
-    }
-
-    /// The order of the smallest buddy block that begins with this shape, if any block does.
-    #[inline]
-    pub(crate) fn order(self) -> Option<Order> {
-        Order::holding(self.frames.max(self.align)).filter(|_| self.offset == 0)
-    }
-
-    /// The lowest frames of this shape that start at `least` or above.
-    pub(crate) fn lowest_from(self, least: Frame) -> Option<Range<Frame>> {
-        let skipped = self.offset.wrapping_sub(least.number()) & (self.align - 1);
-        let start = least.number().checked_add(skipped)?;
-        Some(Frame::new(start)..Frame::new(start.checked_add(self.frames)?))
-    }
-}
+pub(crate) use crate::base::units::Shape;
+use crate::{AllocFlags, Order, Usage};
 
 /// One request, as the slow path sees it.
 pub(super) struct Request {

@@ -12,10 +12,9 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::ZoneState;
-use crate::base::units::pieces;
+use crate::base::units::{Shape, pieces};
 use crate::buddy::Buddy;
 use crate::frame::{FrameRef, Joins, Run, Tag};
-use crate::page::request::Shape;
 use crate::{Frame, Order, Platform, Usage};
 
 /// The most blocks and extents that a bounded search looks at. It covers any small heap, and keeps
