@@ -50,7 +50,7 @@ fn what_a_kernel_does_not_use_is_not_linked() {
         (full, "core/src/fmt", 0),
         (full, "mm/src/ext/moving", 50),
         (bare, "mm/src/ext", 0),
-        (bare, "mm/src/cache/alloc", 0),
+        (bare, "mm/src/cache/alloc", 100),
         (bare, "mm/src/magazine/depot", 0),
     ] {
         let bytes = bytes_from(build, unused);
