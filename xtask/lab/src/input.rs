@@ -11,7 +11,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail};
 use flate2::read::MultiGzDecoder;
 
-use crate::text::{Lines, lines, printable};
+use crate::text::{Lines, printable};
 
 /// How much of a line an error shows.
 const QUOTED_CHARS: usize = 200;
@@ -77,7 +77,7 @@ impl Input {
         {
             bail!("this is {advice}");
         }
-        Ok(Self { lines: lines(bytes)?, lines_read: 0 })
+        Ok(Self { lines: Lines::new(bytes), lines_read: 0 })
     }
 }
 

@@ -1,4 +1,4 @@
-//! The four published crates, as somebody gets them who has only their packages.
+//! The four crates that can be packaged, as somebody uses them who has only their packages.
 
 use std::path::PathBuf;
 use std::process::Command;

@@ -16,11 +16,6 @@ pub struct Lines<R> {
     after_carriage_return: bool,
 }
 
-/// The same as [`Lines::new`].
-pub fn lines<R: Read>(source: R) -> Result<Lines<R>> {
-    Ok(Lines::new(source))
-}
-
 impl<R: Read> Lines<R> {
     /// `source` is UTF-8, unless a byte-order mark says otherwise. Invalid bytes become U+FFFD.
     pub fn new(source: R) -> Self {

@@ -10,10 +10,11 @@ use std::process::{Command, Stdio};
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
-use serde_json::Value;
+use cargo_metadata::diagnostic::{Diagnostic, DiagnosticLevel};
 
 use super::lab::Lab;
 use super::score::Figures;
+use crate::base::cargo::build;
 use crate::base::file::{self, TempDir};
 use crate::base::process::{self, capture, users_cargo};
 use crate::kernel::checkout::Checkout;
@@ -119,13 +120,10 @@ impl Judge {
         cargo.current_dir(checkout.root());
         cargo.args(["build", "--package=quarry-grader", "--profile=grader"]);
         cargo.args(checkout.target_dir("course").exists().then_some("--quiet"));
-        let output = process::output(cargo.arg("--message-format=json-render-diagnostics"))?;
-        ensure!(output.status.success(), "the grader did not build");
+        let built = build(&mut cargo)?.ok().context("the grader did not build")?;
         let library = |name: &str| {
-            let lines = output.stdout.split(|&byte| byte == b'\n');
-            let mut messages = lines.flat_map(serde_json::from_slice::<Value>);
-            let built = messages.find(|message| message["target"]["name"] == name);
-            let file = built.and_then(|built| built["filenames"][0].as_str().map(PathBuf::from));
+            let artifact = built.iter().find(|artifact| artifact.target.name == name);
+            let file = artifact.and_then(|artifact| artifact.filenames.first()).map(PathBuf::from);
             file.with_context(|| format!("cargo did not say where it put `{name}`"))
         };
         let verdicts = checkout.target_dir("course").join("verdicts");
@@ -220,11 +218,10 @@ impl Judge {
             return Ok(None);
         }
         let stderr = String::from_utf8_lossy(&output.stderr);
-        let messages = stderr.lines().flat_map(serde_json::from_str::<Value>);
-        let errors = messages.filter(|message| message["level"] == "error").filter_map(|message| {
-            let text = message["rendered"].as_str()?;
-            (!text.starts_with("error: aborting")).then(|| text.to_owned())
-        });
+        let messages = stderr.lines().flat_map(serde_json::from_str::<Diagnostic>);
+        let errors = messages.filter(|message| message.level == DiagnosticLevel::Error);
+        let errors = errors.filter_map(|error| error.rendered);
+        let errors = errors.filter(|text| !text.starts_with("error: aborting"));
         let mut errors = String::from_iter(errors.take(MAX_ERRORS));
         ensure!(!errors.is_empty(), "rustc failed ({}): {stderr}", output.status);
         if errors.contains("cannot find macro `println`") {

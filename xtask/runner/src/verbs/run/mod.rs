@@ -165,7 +165,7 @@ impl Session {
         if self.powered_off {
             return Ok(());
         }
-        for line in text::lines(io::stdin().lock())? {
+        for line in text::Lines::new(io::stdin().lock()) {
             for command in split_commands(&line?)? {
                 writeln!(io::stdout(), "quarry> {command}")?;
                 self.run(&command)?;

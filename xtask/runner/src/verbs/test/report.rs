@@ -62,7 +62,7 @@ impl Suite {
                     out,
                     "\n---- {}: {reason} ----\n{}",
                     case.name,
-                    case.log.text().trim_end()
+                    case.log.text().trim_start_matches('\n').trim_end()
                 )?;
             }
         }
