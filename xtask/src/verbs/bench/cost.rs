@@ -13,7 +13,8 @@ use object::{Object, ObjectSection, ObjectSymbol};
 use serde_json::{Value, json};
 
 use super::json_object;
-use crate::base::process::{capture, step};
+use crate::base::cargo::metadata;
+use crate::base::process::step;
 use crate::base::status;
 use crate::guest::{GuestArgs, Launch, Machine, Shell};
 use crate::kernel::Files;
@@ -149,13 +150,11 @@ impl Kernels {
 
     /// The version that `package` declares.
     fn rust_version(&self, package: &str) -> Result<Value> {
-        let mut cargo = self.cargo()?;
-        cargo.args(["metadata", "--locked", "--format-version=1", "--filter-platform", TARGET]);
-        let metadata: Value = serde_json::from_str(&capture(&mut cargo)?)?;
-        let mut packages = metadata["packages"].as_array().into_iter().flatten();
-        let found = packages.find(|it| it["name"] == package);
-        Ok(found.with_context(|| format!("examples/cost has no {package}"))?["rust_version"]
-            .clone())
+        let all = metadata(&mut self.cargo()?, &["--locked", "--filter-platform", TARGET])?;
+        let found = all.packages.into_iter().find(|it| it.name == package);
+        let version =
+            found.with_context(|| format!("examples/cost has no {package}"))?.rust_version;
+        Ok(version.map(|version| version.to_string().trim_end_matches(".0").to_owned()).into())
     }
 }
 
