@@ -148,8 +148,8 @@ impl Replay {
             }
             Action::FreeObject => self.objects.free(event.key, cpu),
             Action::AllocPages { order, flags } => self.pages.alloc(event.key, cpu, order, flags),
-            Action::FreePages => self.pages.free(event.key),
-            Action::FreePagesAgain => self.pages.free(event.key).map(|_| None),
+            Action::FreePages { order } => self.pages.free(event.key, order),
+            Action::FreePagesAgain => self.pages.free(event.key, None).map(|_| None),
         };
         outcome.with_context(|| format!("line {line}"))?.into_iter().for_each(note);
         Ok(())

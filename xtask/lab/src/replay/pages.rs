@@ -1,6 +1,6 @@
 //! A trace's page events, on a page allocator of their own.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
 use quarry_mm::hosted::Hosted;
@@ -30,14 +30,14 @@ struct Block {
 pub(super) struct Pages {
     allocator: &'static PageAllocator<Hosted>,
     /// By Linux's frame number.
-    live: HashMap<u64, Block>,
+    live: BTreeMap<u64, Block>,
     live_frames: usize,
     figures: Figures,
 }
 
 impl Pages {
     pub(super) fn new(allocator: &'static PageAllocator<Hosted>) -> Self {
-        Self { allocator, live: HashMap::new(), live_frames: 0, figures: Figures::default() }
+        Self { allocator, live: BTreeMap::new(), live_frames: 0, figures: Figures::default() }
     }
 
     pub(super) fn alloc(
@@ -48,7 +48,7 @@ impl Pages {
         flags: AllocFlags,
     ) -> Result<Option<Oddity>> {
         self.figures.allocs += 1;
-        let reused = self.free(key)?.is_none();
+        let reused = self.free(key, None)?.is_none();
         let listed = || self.allocator.cpu_list_frames(cpu, Zone::Normal);
         let listed_before = listed();
         let Some(Ok(frames)) = Order::new(order).map(|order| self.allocator.alloc(order, flags))
@@ -69,7 +69,22 @@ impl Pages {
         Ok(reused.then_some(Oddity::ReusedFrame))
     }
 
-    pub(super) fn free(&mut self, key: u64) -> Result<Option<Oddity>> {
+    /// Makes `key` the start of a block, if it is inside one.
+    fn split_at(&mut self, key: u64) {
+        let Some((start, block)) = self.live.range_mut(..key).next_back() else { return };
+        let kept = (key - start) as usize;
+        if let Some(frames) = block.frames.split_off(kept) {
+            let stamps = block.stamps.split_off(kept);
+            self.live.insert(key, Block { stamps, frames });
+        }
+    }
+
+    /// Frees the block that starts at `key`. With an `order`, that may be a part of what was allocated.
+    pub(super) fn free(&mut self, key: u64, order: Option<usize>) -> Result<Option<Oddity>> {
+        if let Some(order) = order.and_then(Order::new) {
+            self.split_at(key);
+            self.split_at(key.saturating_add(order.frames() as u64));
+        }
         let Some(block) = self.live.remove(&key) else {
             return Ok(Some(Oddity::UnmatchedPageFree));
         };
@@ -85,7 +100,7 @@ impl Pages {
             .copied()
             .collect::<Vec<_>>()
             .into_iter()
-            .try_for_each(|key| self.free(key).map(drop))?;
+            .try_for_each(|key| self.free(key, None).map(drop))?;
         let census = self.allocator.audit().context("the audit failed")?;
         Ok(Figures { leaked_frames: census.in_use(), ..self.figures })
     }

@@ -70,6 +70,21 @@ fn a_messy_trace_is_counted_exactly() {
 }
 
 #[test]
+fn a_block_that_linux_split_is_freed_in_parts() {
+    let events = [
+        "mm_page_alloc: pfn=16 order=3",
+        "mm_page_free: pfn=16 order=0",
+        "mm_page_free_batched: pfn=16 order=0",
+        "mm_page_free: pfn=20 order=1",
+        "mm_page_alloc: pfn=64 order=3",
+        "mm_page_free: pfn=23 order=0",
+    ];
+    let report = replay(&events.map(|text| event(0, 1.0, text)).concat());
+    assert_eq!((&report["peak_live_frames"], &report["leaked_frames"]), (&json!(5 + 8), &json!(0)));
+    assert_eq!(sum(&report["oddities"]), 0);
+}
+
+#[test]
 fn held_follows_live_and_waste_is_laid_at_the_right_cache() {
     let alloc =
         |key: usize, fields| event(0, 1.0, &format!("kmem_cache_alloc: ptr={key:x} {fields}"));

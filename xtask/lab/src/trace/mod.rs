@@ -73,7 +73,10 @@ pub enum Action {
         flags: quarry_mm::AllocFlags,
     },
     /// `mm_page_free`.
-    FreePages,
+    FreePages {
+        /// The order of what is freed, which is less than the allocation's if Linux has split it.
+        order: Option<usize>,
+    },
     /// `mm_page_free_batched`, which most kernels log on top of the page's `mm_page_free`.
     FreePagesAgain,
 }
@@ -119,7 +122,7 @@ fn reader(event: &str) -> Option<Reader> {
             ))
         },
         "mm_page_free" | "mm_page_free_direct" => {
-            |fields| Some((fields.frame()?, Action::FreePages))
+            |fields| Some((fields.frame()?, Action::FreePages { order: fields.number("order") }))
         }
         "mm_page_free_batched" | "mm_pagevec_free" => {
             |fields| Some((fields.frame()?, Action::FreePagesAgain))

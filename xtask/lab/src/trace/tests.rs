@@ -69,7 +69,10 @@ fn frames_are_decimal_or_hexadecimal_and_null_has_many_spellings() {
         said("mm_page_alloc: pfn=256 order=2 migratetype=2 gfp_flags=GFP_HIGHUSER_MOVABLE"),
         (256, movable)
     );
-    assert_eq!(said("mm_page_free_direct: page=ea00 order=0"), (0xea00, Action::FreePages));
+    assert_eq!(
+        said("mm_page_free_direct: page=ea00 order=0"),
+        (0xea00, Action::FreePages { order: Some(0) })
+    );
     for null in [
         "kfree: ptr=     (null)",
         "kfree: ptr=(nil)",
