@@ -1,7 +1,6 @@
 //! The figures of one run, as text, JSON or a chart.
 
 mod chart;
-mod targets;
 
 use quarry_lab::output::{JSON_VERSION, Table};
 use serde_json::{Value, json};
@@ -104,22 +103,12 @@ impl Results {
             grouping.row(&[&"grouping on", &format!("{:.1}%", outcome.grouped_percent)]);
             grouping.row(&[&"grouping off", &format!("{:.1}%", outcome.ungrouped_percent)]);
         }
-        let mut verdicts = Table::new(&["<target", "measured", "wanted", "<"]);
-        for target in targets::judge(self) {
-            let verdict = if target.is_met() { "met" } else { "MISSED" };
-            verdicts.row(&[
-                &target.name,
-                &format!("{:.2}", target.measured),
-                &target.bound,
-                &verdict,
-            ]);
-        }
         let note = if self.timings.is_empty() {
             String::new()
         } else {
             format!("\n{}\n", exclusion::NOTE)
         };
-        format!("{times}{note}{fills}{levels}{holds}{grouping}{verdicts}")
+        format!("{times}{note}{fills}{levels}{holds}{grouping}")
     }
 
     pub fn json(&self) -> Value {
@@ -145,9 +134,6 @@ impl Results {
         if let Some(outcome) = &self.fragmentation {
             all["fragmentation"] = json!({ "grouped_percent": outcome.grouped_percent, "ungrouped_percent": outcome.ungrouped_percent });
         }
-        for target in targets::judge(self) {
-            all["targets"][&target.name] = json!({ "measured": target.measured, "wanted": target.bound.to_string(), "met": target.is_met() });
-        }
         all
     }
 }
@@ -169,39 +155,19 @@ mod tests {
             ("kmalloc-random", "mimalloc", 8.0),
             ("kmalloc-random", "talc", 40.0),
             ("kmalloc-random", "rlsf", 25.0),
-            ("one-thread", "quarry", 10.0),
-            ("two-threads", "quarry", 5.0),
         ];
         let fills = vec![Fill { workload: "fill-small", allocator: "quarry", percent: None }];
         Results { timings: timings.map(timing).into(), fills, ..Results::default() }
     }
 
     #[test]
-    fn targets_are_judged_against_the_right_peer() {
-        let json = results().json();
-        let verdict = |name: &str| {
-            (json["targets"][name]["measured"].as_f64(), json["targets"][name]["met"].as_bool())
-        };
-        assert_eq!(verdict("kmalloc-random: speed against mimalloc"), (Some(0.8), Some(false)));
-        assert_eq!(
-            verdict("kmalloc-random: speed against the best no_std peer"),
-            (Some(2.5), Some(true))
-        );
-        assert_eq!(verdict("kmalloc-random: speed against talc and rlsf"), (Some(2.5), Some(true)));
-        assert_eq!(verdict("two-threads: throughput against one thread"), (Some(2.0), Some(true)));
-        assert_eq!(verdict("fill-small: percent in use").1, Some(false));
-        assert_eq!(json["timings"]["kmalloc-random"]["talc"]["ratio"], 4.0);
-        assert_eq!(results().text().matches("MISSED").count(), 2);
-    }
-
-    #[test]
-    fn locks_are_judged_at_their_worst() {
-        let locks = vec![
-            Holds { workload: "rising", per_thousand: [4.0, 8.0, 4.0] },
-            Holds { workload: "none", per_thousand: [0.0; 3] },
-        ];
-        let targets = targets::judge(&Results { locks, ..Results::default() });
-        assert_eq!(Vec::from_iter(targets.iter().map(|target| target.is_met())), [false, true]);
+    fn each_time_is_also_given_as_a_multiple_of_quarrys() {
+        let (json, text) = (results().json(), results().text());
+        let ratio = |allocator| json["timings"]["kmalloc-random"][allocator]["ratio"].as_f64();
+        assert_eq!(["quarry", "mimalloc", "talc"].map(ratio), [1.0, 0.8, 4.0].map(Some));
+        assert!(text.lines().any(|line| line.contains("mimalloc") && line.ends_with("0.80")));
+        assert!(json["percent_in_use"]["fill-small"]["quarry"].is_null());
+        assert!(text.contains("not full after"), "{text}");
     }
 
     #[test]

@@ -45,12 +45,13 @@ pub enum Workload {
 }
 
 impl Workload {
-    /// The rows that the targets for small objects apply to.
-    pub const SMALL_OBJECTS: [Self; 5] =
-        [Self::Pair, Self::ShortBatch, Self::LongBatch, Self::SmallRandom, Self::KmallocRandom];
-
     pub fn all() -> impl Iterator<Item = Self> {
         let others = [
+            Self::Pair,
+            Self::ShortBatch,
+            Self::LongBatch,
+            Self::SmallRandom,
+            Self::KmallocRandom,
             Self::TwoThreadsAged,
             Self::ProducerConsumer,
             Self::Lifetimes,
@@ -58,7 +59,7 @@ impl Workload {
             Self::Trace,
         ];
         let actions = ACTIONS.map(|(name, cap_bytes)| Self::Actions { name, cap_bytes });
-        Self::SMALL_OBJECTS.into_iter().chain(others).chain(actions)
+        others.into_iter().chain(actions)
     }
 
     pub fn name(self) -> &'static str {
