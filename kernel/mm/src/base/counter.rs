@@ -9,13 +9,10 @@ const WORDS: usize = size_of::<u64>() / size_of::<usize>();
 /// A number with one writer at a time and any number of readers. Adding to it is a plain load and
 /// store, not a locked instruction. Where it takes two words, a reader on another CPU may read it
 /// in the middle of a carry.
+#[derive(Default)]
 pub(crate) struct Counter([AtomicUsize; WORDS]);
 
 impl Counter {
-    pub(crate) const fn new() -> Self {
-        Self([const { AtomicUsize::new(0) }; WORDS])
-    }
-
     #[inline]
     pub(crate) fn get(&self) -> u64 {
         let high = if WORDS > 1 { self.0[WORDS - 1].load(Relaxed) as u64 } else { 0 };

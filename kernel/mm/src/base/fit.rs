@@ -2,8 +2,7 @@
 //! 2004).
 //!
 //! The free blocks are listed by size: first by power of two, then in eight equal steps within it.
-//! A bitmap at each level says which lists have anything, so two bit scans find one that is
-//! certainly large enough.
+//! A bitmap says which lists have anything, so a bit scan finds one that is certainly large enough.
 
 use core::ops::RangeInclusive;
 use core::ptr::NonNull;
@@ -14,32 +13,30 @@ use super::list::{Linked, List};
 const STEP_BITS: u32 = 3;
 const STEPS: usize = 1 << STEP_BITS;
 
-/// The levels that an index needs to tell sizes up to `size` apart.
-pub(crate) const fn levels_for(size: usize) -> usize {
-    (size.ilog2() - STEP_BITS + 2) as usize
+/// How many lists one word of the bitmap covers.
+const WORD_LISTS: usize = u64::BITS as usize;
+
+/// The lists that an index needs to tell sizes up to `size` apart.
+pub(crate) const fn lists_for(size: usize) -> usize {
+    (size.ilog2() - STEP_BITS + 2) as usize * STEPS
 }
 
-pub(crate) struct SizeIndex<T, const LEVELS: usize> {
-    lists: [[List<T>; STEPS]; LEVELS],
-    level_bitmap: usize,
-    step_bitmaps: [u8; LEVELS],
+pub(crate) struct SizeIndex<T, const LISTS: usize> {
+    lists: [List<T>; LISTS],
+    nonempty: [u64; lists_for(usize::MAX).div_ceil(WORD_LISTS)],
 }
 
-impl<T: Linked, const LEVELS: usize> SizeIndex<T, LEVELS> {
+impl<T: Linked, const LISTS: usize> SizeIndex<T, LISTS> {
     pub(crate) const fn new() -> Self {
-        Self {
-            lists: [const { [const { List::new() }; STEPS] }; LEVELS],
-            level_bitmap: 0,
-            step_bitmaps: [0; LEVELS],
-        }
+        let nonempty = [0; lists_for(usize::MAX).div_ceil(WORD_LISTS)];
+        Self { lists: [const { List::new() }; LISTS], nonempty }
     }
 
-    /// The level and step of the list for `size`. The last list takes all that are larger.
+    /// The list for `size`. The last list takes all that are larger.
     #[inline]
-    fn place(size: usize) -> (usize, usize) {
+    fn place(size: usize) -> usize {
         let shift = (size | STEPS).ilog2() - STEP_BITS;
-        let number = (shift as usize * STEPS + (size >> shift)).min(LEVELS * STEPS - 1);
-        (number / STEPS, number % STEPS)
+        (shift as usize * STEPS + (size >> shift)).min(LISTS - 1)
     }
 
     /// # Safety
@@ -47,11 +44,10 @@ impl<T: Linked, const LEVELS: usize> SizeIndex<T, LEVELS> {
     /// As for [`List::push`].
     #[inline]
     pub(crate) unsafe fn insert(&mut self, node: NonNull<T>, size: usize) {
-        let (level, step) = Self::place(size);
+        let at = Self::place(size);
         // SAFETY: the same contract.
-        unsafe { self.lists[level][step].push(node) };
-        self.step_bitmaps[level] |= 1 << step;
-        self.level_bitmap |= 1 << level;
+        unsafe { self.lists[at].push(node) };
+        self.nonempty[at / WORD_LISTS] |= 1 << (at % WORD_LISTS);
     }
 
     /// # Safety
@@ -59,15 +55,11 @@ impl<T: Linked, const LEVELS: usize> SizeIndex<T, LEVELS> {
     /// `node` was inserted here with this `size`, and has not been removed.
     #[inline]
     pub(crate) unsafe fn remove(&mut self, node: NonNull<T>, size: usize) {
-        let (level, step) = Self::place(size);
+        let at = Self::place(size);
         // SAFETY: by the contract, that is the list it is on.
-        unsafe { self.lists[level][step].remove(node) };
-        if self.lists[level][step].is_empty() {
-            self.step_bitmaps[level] &= !(1 << step);
-            if self.step_bitmaps[level] == 0 {
-                self.level_bitmap &= !(1 << level);
-            }
-        }
+        unsafe { self.lists[at].remove(node) };
+        // A branch here would often be mispredicted.
+        self.nonempty[at / WORD_LISTS] ^= u64::from(self.lists[at].is_empty()) << (at % WORD_LISTS);
     }
 
     /// A node of at least `size`. The list for that size may also hold smaller ones, so `fits` is asked
@@ -79,14 +71,15 @@ impl<T: Linked, const LEVELS: usize> SizeIndex<T, LEVELS> {
         probes: usize,
         fits: impl Fn(NonNull<T>) -> bool,
     ) -> Option<NonNull<T>> {
-        let (mut level, step) = Self::place(size);
-        self.lists[level][step].nodes().take(probes).find(|&node| fits(node)).or_else(|| {
-            let mut steps = u32::from(self.step_bitmaps[level]) >> (step + 1) << (step + 1);
-            if steps == 0 {
-                level = (self.level_bitmap >> (level + 1) << (level + 1)).trailing_zeros() as usize;
-                steps = u32::from(*self.step_bitmaps.get(level)?);
+        let at = Self::place(size);
+        self.lists[at].nodes().take(probes).find(|&node| fits(node)).or_else(|| {
+            let mut word = at / WORD_LISTS;
+            let mut later = self.nonempty[word] & (!1 << (at % WORD_LISTS));
+            while later == 0 {
+                word += 1;
+                later = *self.nonempty.get(word)?;
             }
-            self.lists[level].get(steps.trailing_zeros() as usize)?.first()
+            self.lists.get(word * WORD_LISTS + later.trailing_zeros() as usize)?.first()
         })
     }
 
@@ -97,25 +90,21 @@ impl<T: Linked, const LEVELS: usize> SizeIndex<T, LEVELS> {
         probes: usize,
     ) -> impl Iterator<Item = NonNull<T>> {
         let [first, last] = [*sizes.start(), *sizes.end()].map(Self::place);
-        let lists = &self.lists.as_flattened()[first.0 * STEPS + first.1..=last.0 * STEPS + last.1];
-        lists.iter().flat_map(move |list| list.nodes().take(probes))
+        self.lists[first..=last].iter().flat_map(move |list| list.nodes().take(probes))
     }
 
     /// Checks that `node` is on the list for `size`.
     pub(crate) fn audit_node(&self, node: &T, size: usize) -> Result<(), AuditError> {
-        let (level, step) = Self::place(size);
-        self.lists[level][step].audit_node(node)
+        self.lists[Self::place(size)].audit_node(node)
     }
 
     /// Checks the bitmaps, and that the lists have the `free` nodes that an audit found.
     pub(crate) fn audit(&self, free: usize) -> Result<(), AuditError> {
-        let mut listed = 0;
-        for (level, lists) in self.lists.iter().enumerate() {
-            let bitmap = (0..STEPS).map(|step| u8::from(!lists[step].is_empty()) << step).sum();
-            ensure(self.step_bitmaps[level] == bitmap, "the step bits match the lists")?;
-            ensure((self.level_bitmap >> level & 1 == 0) == (bitmap == 0), "the level bits match")?;
-            listed += lists.iter().map(List::len).sum::<usize>();
+        for (at, list) in self.lists.iter().enumerate() {
+            let is_set = self.nonempty[at / WORD_LISTS] >> (at % WORD_LISTS) & 1 == 1;
+            ensure(is_set != list.is_empty(), "the bitmap matches the lists")?;
         }
+        let listed = self.lists.iter().map(List::len).sum();
         ensure_equal((listed, free), &["listed", "free"], "every free range is listed")
     }
 }

@@ -47,11 +47,11 @@ pub(crate) struct Instrumentation<P> {
 }
 
 impl<P: Platform> Instrumentation<P> {
-    pub(crate) const fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             modes: AtomicU8::new(0),
             fail_point: AtomicU8::new(0),
-            fail_task: Counter::new(),
+            fail_task: Counter::default(),
             fail_countdown: AtomicUsize::new(0),
             platform: PhantomData,
         }

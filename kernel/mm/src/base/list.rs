@@ -41,11 +41,13 @@ pub(crate) struct Stack<T>(Option<NonNull<T>>);
 // SAFETY: as for `List`.
 unsafe impl<T> Send for Stack<T> {}
 
-impl<T: Linked> Stack<T> {
-    pub(crate) const fn new() -> Self {
+impl<T> Default for Stack<T> {
+    fn default() -> Self {
         Self(None)
     }
+}
 
+impl<T: Linked> Stack<T> {
     /// # Safety
     ///
     /// As for [`List::push`].
@@ -148,16 +150,8 @@ impl<T: Linked> List<T> {
 
     #[inline]
     pub(crate) fn pop(&mut self) -> Option<NonNull<T>> {
-        let node = self.head?;
-        // SAFETY: the head and its successor are on this list, so they are live.
-        unsafe {
-            self.head = node.as_ref().links().next.get();
-            if let Some(next) = self.head {
-                next.as_ref().links().previous.set(None);
-            }
-        }
-        self.len -= 1;
-        Some(node)
+        // SAFETY: the head is on this list.
+        self.head.inspect(|&node| unsafe { self.remove(node) })
     }
 
     /// The node after `node`.

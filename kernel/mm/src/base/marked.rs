@@ -62,11 +62,8 @@ impl<T: Linked> MarkedList<T> {
 
     #[inline]
     pub(crate) fn pop(&mut self) -> Option<NonNull<T>> {
-        let node = self.list.pop()?;
-        if self.bookmark == Some(node) {
-            self.bookmark = self.list.first();
-        }
-        Some(node)
+        // SAFETY: the first node is on this list.
+        self.first().inspect(|&node| unsafe { self.remove(node) })
     }
 }
 

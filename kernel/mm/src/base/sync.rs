@@ -72,6 +72,7 @@ impl<P: Platform, const FOR_HIT: bool> Drop for Pinned<P, FOR_HIT> {
 /// On a platform that checks for re-entry, other code may run between two calls of [`with`](Self::with)
 /// even though the CPU is pinned. So each call must leave the data consistent, and must not rely on what
 /// an earlier call read.
+#[derive(Default)]
 pub(crate) struct CpuCell<T> {
     data: UnsafeCell<T>,
     /// Not zero during `with`, if re-entry is checked. RISC-V cannot swap a narrower integer.
@@ -82,10 +83,6 @@ pub(crate) struct CpuCell<T> {
 unsafe impl<T: Send> Sync for CpuCell<T> {}
 
 impl<T> CpuCell<T> {
-    pub(crate) fn new(data: T) -> Self {
-        Self { data: UnsafeCell::new(data), in_use: AtomicU32::new(0) }
-    }
-
     /// # Safety
     ///
     /// The cell is the pinned CPU's, and `work` does not enter it again.

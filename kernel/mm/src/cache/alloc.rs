@@ -27,6 +27,9 @@ use crate::base::sync::{Hit, Masked};
 use crate::magazine::{CpuCache, CpuMagazines, Depot, FastPath, Magazine, rounds_of};
 use crate::{AllocError, AllocFlags, CacheStep, FailPoint, NodeId, Platform};
 
+/// The most objects that an allocation trims. Returning them costs about as much as a refill.
+const ALLOC_TRIM_OBJECTS: usize = 32;
+
 /// The size, alignment and call site of an allocation. Only the debugging checks use them.
 #[derive(Clone, Copy)]
 pub(crate) struct Request {
@@ -123,11 +126,16 @@ impl<P: Platform> CacheRef<'_, P> {
                 false => self.take_local(cpu, magazines),
                 true => self.take_nearest(cpu, magazines, &mut slab_flags),
             });
+            // Making a slab is slow enough, so a step of trimming is left to the refill that follows,
+            // unless the slab has no second object to refill with.
+            if found.is_some() || self.pool().geometry.smallest.objects == 1 {
+                self.caches.trim_step(ALLOC_TRIM_OBJECTS);
+            }
             let (object, source) = match found {
                 Some(found) => found,
                 // Step 5: a new slab.
                 None => {
-                    self.caches.trim_at_high_water(flags);
+                    self.caches.start_trim_at_peak();
                     let object = self.pool().grow(slab_flags)?;
                     self.count_taken_outside_magazines();
                     (object, Source::Slab)
@@ -325,11 +333,12 @@ impl<P: Platform> CacheRef<'_, P> {
         // Steps 4 and 5: objects that no magazine or depot kept go back to their slabs. A slab that
         // becomes empty is released, except for one spare on each node.
         match leftover {
-            Leftover::Nothing => {}
+            // A step of trimming takes a whole magazine here, to keep up with a long run of frees.
+            Leftover::Nothing => _ = self.caches.trim_step(usize::MAX),
             // SAFETY: by the contract.
             Leftover::Object => unsafe { self.return_to_slabs(&[object]) },
             Leftover::Magazine(full) => {
-                let full = guard(full, |full| self.depot(node).put_emptied(full));
+                let full = guard(full, |full| self.depot(node).put_truncated(full, 0));
                 // SAFETY: they are this cache's free objects, and the guard then forgets them.
                 unsafe { self.return_to_slabs(full.rounds()) };
             }
@@ -391,6 +400,9 @@ impl<P: Platform> CacheRef<'_, P> {
         object: NonNull<u8>,
     ) -> Result<Magazine, Leftover> {
         let empty = depot.exchange_for_empty(full, &self.own_pool);
+        if empty.is_none() && self.caches.is_above_high_point() {
+            self.caches.start_trim_at_peak();
+        }
         // This detects a double free. If the first free could not allocate a magazine, it returned
         // the object to its slab, where a comparison with the top round cannot see it. So the slab
         // is checked before a new magazine is allocated.

@@ -14,9 +14,8 @@ use core::sync::atomic::{AtomicPtr, AtomicUsize};
 use scopeguard::{ScopeGuard, guard};
 
 use super::index::{Index, IndexEntries, MergeKey, PoolKind};
-use super::reclaim::CacheShrinker;
 use super::spec::{CacheSpec, CreateError};
-use super::state::{CacheLayout, CacheRef, CacheState, Caches};
+use super::state::{CacheLayout, CacheRef, CacheShrinker, CacheState, Caches, Trimmer};
 use crate::base::list::Links;
 use crate::base::sync::SpinLock;
 use crate::ext::debug::{Checks, DebugRules, DebugState};
@@ -77,8 +76,12 @@ impl<P: Platform> Caches<P> {
             magazines,
             debug,
             unregistered_shrinker: SpinLock::new(None),
-            trim_above_bytes: AtomicUsize::new(0),
-            high_water_bytes: AtomicUsize::new(0),
+            trimmer: Trimmer {
+                is_running: false.into(),
+                threshold: 0.into(),
+                high_point: 0.into(),
+                position: SpinLock::new(Default::default()),
+            },
         });
         let shrinker = pages.permanent()?.write(CacheShrinker(caches));
         *caches.unregistered_shrinker.lock() = Some(shrinker);
@@ -187,7 +190,7 @@ impl<P: Platform> Caches<P> {
             (own_pool.memory, own_pool.checks) = (spec.memory, checks);
 
             let cpus = state.add(1).cast::<CpuCache>();
-            (0..pages.cpu_count()).for_each(|cpu| cpus.add(cpu).write(CpuCache::new()));
+            (0..pages.cpu_count()).for_each(|cpu| cpus.add(cpu).write(CpuCache::default()));
 
             // Constructed objects and checked ones must be able to wait in a magazine.
             let min_rounds = usize::from(spec.lifecycle.is_some() || checks.is_enabled());

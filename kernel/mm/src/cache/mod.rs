@@ -87,6 +87,7 @@ mod reclaim;
 mod spec;
 mod state;
 mod trace;
+mod trim;
 mod typed;
 
 pub(crate) use alloc::Request;

@@ -24,31 +24,15 @@
 
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::state::{CacheRef, Caches, on_each_cpu};
+use super::state::{CacheRef, CacheShrinker, Caches, on_each_cpu};
 use crate::base::sync::Masked;
 use crate::magazine::{CpuMagazines, FastPath};
 use crate::reclaim::{Demand, Pressure, ReclaimGuard, Remainder, Shrinker};
 use crate::slab::Pool;
-use crate::{AllocFlags, CacheStep, CpuId, PAGE_BYTES, Platform};
+use crate::{CacheStep, CpuId, Platform};
 
 /// How many caches a CPU unloads in one cross-CPU call.
 const UNLOADS_PER_CALL: usize = 64;
-
-/// High-water trimming does not begin until this much memory is in use.
-const MIN_TRIM_BYTES: usize = 512 * 1024;
-
-/// The next high-water trim comes when memory in use has risen by one part in this many above what
-/// the last trim left.
-const TRIM_MARGIN_SHARE: usize = 64;
-
-/// The threshold also rises by one part in this many each time, so that trimming comes to an end.
-const MIN_RISE_SHARE: usize = 256;
-
-/// The caches are also trimmed when memory in use falls to one part in this many of its high point.
-const FALL_SHARE: usize = 4;
-
-/// The builtin shrinker of all the caches. It is a private type, so only reclaim can call it.
-pub(super) struct CacheShrinker<P: Platform>(pub(super) &'static Caches<P>);
 
 impl<P: Platform> Shrinker for CacheShrinker<P> {
     fn shrink(&self, Demand { pressure, .. }: Demand) -> Remainder {
@@ -126,48 +110,6 @@ impl<P: Platform> Caches<P> {
             releases_left -= released;
         }
     }
-
-    /// High-water trimming. It is called before the heap or a cache takes more pages, and empties
-    /// the depots and this CPU's magazines in two cases, without waiting for a shortage:
-    ///
-    /// - Memory in use has reached a new peak. Idle memory in one cache should be released before
-    ///   another cache takes more pages.
-    /// - Memory in use has fallen far below its high point. What the caches have kept is then
-    ///   scattered over all the memory that was in use, and would break up every long free run.
-    ///
-    /// A steady workload meets neither case. This never waits, and runs no destructor.
-    #[inline(never)]
-    pub(crate) fn trim_at_high_water(&self, flags: AllocFlags) {
-        let threshold = self.trim_above_bytes.load(Relaxed).max(MIN_TRIM_BYTES);
-        let high_water = self.high_water_bytes.load(Relaxed);
-        // This counts the CPUs' page lists as in use, which is quicker than adding them up.
-        let taken = self.pages.frames_outside_buddies() * PAGE_BYTES;
-        if taken > high_water {
-            self.high_water_bytes.store(taken, Relaxed);
-        }
-        let has_fallen = taken.max(MIN_TRIM_BYTES) < high_water / FALL_SHARE;
-        let is_peak = || taken > threshold && self.pages.frames_in_use() * PAGE_BYTES > threshold;
-        let may_trim = !flags.contains(AllocFlags::ATOMIC) && !self.pages.is_instrumented();
-        if !(may_trim && (has_fallen || is_peak()) && P::can_wait()) {
-            return;
-        }
-        let Some(reclaim) = self.pages.reclaimer().try_lock() else { return };
-        let is_plain = |it: &CacheRef<'_, P>| it.lifecycle.is_none() && !it.checks().is_enabled();
-        for cache in self.iter(&reclaim).filter(is_plain) {
-            cache.unload_this_cpu();
-            cache.trim(Pressure::Low);
-        }
-        self.internal_pools().for_each(Pool::shrink);
-
-        let left = self.pages.frames_in_use() * PAGE_BYTES;
-        if has_fallen {
-            self.pages.nodes.drain_this_cpu();
-            self.high_water_bytes.store(left, Relaxed);
-        } else {
-            let next = left.saturating_add(left / TRIM_MARGIN_SHARE);
-            self.trim_above_bytes.store(next.max(threshold + threshold / MIN_RISE_SHARE), Relaxed);
-        }
-    }
 }
 
 impl<P: Platform> CacheRef<'_, P> {
@@ -192,12 +134,16 @@ impl<P: Platform> CacheRef<'_, P> {
     /// Returns as many of the depots' objects to the slabs as `pressure` calls for, and then
     /// releases the empty slabs.
     pub(crate) fn trim(self, pressure: Pressure) {
-        for depot in self.depots {
-            // SAFETY: they are this cache's free objects, and the depot has let go of them.
-            depot
-                .trim(pressure, &self.own_pool, |objects| unsafe { self.return_to_slabs(objects) });
-        }
+        self.trim_depots(pressure, None);
         self.pool().shrink();
+    }
+
+    /// Trims the depots, and returns whether that is finished. With a `step`, it stops at the first
+    /// depot that has more to free than one magazine of that many objects.
+    pub(super) fn trim_depots(self, pressure: Pressure, step: Option<usize>) -> bool {
+        // SAFETY: they are this cache's free objects, and the depot has let go of them.
+        let free = |objects: &[_]| unsafe { self.return_to_slabs(objects) };
+        self.depots.iter().all(|depot| depot.trim(pressure, step, &self.own_pool, free))
     }
 
     /// Returns every free object to the slabs. Those in other CPUs' magazines are reached only if

@@ -69,6 +69,7 @@ impl CpuMagazines {
 /// Outside [`with`](Self::with), the number of rounds in the loaded magazine is the one in `state`,
 /// not the one in the magazine's header, and both limits are at most its capacity. With no magazine
 /// loaded, all three are zero.
+#[derive(Default)]
 #[repr(C, align(64))]
 pub(crate) struct CpuCache {
     /// The low byte is the number of loaded rounds. The rest counts the *hits*, which are the
@@ -91,18 +92,6 @@ const _: () = assert!(Magazine::MAX_ROUNDS < u8::MAX as usize);
 pub(super) const ONE_HIT: u64 = 1 << u8::BITS;
 
 impl CpuCache {
-    pub(crate) fn new() -> Self {
-        Self {
-            state: Counter::new(),
-            magazines: CpuCell::new(CpuMagazines::default()),
-            previous_rounds: Counter::new(),
-            remote_rounds: Counter::new(),
-            from_previous: Counter::new(),
-            from_depot: Counter::new(),
-            from_slab: Counter::new(),
-        }
-    }
-
     /// The element of `cpus` for the running CPU.
     ///
     /// # Safety

@@ -110,8 +110,8 @@ impl<P: Platform> Depot<P> {
         let lists = self.lists.lock();
         DepotStats {
             magazine_rounds: self.capacity(),
-            full: lists.full.len(),
-            empty: lists.empty.len(),
+            full: lists.full.0.len(),
+            empty: lists.empty.0.len(),
             objects: self.objects(),
             exchanges: lists.exchanges,
             contended: lists.contended,

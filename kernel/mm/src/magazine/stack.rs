@@ -105,12 +105,6 @@ impl Magazine {
         unsafe { self.0.as_mut().len = len as u32 };
     }
 
-    /// Forgets the objects, which the caller has put somewhere else.
-    pub(crate) fn clear(&mut self) {
-        // SAFETY: no round needs to be set.
-        unsafe { self.set_len(0) }
-    }
-
     #[inline]
     pub(crate) fn pop(&mut self) -> Option<NonNull<u8>> {
         let (&object, rest) = self.rounds().split_last()?;
@@ -166,10 +160,6 @@ impl MagazineList {
     #[inline]
     pub(crate) fn pop(&mut self) -> Option<Magazine> {
         self.0.pop().map(Magazine)
-    }
-
-    pub(super) fn len(&self) -> usize {
-        self.0.len()
     }
 
     /// Calls `visit` with the magazine that starts at `header`.

@@ -5,8 +5,8 @@
 //!          '----- size ------'---- below ----------'
 //! ```
 //!
-//! Each header has its block's size and that of the block below. The first of a span has nothing
-//! below, and the last is a bare header of size zero, which counts as in use.
+//! Each header has the size and state of its own block and of the block below. The first of a span
+//! has nothing below, and the last is a bare header of size zero, which counts as in use.
 
 use core::ptr::{self, NonNull};
 
@@ -18,16 +18,9 @@ pub(super) const HEADER_BYTES: usize = size_of::<Header>();
 /// The smallest block, which has room for its links when it is free.
 pub(super) const LEAST_BYTES: usize = size_of::<FreeBlock>();
 
-/// A block's state. It is kept in the low bits of its size.
-#[derive(Clone, Copy)]
-pub(super) enum State {
-    InUse = 0,
-    Free = 1,
-    Headroom = 2,
-}
-
-const FREE: usize = State::Free as usize;
-const HEADROOM: usize = State::Headroom as usize;
+// A block's state is kept in the low bits of its size. With neither bit, it is in use.
+pub(super) const FREE: usize = 1;
+pub(super) const HEADROOM: usize = 2;
 const STATE_BITS: usize = FREE | HEADROOM;
 
 #[repr(C, align(16))]
@@ -116,7 +109,7 @@ impl Block {
     #[inline]
     pub(super) fn size_below(self) -> usize {
         // SAFETY: by the invariant.
-        unsafe { (*self.0).below }
+        unsafe { (*self.0).below & !STATE_BITS }
     }
 
     #[inline]
@@ -142,6 +135,14 @@ impl Block {
         (self.size_below() > 0).then(|| Self(self.0.wrapping_byte_sub(self.size_below())))
     }
 
+    /// The block below, if it is free. This does not read that block's header, which is seldom in
+    /// the processor's cache.
+    #[inline]
+    pub(super) fn free_below(self) -> Option<Self> {
+        // SAFETY: by the invariant.
+        self.below().filter(|_| unsafe { (*self.0).below } & FREE != 0)
+    }
+
     #[inline]
     pub(super) fn mark_free(self) {
         // SAFETY: by the invariant.
@@ -151,14 +152,15 @@ impl Block {
     /// Makes this a block in use that reaches up to `above`.
     #[inline]
     pub(super) fn extend_to(self, above: Self) {
-        self.extend_as(above, State::InUse);
+        self.extend_as(above, 0);
     }
 
+    /// The same, for a block that is [`FREE`] or [`HEADROOM`].
     #[inline]
-    pub(super) fn extend_as(self, above: Self, state: State) {
-        let size = above.address() - self.address();
+    pub(super) fn extend_as(self, above: Self, state: usize) {
+        let size = (above.address() - self.address()) | state;
         // SAFETY: by the invariant of each.
-        unsafe { ((*self.0).size, (*above.0).below) = (size | state as usize, size) };
+        unsafe { ((*self.0).size, (*above.0).below) = (size, size) };
     }
 
     /// Makes this the first header of its span.
@@ -171,15 +173,5 @@ impl Block {
     pub(super) fn end_span(self) {
         // SAFETY: by the invariant.
         unsafe { (*self.0).size = 0 };
-    }
-
-    /// The place for a new header, `size` further on.
-    ///
-    /// # Safety
-    ///
-    /// That is in the span and unused, and the caller writes the header before it is read.
-    #[inline]
-    pub(super) unsafe fn after(self, size: usize) -> Self {
-        Self(self.0.wrapping_byte_add(size))
     }
 }

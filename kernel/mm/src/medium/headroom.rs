@@ -6,7 +6,7 @@
 //! becomes an ordinary free block when the block below shrinks or is freed, at any reclaim, and
 //! when a request finds memory low.
 
-use super::block::{Block, LEAST_BYTES, State};
+use super::block::{Block, HEADROOM, LEAST_BYTES};
 use super::shard::Shard;
 use super::spans::{Spans, block_size};
 use super::{LARGEST_BYTES, Request};
@@ -58,8 +58,8 @@ impl Spans {
         if let spare @ LEAST_BYTES.. = block.size() - size {
             // SAFETY: by the contract; and the rest has room for the links.
             unsafe {
-                let rest = block.after(size);
-                rest.extend_as(block.above(), State::Headroom);
+                let rest = Block::at(block.address() + size);
+                rest.extend_as(block.above(), HEADROOM);
                 block.extend_to(rest);
                 self.headroom.push(rest.node());
             }

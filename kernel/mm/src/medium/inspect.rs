@@ -118,10 +118,8 @@ impl<P: Platform> Shard<P> {
 
     /// Walks every span, and returns how many blocks are in use.
     fn audit(&self) -> Result<usize, AuditError> {
-        let (changes, has_spans) = {
-            let spans = self.spans.lock();
-            (spans.changes, spans.bytes > 0)
-        };
+        let changes = self.spans.lock().changes;
+        let has_spans = self.spans.lock().bytes > 0;
         let (mut live, mut free, mut free_bytes, mut headroom_bytes, mut bytes) = (0, 0, 0, 0, 0);
         let extents = self.pages.extents().take_while(|_| has_spans);
         for extent in extents.filter(|extent| extent.usage == Usage::Heap) {
@@ -166,10 +164,12 @@ impl<P: Platform> Shard<P> {
             // SAFETY: headroom has links.
             return spans.headroom.audit_node(unsafe { block.node().as_ref() });
         }
+        let free_below = block.below().filter(|below| below.is_free());
+        ensure(block.free_below() == free_below, "a medium block's header is intact")?;
         if !block.is_free() {
             return Ok(());
         }
-        ensure(block.below().is_none_or(|below| !below.is_free()), "free neighbours have merged")?;
+        ensure(free_below.is_none(), "free neighbours have merged")?;
         // SAFETY: a free block has links.
         spans.free.audit_node(unsafe { block.node().as_ref() }, size / HEADER_BYTES)
     }

@@ -116,6 +116,13 @@ impl<P: Platform> Medium<P> {
         // The task may move to another CPU at once, which costs only a shared lock.
         let cpu = Hit::<P>::new().cpu().index() % self.shards_per_node;
         let shards_of = |node: NodeId| &self.shards[node.index() * self.shards_per_node..];
+        let own = shards_of(self.pages.wanted_node(flags))[cpu];
+        // Only the loop below checks that a node which the request insists on exists.
+        let may_use_own = !flags.contains(AllocFlags::THIS_NODE);
+        if let Some(start) = may_use_own.then(|| own.alloc(request, flags)).flatten() {
+            return Ok(start);
+        }
+        crate::base::cold_path();
         let frames = (room_for(request.layout) + HEADER_BYTES).div_ceil(PAGE_BYTES);
         let grow = |shard: &Shard<P>, page_flags| {
             before_growing();
@@ -147,11 +154,8 @@ impl<P: Platform> Medium<P> {
             let mut shards = nodes.flat_map(|node| &shards_of(node)[..self.shards_per_node]);
             shards.find_map(|shard| shard.alloc_by_search(request.layout, flags))
         };
-        if let Some(start) = from_any_shard() {
-            return Ok(start);
-        }
-        grow(shards_of(self.pages.wanted_node(flags))[cpu], flags.context())
-            .or_else(|error| from_any_shard().ok_or(error))
+        let with_reclaim = || grow(own, flags.context()).or_else(|it| from_any_shard().ok_or(it));
+        from_any_shard().map_or_else(with_reclaim, Ok)
     }
 }
 

@@ -62,7 +62,7 @@ impl<P: Platform> Shard<P> {
         for _ in 0..layout.size() / Order::MAX.bytes() + 4 * Order::MAX.index() {
             let mut spans = self.spans.lock();
             let block = self.block_at(&spans, start)?;
-            let first = block.below().filter(|below| below.is_free()).unwrap_or(block);
+            let first = block.free_below().unwrap_or(block);
             let (low, high) = (first.address(), block.next_in_use().address());
             let missing = room_for(layout).saturating_sub(high - low).div_ceil(PAGE_BYTES);
             if missing == 0 {

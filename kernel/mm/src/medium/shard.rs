@@ -79,7 +79,7 @@ impl<P: Platform> Shard<P> {
     }
 
     /// Allocates from a free block, if one can be found in O(1).
-    #[inline(never)]
+    #[inline]
     pub(super) fn alloc(&self, request: Request, flags: AllocFlags) -> Option<NonNull<u8>> {
         let (spans, layout) = (self.spans.lock(), request.layout);
         let headroom = self.headroom_for(&spans, request);
@@ -125,7 +125,7 @@ impl<P: Platform> Shard<P> {
     /// # Safety
     ///
     /// `free` is a free block of `spans`, with room for `layout` and `headroom` more.
-    #[inline(never)]
+    #[inline(always)] // Out of line, its eight words of arguments and its saved registers add a tenth.
     unsafe fn cut_from(
         &self,
         mut spans: Locked<'_, Spans, P>,
@@ -274,13 +274,10 @@ impl<P: Platform> Shard<P> {
         let worthwhile = idle_bytes.clamp(PAGE_BYTES - HEADER_BYTES, LARGEST_BYTES);
         // An empty span would be chosen for small blocks, which would then keep its pages from large ones.
         let is_empty_span = free.below().is_none() && free.above().size() == 0;
-        let spare = if is_empty_span && free.size() < spans.free_bytes {
-            Some(free)
-        } else {
-            let limit = idle_bytes + 2 * self.growth_step(&spans) * PAGE_BYTES;
-            (spans.free_bytes > limit).then(|| spans.find(worthwhile)).flatten()
-        };
-        if let Some(spare) = spare {
+        let limit = idle_bytes + 2 * self.growth_step(&spans) * PAGE_BYTES;
+        let excess = || (spans.free_bytes > limit).then(|| spans.find(worthwhile)).flatten();
+        let is_spare = is_empty_span && free.size() < spans.free_bytes;
+        if let Some(spare) = is_spare.then_some(free).or_else(excess) {
             self.free_pages(spans, spare);
         }
     }
@@ -305,9 +302,7 @@ impl<P: Platform> Shard<P> {
     /// Frees all headroom, and then the whole pages in free blocks. Routine reclaim leaves the pages if
     /// the shard has been used since the last time. The lock is held for one block at a time.
     pub(super) fn shrink(&self, pressure: Pressure) {
-        let spans = self.spans.lock();
-        let (changes, bytes) = (spans.changes, spans.bytes);
-        drop(spans);
+        let (changes, frames) = (self.spans.lock().changes, self.pages.managed_frames());
         self.free_headroom();
         if pressure == Pressure::Routine {
             // This forgets where the spans last grew. If a shortage made them grow in a low zone,
@@ -320,7 +315,7 @@ impl<P: Platform> Shard<P> {
         // A block of the first size always has a whole page. Smaller ones are tried until one has none.
         for least in [3 * (PAGE_BYTES + LEAST_BYTES), 2 * PAGE_BYTES, PAGE_BYTES - HEADER_BYTES] {
             // Each round frees at least a frame, so the loop ends even if others go on freeing.
-            for _ in 0..bytes / PAGE_BYTES {
+            for _ in 0..frames {
                 let spans = self.spans.lock();
                 if !spans.find(least).is_some_and(|block| self.free_pages(spans, block)) {
                     break;
@@ -334,10 +329,6 @@ impl<P: Platform> Shard<P> {
 /// caller holds the shard's lock.
 fn unused_around(block: Block) -> [usize; 3] {
     let (above, beyond) = (block.above(), block.beyond_headroom());
-    let size_if_free = |it: Block| if it.is_free() { it.size() } else { 0 };
-    [
-        block.below().map_or(0, size_if_free),
-        beyond.address() - above.address(),
-        size_if_free(beyond),
-    ]
+    let below = block.free_below().map_or(0, Block::size);
+    [below, beyond.address() - above.address(), if beyond.is_free() { beyond.size() } else { 0 }]
 }

@@ -3,8 +3,8 @@
 use core::alloc::Layout;
 use core::ops::Range;
 
-use super::block::{Block, FreeBlock, HEADER_BYTES, LEAST_BYTES, State};
-use crate::base::fit::{SizeIndex, levels_for};
+use super::block::{Block, FREE, FreeBlock, HEADER_BYTES, LEAST_BYTES};
+use crate::base::fit::{SizeIndex, lists_for};
 use crate::base::list::List;
 use crate::{Order, PAGE_BYTES};
 
@@ -46,7 +46,7 @@ fn alignment_gap(free: Block, align: usize) -> usize {
 /// A free block is in the index, and neither of its neighbours is free. [Headroom](super::headroom)
 /// is on its own list, and lies just above a block in use.
 pub(super) struct Spans {
-    pub(super) free: SizeIndex<FreeBlock, { levels_for(LARGEST_UNITS) }>,
+    pub(super) free: SizeIndex<FreeBlock, { lists_for(LARGEST_UNITS) }>,
     pub(super) free_bytes: usize,
     pub(super) headroom: List<FreeBlock>,
     pub(super) headroom_bytes: usize,
@@ -105,7 +105,7 @@ impl Spans {
     #[inline]
     unsafe fn list(&mut self, first: Block, end: Block) {
         let size = end.address() - first.address();
-        first.extend_as(end, State::Free);
+        first.extend_as(end, FREE);
         self.free_bytes += size;
         // SAFETY: by the contract; and it has room for the links.
         unsafe { self.free.insert(first.node(), size / HEADER_BYTES) };
@@ -124,7 +124,7 @@ impl Spans {
         }
         // SAFETY: by the contract.
         unsafe {
-            let rest = block.after(size);
+            let rest = Block::at(block.address() + size);
             block.extend_to(rest);
             self.list(rest, end);
         }
@@ -141,7 +141,7 @@ impl Spans {
         self.unlist(free);
         // SAFETY: by the contract, and the gap was part of a free block.
         unsafe {
-            let rest = free.after(alignment_gap(free, align));
+            let rest = Block::at(free.address() + alignment_gap(free, align));
             if rest != free {
                 self.list(free, rest);
             }
@@ -176,7 +176,7 @@ impl Spans {
         let end = block.next_in_use();
         // SAFETY: nothing is cut off.
         unsafe { self.resize(block, end.address() - block.address()) };
-        let Some(below) = block.below().filter(|below| below.is_free()) else { return block };
+        let Some(below) = block.free_below() else { return block };
         // SAFETY: `block` is aligned, so the gap ends there at the latest.
         let grown = unsafe { self.unlist_aligned(below, align) };
         grown.extend_to(end);
@@ -196,7 +196,7 @@ impl Spans {
             self.unlist(end);
             end = end.above();
         }
-        if let Some(below) = block.below().filter(|below| below.is_free()) {
+        if let Some(below) = block.free_below() {
             self.unlist(below);
             block.mark_free();
             block = below;

@@ -59,7 +59,7 @@ impl<P: Platform> Node<P> {
                 let this = place.as_ptr();
                 for zone in Zone::ALL {
                     let lists = lists_of(place, zone as usize);
-                    (0..cpus).for_each(|cpu| lists.add(cpu).write(CpuLists::new()));
+                    (0..cpus).for_each(|cpu| lists.add(cpu).write(CpuLists::default()));
                     let lists = slice::from_raw_parts(lists.as_ptr(), cpus);
                     (&raw mut (*this).zones[zone as usize]).write(ZoneState::new(
                         zone,

@@ -97,11 +97,14 @@ impl Geometry {
                 best = Some(shape);
             }
         }
-        // Objects too large for those get an exact count of pages instead of an order.
+        // Objects too large for those get the next order if it wastes little, and otherwise an exact
+        // count of pages. That comes last because others take the end of its block, and when such a
+        // slab is released, its frames are then too few for the next.
+        let larger = shape(2 * MAX_COMMON_FRAMES).filter(|&it| wastes_at_most(it, GOOD_WASTE));
         let exact = (smallest.frames..4 * smallest.frames).filter_map(shape);
         let preferred = best
             .into_iter()
-            .chain(exact)
+            .chain(larger.into_iter().chain(exact))
             .find(|&it| wastes_at_most(it, WORST_WASTE))
             .unwrap_or(smallest);
         let reciprocal = (1 << RECIPROCAL_SHIFT) / stride as u64 + 1;

@@ -248,3 +248,38 @@ fn after_an_ebb_the_caches_give_up_what_they_kept() {
         assert_eq!(cache.stats().slabs.frames, 0);
     });
 }
+
+#[test]
+fn each_allocation_trims_only_a_few_objects_even_in_a_handler() {
+    run(with_mib(512), || {
+        let idle = Vec::from_iter((1..5).map(|step| TestCache::of(256 * step)));
+        drop(Vec::from_iter(idle.iter().map(|cache| cache.hold_many(500))));
+        let cached = || Vec::from_iter(idle.iter().map(|cache| cache.stats().cached()));
+        let (busy, mut held, mut before) = (TestCache::of(1024), Vec::new(), cached());
+        let at_first = before.iter().sum::<usize>();
+        for _ in 0..1000 {
+            held.push(machine().interrupt(|| busy.hold()));
+            let after = cached();
+            let trimmed = before.iter().sum::<usize>() - after.iter().sum::<usize>();
+            assert!(trimmed <= 32, "{before:?} to {after:?}");
+            before = after;
+        }
+        assert!(at_first > 500 && before.iter().sum::<usize>() < at_first / 5, "{before:?}");
+    });
+}
+
+#[test]
+fn a_long_run_of_frees_does_not_raise_the_peak_by_its_magazines() {
+    run(with_mib(512), || {
+        let cache = TestCache::of(16);
+        let mut held = cache.hold_many(200_000);
+        let in_use = || pages().managed_frames() - pages().free_frames();
+        let (full, mut peak) = (in_use(), 0);
+        while !held.is_empty() {
+            held.truncate(held.len() - 1000);
+            peak = peak.max(in_use());
+        }
+        // A magazine for every object would take 400 frames.
+        assert!(peak < full + 200, "{full} frames rose to {peak}");
+    });
+}

@@ -175,7 +175,7 @@ impl<P: Platform> Pass<P> {
             return Ok(());
         }
         self.pages.trace(|| Event::Vacating { frame, order, frames });
-        let mut isolated = Isolated { pages: self.pages, parts: Stack::new(), frames: 0 };
+        let mut isolated = Isolated { pages: self.pages, parts: Stack::default(), frames: 0 };
         self.isolate_free_frames(block.clone(), &mut isolated);
         let mut movers = self.movers.into_iter().flatten().enumerate();
         let moved = movers.try_for_each(|(id, mover)| {

@@ -100,6 +100,7 @@ impl Locality {
 }
 
 /// One CPU's requests that concern one zone. They add up to [`NodeStats`](crate::page::NodeStats).
+#[derive(Default)]
 pub(in crate::page) struct NumaCounters {
     /// The requests that the zone served, by [`Locality`].
     pub(in crate::page) served: [Counter; 2],
@@ -119,6 +120,7 @@ impl NumaCounters {
 }
 
 /// One CPU's lists for one zone, by mobility and order.
+#[derive(Default)]
 #[repr(align(64))]
 pub(in crate::page) struct CpuLists {
     stacks: CpuCell<[[Stack<Descriptor>; ListOrder::COUNT]; Mobility::COUNT]>,
@@ -129,17 +131,6 @@ pub(in crate::page) struct CpuLists {
 }
 
 impl CpuLists {
-    pub(in crate::page) fn new() -> Self {
-        let zero = Counter::new;
-        Self {
-            stacks: CpuCell::new(
-                [const { [const { Stack::new() }; ListOrder::COUNT] }; Mobility::COUNT],
-            ),
-            lengths: Default::default(),
-            counters: NumaCounters { served: [zero(), zero()], misses: zero(), foreign: zero() },
-        }
-    }
-
     /// The lists that are not empty, with their lengths.
     fn nonempty(&self) -> impl Iterator<Item = (Mobility, ListOrder, usize)> {
         let lengths = self.lengths.as_flattened().iter().map(|len| len.load(Relaxed) as usize);

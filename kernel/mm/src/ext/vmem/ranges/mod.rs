@@ -32,7 +32,7 @@ use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr::NonNull;
 
-use crate::base::fit::{SizeIndex, levels_for};
+use crate::base::fit::{SizeIndex, lists_for};
 use crate::base::list::{Linked, Links, List};
 use crate::base::tree::Entry;
 
@@ -103,7 +103,7 @@ impl core::error::Error for RangeError {}
 /// Every node is supplied storage that lives for `'n`. The ranges are linked in ascending order
 /// from `lowest` to `highest`; the free ones are on the list for their size, and no two touch.
 pub struct RangeAllocator<'n, T> {
-    free: SizeIndex<Node<T>, { levels_for(usize::MAX) }>,
+    free: SizeIndex<Node<T>, { lists_for(usize::MAX) }>,
     spare: List<Node<T>>,
     lowest: Option<Span<T>>,
     highest: Option<Span<T>>,
