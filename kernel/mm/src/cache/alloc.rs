@@ -205,7 +205,7 @@ impl<P: Platform> CacheRef<'_, P> {
         // SAFETY: `alloc_batch` returns how many objects it has written.
         let rounds = unsafe { magazine.fill(wanted, |out| self.pool().alloc_batch(node, out)) };
         self.count_taken(cpu, rounds);
-        self.own_pool.trace_details([CacheStep::Refill { is_remote, capacity, rounds }]);
+        self.trace(CacheStep::Refill { is_remote, capacity, rounds });
         true
     }
 
@@ -378,7 +378,7 @@ impl<P: Platform> CacheRef<'_, P> {
                     Err(leftover) => return leftover,
                 };
                 let capacity = empty.capacity();
-                self.own_pool.trace_details([CacheStep::LoadEmpty { is_remote: false, capacity }]);
+                self.trace(CacheStep::LoadEmpty { is_remote: false, capacity });
                 leftover = magazines.previous.take().map_or(Leftover::Nothing, Leftover::Magazine);
                 magazines.previous = magazines.loaded.replace(empty);
             }

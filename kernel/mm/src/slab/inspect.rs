@@ -214,12 +214,6 @@ impl<P: Platform> Pool<P> {
         self.pages.trace(|| Event::Cache { cache: self.name, step });
     }
 
-    /// Passes `steps` to the platform, if tracing is on.
-    #[inline]
-    pub(crate) fn trace_details(&self, steps: [CacheStep; 1]) {
-        steps.into_iter().for_each(|step| self.trace(step));
-    }
-
     /// Tells the platform which objects the next step is about, if tracing is on.
     #[inline]
     pub(crate) fn trace_members(&self, objects: &[NonNull<u8>]) {

@@ -267,7 +267,7 @@ impl<P: Platform> ZoneState<P> {
             return None;
         }
         self.with_buddy(
-            #[inline(always)]
+            #[inline(always)] // As for `Buddy::alloc`.
             move |buddy| {
                 // Another CPU may have taken frames since the test above.
                 let can_spare = buddy.free_frames() >= floor + frames;
