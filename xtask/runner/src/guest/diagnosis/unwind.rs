@@ -157,7 +157,11 @@ impl<'a> Unwinder<'a> {
         let page_starts = (1..=16).map(|page| (frame.sp & !0xfff).wrapping_add(page << 12));
         let start =
             [frame.sp].into_iter().chain(page_starts).find(|&at| self.memory.page(at).is_some());
-        let mut possible = None;
+        // Before a call that never returns, the compiler need not save the link register. The caller
+        // is then lost, but the caller's callers are not.
+        let may_be_lost =
+            isa.link().is_some() && function.as_ref().is_some_and(|it| it.end == frame.pc);
+        let (mut possible, mut further) = (None, None);
         for (slot, word) in self.memory.words(start?).take(SEARCHED_WORDS) {
             let is_code = self.program.contains(word.wrapping_sub(1));
             if (is_code || !vectors.is_empty())
@@ -169,6 +173,9 @@ impl<'a> Unwinder<'a> {
                 }
                 possible.get_or_insert(interrupted);
             }
+            if may_be_lost && further.is_none() && self.program.call_before(isa, word).is_some() {
+                further = Some(guess(word, slot + isa.word_bytes(), false));
+            }
             let Some(is_certain) = is_code.then(|| is_certain(word)).flatten() else { continue };
             // On aarch64 the return address can be anywhere in the frame.
             let caller = guess(word, slot + isa.word_bytes(), isa != Isa::Aarch64);
@@ -177,7 +184,7 @@ impl<'a> Unwinder<'a> {
             }
             possible.get_or_insert(caller);
         }
-        possible
+        possible.or(further)
     }
 
     /// Whether a call to `callee` runs `function` with the same return address.
