@@ -41,6 +41,8 @@ fn other_hangs_are_told_apart() {
     ] {
         kernel.check("test", action, parts);
     }
+    fails(&mut Kernel::build("multiboot", "dev").command("run", "overflow_with_no_guard"))
+        .has(&["a stack overflow: os::recurse"]);
     fails(&mut kernel.command("run", "screen")).has(&["The screen shows:\n    Hello, screen\n"]);
 }
 

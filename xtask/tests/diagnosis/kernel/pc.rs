@@ -90,6 +90,11 @@ pub fn act(action: &str) {
             set_handler(14, fault_entry);
             crate::write_to_nowhere();
         }
+        "overflow_with_no_guard" => {
+            // SAFETY: none. This maps the guard page, so the stack grows into the page tables.
+            unsafe { (0x4000 as *mut u64).add(0x6f).write_volatile(0x6f003) };
+            black_box(crate::recurse(0));
+        }
         "system_calls" => make_system_calls(),
         "system_calls_and_fault" => {
             make_system_calls();

@@ -91,6 +91,18 @@ pub fn explain(
                 }
             };
         }
+        // A stack with no guard page grows into whatever is below it.
+        Some(_) if snapshot.has_damaged_tables => {
+            let what = "the page tables are damaged";
+            return match recursion {
+                Some((names, depth)) => {
+                    format!(
+                        "a stack overflow: {names} recursed {at_least}{depth} times, and {what}"
+                    )
+                }
+                None => format!("{what} {}", place(&snapshot.frames, program)),
+            };
+        }
         Some(fault) => explain_fault(snapshot, fault, program),
         None => explain_hang(snapshot, looping, activity, program),
     };

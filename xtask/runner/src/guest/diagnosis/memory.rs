@@ -19,22 +19,41 @@ pub struct Memory<'a> {
     scratch: &'a Path,
     cpu: usize,
     word_bytes: usize,
+    /// Whether addresses are taken to be physical.
+    pub is_physical: bool,
     pages: RefCell<BTreeMap<u64, Option<Rc<[u8]>>>>,
 }
 
 impl<'a> Memory<'a> {
     pub fn new(cpu: &Cpu, monitor: &'a Monitor, scratch: &'a Path) -> Self {
         let word_bytes = cpu.isa.word_bytes() as usize;
-        Self { monitor, scratch, cpu: cpu.index, word_bytes, pages: RefCell::default() }
+        Self {
+            monitor,
+            scratch,
+            cpu: cpu.index,
+            word_bytes,
+            is_physical: false,
+            pages: RefCell::default(),
+        }
+    }
+
+    /// The same memory without the page tables, for a kernel that has overwritten those.
+    pub fn physical(self) -> Self {
+        Self { is_physical: true, pages: RefCell::default(), ..self }
     }
 
     /// The page that holds `address`, if it is mapped.
     pub fn page(&self, address: u64) -> Option<Rc<[u8]>> {
         let start = address & !(PAGE_BYTES - 1);
-        // QEMU takes the address as a signed number.
-        let range =
-            || json!({ "val": start.cast_signed(), "size": PAGE_BYTES, "cpu-index": self.cpu });
-        let read = || self.save("memsave", range()).filter(|it| it.len() as u64 == PAGE_BYTES);
+        let read = || {
+            // QEMU takes the address as a signed number.
+            let mut range = json!({ "val": start.cast_signed(), "size": PAGE_BYTES });
+            if !self.is_physical {
+                range["cpu-index"] = self.cpu.into();
+            }
+            let bytes = self.save(if self.is_physical { "pmemsave" } else { "memsave" }, range);
+            bytes.filter(|bytes| bytes.len() as u64 == PAGE_BYTES)
+        };
         self.pages.borrow_mut().entry(start).or_insert_with(|| read().map(Rc::from)).clone()
     }
 

@@ -28,6 +28,7 @@ pub use target::Target;
 pub use watch::Watch;
 
 use super::log::{Activity, DOUBLE_FAULT, Exception, Exceptions};
+use crate::kernel::symbols::code::HIGH_MEMORY;
 use crate::setup::Arch;
 use cpu::{Cpu, Isa};
 use program::Program;
@@ -72,8 +73,20 @@ pub fn examine(target: &Target, occasion: &Occasion) -> Result<Diagnosis> {
     }
     let program = Program::find(target, &Vec::from_iter(cpus.iter().map(|(cpu, _)| cpu.clone())));
     let take = |(cpu, fatal): (Cpu, Option<Exception>)| {
-        let memory = target.memory(&cpu);
-        Snapshot::take(cpu, &memory, &program, &exceptions, fatal)
+        let read =
+            |memory| Snapshot::take(cpu.clone(), &memory, &program, &exceptions, fatal.clone());
+        let mapped = read(target.memory(&cpu));
+        // After a fault with no backtrace, the page tables may be damaged. A kernel whose code is at
+        // the same physical address most likely has its stack there too.
+        let physical = target.memory(&cpu).physical();
+        let is_identity = || {
+            let code = program.code(cpu.pc).filter(|_| cpu.pc < HIGH_MEMORY);
+            code.is_some_and(|code| code.starts_with(&physical.bytes(cpu.pc, 8)))
+        };
+        if fatal.is_none() || mapped.frames.len() > 1 || !is_identity() {
+            return mapped;
+        }
+        Some(read(physical)).filter(|snapshot| snapshot.frames.len() > 1).unwrap_or(mapped)
     };
     let mut snapshots = Vec::from_iter(cpus.into_iter().map(take));
     let is_pc = target.arch == Arch::X86_64;

@@ -14,6 +14,8 @@ pub struct Snapshot {
     pub frames: Vec<Frame>,
     pub fault: Option<Fault>,
     pub is_in_empty_loop: bool,
+    /// Whether the stack could be read only without the page tables.
+    pub has_damaged_tables: bool,
     /// The file and line of a panic, as the kernel's own `PanicInfo` has them.
     pub panic_place: Option<String>,
 }
@@ -69,7 +71,8 @@ impl Snapshot {
         });
         let is_in_empty_loop = is_in_empty_loop(&cpu, memory);
         let panic_place = find_panic_place(&frames, memory, program, cpu.isa.word_bytes());
-        Self { cpu, frames, fault, is_in_empty_loop, panic_place }
+        let has_damaged_tables = memory.is_physical;
+        Self { cpu, frames, fault, is_in_empty_loop, has_damaged_tables, panic_place }
     }
 
     /// The index of the first frame that an interrupt or an exception came in.
