@@ -28,6 +28,8 @@ pub fn add(elf: &Path, has_run: impl Fn(Range<u64>) -> bool, lines: &mut Lines) 
     })?;
     let dwarf = sections.borrow(|section| EndianSlice::new(section, LittleEndian));
     let mut headers = dwarf.units();
+    // The file and the lines of each function that the linker dropped.
+    let mut dropped = Vec::<(PathBuf, Vec<u64>)>::new();
     while let Some(header) = headers.next()? {
         let unit = dwarf.unit(header)?;
         let unit = unit.unit_ref(&dwarf);
@@ -37,10 +39,10 @@ pub fn add(elf: &Path, has_run: impl Fn(Range<u64>) -> bool, lines: &mut Lines) 
             continue;
         }
         let mut found = vec![BTreeMap::new(); files.len()];
-        let mut note = |file: u64, line: u64, addresses: Option<Range<u64>>| {
+        let mut note = |file: u64, line: u64, addresses: Range<u64>| {
             if line != 0 && files.get(file as usize).is_some_and(Option::is_some) {
                 let is_hit = found[file as usize].entry(line).or_insert(false);
-                *is_hit = *is_hit || addresses.is_some_and(&has_run);
+                *is_hit = *is_hit || has_run(addresses);
             }
         };
         // The linker drops a function that nothing calls, and leaves its lines at address 0.
@@ -48,13 +50,23 @@ pub fn add(elf: &Path, has_run: impl Fn(Range<u64>) -> bool, lines: &mut Lines) 
 
         let (mut rows, mut previous, mut is_live) = (program.rows(), None::<gimli::LineRow>, false);
         while let Some((_, row)) = rows.next_row()? {
+            let line = |row: &gimli::LineRow| row.line().map_or(0, u64::from);
+            let own_file = files.get(row.file_index() as usize).and_then(Option::as_ref);
             match previous {
-                None => is_live = is_linked(row.address()),
-                Some(before) if before.address() < row.address() => {
-                    let addresses = is_live.then(|| before.address()..row.address());
-                    note(before.file_index(), before.line().map_or(0, u64::from), addresses);
+                None => {
+                    is_live = is_linked(row.address());
+                    dropped.extend(
+                        (!is_live).then(|| (own_file.cloned().unwrap_or_default(), Vec::new())),
+                    );
+                }
+                Some(before) if is_live && before.address() < row.address() => {
+                    note(before.file_index(), line(&before), before.address()..row.address());
                 }
                 Some(_) => {}
+            }
+            if let Some((file, numbers)) = dropped.last_mut().filter(|_| !is_live && line(row) != 0)
+            {
+                numbers.extend((own_file == Some(file)).then(|| line(row)));
             }
             previous = (!row.end_sequence()).then_some(*row);
         }
@@ -68,8 +80,9 @@ pub fn add(elf: &Path, has_run: impl Fn(Range<u64>) -> bool, lines: &mut Lines) 
             {
                 let mut ranges = unit.die_ranges(entry)?;
                 while let Ok(Some(range)) = ranges.next() {
-                    let addresses = is_linked(range.begin).then_some(range.begin..range.end);
-                    note(file, line.unwrap_or(0), addresses);
+                    if is_linked(range.begin) {
+                        note(file, line.unwrap_or(0), range.begin..range.end);
+                    }
                 }
             }
         }
@@ -82,6 +95,14 @@ pub fn add(elf: &Path, has_run: impl Fn(Range<u64>) -> bool, lines: &mut Lines) 
                     .for_each(|(line, is_hit)| *known.entry(line).or_default() |= is_hit);
             }
         }
+    }
+
+    // A function is also dropped if every call to it was inlined. Its lines are then known already.
+    dropped.retain(|(file, numbers)| {
+        lines.get(file).is_none_or(|known| !numbers.iter().any(|line| known.contains_key(line)))
+    });
+    for (file, numbers) in dropped.into_iter().filter(|(_, numbers)| !numbers.is_empty()) {
+        lines.entry(file).or_default().extend(numbers.into_iter().map(|line| (line, false)));
     }
     Ok(())
 }
