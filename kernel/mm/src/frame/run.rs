@@ -161,7 +161,7 @@ impl Run {
     ///
     /// If `frame` is in this run, its section is online.
     #[inline]
-    pub(super) unsafe fn frame(&'static self, frame: Frame) -> Option<FrameRef> {
+    pub(crate) unsafe fn frame(&'static self, frame: Frame) -> Option<FrameRef> {
         let index = frame.number().wrapping_sub(self.first.number());
         // SAFETY: the array has an element for each frame, and by the contract it is initialised.
         let descriptor =

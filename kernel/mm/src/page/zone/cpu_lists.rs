@@ -325,8 +325,8 @@ impl<P: Platform> ZoneState<P> {
         })
     }
 
-    /// Pushes single `frames` in one hit, for as long as the list has room and they are in the pageblock of
-    /// `first`. Returns how many.
+    /// Pushes single `frames` in one hit, for as long as the list has room and they have the run and the
+    /// mobility of `first`. Returns how many.
     ///
     /// # Safety
     ///
@@ -334,15 +334,14 @@ impl<P: Platform> ZoneState<P> {
     /// in this zone.
     #[inline]
     pub(in crate::page) unsafe fn push_bulk(&self, first: FrameRef, frames: &[Frame]) -> usize {
-        let (order, pageblock) = (ListOrder::Order0, first.frame.align_down(Order::PAGEBLOCK));
+        let order = ListOrder::Order0;
         let (limit, mobility) = (self.list_limit(order), first.mobility());
         self.with_list(&Hit::new(), (mobility, order), |list, _| {
             let before = list.len;
             for &frame in frames.iter().take(limit.saturating_sub(before)) {
-                let is_in_pageblock = frame.align_down(Order::PAGEBLOCK) == pageblock;
-                let Some(page) = is_in_pageblock.then(|| first.sibling(frame)).flatten() else {
-                    break;
-                };
+                // SAFETY: an allocated frame is online.
+                let page = unsafe { first.run.frame(frame) };
+                let Some(page) = page.filter(|page| page.mobility() == mobility) else { break };
                 page.set_tag(Tag::new(Usage::CpuList, 1));
                 // SAFETY: by the contract.
                 unsafe { list.push(page) };
