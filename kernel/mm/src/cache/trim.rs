@@ -39,7 +39,9 @@ impl<P: Platform> Caches<P> {
         // This counts the CPUs' page lists as in use, which is quicker than adding them up.
         let (trimmer, taken) = (&self.trimmer, self.pages.frames_outside_buddies());
         trimmer.high_point.fetch_max(taken, Relaxed);
-        if taken > trimmer.threshold.load(Relaxed).max(MIN_FRAMES) {
+        let threshold = trimmer.threshold.load(Relaxed).max(MIN_FRAMES);
+        let may_start = taken > threshold && !trimmer.is_running.load(Relaxed);
+        if may_start && self.pages.frames_in_use() > threshold {
             trimmer.is_running.store(true, Relaxed);
         }
     }
