@@ -25,6 +25,8 @@ use super::log::{LogView, QemuLog};
 const READ_BYTES: usize = 1 << 20;
 /// How many reads of the guest's output may wait for the thread that judges them.
 const QUEUED_READS: usize = 256;
+/// How long the log is left to collect in its pipe.
+const LOG_PAUSE: Duration = Duration::from_micros(500);
 /// How many of QEMU's last error messages are kept.
 const KEPT_ERRORS: usize = 20;
 
@@ -130,6 +132,10 @@ impl Reader {
             self.output.fill(buffer);
             patience = self.log.read(&self.log_pipe.lines(buffer));
             self.read_errors(buffer);
+            // QEMU writes its log in small pieces, and waking for each costs more than reading it.
+            if self.output.unread.is_empty() && self.log.request.is_none() {
+                thread::sleep(LOG_PAUSE);
+            }
             // After a request the output is held back, until it is known how much came too late.
             if self.log.request.is_none() || self.output.unread.len() > READ_BYTES {
                 self.log.printed_late.clear();

@@ -99,9 +99,10 @@ pub fn add(elf: &Path, has_run: impl Fn(Range<u64>) -> bool, lines: &mut Lines) 
 
     // A function is also dropped if every call to it was inlined. Its lines are then known already.
     dropped.retain(|(file, numbers)| {
-        lines.get(file).is_none_or(|known| !numbers.iter().any(|line| known.contains_key(line)))
+        let (Some(&first), Some(&last)) = (numbers.first(), numbers.last()) else { return false };
+        lines.get(file).is_none_or(|known| known.range(first..=last.max(first)).next().is_none())
     });
-    for (file, numbers) in dropped.into_iter().filter(|(_, numbers)| !numbers.is_empty()) {
+    for (file, numbers) in dropped {
         lines.entry(file).or_default().extend(numbers.into_iter().map(|line| (line, false)));
     }
     Ok(())
