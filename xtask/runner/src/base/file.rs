@@ -18,7 +18,7 @@ pub fn write(path: &Path, contents: impl AsRef<[u8]>) -> Result<()> {
     write_with(path, |new| Ok(fs::write(new, contents)?))
 }
 
-/// Like [`write`], for a file that `make` creates at the path that it is given.
+/// Like [`write()`], for a file that `make` creates at the path that it is given.
 pub fn write_with(path: &Path, make: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
     replace(path, make).with_context(|| format!("cannot write {}", path.display()))
 }

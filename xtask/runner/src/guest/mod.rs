@@ -3,7 +3,7 @@
 //! [`Launch`] starts one on a [`Machine`]. The [`Guest`] that it returns is a stream of
 //! [`Event`]s read from the serial port, and dropping it ends QEMU. [`Shell`] and the test
 //! runner are the two conversations held over that stream. Whoever reads the events, the guest
-//! keeps a [`Transcript`] of them, and [`verdict::judge`] alone decides whether it passed.
+//! keeps a [`Transcript`] of them, and `verdict::judge` alone decides whether it passed.
 
 mod coverage;
 mod deadline;

@@ -42,7 +42,7 @@ pub struct Case {
 }
 
 impl Control {
-    /// Reads what follows [`PREFIX`].
+    /// Reads what follows `@quarry `.
     pub fn parse(text: &str) -> Result<Self> {
         let (word, rest) = first_word(text);
         Ok(match word {
