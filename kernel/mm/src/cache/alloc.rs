@@ -64,7 +64,7 @@ pub(super) enum Leftover {
 
 impl<P: Platform> CacheRef<'_, P> {
     /// Allocates an object. Only the slow path calls `request`.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn alloc(
         self,
         flags: AllocFlags,
@@ -249,7 +249,7 @@ impl<P: Platform> CacheRef<'_, P> {
     ///
     /// `object` came from this cache, is the caller's and is not used again. As far as it can, the
     /// cache reports and refuses a call that breaks this.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn free(self, object: NonNull<u8>, caller: Caller) {
         let node = || self.pages().address_index().quick_lookup_with_node(object.addr().get());
         // SAFETY: the contract is the same.
@@ -261,7 +261,7 @@ impl<P: Platform> CacheRef<'_, P> {
     /// # Safety
     ///
     /// As for [`free`](Self::free).
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn free_on_node(
         self,
         object: NonNull<u8>,
