@@ -4,7 +4,7 @@ use bootloader_api::config::Mapping;
 use bootloader_api::{BootInfo, BootloaderConfig};
 use spin::Once;
 
-use crate::base::{backtrace, cpu, gdt, layout, root, time};
+use crate::base::{cpu, gdt, layout, root, time};
 #[cfg(feature = "demo")]
 use crate::demo::screen;
 use crate::entry::{idt, smp};
@@ -57,7 +57,6 @@ pub unsafe fn start(info: &'static mut BootInfo, main: fn() -> Status) -> ! {
     }
     idt::load();
     root::init();
-    backtrace::set_load_offset(info.kernel_image_offset as usize);
     console::init();
     info.memory_regions.iter().for_each(|region| layout::extend_direct_map(region.end));
     // This cannot fail. It comes before the screen, since it tells whether QEMU can be asked if

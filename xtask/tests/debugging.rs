@@ -45,7 +45,7 @@ fn a_plain_boot_shows_every_bug_and_how_to_track_leaks() {
 
 #[test]
 fn the_size_classes_are_used_when_the_command_line_covers_them() {
-    let commands = "leaks mark; bug all; leaks; dmesg; stress 5000; audit";
+    let commands = "leaks mark; bug all; leaks; dmesg; stress 5000; validate; audit";
     succeeds(&mut run("slab_debug page_poison arena_poison", commands)).has(&[
         "memory bug: double free in cache kmalloc-64",
         "memory bug: use after free in cache kmalloc-64",
@@ -53,6 +53,16 @@ fn the_size_classes_are_used_when_the_command_line_covers_them() {
         "192 bytes in 3 objects of kmalloc-64",
         "live since the mark: objects 3,",
     ]);
+}
+
+#[test]
+fn leaks_accounts_for_every_kind_of_memory() {
+    let commands = "leaks mark; alloc 30000; alloc 3000000; pages 8; leaks";
+    let printed = succeeds(&mut run("slab_debug=U page_owner", commands));
+    let places = ["3000000 bytes in 1 run", "1048576 bytes in 1 block", "30000 bytes in 1 medium"]
+        .map(|leak| printed.stdout.find(leak).unwrap_or_else(|| panic!("{}", printed.stdout)));
+    assert!(places.is_sorted(), "{}", printed.stdout);
+    stacks_start_in(&printed, "allocated", "kernel/src/");
 }
 
 #[test]

@@ -125,4 +125,4 @@ pub use base::zones::{Zone, ZoneLimits};
 pub use ext::hosted;
 pub use ext::{arena, handle, report, ring, vmem};
 pub use interrupts::Interrupts;
-pub use single_cpu::SingleCpu;
+pub use single_cpu::{Reporter, SingleCpu};

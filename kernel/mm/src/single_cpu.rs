@@ -4,8 +4,36 @@ use core::marker::PhantomData;
 use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::compiler_fence;
 
+use crate::ext::debug::backtrace;
 use crate::interrupts::{Auto, Interrupts};
-use crate::{CpuId, Platform};
+use crate::{CpuId, Fault, Platform};
+
+/// Where a kernel on [`SingleCpu`] sends reports of memory bugs. Implement it on an empty type.
+///
+/// Both functions may be called with the allocators' locks held, so they must not allocate or free.
+pub trait Reporter: 'static {
+    /// Shows a report, as in `println!("{fault}")`. If this returns, the allocator carries on without the
+    /// damaged memory.
+    fn report(fault: &Fault);
+
+    /// As [`Platform::backtrace`]. With the feature `debug`, the default follows frame pointers if the
+    /// kernel was built with them.
+    ///
+    /// # Safety
+    ///
+    /// As for `cache::debug::backtrace::capture`.
+    unsafe fn backtrace(frames: &mut [usize]) {
+        // SAFETY: the same contract.
+        unsafe { backtrace::capture(frames) }
+    }
+}
+
+/// The default: a report is the message of a panic.
+impl Reporter for () {
+    fn report(fault: &Fault) {
+        panic!("{fault}");
+    }
+}
 
 /// The [`Platform`] of a kernel that runs on one CPU. Memory is taken to be identity-mapped, unless
 /// [`Ram::mapped_at`](crate::memmap::Ram::mapped_at) says otherwise.
@@ -14,14 +42,17 @@ use crate::{CpuId, Platform};
 /// preempted. Whoever starts an allocator on this platform, which is `unsafe`, promises that there is
 /// only one CPU and that `I` is the right type for it.
 ///
+/// `R` is [where reports of memory bugs go](Reporter). The same caller promises that its stacks can be
+/// [walked](Reporter::backtrace).
+///
 /// It cannot tell tasks apart, so a request that finds a preempted task in the middle of reclaim
 /// fails rather than waits for it.
 #[derive(Debug)]
-pub struct SingleCpu<I = Auto>(PhantomData<I>);
+pub struct SingleCpu<I = Auto, R = ()>(PhantomData<(I, R)>);
 
 // SAFETY: with one CPU, either masking interrupts excludes everything else, or re-entry is checked.
 // Whoever starts an allocator promises that there is only one CPU, and that the direct map is right.
-unsafe impl<I: Interrupts> Platform for SingleCpu<I> {
+unsafe impl<I: Interrupts, R: Reporter> Platform for SingleCpu<I, R> {
     type IrqState = bool;
 
     // A debug build always checks, which catches a kernel that has named the wrong `Interrupts`.
@@ -65,5 +96,14 @@ unsafe impl<I: Interrupts> Platform for SingleCpu<I> {
 
     fn on_each_cpu(work: &(dyn Fn() + Sync)) {
         work();
+    }
+
+    fn report(fault: &Fault) {
+        R::report(fault);
+    }
+
+    fn backtrace(frames: &mut [usize]) {
+        // SAFETY: whoever started the allocator has promised this.
+        unsafe { R::backtrace(frames) }
     }
 }

@@ -1,58 +1,37 @@
 //! Backtraces from frame pointers.
 //!
-//! Each function saves its caller's `rbp` just below its return address, so the frames form a
-//! linked list. The kernel carries no symbols: it prints ELF addresses as `[<0x1234>]`, and
+//! The walk is `quarry-mm`'s, with a read that may fail, so it can follow a chain from one stack to
+//! another. The kernel carries no symbols: it prints ELF addresses as `[<0x1234>]`, and
 //! `cargo xtask` rewrites them as functions and lines.
 
-use core::arch::asm;
 use core::fmt;
-use core::sync::atomic::{AtomicUsize, Ordering};
 
 use arrayvec::ArrayVec;
+use quarry_mm::cache::debug::backtrace;
 
 use super::probe;
 
 const MAX_FRAMES: usize = 32;
 
-static LOAD_OFFSET: AtomicUsize = AtomicUsize::new(0);
-
-pub(crate) fn set_load_offset(offset: usize) {
-    LOAD_OFFSET.store(offset, Ordering::Relaxed);
-}
-
-/// The ELF address of a place in the running kernel's code; `None` for any other address.
-fn elf_address(address: usize) -> Option<usize> {
+/// Whether `elf_address` is in the kernel's code.
+fn is_code(elf_address: &usize) -> bool {
     unsafe extern "C" {
         /// The end of the code, defined by the linker.
         static etext: u8;
     }
-    let in_code = address < (&raw const etext).addr();
-    address.checked_sub(LOAD_OFFSET.load(Ordering::Relaxed)).filter(|_| in_code)
+    Some(*elf_address) < backtrace::elf_address((&raw const etext).addr())
 }
 
 /// The ELF address of each call in the chain that starts at `frame_pointer`. A damaged chain
 /// ends the walk: every read is one that may fail.
-fn walk(mut frame_pointer: usize) -> impl Iterator<Item = usize> {
-    core::iter::from_fn(move || {
-        if frame_pointer == 0 {
-            return None;
-        }
-        let return_address = probe::read_word(frame_pointer.checked_add(size_of::<usize>())?)?;
-        frame_pointer = probe::read_word(frame_pointer)?;
-        // One byte back is inside the call instruction, and so on the caller's line.
-        elf_address(return_address.checked_sub(1)?)
-    })
+fn walk(frame_pointer: usize) -> impl Iterator<Item = usize> {
+    backtrace::walk(frame_pointer, probe::read_word).take_while(is_code)
 }
 
 /// The ELF addresses of the calls that led to the function using this, innermost first.
 #[inline(always)]
 pub fn callers() -> impl Iterator<Item = usize> {
-    let frame_pointer: usize;
-    // SAFETY: it only copies a register.
-    unsafe {
-        asm!("mov {}, rbp", out(reg) frame_pointer, options(nomem, nostack, preserves_flags))
-    };
-    walk(frame_pointer)
+    walk(backtrace::frame_pointer())
 }
 
 /// A recorded call chain. It displays as one frame per line.
@@ -68,7 +47,14 @@ impl Backtrace {
 
     /// The calls that led to an interrupted instruction, starting with that instruction.
     pub fn from_registers(rip: usize, rbp: usize) -> Self {
-        Self(elf_address(rip).into_iter().chain(walk(rbp)).take(MAX_FRAMES).collect())
+        Self(
+            backtrace::elf_address(rip)
+                .filter(is_code)
+                .into_iter()
+                .chain(walk(rbp))
+                .take(MAX_FRAMES)
+                .collect(),
+        )
     }
 
     /// The ELF addresses, innermost first.

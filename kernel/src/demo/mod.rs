@@ -8,10 +8,8 @@ pub mod stress;
 use core::fmt;
 
 use arrayvec::ArrayString;
-use quarry_mm::cache::debug::Leak;
 
 use crate::base::text;
-use crate::memory::faults::name_task;
 
 /// Why a command, or a deliberate bug, failed.
 #[derive(Clone, Copy, Debug)]
@@ -36,13 +34,4 @@ impl Error {
     pub fn message(&self) -> &str {
         &self.message
     }
-}
-
-/// Shows one call site's live objects, in the manner of a report.
-fn describe_leak(leak: &Leak) -> impl fmt::Display {
-    let Leak { cache, site, objects, bytes, .. } = leak;
-    fmt::from_fn(move |f| {
-        let (plural, site) = (if *objects == 1 { "" } else { "s" }, site.display_with(name_task));
-        write!(f, "{bytes} bytes in {objects} object{plural} of {cache}\n  allocated {site}")
-    })
 }

@@ -16,9 +16,10 @@ use crate::println;
 
 const MAX_BYTES: usize = 2048;
 /// Every option, and the values that it takes. Those starting with `quarry.` are for tools.
-const OPTIONS: [(&str, Values); 15] = [
+const OPTIONS: [(&str, Values); 16] = [
     ("slab_debug", Values::Text),
     ("slub_debug", Values::Text),
+    ("page_owner", Values::Switch),
     ("page_poison", Values::Switch),
     ("arena_poison", Values::Switch),
     ("panic_on_memory_bug", Values::Switch),

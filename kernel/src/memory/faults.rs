@@ -69,11 +69,8 @@ pub(crate) fn report_unchecked_access(address: usize, error: impl fmt::Display, 
 /// For the page-fault handler: reports the access to `address` if it was to a guarded object, and
 /// says whether it was. `task` is zero if a handler made it.
 pub(crate) fn report_page_fault(address: usize, task: u64, trace: &Backtrace) -> bool {
-    // No other address is looked up: the fault may be the allocators' own, with their locks held.
-    if !HEAP.is_started() || !super::vmem().contains(address) {
-        return false;
-    }
-    let Some(mut fault) = HEAP.caches().explain_page_fault(address) else { return false };
+    let fault = HEAP.is_started().then(|| HEAP.caches().explain_page_fault(address));
+    let Some(mut fault) = fault.flatten() else { return false };
     fault.blame(task, trace.frames());
     report(&fault);
     true

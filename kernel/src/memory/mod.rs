@@ -84,6 +84,9 @@ pub(crate) unsafe fn init(regions: &[MemoryRegion], kept_page: Option<u64>) {
     if let Err(error) = unsafe { HEAP.start(&map.ram(), config) } {
         panic!("cannot start the allocators: {error}");
     }
+    if options.is_on("page_owner") {
+        caches().track_pages();
+    }
     if options.is_on("page_poison") {
         pages().start_poisoning();
     }

@@ -47,7 +47,9 @@ pub(super) fn rules() -> DebugRules {
 pub fn note_caches() {
     for (index, pattern) in unmatched() {
         let mut named = caches().stats().filter(|cache| !cache.internal);
-        if named.any(|cache| DebugRules::matches(pattern, cache.name.as_str())) {
+        if DebugRules::matches(pattern, DebugRules::OTHER)
+            || named.any(|cache| DebugRules::matches(pattern, cache.name.as_str()))
+        {
             MATCHED.fetch_or(1 << index, Relaxed);
         }
     }

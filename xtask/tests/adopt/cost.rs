@@ -20,9 +20,9 @@ fn the_cost_is_within_its_limits() {
         ("stack_release_bytes", 4 << 10),
         ("stack_debug_bytes", 16 << 10),
         // These four catch growth.
-        ("code_bytes", 78_000),
+        ("code_bytes", 86_000),
         ("bare_code_bytes", 39_000),
-        ("release_code_bytes", 157_000),
+        ("release_code_bytes", 170_000),
         ("bare_release_code_bytes", 78_000),
     ] {
         let figure = QUARRY[key].as_u64().unwrap();

@@ -65,15 +65,26 @@ fn a_timer_handler_that_cannot_be_masked_stops_with_the_remedy() {
 }
 
 /// A target, and where a kernel for it is loaded if it has no bootloader.
-type Board = (&'static str, Option<&'static str>);
+pub type Board = (&'static str, Option<&'static str>);
 
 const PC: Board = ("x86_64-unknown-none", None);
-const AARCH64: Board = ("aarch64-unknown-none-softfloat", Some("0x40200000"));
-const RISCV_SUPERVISOR: Board = ("riscv64gc-unknown-none-elf", Some("0x80200000"));
+pub const AARCH64: Board = ("aarch64-unknown-none-softfloat", Some("0x40200000"));
+pub const RISCV_SUPERVISOR: Board = ("riscv64gc-unknown-none-elf", Some("0x80200000"));
 const RISCV_MACHINE: Board = ("riscv64gc-unknown-none-elf", Some("0x80000000"));
 
 /// Builds `timer/kernel.rs` on `port`, without debug assertions, and returns a command that boots it.
-fn timer_kernel(name: &str, board @ (target, start): Board, port: &str) -> Command {
+fn timer_kernel(name: &str, board: Board, port: &str) -> Command {
+    kernel_with(name, board, [include_str!("timer/kernel.rs"), port], None)
+}
+
+/// The same for any `main`. With `rustflags`, which turn frame pointers on, it is an ordinary debug build.
+pub fn kernel_with(
+    name: &str,
+    board @ (target, start): Board,
+    [main, port]: [&str; 2],
+    rustflags: Option<&str>,
+) -> Command {
+    let built = kept(if rustflags.is_some() { "frame-pointers" } else { "kernels" });
     let project = tempfile::tempdir().unwrap();
     let dir = project.path();
     let manifest = format!(
@@ -84,7 +95,7 @@ fn timer_kernel(name: &str, board @ (target, start): Board, port: &str) -> Comma
         checkout().join("kernel/mm"),
     );
     fs::write(dir.join("Cargo.toml"), manifest).unwrap();
-    fs::write(dir.join("main.rs"), include_str!("timer/kernel.rs")).unwrap();
+    fs::write(dir.join("main.rs"), main).unwrap();
     fs::write(dir.join("port.rs"), port).unwrap();
     let mut build = xtask(&format!("cargo rustc --target {target}"));
     if board == RISCV_MACHINE {
@@ -97,9 +108,12 @@ fn timer_kernel(name: &str, board @ (target, start): Board, port: &str) -> Comma
         fs::write(dir.join("link.ld"), script).unwrap();
         build.arg("--").arg(format!("-Clink-arg=-T{}", dir.join("link.ld").display()));
     }
-    succeeds(build.current_dir(dir).env("CARGO_TARGET_DIR", kept("kernels")));
+    if let Some(flags) = rustflags {
+        build.env("CARGO_BUILD_RUSTFLAGS", flags).env("CARGO_PROFILE_DEV_DEBUG_ASSERTIONS", "true");
+    }
+    succeeds(build.current_dir(dir).env("CARGO_TARGET_DIR", &built));
     let mut run = xtask("run --cpus 1 --kernel");
-    run.arg(kept("kernels").join(target).join("debug").join(name));
+    run.arg(built.join(target).join("debug").join(name));
     run
 }
 
@@ -128,11 +142,11 @@ pub fn check_links_of_readme(package: &Path) {
     }
 }
 
-fn examples_in(guide: &str) -> Vec<String> {
+pub fn examples_in(guide: &str) -> Vec<String> {
     let code = |block: &str| block.split("```").next().unwrap().to_owned();
     read(guide).split("```rust\n").skip(1).map(code).collect()
 }
 
-fn read(file: &str) -> String {
+pub fn read(file: &str) -> String {
     fs::read_to_string(checkout().join(file)).unwrap()
 }

@@ -5,6 +5,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod cost;
+mod debugging;
 mod diagnosis;
 mod endings;
 mod guides;

@@ -76,8 +76,8 @@ pub struct Site {
 }
 
 impl Site {
-    /// Enough frames to reach past the allocator and `Vec`, even in an unoptimised build.
-    pub(crate) const DEPTH: usize = if cfg!(debug_assertions) { 24 } else { 12 };
+    /// Enough frames to reach past the allocator and `format!` or `collect`, even in an unoptimised build.
+    pub(crate) const DEPTH: usize = if cfg!(debug_assertions) { 48 } else { 16 };
 
     /// The return addresses, from [`Platform::backtrace`](crate::Platform::backtrace).
     pub fn frames(&self) -> &[usize] {

@@ -1,4 +1,5 @@
-//! Instrumentation that can be turned on at run time: tracing, page poisoning and fault injection.
+//! Instrumentation that can be turned on at run time: tracing, fault injection, and poisoning and
+//! tracking of pages.
 //!
 //! Each has one bit in a shared byte, so a fast path checks that all are off with a single test.
 
@@ -19,6 +20,8 @@ bitflags::bitflags! {
         const INJECT = 1 << 1;
         /// Freed pages are filled with a pattern, which is checked when they are next allocated.
         const POISON_PAGES = 1 << 2;
+        /// The owner of each page is recorded.
+        const PAGE_OWNER = 1 << 3;
     }
 }
 
@@ -28,7 +31,8 @@ bitflags::bitflags! {
 pub enum FailPoint {
     /// Each request for pages, whichever layer makes it.
     Page,
-    /// Each request for an object, the allocators' own included.
+    /// Each request for an object, the allocators' own included, and each request to the heap for any
+    /// size or for more room. One that has a second way to be served may be counted again for that.
     Slab,
     /// Each time an arena needs another chunk.
     Arena,

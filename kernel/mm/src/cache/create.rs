@@ -41,7 +41,7 @@ impl<P: Platform> CacheSlot<P> {
     }
 
     #[inline]
-    pub(super) fn get(&self) -> Option<NonNull<CacheState<P>>> {
+    pub(crate) fn get(&self) -> Option<NonNull<CacheState<P>>> {
         NonNull::new(self.0.load(Acquire))
     }
 
@@ -147,7 +147,7 @@ impl<P: Platform> Caches<P> {
     }
 
     /// Registers the caches' shrinker, unless that has been done.
-    fn register_shrinker(&self) -> Result<(), CreateError> {
+    pub(crate) fn register_shrinker(&self) -> Result<(), CreateError> {
         let mut unregistered = self.unregistered_shrinker.lock();
         if let Some(shrinker) = *unregistered {
             let registered = self.pages.reclaimer().register_builtin(shrinker);

@@ -3,6 +3,7 @@
 use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
 use core::panic::Location;
+use core::pin::Pin;
 use core::ptr::NonNull;
 
 use super::lazy::LazyCache;
@@ -36,11 +37,8 @@ impl<T, P: Platform> Cache<T, P> {
     #[inline(always)]
     #[track_caller]
     pub fn alloc(&self, value: T, flags: AllocFlags) -> Result<Object<'_, T, P>, AllocError> {
-        let (cache, caller) = (self.lazy.get(flags)?, Location::caller());
-        let object = cache.alloc(flags, || cache.whole_object(Some(caller)))?.cast::<T>();
-        // SAFETY: the object is new, and fits a `T`.
-        unsafe { object.write(value) };
-        Ok(Object { object, cache, owns: PhantomData })
+        // SAFETY: the cache was made for `T`s.
+        unsafe { Object::new(self.lazy.get(flags)?, value, flags) }
     }
 
     /// Makes a handle again from the result of [`Object::into_raw`].
@@ -72,7 +70,36 @@ unsafe impl<T: Send, P: Platform> Send for Object<'_, T, P> {}
 // SAFETY: a shared handle gives out only `&T`.
 unsafe impl<T: Sync, P: Platform> Sync for Object<'_, T, P> {}
 
-impl<T, P: Platform> Object<'_, T, P> {
+impl<'c, T, P: Platform> Object<'c, T, P> {
+    /// # Safety
+    ///
+    /// The objects of `cache` fit a `T`.
+    #[inline(always)]
+    #[track_caller]
+    unsafe fn new(cache: CacheRef<'c, P>, value: T, flags: AllocFlags) -> Result<Self, AllocError> {
+        let caller = Location::caller();
+        let object = cache.alloc(flags, || cache.whole_object(Some(caller)))?.cast::<T>();
+        // SAFETY: the object is new, and fits a `T`.
+        unsafe { object.write(value) };
+        Ok(Self { object, cache, owns: PhantomData })
+    }
+
+    /// Clones the value into a new object of the same cache.
+    #[track_caller]
+    pub fn try_clone(this: &Self, flags: AllocFlags) -> Result<Self, AllocError>
+    where
+        T: Clone,
+    {
+        // SAFETY: the cache holds this `T`.
+        unsafe { Self::new(this.cache, T::clone(this), flags) }
+    }
+
+    /// Gives up ownership, and keeps the value for as long as the cache is borrowed.
+    pub fn leak(this: Self) -> &'c mut T {
+        // SAFETY: nothing else owns the object, and nothing frees it.
+        unsafe { Self::into_raw(this).as_mut() }
+    }
+
     /// Gives up ownership. [`Cache::from_raw`] takes it back.
     pub fn into_raw(this: Self) -> NonNull<T> {
         ManuallyDrop::new(this).object
@@ -90,6 +117,26 @@ impl<T, P: Platform> Object<'_, T, P> {
     }
 }
 
+impl<T, P: Platform> Object<'static, T, P> {
+    /// Pins the value, like `Box::into_pin`.
+    pub fn into_pin(this: Self) -> Pin<Self> {
+        // SAFETY: the value never moves, and its cache lasts for ever, so only a drop frees its memory.
+        unsafe { Pin::new_unchecked(this) }
+    }
+}
+
+/// Like a `Box`, this panics if there is no memory. [`Object::try_clone`] returns an error instead.
+impl<T: Clone, P: Platform> Clone for Object<'_, T, P> {
+    #[track_caller]
+    fn clone(&self) -> Self {
+        Self::try_clone(self, AllocFlags::ANY_CONTEXT).expect("there is memory for a clone")
+    }
+
+    fn clone_from(&mut self, source: &Self) {
+        T::clone_from(self, source);
+    }
+}
+
 impl<T, P: Platform> Drop for Object<'_, T, P> {
     #[inline(always)]
     fn drop(&mut self) {
@@ -102,7 +149,7 @@ impl<T, P: Platform> Drop for Object<'_, T, P> {
     }
 }
 
-/// Makes a handle whose `object` field points at its `T` behave as that `T`.
+/// Makes a handle whose `object` field points at its `T` behave as that `T`, with the traits of a `Box`.
 macro_rules! deref_to_object {
     ($handle:ident) => {
         impl<T, P: Platform> core::ops::Deref for $handle<'_, T, P> {
@@ -123,11 +170,90 @@ macro_rules! deref_to_object {
             }
         }
 
-        impl<T: core::fmt::Debug, P: Platform> core::fmt::Debug for $handle<'_, T, P> {
-            fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
-                T::fmt(self, f)
+        const _: () = {
+            use core::borrow::{Borrow, BorrowMut};
+            use core::cmp::Ordering;
+            use core::error::Error;
+            use core::fmt::{self, Debug, Display, Formatter, Pointer};
+            use core::hash::{Hash, Hasher};
+
+            impl<T: Debug, P: Platform> Debug for $handle<'_, T, P> {
+                fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+                    T::fmt(self, f)
+                }
             }
-        }
+
+            impl<T: Display, P: Platform> Display for $handle<'_, T, P> {
+                fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+                    T::fmt(self, f)
+                }
+            }
+
+            impl<T, P: Platform> Pointer for $handle<'_, T, P> {
+                fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+                    Pointer::fmt(&self.object, f)
+                }
+            }
+
+            impl<T: Error, P: Platform> Error for $handle<'_, T, P> {
+                fn source(&self) -> Option<&(dyn Error + 'static)> {
+                    T::source(self)
+                }
+            }
+
+            impl<T: PartialEq, P: Platform> PartialEq for $handle<'_, T, P> {
+                fn eq(&self, other: &Self) -> bool {
+                    T::eq(self, other)
+                }
+            }
+
+            impl<T: Eq, P: Platform> Eq for $handle<'_, T, P> {}
+
+            impl<T: PartialOrd, P: Platform> PartialOrd for $handle<'_, T, P> {
+                fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+                    T::partial_cmp(self, other)
+                }
+            }
+
+            impl<T: Ord, P: Platform> Ord for $handle<'_, T, P> {
+                fn cmp(&self, other: &Self) -> Ordering {
+                    T::cmp(self, other)
+                }
+            }
+
+            impl<T: Hash, P: Platform> Hash for $handle<'_, T, P> {
+                fn hash<H: Hasher>(&self, state: &mut H) {
+                    T::hash(self, state)
+                }
+            }
+
+            impl<T, P: Platform> AsRef<T> for $handle<'_, T, P> {
+                fn as_ref(&self) -> &T {
+                    self
+                }
+            }
+
+            impl<T, P: Platform> AsMut<T> for $handle<'_, T, P> {
+                fn as_mut(&mut self) -> &mut T {
+                    self
+                }
+            }
+
+            impl<T, P: Platform> Borrow<T> for $handle<'_, T, P> {
+                fn borrow(&self) -> &T {
+                    self
+                }
+            }
+
+            impl<T, P: Platform> BorrowMut<T> for $handle<'_, T, P> {
+                fn borrow_mut(&mut self) -> &mut T {
+                    self
+                }
+            }
+
+            // Moving the handle does not move the value.
+            impl<T, P: Platform> Unpin for $handle<'_, T, P> {}
+        };
     };
 }
 pub(crate) use deref_to_object;

@@ -10,6 +10,7 @@ use super::global::abort_on_unwind;
 use super::{Heap, HeapConfig};
 use crate::base::sync::SpinLock;
 use crate::memmap::Ram;
+use crate::page::InitError;
 use crate::{PAGE_BYTES, Platform, SingleCpu};
 
 /// A [`Heap`] in `BYTES` of its own, at least 32 KiB. It needs no memory map and no call to start it,
@@ -63,25 +64,29 @@ impl<const BYTES: usize, P: Platform> StaticHeap<BYTES, P> {
     #[inline]
     pub fn heap(&self) -> &Heap<P> {
         if !self.has_started.load(Acquire) {
-            self.start();
+            _ = self.start(HeapConfig::new());
         }
         &self.heap
     }
 
-    /// Starts the heap once. If there are too many CPUs for the memory, the heap stays unstarted
-    /// and allocations fail.
+    /// Starts the heap with options, such as [debugging](HeapConfig::debug). Call it before the first
+    /// allocation, which would start the heap with none. After an error other than
+    /// [`AlreadyStarted`](InitError::AlreadyStarted), allocations fail.
     #[cold]
     #[inline(never)] // Its locals would take room on the stack in every allocation.
-    fn start(&self) {
+    pub fn start(&self, config: HeapConfig) -> Result<(), InitError> {
         let _starting = self.starting.lock();
-        if let (false, Ok(ram)) =
-            (self.has_started.load(Acquire), Ram::at(self.memory.get().cast(), BYTES))
-        {
+        if self.has_started.load(Acquire) {
+            return Err(InitError::AlreadyStarted);
+        }
+        let started = match Ram::at(self.memory.get().cast(), BYTES) {
             // SAFETY: the array is the heap's alone, and by the contract of `new` it stays where it is.
             // Every other use of the heap waits for the lock.
-            _ = unsafe { self.heap.start(&ram, HeapConfig::new()) };
-        }
+            Ok(ram) => unsafe { self.heap.start(&ram, config) },
+            Err(_) => Err(InitError::TooLittleMemory),
+        };
         self.has_started.store(true, Release);
+        started
     }
 }
 

@@ -38,6 +38,8 @@ impl<P: Platform> Heap<P> {
         if P::can_wait() {
             caches.destroy_pending(&mut guard);
         }
+        // A freed block in quarantine would be counted as in use.
+        caches.debug.release_blocks();
         let frames = pages.audit_locked(&guard)?;
         let objects = caches.audit_locked(&guard, frames.frames(Usage::Slab))?;
         let mapped = self.vmem().map_or(Ok(0), Vmem::audit)?;
@@ -74,8 +76,8 @@ impl<P: Platform> Heap<P> {
         self.layers().medium.block_holding(address)
     }
 
-    /// How many bytes of an allocation may be used: `ksize`. For a class that is being debugged it
-    /// is what was asked for, since the rest of the object is a red zone.
+    /// How many bytes of an allocation may be used: `ksize`. Under debugging it is what was asked
+    /// for, since the rest is a red zone.
     ///
     /// # Safety
     ///
@@ -86,7 +88,11 @@ impl<P: Platform> Heap<P> {
             Some(Allocation::Object(class)) => unsafe { class.usable_bytes(pointer) },
             Some(Allocation::Medium(shard)) => shard.usable_bytes(pointer),
             Some(Allocation::Pages(first)) => self.pages().frames_in_chain(first) * PAGE_BYTES,
-            Some(Allocation::Guarded(_, bytes) | Allocation::Area(.., bytes)) => bytes,
+            Some(
+                Allocation::Guarded(_, bytes)
+                | Allocation::Area(.., bytes)
+                | Allocation::Checked(bytes),
+            ) => bytes,
             None => 0,
         }
     }
@@ -105,9 +111,9 @@ impl<P: Platform> Heap<P> {
         let pages = layout.size().max(1).div_ceil(PAGE_BYTES);
         let is_right_size = match allocation {
             Allocation::Object(class) if !class.check_in_use(pointer, None) => return false,
-            Allocation::Object(class) | Allocation::Guarded(class, _) => {
-                layout.size() <= class.bytes
-            }
+            Allocation::Object(class) => layout.size() <= class.bytes,
+            Allocation::Guarded(class, bytes) => layout.size() <= class.bytes.max(bytes),
+            Allocation::Checked(bytes) => layout.size() <= bytes,
             Allocation::Medium(shard) => !shard.has_other_size(pointer, layout),
             Allocation::Pages(first) => pages == self.pages().frames_in_chain(first),
             Allocation::Area(.., bytes) => pages == bytes / PAGE_BYTES,

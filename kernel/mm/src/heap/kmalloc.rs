@@ -9,10 +9,11 @@ use super::{AREA_PURPOSE, Allocation, Heap};
 use crate::base::cold_path;
 use crate::base::fault::Caller;
 use crate::cache::{CacheRef, Request};
+use crate::ext::debug;
 use crate::frame::Joins;
 use crate::medium::{self, Shard};
 use crate::vmem::AreaState;
-use crate::{AllocError, AllocFlags, PAGE_BYTES, Platform, Usage};
+use crate::{AllocError, AllocFlags, FailPoint, PAGE_BYTES, Platform, Usage};
 
 impl<P: Platform> Heap<P> {
     /// Allocates `bytes`, aligned to [`MIN_ALIGN`]: `kmalloc`. A size of zero counts as one.
@@ -83,11 +84,36 @@ impl<P: Platform> Heap<P> {
         let layers = self.state().layers.as_ref().ok_or(AllocError::OutOfMemory)?;
         let layout =
             Layout::from_size_align(bytes.max(1), align).map_err(|_| AllocError::BadSize)?;
+        layers.pages.inject(FailPoint::Slab)?;
         let (padded, any_zone) =
             (layout.pad_to_align().size(), !flags.intersects(AllocFlags::ZONES));
         let has_class =
             any_zone && padded <= MAX_CLASS_BYTES && align <= layers.pages.natural_align();
         let class = has_class.then(|| self.classes.find(layers.caches, padded, flags)).flatten();
+        match self.is_debugging_blocks() {
+            true => self.alloc_debugged(class, layout, flags, caller),
+            false => self.alloc_from(class, layout, flags, caller),
+        }
+    }
+
+    /// Whether an allocation that is in no size class may need debugging checks.
+    #[inline]
+    pub(super) fn is_debugging_blocks(&self) -> bool {
+        debug::IS_BUILT && self.state().checks_blocks || self.pages().is_debugging()
+    }
+
+    /// Allocates from `class`, or else from the layer that suits the size, and falls back on vmalloc.
+    #[inline(always)] // It is the rest of `alloc_general`, which is every request in a small heap.
+    pub(crate) fn alloc_from(
+        &self,
+        class: Option<CacheRef<'static, P>>,
+        layout: Layout,
+        flags: AllocFlags,
+        caller: Caller,
+    ) -> Result<NonNull<u8>, AllocError> {
+        let (layers, align) = (self.layers(), layout.align());
+        let (padded, any_zone) =
+            (layout.pad_to_align().size(), !flags.intersects(AllocFlags::ZONES));
         let contiguous = |flags| match class {
             Some(class) if HAS_CLASSES => {
                 class.alloc(flags, || Request { bytes: layout.size(), align, caller })
@@ -135,9 +161,9 @@ impl<P: Platform> Heap<P> {
     }
 
     #[inline]
-    pub(super) fn suits_medium(&self, layout: Layout, flags: AllocFlags) -> bool {
+    pub(crate) fn suits_medium(&self, layout: Layout, flags: AllocFlags) -> bool {
         let placed = AllocFlags::ZONES | AllocFlags::MOVABLE | AllocFlags::RECLAIMABLE;
-        self.state().uses_medium && !flags.intersects(placed) && self.layers().medium.suits(layout)
+        !flags.intersects(placed) && self.layers().medium.suits(layout)
     }
 
     #[inline(never)]
@@ -199,6 +225,7 @@ impl<P: Platform> Heap<P> {
                 Some(Allocation::Object(class) | Allocation::Guarded(class, _)) if HAS_CLASSES => {
                     class.free(pointer, caller)
                 }
+                Some(Allocation::Checked(_)) => self.caches().debug.free_block(pointer, caller),
                 Some(Allocation::Medium(shard)) => shard.free(pointer, caller),
                 Some(Allocation::Area(vmem, span, _)) => vmem.free_area(span),
                 Some(Allocation::Pages(first))
@@ -208,11 +235,14 @@ impl<P: Platform> Heap<P> {
         }
     }
 
-    /// The kind of allocation at `pointer`. A run or an area is found only by its start. Slabs and spans
-    /// are found by any address, and check it themselves.
+    /// The kind of allocation at `pointer`. A run or an area is found only by its start. Slabs, spans
+    /// and checked blocks are found by any address, and check it themselves.
     #[inline]
-    pub(super) fn find(&self, pointer: NonNull<u8>) -> Option<Allocation<P>> {
+    pub(crate) fn find(&self, pointer: NonNull<u8>) -> Option<Allocation<P>> {
         let (layers, address) = (self.state().layers.as_ref()?, pointer.addr().get());
+        if let Some(bytes) = self.checked_block_bytes(pointer) {
+            return Some(Allocation::Checked(bytes));
+        }
         let Some(frame) = layers.pages.frame_holding(address) else {
             let vmem = layers.caches.vmem?;
             let (span, area) = vmem.find(address)?;

@@ -16,8 +16,8 @@
 //! A power of two above 20 KiB gets whole pages, since it fills them exactly. An allocation that
 //! `realloc` must move and that grows past 4 KiB goes to a medium block, with room to grow again in
 //! place. One that grows past 4 MiB, or past an eighth of memory, goes to vmalloc. A heap under 3
-//! MiB has no classes, and nor has one that is built without the feature `size-classes`. With debugging rules there are no medium blocks, so that every allocation is
-//! either checked or has pages to itself.
+//! MiB has no classes, and nor has one that is built without the feature `size-classes`. Debugging
+//! puts its checks around whatever is in no size class, and changes none of these choices.
 //!
 //! # Finding an allocation again
 //!
@@ -118,7 +118,7 @@ impl HeapConfig {
         self
     }
 
-    /// Debugs the caches that `rules` name, the size classes among them.
+    /// Turns on the checks that `rules` choose, for the heap and for every cache.
     pub const fn debug(mut self, rules: DebugRules) -> Self {
         self.debug = rules;
         self
@@ -138,12 +138,13 @@ struct State<P: Platform> {
     table_bytes: usize,
     index: AddressIndex,
     layers: Option<Layers<P>>,
-    /// False if there are debugging rules. In `Layers`, it would make their `None` a nonzero byte.
-    uses_medium: bool,
+    /// Whether the debugging rules cover what is in no size class. In `Layers`, it would make their `None` a
+    /// nonzero byte.
+    checks_blocks: bool,
 }
 
 /// What kind of allocation a pointer is.
-enum Allocation<P: Platform> {
+pub(crate) enum Allocation<P: Platform> {
     /// An object in a size class's slab.
     Object(CacheRef<'static, P>),
     /// An object of this many bytes, of a size class that has guard pages.
@@ -152,6 +153,8 @@ enum Allocation<P: Platform> {
     Pages(FrameRef),
     /// An area of this many bytes.
     Area(&'static Vmem<P>, Span<Area>, usize),
+    /// One of the last three with debugging checks, of which this many bytes were asked for.
+    Checked(usize),
 }
 
 /// Every allocator, and kmalloc over them. Until it has [started](Self::start), allocations fail, and it
@@ -164,6 +167,9 @@ pub struct Heap<P: Platform> {
     /// Whether `realloc` has ever, for lack of memory, left an allocation in a size class or a
     /// layer other than the one that its new layout would select.
     has_misplaced: AtomicBool,
+    /// Whether any allocation has ever been [`Allocation::Checked`].
+    #[cfg_attr(not(feature = "debug"), expect(dead_code))]
+    pub(crate) has_checked_blocks: AtomicBool,
     classes: Classes<P>,
 }
 
@@ -179,12 +185,17 @@ impl<P: Platform> Default for Heap<P> {
 impl<P: Platform> Heap<P> {
     /// A heap with no memory yet.
     pub const fn new() -> Self {
-        let state =
-            State { table_bytes: 0, index: AddressIndex::EMPTY, layers: None, uses_medium: false };
+        let state = State {
+            table_bytes: 0,
+            index: AddressIndex::EMPTY,
+            layers: None,
+            checks_blocks: false,
+        };
         Self {
             state: UnsafeCell::new(state),
             sized_free_bytes: AtomicUsize::new(0),
             has_misplaced: AtomicBool::new(false),
+            has_checked_blocks: AtomicBool::new(false),
             classes: Classes::new(),
         }
     }
@@ -209,10 +220,11 @@ impl<P: Platform> Heap<P> {
         let vmem = config.mapper.map(|mapper| unsafe { Vmem::new(pages, mapper) }).transpose()?;
         let (arenas, medium) = (Arenas::new(pages)?, Medium::new(pages)?);
         let caches = Caches::new(pages, vmem, config.debug)?;
-        let uses_medium = config.debug.is_none();
-        let largest = match uses_medium {
-            true => classes::affordable_bytes(pages.managed_frames()),
-            false => MAX_CLASS_BYTES,
+        caches.debug.start_blocks(caches)?;
+        let checks_blocks = config.debug.checks_blocks();
+        let largest = match config.debug.names_classes() {
+            true => MAX_CLASS_BYTES,
+            false => classes::affordable_bytes(pages.managed_frames()),
         };
         if HAS_CLASSES {
             let made = self.classes.make(caches, largest, AllocFlags::KERNEL);
@@ -222,7 +234,7 @@ impl<P: Platform> Heap<P> {
         let (table_bytes, index) = (largest.min(classes::TABLE_BYTES), pages.address_index());
         let layers = Some(Layers { pages, caches, arenas, medium });
         // SAFETY: by the contract, no other call is reading the state.
-        unsafe { *self.state.get() = State { table_bytes, index, layers, uses_medium } };
+        unsafe { *self.state.get() = State { table_bytes, index, layers, checks_blocks } };
         if !cfg!(debug_assertions) {
             self.sized_free_bytes.store(table_bytes, Relaxed);
         }

@@ -16,7 +16,7 @@ use crate::base::fault::Caller;
 use crate::frame::FrameRef;
 use crate::medium::Request;
 use crate::vmem::Vmem;
-use crate::{AllocError, AllocFlags, Order, PAGE_BYTES, Platform};
+use crate::{AllocError, AllocFlags, FailPoint, Order, PAGE_BYTES, Platform};
 
 impl<P: Platform> Heap<P> {
     /// Makes an allocation `bytes` long, keeping its contents: `krealloc`. It stays in place if it
@@ -40,6 +40,10 @@ impl<P: Platform> Heap<P> {
         let names_node = flags.node().is_some() || flags.contains(AllocFlags::THIS_NODE);
         let is_in_zone = |allocation: &Allocation<P>| match allocation {
             Allocation::Pages(first) => first.zone() <= flags.highest_zone(),
+            Allocation::Checked(_) if flags.intersects(AllocFlags::ZONES) => {
+                let first = self.pages().frame_holding(pointer.addr().get());
+                first.is_some_and(|first| first.zone() <= flags.highest_zone())
+            }
             _ => !flags.intersects(AllocFlags::ZONES),
         };
         let may_stay = self.find(pointer).filter(is_in_zone).filter(|_| {
@@ -49,6 +53,7 @@ impl<P: Platform> Heap<P> {
         // SAFETY: by the contract; and the result is the caller's, up to its usable size.
         unsafe {
             let old_bytes = self.usable_size(pointer);
+            self.inject_if_growing(old_bytes, bytes)?;
             let resized = match may_stay {
                 Some(old) if self.resize_in_place(pointer, &old, layout, plain) => pointer,
                 Some(old) => self.copy_to_new(pointer, old_bytes, layout, plain, caller).or_else(
@@ -82,6 +87,7 @@ impl<P: Platform> Heap<P> {
         if !self.check_layout(pointer, old) {
             return None;
         }
+        self.inject_if_growing(old.size(), new.size()).ok()?;
         let (flags, is_aligned) =
             (AllocFlags::ANY_CONTEXT, pointer.addr().get() & (new.align() - 1) == 0);
         let allocation = match self.class_for_sized_free(old.pad_to_align().size()) {
@@ -98,6 +104,13 @@ impl<P: Platform> Heap<P> {
             let copied = self.copy_to_new(pointer, old.size(), new, flags, None).ok();
             copied.or_else(|| self.resize_when_full(pointer, may_stay?, old.size(), new, flags))
         }
+    }
+
+    /// Counts a resize for failure injection, unless it shrinks, which never fails.
+    #[inline]
+    fn inject_if_growing(&self, old_bytes: usize, new_bytes: usize) -> Result<(), AllocError> {
+        let layers = self.state().layers.as_ref().filter(|_| new_bytes > old_bytes);
+        layers.map_or(Ok(()), |layers| layers.pages.inject(FailPoint::Slab))
     }
 
     /// Whether `allocation` is of a kind that `layout` may have. A size in the table must be in its own
@@ -131,7 +144,7 @@ impl<P: Platform> Heap<P> {
         unsafe {
             match *allocation {
                 Allocation::Object(class) => class.resize(pointer, layout.size()),
-                Allocation::Guarded(..) => false,
+                Allocation::Guarded(..) | Allocation::Checked(_) => false,
                 Allocation::Medium(_) | Allocation::Pages(_)
                     if self.vmem_for_growth(layout, flags).is_some()
                         && layout.size() > self.usable_size(pointer) =>
@@ -169,16 +182,18 @@ impl<P: Platform> Heap<P> {
         // What has grown once is likely to grow again, which an area or a medium block can often do in place.
         let (has_grown, no_retry) =
             (layout.size() > old_bytes.max(TABLE_BYTES), flags | AllocFlags::NO_RETRY);
-        let growable = has_grown.then(|| match self.vmem_for_growth(layout, flags) {
-            Some(vmem) => {
-                vmem.map_area(layout, AREA_PURPOSE, no_retry).ok().map(|(_, start)| start)
+        let growable = (has_grown && !self.is_debugging_blocks()).then(|| {
+            match self.vmem_for_growth(layout, flags) {
+                Some(vmem) => {
+                    vmem.map_area(layout, AREA_PURPOSE, no_retry).ok().map(|(_, start)| start)
+                }
+                None if self.suits_medium(layout, flags) => {
+                    // Collections at most double. A larger step is to a known size, which is likely the last.
+                    let will_grow = layout.size() / 2 <= old_bytes;
+                    self.alloc_medium(Request { layout, will_grow }, no_retry).ok()
+                }
+                None => None,
             }
-            None if self.suits_medium(layout, flags) => {
-                // Collections at most double. A larger step is to a known size, which is likely the last.
-                let will_grow = layout.size() / 2 <= old_bytes;
-                self.alloc_medium(Request { layout, will_grow }, no_retry).ok()
-            }
-            None => None,
         });
         let new =
             growable.flatten().map_or_else(|| self.alloc_layout_for(layout, flags, caller), Ok)?;

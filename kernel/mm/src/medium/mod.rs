@@ -95,14 +95,11 @@ impl<P: Platform> Medium<P> {
     }
 
     /// Whether `layout` should get a medium block instead of pages of its own. A power of two fills
-    /// its pages exactly, and poisoning can catch a use after free only in pages.
+    /// its pages exactly.
     #[inline]
     pub(crate) fn suits(&self, layout: Layout) -> bool {
         let fills_pages = layout.size() >= PAGE_BYTES && layout.size().is_power_of_two();
-        layout.size() <= LARGEST_BYTES
-            && layout.align() < PAGE_BYTES
-            && !fills_pages
-            && !self.pages.is_poisoning()
+        layout.size() <= LARGEST_BYTES && layout.align() < PAGE_BYTES && !fills_pages
     }
 
     /// Allocates a layout that [suits](Self::suits). `before_growing` is called before pages are taken.

@@ -333,15 +333,21 @@ impl<P: Platform> PageAllocator<P> {
             })
     }
 
-    /// Checks the poison in frames that have just left the free lists, and zeroes them if `flags` ask for
-    /// that. Returns false if they were written to while free. They are then never used again.
+    /// Checks the poison in frames that have just left the free lists, records their owner, and zeroes them if
+    /// `flags` ask for that. Returns false if they were written to while free. They are then never used again.
     #[inline]
     pub(super) fn finish_alloc(&self, first: FrameRef, frames: usize, flags: AllocFlags) -> bool {
-        // SAFETY: the frames are new.
-        if self.is_poisoning() && unsafe { !self.poison.check(self, first) } {
-            return false;
+        if self.is_debugging() {
+            // SAFETY: the frames are new.
+            if unsafe { !self.poison.check(self, first) } {
+                return false;
+            }
+            self.track_alloc(
+                first.frame..first.frame + frames,
+                first.tag().usage().unwrap_or(Usage::Pages),
+            );
         }
-        // SAFETY: as above.
+        // SAFETY: the frames are new.
         unsafe { self.zero_if_asked(first.frame, frames, flags) };
         true
     }

@@ -246,7 +246,7 @@ impl<P: Platform> PageAllocator<P> {
         }
     }
 
-    /// Traces the free of an extent that had `tag`, and poisons it, if those are switched on.
+    /// Traces the free of an extent that had `tag`, forgets its owner and poisons it, if those are switched on.
     ///
     /// # Safety
     ///
@@ -255,6 +255,7 @@ impl<P: Platform> PageAllocator<P> {
     unsafe fn trace_and_poison(&self, frame: Frame, tag: Tag) {
         let (frames, usage) = (tag.frames(), tag.usage().unwrap_or(Usage::Pages));
         self.trace(|| Event::PagesFreed { frame, frames, usage });
+        self.track_free(frame..frame + frames, usage);
         // SAFETY: by the contract.
         unsafe { self.poison.fill(self, frame..frame + frames) };
     }

@@ -14,6 +14,7 @@ use super::zone::Watermark;
 use crate::base::instrumentation::Instrumentation;
 use crate::base::sync::SpinLock;
 use crate::ext::compaction::Compactor;
+use crate::ext::debug::Owners;
 use crate::ext::page_poison::PagePoison;
 use crate::frame::{BootAllocator, Bump, FrameRef, FrameTable};
 use crate::memmap::{AddressMap, Ram, Region, Regions, RunSource, whole_frames};
@@ -75,6 +76,7 @@ impl<P: Platform> PageAllocator<P> {
             (&raw mut (*this).reclaimer).write(Reclaimer::new());
             (&raw mut (*this).compactor).write(Compactor::new());
             (&raw mut (*this).poison).write(PagePoison::new());
+            (&raw mut (*this).owners).write(Owners::new());
             (&raw mut (*this).add_lock).write(SpinLock::new(()));
             (&raw mut (*this).is_low).write(AtomicBool::new(false));
             (&raw mut (*this).reclaims).write(AtomicUsize::new(0));

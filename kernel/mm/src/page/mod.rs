@@ -127,6 +127,7 @@ use crate::ext::compaction::Compactor;
 pub use crate::ext::compaction::{
     CompactionStats, Label, MAX_MOVERS, Move, Mover, MoverError, MoverId,
 };
+use crate::ext::debug::{self, Owners};
 use crate::ext::page_poison::PagePoison;
 pub use crate::ext::shared::SharedPages;
 use crate::frame::{AddressIndex, Descriptor, FrameRef, FrameTable, Run};
@@ -150,6 +151,7 @@ pub struct PageAllocator<P: Platform> {
     reclaimer: Reclaimer<P>,
     pub(crate) compactor: Compactor<P>,
     pub(crate) poison: PagePoison,
+    pub(crate) owners: Owners<P>,
     /// Held while a run is linked into the frame table and the watermarks are recomputed.
     add_lock: SpinLock<(), P>,
     /// Set when a request finds every zone under its low watermark, until some zone is above high again.
@@ -352,6 +354,13 @@ impl<P: Platform> PageAllocator<P> {
     #[inline]
     pub(crate) fn is_tracing(&self) -> bool {
         self.instrumentation.has_any(Modes::TRACE)
+    }
+
+    /// Whether pages are being poisoned or tracked.
+    #[inline]
+    pub(crate) fn is_debugging(&self) -> bool {
+        debug::IS_BUILT
+            && self.instrumentation.has_any(Modes::POISON_PAGES.union(Modes::PAGE_OWNER))
     }
 
     /// Whether freed pages are being filled with a pattern. That needs the cargo feature `debug`.

@@ -19,6 +19,7 @@ mod constructed;
 mod contiguous;
 mod corruption;
 mod debug;
+mod debug_blocks;
 mod deferred;
 mod destroy;
 mod failure;

@@ -8,8 +8,8 @@ use quarry_mm::cache::debug::DebugFlags;
 use super::Bug;
 use super::victim::{OBJECT_BYTES, Victim};
 use crate::base::sync::IrqLock;
-use crate::demo::{Error, describe_leak};
-use crate::memory::caches;
+use crate::demo::Error;
+use crate::memory::{caches, faults};
 use crate::println;
 
 pub(super) const BUGS: &[Bug] = &[Bug::new("leak", "allocate three objects and forget them", leak)];
@@ -42,7 +42,8 @@ fn leak() -> Result<(), Error> {
     let mut found = sites.iter().flatten();
     let ours = found.find(|leak| leak.site.location.is_some_and(|at| is_here(at.file())));
     let ours = ours.filter(|leak| leak.objects == OBJECTS);
-    println!("{}", describe_leak(ours.ok_or_else(|| Error::new("the leak was not found"))?));
+    let ours = ours.ok_or_else(|| Error::new("the leak was not found"))?;
+    println!("{}", ours.display_with(faults::name_task));
     println!("`leaks` shows them until `bug unleak`, or the next `bug leak`");
     let previous = LEAKED.lock().replace(leaked);
     drop(previous);

@@ -159,7 +159,9 @@ impl<P: Platform> Move<P> {
         take_hole: impl FnOnce() -> Option<Pages<'static, P>>,
     ) -> Option<()> {
         let Some(old) = &self.old else { return Some(()) };
-        let new = take_hole()?.share();
+        let new = take_hole()?;
+        new.allocator.track_move(old.frame(), new.frame());
+        let new = new.share();
         // SAFETY: the new frame is ours. Our handle keeps the old one, and its mover lets nobody write to it.
         unsafe { new.as_ptr().copy_from_nonoverlapping(old.as_ptr(), PAGE_BYTES) };
         new.word(0).store(old.word(0).load(Relaxed), Relaxed);

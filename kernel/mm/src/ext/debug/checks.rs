@@ -79,7 +79,8 @@ impl Checks {
         let slots = objects.map_while(|object| unsafe { self.slot(object) });
         // An object that is set aside has been reported. It is here because its cache is destroyed.
         let mut unreported = slots.filter(|slot| slot.state() != Some(State::SetAside));
-        let damaged = unreported.find_map(|slot| Some((slot, slot.check_free().err()?)));
+        let damaged =
+            unreported.find_map(|slot| Some((slot, slot.check_free(slot.state()).err()?)));
         damaged
             .inspect(|&(slot, damage)| P::report(&fault::<P>(cache, slot, damage, None)))
             .is_none()
@@ -100,7 +101,8 @@ impl Checks {
     ) -> bool {
         // SAFETY: by the contract.
         let Some(slot) = (unsafe { self.slot(object) }) else { return true };
-        let checked = slot.check_free().map(|()| slot.unpoison());
+        let state = slot.change_state(&[State::Free, State::FreeConstructed], State::Busy);
+        let checked = slot.check_free(state).map(|()| slot.unpoison(state));
         checked.map_err(|damage| set_aside(cache, slot, damage, caller)).is_ok()
     }
 
@@ -174,9 +176,12 @@ impl Checks {
     pub(crate) unsafe fn resize(&self, object: NonNull<u8>, bytes: usize) -> bool {
         // SAFETY: by the contract.
         let Some(slot) = (unsafe { self.slot(object) }) else { return !self.uses_guard_pages() };
-        let is_intact =
-            slot.state() == Some(State::InUse) && slot.check_red_zones(slot.requested()).is_ok();
-        is_intact.then(|| slot.set_requested(bytes)).is_some()
+        if slot.change_state(&[State::InUse], State::Busy) != Some(State::InUse) {
+            return false;
+        }
+        let resized = slot.check_red_zones(slot.requested()).map(|()| slot.set_requested(bytes));
+        slot.set_state(State::InUse);
+        resized.is_ok()
     }
 
     /// Whether `object` has been set aside, and where it was last allocated.
@@ -231,7 +236,7 @@ unsafe fn free_padded<P: Platform>(
     // SAFETY: it starts one of this cache's slots.
     let slot = unsafe { Slot::new(padding, object) };
     // A record with no valid state has been overwritten, which the red zones' check reports.
-    if !slot.begin_free() && slot.state().is_some() {
+    if slot.change_state(&[State::InUse], State::Busy).is_some_and(|it| it != State::InUse) {
         P::report(&fault::<P>(*cache.name(), slot, (FaultKind::DoubleFree, 0), caller));
         return false;
     }
@@ -248,6 +253,24 @@ unsafe fn free_padded<P: Platform>(
         slot.mark_free()
     }
     true
+}
+
+/// The report of any damage to an object, free or in use, whose patterns are then written again. The
+/// caller has locked its slab.
+pub(super) fn validate<P: Platform>(cache: Name, slot: Slot) -> Option<Fault> {
+    let at_rest = [State::Free, State::FreeConstructed, State::InUse];
+    let state = slot.change_state(&at_rest, State::Validating);
+    let checked = match state {
+        Some(State::Free | State::FreeConstructed) => slot.check_free(state),
+        Some(State::InUse) | None => slot.check_red_zones(slot.requested()),
+        Some(_) => return None,
+    };
+    let fault = checked.err().map(|damage| fault::<P>(cache, slot, damage, None));
+    if let Some(state) = state {
+        fault.iter().for_each(|_| slot.repair(state));
+        slot.set_state(state);
+    }
+    fault
 }
 
 /// Reports a damaged object, and keeps it out of use for as long as the cache exists. Whatever

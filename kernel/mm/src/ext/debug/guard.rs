@@ -17,18 +17,15 @@ use core::{mem, slice};
 
 use scopeguard::{ScopeGuard, guard};
 
-use super::checks::Checks;
-use super::history::History;
-use super::padding::Padding;
-use super::rules::{DebugFlags, DebugRules};
+use super::history::{History, LeakKind, Tracked};
+use super::{DebugState, backtrace};
 use crate::base::fault::{Caller, first_difference};
 use crate::base::list::{Linked, Links, List};
-use crate::base::sync::SpinLock;
 use crate::base::tree::{Entry, Tree};
-use crate::cache::{CacheRef, CacheSpec, CacheState, CreateError, Request};
-use crate::page::{InitError, PageAllocator};
-use crate::slab::{Pool, Role};
-use crate::vmem::{Area, Span, Vmem};
+use crate::cache::{CacheRef, CacheState, Caches, Request};
+use crate::heap::Heap;
+use crate::slab::Role;
+use crate::vmem::{Area, Span};
 use crate::{
     AllocError, AllocFlags, Fault, FaultKind, Name, PAGE_BYTES, POISON_NEW, Platform, RED_ZONE,
     Site,
@@ -38,7 +35,7 @@ use crate::{
 const QUARANTINE_FREES: usize = 512;
 
 /// The record of one guarded object. The table's lock protects its cells.
-struct Guarded<P: Platform> {
+pub(super) struct Guarded<P: Platform> {
     entry: Entry<usize, NonNull<Self>>,
     links: Links<Self>,
     /// It is `None` once the object has been freed, since the cache may then be destroyed.
@@ -69,29 +66,30 @@ impl<P: Platform> Guarded<P> {
         }
     }
 
-    /// The report of any damage to the red zones.
+    /// The report of any damage to the red zones, which are then written again.
     ///
     /// # Safety
     ///
-    /// The caller is freeing the object, and has not unmapped it yet.
+    /// The object is mapped. The table is locked, or the caller is freeing the object.
     unsafe fn check_red_zones(&self, caller: Caller) -> Option<Fault> {
-        let start = core::ptr::with_exposed_provenance(self.area.start);
-        // SAFETY: by the contract.
-        let memory = unsafe { slice::from_raw_parts(start, self.area.len()) };
-        let (start, end) = (self.object.start - self.area.start, self.object.end - self.area.start);
-        let overflow =
-            first_difference(&memory[end..], RED_ZONE).map(|at| (FaultKind::Overflow, end + at));
-        let (kind, at) = overflow.or_else(|| {
-            Some((FaultKind::Underflow, first_difference(&memory[..start], RED_ZONE)?))
-        })?;
-        let mut fault = Fault { freed: None, ..self.fault(kind, self.area.start + at, caller) };
-        fault.dump(-(start as isize), memory);
-        Some(fault)
+        let after = (self.object.end..self.area.end, FaultKind::Overflow);
+        let before = (self.area.start..self.object.start, FaultKind::Underflow);
+        for (zone, kind) in [after, before] {
+            let start = core::ptr::with_exposed_provenance_mut(zone.start);
+            // SAFETY: by the contract.
+            let bytes = unsafe { slice::from_raw_parts_mut(start, zone.len()) };
+            let Some(index) = first_difference(bytes, RED_ZONE) else { continue };
+            let mut fault = Fault { freed: None, ..self.fault(kind, zone.start + index, caller) };
+            fault.dump(zone.start.wrapping_sub(self.object.start) as isize, bytes);
+            bytes.fill(RED_ZONE);
+            return Some(fault);
+        }
+        None
     }
 }
 
 /// The records of all guarded objects, in use or in quarantine.
-struct GuardTable<P: Platform> {
+pub(super) struct GuardTable<P: Platform> {
     /// Every record, by the address at which its area ends.
     records: Tree<usize, NonNull<Guarded<P>>>,
     /// The quarantine. When `newer` is full, `older` is released and `newer` takes its place.
@@ -100,6 +98,10 @@ struct GuardTable<P: Platform> {
 }
 
 impl<P: Platform> GuardTable<P> {
+    pub(super) const fn new() -> Self {
+        Self { records: Tree::new(), newer: List::new(), older: List::new() }
+    }
+
     /// The record of the first area that ends after `address`.
     fn ending_after(&self, address: usize) -> Option<&Guarded<P>> {
         // SAFETY: a record lives while it is in the tree.
@@ -121,72 +123,7 @@ impl<P: Platform> GuardTable<P> {
     }
 }
 
-/// The debugging state that all caches share.
-pub(crate) struct DebugState<P: Platform> {
-    rules: DebugRules,
-    vmem: Option<&'static Vmem<P>>,
-    /// The memory for the table's records.
-    records: Pool<P>,
-    table: SpinLock<GuardTable<P>, P>,
-    /// The number of the next tracked allocation.
-    pub(super) next_serial: SpinLock<u64, P>,
-}
-
 impl<P: Platform> DebugState<P> {
-    pub(crate) fn new(
-        pages: &'static PageAllocator<P>,
-        vmem: Option<&'static Vmem<P>>,
-        rules: DebugRules,
-    ) -> Result<&'static Self, InitError> {
-        if vmem.is_none() && rules.has_guard_pages() {
-            return Err(InitError::NoMapper);
-        }
-        let (bytes, align) = (size_of::<Guarded<P>>(), align_of::<Guarded<P>>());
-        let table = GuardTable { records: Tree::new(), newer: List::new(), older: List::new() };
-        Ok(pages.permanent()?.write(Self {
-            rules,
-            vmem,
-            records: Pool::internal(pages, Name::own("guard-record"), bytes, align)?,
-            table: SpinLock::new(table),
-            next_serial: SpinLock::new(0),
-        }))
-    }
-
-    /// The checks that `spec` and the rules give a new cache whose objects are aligned to `align`.
-    pub(crate) fn checks_for(
-        &self,
-        name: Name,
-        spec: &CacheSpec<'_>,
-        align: usize,
-    ) -> Result<Checks, CreateError> {
-        let rules = if spec.obeys_rules { self.rules } else { DebugRules::NONE };
-        let mut flags = spec.debug | rules.flags_for(name.as_str());
-        let can_guard = self.vmem.is_some() && !spec.memory.intersects(AllocFlags::ZONES);
-        if flags.contains(DebugFlags::GUARD_PAGES) && !can_guard {
-            if spec.debug.contains(DebugFlags::GUARD_PAGES) {
-                return Err(CreateError::NoGuardPages);
-            }
-            // A rule for every cache must not stop a driver from making one for a device's memory.
-            flags = DebugFlags::STANDARD;
-        }
-        let is_padded = !flags.is_empty() && !flags.contains(DebugFlags::GUARD_PAGES);
-        Ok(Checks { flags, padding: is_padded.then(|| Padding::new(spec.bytes, align, flags)) })
-    }
-
-    /// The pool that holds the records of guarded objects.
-    pub(crate) fn pool(&self) -> Option<&Pool<P>> {
-        Some(&self.records)
-    }
-
-    /// The history of an object that is being allocated now.
-    #[inline(never)]
-    pub(super) fn new_history(&self, caller: Caller) -> History {
-        let allocated = Some(Site::here::<P>(caller));
-        let mut next_serial = self.next_serial.lock();
-        *next_serial += 1;
-        History { allocated, freed: None, serial: *next_serial - 1 }
-    }
-
     /// Allocates and constructs an object of `cache` in an area of its own.
     #[inline(never)]
     pub(crate) fn alloc_guarded(
@@ -289,8 +226,9 @@ impl<P: Platform> DebugState<P> {
         }
     }
 
-    /// Lets the addresses of all freed objects be used again.
+    /// Lets the addresses of all freed objects, and the memory of all freed blocks, be used again.
     pub(crate) fn end_quarantine(&self) {
+        self.release_blocks();
         let mut table = self.table.lock();
         let lists = [mem::take(&mut table.newer), mem::take(&mut table.older)];
         drop(table);
@@ -322,21 +260,32 @@ impl<P: Platform> DebugState<P> {
         (cache.own_pool.role == Role::SizeClass).then_some((cache, record.object.len()))
     }
 
-    /// The cache, history and size of each guarded object in use. No lock is held between items.
-    pub(super) fn guarded_in_use(&self) -> impl Iterator<Item = (Name, History, usize)> + '_ {
+    /// Calls `look` with each guarded object in use while the table is locked, and `visit` with whatever
+    /// that finds.
+    fn for_each_guarded<R>(&self, look: fn(&Guarded<P>) -> Option<R>, visit: &mut dyn FnMut(&R)) {
         let mut after = 0;
-        let records = core::iter::from_fn(move || {
+        loop {
             let table = self.table.lock();
-            let record = table.ending_after(after)?;
+            let Some(record) = table.ending_after(after) else { return };
+            let found = if record.cache.get().is_some() { look(record) } else { None };
             after = record.area.end;
-            Some(
-                record
-                    .cache
-                    .get()
-                    .map(|_| (record.name, record.history.get(), record.object.len())),
-            )
-        });
-        records.flatten()
+            drop(table);
+            found.as_ref().map(&mut *visit);
+        }
+    }
+
+    pub(super) fn guarded_in_use(&self, visit: &mut dyn FnMut(&Tracked)) {
+        let tracked = |it: &Guarded<P>| {
+            let (history, bytes) = (it.history.get(), it.object.len());
+            Some(Tracked { kind: LeakKind::Object, cache: it.name, history, bytes })
+        };
+        self.for_each_guarded(tracked, visit);
+    }
+
+    /// Calls `report` for each guarded object whose red zones are damaged.
+    pub(super) fn validate_guarded(&self, report: &mut dyn FnMut(&Fault)) {
+        // SAFETY: the table is locked, and an object is unmapped only after it has been marked as freed.
+        self.for_each_guarded(|record| unsafe { record.check_red_zones(None) }, report);
     }
 
     /// Completes the report of a refused free, if the pointer is into a guarded object.
@@ -352,11 +301,13 @@ impl<P: Platform> DebugState<P> {
     }
 }
 
-impl<P: Platform> crate::cache::Caches<P> {
+impl<P: Platform> Caches<P> {
     /// For the page-fault handler: the report of the mistake, if `address` belongs to a guarded
     /// object. It takes a lock that is never held while such an object is touched. The report has
     /// none of the object's bytes, since its user may have exclusive access to them.
     pub fn explain_page_fault(&self, address: usize) -> Option<Fault> {
+        // No other address is looked up: the fault may be the allocators' own, with their locks held.
+        self.vmem.filter(|vmem| vmem.contains(address))?;
         let table = self.debug.table.lock();
         let record = table.nearest(address)?;
         let kind = match record.cache.get() {
@@ -365,5 +316,32 @@ impl<P: Platform> crate::cache::Caches<P> {
             Some(_) => FaultKind::Overflow,
         };
         Some(record.fault(kind, address, None))
+    }
+}
+
+impl<P: Platform> Heap<P> {
+    /// For the page-fault handler. If `address` belongs to a guarded object, this passes the mistake to
+    /// [`Platform::report`] and returns true. The instruction cannot go on, so the handler then panics or
+    /// ends the task. The report's last stack is that of the interrupted code.
+    ///
+    /// # Safety
+    ///
+    /// `instruction` and `stack_pointer` are those of the kernel code that faulted. The contract of
+    /// [`backtrace::capture`] holds for its stack and for the handler's.
+    pub unsafe fn report_page_fault(
+        &self,
+        address: usize,
+        instruction: usize,
+        stack_pointer: usize,
+    ) -> bool {
+        let fault = self.is_started().then(|| self.caches().explain_page_fault(address));
+        let Some(mut fault) = fault.flatten() else { return false };
+        let mut frames = [0; Site::DEPTH];
+        frames[0] = backtrace::elf_address(instruction).unwrap_or(instruction);
+        // SAFETY: by the contract.
+        unsafe { backtrace::capture_interrupted(&mut frames[1..], stack_pointer) };
+        fault.blame(P::task(), &frames);
+        P::report(&fault);
+        true
     }
 }

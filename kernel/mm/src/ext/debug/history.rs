@@ -6,7 +6,31 @@ use core::ptr;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-use crate::{CpuId, Site};
+use crate::{CpuId, Name, Site};
+
+/// What kind of memory a [`Leak`](super::api::Leak) is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum LeakKind {
+    /// Objects of a cache, or of one of the heap's size classes.
+    Object,
+    /// The heap's medium blocks.
+    MediumBlock,
+    /// Runs of pages that the heap gave out.
+    Run,
+    /// vmalloc areas, the heap's among them.
+    Area,
+    /// Pages that the page allocator gave out.
+    Pages,
+}
+
+/// One allocation in use, as the search for leaks sees it.
+pub(super) struct Tracked {
+    pub(super) kind: LeakKind,
+    pub(super) cache: Name,
+    pub(super) history: History,
+    pub(super) bytes: usize,
+}
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct History {
@@ -18,7 +42,6 @@ pub(super) struct History {
 
 /// An `Option<Site>` as plain numbers, with no padding between them.
 #[repr(C)]
-#[derive(Default)]
 struct PlainSite {
     task: u64,
     location: usize,
@@ -26,6 +49,8 @@ struct PlainSite {
     cpu: usize,
     frames: [usize; Site::DEPTH],
 }
+
+const NO_SITE: PlainSite = PlainSite { task: 0, location: 0, cpu: 0, frames: [0; Site::DEPTH] };
 
 #[repr(C)]
 struct Plain([PlainSite; 2], u64);
@@ -55,8 +80,7 @@ impl StoredHistory {
             cpu: site.cpu.index() + 1,
             frames: site.frames,
         };
-        let sites =
-            [history.allocated, history.freed].map(|site| site.map(plain).unwrap_or_default());
+        let sites = [history.allocated, history.freed].map(|site| site.map_or(NO_SITE, plain));
         // SAFETY: both are nothing but integers.
         let words = unsafe { transmute::<Plain, [usize; WORDS]>(Plain(sites, history.serial)) };
         self.words.iter().zip(words).for_each(|(place, word)| place.store(word, Relaxed));

@@ -1,30 +1,47 @@
-//! Objects in use, grouped by where they were allocated.
+//! Memory in use, grouped by where it was allocated.
 //!
 //! The search may be needed when memory has run out, so it allocates nothing. It must still find
 //! the largest of any number of call sites. So it adds up [`SITES_PER_PASS`] sites in each pass over
 //! the objects, in the order of their hashes, and keeps the largest so far.
 
 use core::cmp::Reverse;
+use core::fmt;
 
-use super::history::History;
-use super::padding::State;
+use super::history::{LeakKind, Tracked};
+use super::padding::{Slot, State};
 use super::rules::DebugFlags;
-use crate::cache::{CacheRef, Caches};
+use crate::base::{counted, show};
+use crate::cache::Caches;
 use crate::reclaim::ReclaimGuard;
-use crate::{CannotWait, Name, Platform, Site, Usage};
+use crate::{CannotWait, Name, Platform, Site, TaskNamer, Usage};
 
 /// The totals of one pass are on the stack, in three words each.
 const SITES_PER_PASS: usize = 64;
 
+/// How many call sites a [report](Caches::leak_report) shows. They are on the stack.
+const SITES_PER_REPORT: usize = 10;
+
 /// A moment from which to count allocations. The default is the beginning.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct LeakMark(u64);
+pub struct LeakMark {
+    first: u64,
+    end: Option<u64>,
+}
 
-/// The objects in use of one cache that were allocated by one chain of calls.
+impl LeakMark {
+    /// The same mark, but it counts only what was allocated before `later` was made.
+    pub fn until(self, later: Self) -> Self {
+        Self { end: Some(later.first), ..self }
+    }
+}
+
+/// The allocations in use, of one kind and one cache, that were allocated by one chain of calls.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Leak {
-    /// Their cache.
+    /// What they are.
+    pub kind: LeakKind,
+    /// Their cache, or else `kmalloc-other`, `vmalloc` or `pages`.
     pub cache: Name,
     /// Where one of them was allocated. The others may differ in task and CPU.
     pub site: Site,
@@ -34,14 +51,48 @@ pub struct Leak {
     pub bytes: usize,
 }
 
+impl Leak {
+    /// Displays the leak in the manner of a report, using `name_task` to name its task.
+    pub fn display_with(&self, name_task: TaskNamer) -> impl fmt::Display {
+        show(move |f| write!(f, "{}{}", self.heading(), self.site.display_with(name_task)))
+    }
+
+    fn heading(&self) -> impl fmt::Display {
+        show(move |f| {
+            let count = |noun| counted(self.objects, noun);
+            write!(f, "{} in ", counted(self.bytes, "byte"))?;
+            match self.kind {
+                LeakKind::Object => write!(f, "{} of {}", count("object"), self.cache),
+                LeakKind::MediumBlock => write!(f, "{}", count("medium block")),
+                LeakKind::Run => write!(f, "{} of heap pages", count("run")),
+                LeakKind::Area => write!(f, "{}", count("vmalloc area")),
+                LeakKind::Pages => write!(f, "{} of pages", count("block")),
+            }?;
+            f.write_str("\n  allocated ")
+        })
+    }
+}
+
+impl fmt::Display for Leak {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", self.heading(), self.site)
+    }
+}
+
 /// What a search for leaks covered.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct LeakSummary {
     /// The caches that track their objects. No other cache was searched.
     pub tracked_caches: usize,
-    /// The objects that were found.
+    /// Whether vmalloc areas, and the heap's allocations outside its size classes, are tracked.
+    pub tracks_blocks: bool,
+    /// The allocations that were found, of every kind.
     pub objects: usize,
+    /// Their bytes.
+    pub bytes: usize,
+    /// How many times there has been no memory to record the owner of pages or of an area.
+    pub unrecorded: usize,
     /// The objects from call sites that did not fit in the output, which keeps the largest sites.
     pub unlisted: usize,
 }
@@ -55,23 +106,25 @@ struct SiteTotal {
 }
 
 /// A number that is the same for two objects of one cache from one chain of calls.
-fn hash_of(cache: &Name, site: &Site) -> u64 {
+fn hash_of(Tracked { kind, cache, .. }: &Tracked, site: &Site) -> u64 {
     let location = site.location.map_or(0, |location| core::ptr::from_ref(location).addr());
     let name = cache.as_str().bytes().map(usize::from);
-    name.chain([location]).chain(site.frames().iter().copied()).fold(0, |hash: u64, word| {
-        (hash.rotate_left(29) ^ word as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15)
-    })
+    name.chain([*kind as usize, location])
+        .chain(site.frames().iter().copied())
+        .fold(0, |hash: u64, word| {
+            (hash.rotate_left(29) ^ word as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+        })
 }
 
 impl<P: Platform> Caches<P> {
     /// Returns a mark, so that [`leaks`](Self::leaks) can count only later allocations.
     pub fn leak_mark(&self) -> LeakMark {
-        LeakMark(*self.debug.next_serial.lock())
+        LeakMark { first: *self.debug.next_serial.lock(), end: None }
     }
 
     /// Fills `out` with the call sites that have the most bytes in use, the largest first. It counts
-    /// the objects allocated since `mark`, in caches with [`TRACK`](DebugFlags::TRACK) or guard pages.
-    /// It allocates nothing.
+    /// what was allocated since `mark` under [`TRACK`](DebugFlags::TRACK), with guard pages, or after
+    /// [`track_pages`](Self::track_pages). It allocates nothing.
     pub fn leaks(
         &self,
         mark: LeakMark,
@@ -81,13 +134,15 @@ impl<P: Platform> Caches<P> {
         let tracks = DebugFlags::TRACK | DebugFlags::GUARD_PAGES;
         let tracked = self.iter(&reclaim).filter(|it| it.checks().flags().intersects(tracks));
         let mut summary = LeakSummary { tracked_caches: tracked.count(), ..LeakSummary::default() };
+        summary.tracks_blocks = self.debug.tracks_blocks();
+        summary.unrecorded = self.debug.owners.lock().unrecorded;
         out.fill(None);
         let mut lowest_hash = Some(0);
         while let Some(from) = lowest_hash {
             // Add up the sites that have the lowest hashes not yet seen, sorted by hash.
             let (mut totals, mut len) = ([SiteTotal::default(); SITES_PER_PASS], 0);
-            self.for_each_tracked(&reclaim, mark, &mut |cache, site, bytes| {
-                let hash = hash_of(cache, site);
+            self.for_each_tracked(&reclaim, mark, &mut |tracked, site| {
+                let hash = hash_of(tracked, site);
                 let index = totals[..len].partition_point(|total| total.hash < hash);
                 if hash < from || index == SITES_PER_PASS {
                     return;
@@ -98,22 +153,23 @@ impl<P: Platform> Caches<P> {
                     totals[index] = SiteTotal { hash, objects: 0, bytes: 0 };
                 }
                 totals[index].objects += 1;
-                totals[index].bytes += bytes;
+                totals[index].bytes += tracked.bytes;
             });
             let totals = &mut totals[..len];
             summary.objects += totals.iter().map(|total| total.objects).sum::<usize>();
+            summary.bytes += totals.iter().map(|total| total.bytes).sum::<usize>();
             lowest_hash = totals.get(SITES_PER_PASS - 1).and_then(|last| last.hash.checked_add(1));
 
             // Find an object of each of those sites again, to list the site if it is large enough.
-            self.for_each_tracked(&reclaim, mark, &mut |&cache, &site, _| {
-                let hash = hash_of(&cache, &site);
+            self.for_each_tracked(&reclaim, mark, &mut |tracked, &site| {
+                let (hash, &Tracked { kind, cache, .. }) = (hash_of(tracked, &site), tracked);
                 let Ok(index) = totals.binary_search_by_key(&hash, |it| it.hash) else { return };
                 let (objects, bytes) =
                     (core::mem::take(&mut totals[index].objects), totals[index].bytes);
                 let size = |leak: &Option<Leak>| leak.as_ref().map(|leak| leak.bytes);
                 let smallest = (objects > 0).then(|| out.iter_mut().min_by_key(|it| size(it)));
                 if let Some(smallest) = smallest.flatten().filter(|it| size(it) < Some(bytes)) {
-                    *smallest = Some(Leak { cache, site, objects, bytes });
+                    *smallest = Some(Leak { kind, cache, site, objects, bytes });
                 }
             });
         }
@@ -123,41 +179,80 @@ impl<P: Platform> Caches<P> {
         Ok(summary)
     }
 
-    /// Calls `visit` with the cache, site and size of each tracked object in use that was allocated
-    /// since `mark`. No spin lock is held during the call.
+    /// Displays the ten largest [leaks](Self::leaks) since `mark`, and then the totals. The search is
+    /// over before anything is written, and allocates nothing.
+    pub fn leak_report(&self, mark: LeakMark) -> impl fmt::Display + use<P> {
+        let mut leaks = [None; SITES_PER_REPORT];
+        let summary = self.leaks(mark, &mut leaks);
+        show(move |f| match summary {
+            Err(error) => write!(f, "no search for leaks was made: {error}"),
+            Ok(LeakSummary { tracked_caches: 0, tracks_blocks: false, .. }) => {
+                f.write_str("nothing is tracked: start the heap with `DebugRules::STANDARD`")
+            }
+            Ok(LeakSummary { objects, bytes, unlisted, unrecorded, .. }) => {
+                leaks.iter().flatten().try_for_each(|leak| writeln!(f, "{leak}"))?;
+                write!(
+                    f,
+                    "not freed: {} in {}",
+                    counted(bytes, "byte"),
+                    counted(objects, "allocation")
+                )?;
+                if unlisted > 0 {
+                    write!(f, ", of which {unlisted} are not listed")?;
+                }
+                if unrecorded > 0 {
+                    write!(f, "; there was no memory to record {unrecorded} more")?;
+                }
+                Ok(())
+            }
+        })
+    }
+
+    /// Calls `visit` with each tracked allocation in use that `mark` counts, and its site. No spin lock
+    /// is held during the call.
     fn for_each_tracked(
         &self,
         reclaim: &ReclaimGuard<'_>,
         mark: LeakMark,
-        visit: &mut dyn FnMut(&Name, &Site, usize),
+        visit: &mut dyn FnMut(&Tracked, &Site),
     ) {
-        let mut visit = |cache: &Name, history: History, bytes| {
-            history
-                .allocated
-                .filter(|_| history.serial >= mark.0)
-                .inspect(|it| visit(cache, it, bytes));
+        let serials = mark.first..mark.end.unwrap_or(u64::MAX);
+        let visit = &mut |tracked: &Tracked| match &tracked.history.allocated {
+            Some(site) if serials.contains(&tracked.history.serial) => visit(tracked, site),
+            _ => {}
         };
+        let in_use = |cache, slot: Slot| {
+            let history = (slot.state() == Some(State::InUse)).then(|| slot.history())??;
+            Some(Tracked { kind: LeakKind::Object, cache, history, bytes: slot.requested() })
+        };
+        self.for_each_padded(reclaim, in_use, visit);
+        self.debug.guarded_in_use(visit);
+        self.debug.blocks_in_use(visit);
+        self.debug.owned_in_use(visit);
+    }
+
+    /// Calls `look` with each slot, free or not, of the caches that have padding, while its slab is
+    /// locked. Whatever that finds goes to `visit`, without the lock.
+    ///
+    /// This and the walks of the other records are plain loops. In an unoptimised build, each adapter of
+    /// an iterator would keep several copies of a call stack, and together they would overflow a boot stack.
+    pub(super) fn for_each_padded<R>(
+        &self,
+        reclaim: &ReclaimGuard<'_>,
+        look: fn(Name, Slot) -> Option<R>,
+        visit: &mut dyn FnMut(&R),
+    ) {
         // The walk is by address, because slabs move between lists while the locks are released.
-        let slabs = self.pages.extents().filter(|extent| extent.usage == Usage::Slab);
-        for first in slabs.map(|extent| extent.first) {
-            let found = self.pool_at(reclaim, self.pages.address_of(first).addr());
-            let is_tracked = |cache: &CacheRef<'_, P>| {
-                cache.checks().flags().contains(DebugFlags::TRACK)
-                    && core::ptr::eq(cache.caches, self)
-            };
-            let Some(cache) = found.and_then(|(_, cache)| cache).filter(is_tracked) else {
-                continue;
-            };
-            let in_use = cache.own_pool.map_slots(first, |object| {
+        for slab in self.pages.extents().filter(|extent| extent.usage == Usage::Slab) {
+            let found = self.pool_at(reclaim, self.pages.address_of(slab.first).addr());
+            let Some((pool, Some(cache))) = found else { continue };
+            if pool.checks.is_enabled() && core::ptr::eq(cache.caches, self) {
                 // SAFETY: it starts one of that cache's slots, and the slab stays during the call.
-                let slot = unsafe { cache.checks().slot(object) }?;
-                let history = (slot.state() == Some(State::InUse)).then(|| slot.history())??;
-                Some((history, slot.requested()))
-            });
-            in_use.flatten().for_each(|(history, bytes)| visit(cache.name(), history, bytes));
+                let look = |object| look(pool.name, unsafe { pool.checks.slot(object) }?);
+                for found in pool.map_slots(slab.first, look) {
+                    found.as_ref().map(&mut *visit);
+                }
+            }
         }
-        self.debug
-            .guarded_in_use()
-            .for_each(|(cache, history, bytes)| visit(&cache, history, bytes));
     }
 }

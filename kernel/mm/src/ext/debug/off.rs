@@ -1,15 +1,24 @@
 //! What the core calls when the feature `debug` is off. No cache has any checks.
 #![expect(clippy::missing_safety_doc, reason = "the contracts are those of the real functions")]
 
+use core::alloc::Layout;
 use core::marker::PhantomData;
+use core::ops::Range;
 use core::ptr::NonNull;
 
 use crate::base::fault::Caller;
-use crate::cache::{CacheRef, CacheSpec, CreateError, Request};
+use crate::cache::{CacheRef, CacheSpec, Caches, CreateError, Request};
+use crate::heap::Heap;
 use crate::page::{InitError, PageAllocator};
 use crate::slab::{Pool, SlotLayout};
 use crate::vmem::Vmem;
-use crate::{AllocError, AllocFlags, Fault, Name, Platform, Site};
+use crate::{AllocError, AllocFlags, Fault, Frame, Name, Platform, Site, Usage};
+
+pub(crate) const IS_BUILT: bool = false;
+
+pub(crate) mod backtrace {
+    pub(crate) unsafe fn capture(_: &mut [usize]) {}
+}
 
 /// Choosing debugging checks. There are none without the feature `debug`.
 pub mod api {
@@ -35,8 +44,12 @@ impl DebugRules {
     /// No debugging.
     pub const NONE: Self = Self(());
 
-    pub(crate) const fn is_none(&self) -> bool {
-        true
+    pub(crate) fn checks_blocks(&self) -> bool {
+        false
+    }
+
+    pub(crate) fn names_classes(&self) -> bool {
+        false
     }
 }
 
@@ -140,5 +153,52 @@ impl<P: Platform> DebugState<P> {
 
     pub(crate) fn end_quarantine(&self) {}
 
+    pub(crate) fn start_blocks(&self, _: &Caches<P>) -> Result<(), AllocError> {
+        Ok(())
+    }
+
+    pub(crate) unsafe fn free_block(&self, _: NonNull<u8>, _: Caller) {}
+
+    pub(crate) fn release_blocks(&self) -> usize {
+        0
+    }
+
     pub(crate) fn explain_bad_free(&self, _: &mut Fault) {}
+}
+
+impl<P: Platform> Heap<P> {
+    pub(crate) fn alloc_debugged<C>(
+        &self,
+        _: C,
+        _: Layout,
+        _: AllocFlags,
+        _: Caller,
+    ) -> Result<NonNull<u8>, AllocError> {
+        Err(AllocError::BadFlags)
+    }
+
+    pub(crate) fn checked_block_bytes(&self, _: NonNull<u8>) -> Option<usize> {
+        None
+    }
+}
+
+pub(crate) struct Owners<P>(PhantomData<fn() -> P>);
+
+impl<P> Owners<P> {
+    pub(crate) const fn new() -> Self {
+        Self(PhantomData)
+    }
+}
+
+#[allow(dead_code, reason = "other features make some of the calls")]
+impl<P: Platform> PageAllocator<P> {
+    pub(crate) fn track_alloc(&self, _: Range<Frame>, _: Usage) {}
+
+    pub(crate) fn track_free(&self, _: Range<Frame>, _: Usage) {}
+
+    pub(crate) fn track_move(&self, _: Frame, _: Frame) {}
+
+    pub(crate) fn track_area_alloc(&self, _: Range<usize>, _: Caller) {}
+
+    pub(crate) fn track_area_free(&self, _: Range<usize>) {}
 }

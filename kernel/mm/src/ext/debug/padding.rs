@@ -21,7 +21,7 @@ use crate::slab::SlotLayout;
 use crate::{Fault, FaultKind, POISON_FREE, POISON_NEW, RED_ZONE};
 
 /// Wide enough to catch an index that is off by one, in an array of two-word elements.
-const RED_ZONE_BYTES: usize = 16;
+pub(super) const RED_ZONE_BYTES: usize = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum State {
@@ -30,8 +30,10 @@ pub(super) enum State {
     /// Free, and constructed: it cannot be poisoned, so it has a checksum.
     FreeConstructed,
     InUse,
-    /// A CPU is checking it, in order to free it.
-    BeingFreed,
+    /// A CPU is allocating, resizing or freeing it, so its patterns may be half written.
+    Busy,
+    /// A CPU that has interrupts masked is checking it. Whoever wants to make it busy waits.
+    Validating,
     /// Found damaged, and kept out of use.
     SetAside,
 }
@@ -90,7 +92,7 @@ impl Padding {
 /// # Invariants
 ///
 /// `object` starts a slot that has this padding, in a slab that outlives the value. Its record is
-/// changed only by whoever holds the object, or has made its state [`State::BeingFreed`].
+/// changed only by whoever holds the object, or has [changed its state](Self::change_state).
 #[derive(Clone, Copy)]
 pub(super) struct Slot {
     padding: Padding,
@@ -126,7 +128,8 @@ impl Slot {
     /// `None` if the record has been overwritten.
     pub(super) fn state(self) -> Option<State> {
         let word = self.state_word().load(Acquire);
-        [State::Free, State::FreeConstructed, State::InUse, State::BeingFreed, State::SetAside]
+        use State::*;
+        [Free, FreeConstructed, InUse, Busy, Validating, SetAside]
             .into_iter()
             .find(|&state| self.encode(state) == word)
     }
@@ -135,16 +138,20 @@ impl Slot {
         self.state_word().store(self.encode(state), Release);
     }
 
-    /// Changes the state from in use to being freed. Of two racing frees, only one succeeds.
-    pub(super) fn begin_free(self) -> bool {
-        self.state_word()
-            .compare_exchange(
-                self.encode(State::InUse),
-                self.encode(State::BeingFreed),
-                AcqRel,
-                Acquire,
-            )
-            .is_ok()
+    /// Changes the state to `new` if it is one of `old`, and returns the state that it found. Of two
+    /// racing frees, only one finds the object in use.
+    pub(super) fn change_state(self, old: &[State], new: State) -> Option<State> {
+        loop {
+            let found = self.state()?;
+            let (from, to) = (self.encode(found), self.encode(new));
+            if found == State::Validating {
+                core::hint::spin_loop();
+            } else if !old.contains(&found)
+                || self.state_word().compare_exchange(from, to, AcqRel, Acquire).is_ok()
+            {
+                return Some(found);
+            }
+        }
     }
 
     /// The bytes that the object's last user asked for.
@@ -219,8 +226,8 @@ impl Slot {
     }
 
     /// Replaces the poison, if it has any, of an object that is about to be handed out or constructed.
-    pub(super) fn unpoison(self) {
-        if self.padding.flags.contains(DebugFlags::POISON) && self.state() == Some(State::Free) {
+    pub(super) fn unpoison(self, state: Option<State>) {
+        if self.padding.flags.contains(DebugFlags::POISON) && state == Some(State::Free) {
             self.fill(0, self.padding.bytes, POISON_NEW);
         }
     }
@@ -243,12 +250,12 @@ impl Slot {
         self.state().map(drop).ok_or((FaultKind::Overflow, self.padding.record_offset as isize))
     }
 
-    /// Checks that nothing has touched a free object.
-    pub(super) fn check_free(self) -> Result<(), Damage> {
+    /// Checks that nothing has touched an object that was free in `state`.
+    pub(super) fn check_free(self, state: Option<State>) -> Result<(), Damage> {
         let poisoned = self.padding.flags.contains(DebugFlags::POISON);
         // SAFETY: the record is inside the slot.
         let recorded = || unsafe { (*self.record()).checksum };
-        match self.state() {
+        match state {
             Some(State::Free) if poisoned => {
                 self.expect(0, self.padding.bytes, POISON_FREE, FaultKind::UseAfterFree)?
             }
@@ -258,6 +265,18 @@ impl Slot {
             _ => {}
         }
         self.check_red_zones(self.padding.bytes)
+    }
+
+    /// Writes the red zones and the poison of an object in `state` again.
+    pub(super) fn repair(self, state: State) {
+        self.fill(-(self.padding.left as isize), 0, RED_ZONE);
+        if self.padding.flags.contains(DebugFlags::RED_ZONES) {
+            let end = if state == State::InUse { self.requested() } else { self.padding.bytes };
+            self.fill(end as isize, self.padding.record_offset, RED_ZONE);
+        }
+        if state == State::Free && self.padding.flags.contains(DebugFlags::POISON) {
+            self.fill(0, self.padding.bytes, POISON_FREE);
+        }
     }
 
     /// Adds the object's size and history to a report, and the bytes around its offset if it has none.

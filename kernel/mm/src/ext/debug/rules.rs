@@ -99,9 +99,21 @@ impl DebugRules {
     /// No debugging.
     pub const NONE: Self = Self { text: None };
 
-    #[inline]
-    pub(crate) const fn is_none(&self) -> bool {
-        self.text.is_none()
+    /// `FZPU` for everything, like a bare `slab_debug`.
+    pub const STANDARD: Self = Self { text: Some("") };
+
+    /// The name by which rules and reports mean the heap's allocations that are in no size class:
+    /// medium blocks, runs of pages and vmalloc areas. In a heap under 3 MiB, that is all of them.
+    pub const OTHER: &'static str = "kmalloc-other";
+
+    /// Whether the heap's allocations outside its size classes get any checks.
+    pub(crate) fn checks_blocks(&self) -> bool {
+        !self.flags_for(Self::OTHER).is_empty()
+    }
+
+    /// Whether a rule singles out size classes, so that even a small heap must have them.
+    pub(crate) fn names_classes(&self) -> bool {
+        self.patterns().any(|it| it.starts_with("kmalloc-") && !Self::matches(it, Self::OTHER))
     }
 
     /// Reads what follows `slab_debug=`.

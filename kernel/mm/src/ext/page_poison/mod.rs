@@ -104,6 +104,34 @@ impl<P: Platform> PageAllocator<P> {
         }
     }
 
+    /// Reports each free page that has lost the pattern, writes that again, and returns how many there were.
+    pub(crate) fn validate_free_pages(&self) -> usize {
+        let Some(mark) = self.poison.mark(self) else { return 0 };
+        // Only a frame in the buddy can be kept from being allocated while it is read.
+        let drain = || self.nodes.drain_this_cpu();
+        if P::can_wait() {
+            P::on_each_cpu(&drain)
+        } else {
+            drain()
+        }
+        let free = self.extents().filter(|extent| extent.usage == Usage::Free);
+        let frames = free
+            .flat_map(|it| (0..it.frames).filter_map(move |index| self.lookup(it.first + index)));
+        let is_marked = |at: &FrameRef| at.in_use.load(Relaxed) == mark;
+        let is_damaged = |at: &FrameRef| {
+            self.zone_of(at.run).with_buddy(|_| {
+                let usage = self.table.extent_holding(at.frame).and_then(|(_, tag)| tag.usage());
+                usage == Some(Usage::Free) && is_marked(at) && {
+                    // SAFETY: the frame is free, and stays so while its zone is locked.
+                    let page =
+                        unsafe { slice::from_raw_parts_mut(self.address_of(at.frame), PAGE_BYTES) };
+                    (!check_page::<P>(page)).then(|| page.fill(PATTERN)).is_some()
+                }
+            })
+        };
+        frames.filter(is_marked).filter(is_damaged).count()
+    }
+
     /// Undoes [`start_poisoning`](Self::start_poisoning).
     pub fn stop_poisoning(&self) {
         self.instrumentation.disable(Modes::POISON_PAGES);

@@ -35,6 +35,8 @@ impl<P: Platform> VmBlock<'_, P> {
 
 impl<P: Platform> Drop for VmBlock<'_, P> {
     fn drop(&mut self) {
+        let address = self.start.addr().get();
+        self.vmem.pages.track_area_free(address..address + self.bytes);
         // SAFETY: the area is this value's.
         unsafe { self.vmem.free_area(self.span) }
     }

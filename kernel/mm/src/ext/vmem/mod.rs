@@ -45,11 +45,14 @@ mod block;
 mod inspect;
 mod mapper;
 mod ranges;
+#[cfg(all(feature = "x86_64", target_arch = "x86_64", not(loom)))]
+mod x86;
 
 use core::alloc::Layout;
 use core::cell::Cell;
 use core::mem::MaybeUninit;
 use core::ops::Range;
+use core::panic::Location;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::AtomicBool;
 
@@ -59,6 +62,8 @@ pub use inspect::VmemStats;
 pub use mapper::Mapper;
 pub use ranges::{Node, RangeAllocator, RangeError, Span};
 use scopeguard::{ScopeGuard, guard};
+#[cfg(all(feature = "x86_64", target_arch = "x86_64", not(loom)))]
+pub use x86::X86Mapper;
 
 use crate::base::sync::SpinLock;
 use crate::base::tree::Tree;
@@ -151,6 +156,7 @@ impl<P: Platform> Vmem<P> {
     }
 
     /// Allocates `bytes`, rounded up to pages. `purpose` labels the area in listings.
+    #[track_caller]
     pub fn alloc(
         &self,
         bytes: usize,
@@ -159,7 +165,9 @@ impl<P: Platform> Vmem<P> {
     ) -> Result<VmBlock<'_, P>, AllocError> {
         let layout = Layout::from_size_align(bytes, PAGE_BYTES).map_err(|_| AllocError::BadSize)?;
         let (span, start) = self.map_area(layout, purpose, flags)?;
-        Ok(VmBlock { vmem: self, span, start, bytes: bytes.next_multiple_of(PAGE_BYTES) })
+        let (address, bytes) = (start.addr().get(), bytes.next_multiple_of(PAGE_BYTES));
+        self.pages.track_area_alloc(address..address + bytes, Some(Location::caller()));
+        Ok(VmBlock { vmem: self, span, start, bytes })
     }
 
     /// Whether `address` is in the window.

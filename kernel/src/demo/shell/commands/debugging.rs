@@ -2,15 +2,13 @@
 
 use alloc::vec::Vec;
 
-use quarry_mm::cache::debug::{Leak, LeakMark};
-use quarry_mm::heap::MAX_CLASS_BYTES;
+use quarry_mm::cache::debug::LeakMark;
 
 use super::{Args, Command, Error, check_cancelled};
 use crate::base::sync::IrqLock;
 use crate::base::text::Bytes;
 use crate::demo::bugs::{self, Bug};
-use crate::demo::describe_leak;
-use crate::memory::{caches, faults};
+use crate::memory::{caches, faults, pages};
 use crate::println;
 
 pub(super) const COMMANDS: &[Command] = &[
@@ -24,16 +22,21 @@ pub(super) const COMMANDS: &[Command] = &[
     Command {
         name: "leaks",
         usage: "[mark | all] [SITES]",
-        about: "Live objects by the place that allocated them, most bytes first\n\
+        about: "Memory in use by the place that allocated them, most bytes first\n\
                 `leaks mark` starts the count from now, and `leaks all` ignores the mark.\n\
-                It shows 10 SITES unless told. Only caches with slab_debug=U or G are searched.",
+                It shows 10 SITES unless told. It needs slab_debug=U or G, and page_owner for pages.",
         run: leaks,
+    },
+    Command {
+        name: "validate",
+        usage: "",
+        about: "Check every red zone and all poison now, like Linux's `slabinfo -v`\n\
+                It fails if any is damaged. There are none without slab_debug or page_poison.",
+        run: validate,
     },
 ];
 
-/// Room for this many call sites is too large for a size class, so the search never finds itself.
 const MAX_SITES: usize = 512;
-const _: () = assert!(MAX_SITES * size_of::<Option<Leak>>() > MAX_CLASS_BYTES);
 
 static MARK: IrqLock<Option<LeakMark>> = IrqLock::new(None);
 
@@ -80,6 +83,8 @@ fn leaks(args: &mut Args) -> Result<(), Error> {
     let wanted = args.number_or("SITES", 10)?;
     args.finish()?;
 
+    // The search does not count the memory that it is about to take for its results.
+    let counted = mark.unwrap_or_default().until(caches().leak_mark());
     // A leak may be why there is no memory, so there is a little room on the stack as well.
     let (mut roomy, mut cramped) = (Vec::new(), [None; 16]);
     let sites = if faults::expecting_out_of_memory(|| roomy.try_reserve(MAX_SITES)).is_ok() {
@@ -88,18 +93,18 @@ fn leaks(args: &mut Args) -> Result<(), Error> {
     } else {
         &mut cramped[..]
     };
-    let summary = caches().leaks(mark.unwrap_or_default(), sites).map_err(Error::new)?;
-    if summary.tracked_caches == 0 {
+    let summary = caches().leaks(counted, sites).map_err(Error::new)?;
+    if summary.tracked_caches == 0 && !summary.tracks_blocks {
         say_nothing_is_tracked();
         return Ok(());
     }
     let found = || sites.iter().flatten();
-    found().take(wanted).for_each(|leak| println!("{}", describe_leak(leak)));
+    found().take(wanted).for_each(|leak| println!("{}", leak.display_with(faults::name_task)));
     println!(
         "live since {}: objects {}, {}, call sites {}",
         if mark.is_some() { "the mark" } else { "boot" },
         summary.objects,
-        Bytes::of(found().map(|leak| leak.bytes).sum()),
+        Bytes::of(summary.bytes),
         found().count(),
     );
     if found().count() > wanted {
@@ -108,12 +113,25 @@ fn leaks(args: &mut Args) -> Result<(), Error> {
     if summary.unlisted > 0 {
         println!("{} of the objects are from sites that there was no room for", summary.unlisted);
     }
+    if summary.unrecorded > 0 {
+        println!("there was no memory to record the owners of {} more", summary.unrecorded);
+    }
     let all = caches().stats().filter(|cache| !cache.internal).count();
-    println!(
-        "searched {} of {all} caches; pages and allocations over {} are not tracked",
-        summary.tracked_caches,
-        Bytes::of(MAX_CLASS_BYTES),
-    );
+    let rest = match (summary.tracks_blocks, pages().is_tracking_owners()) {
+        (_, true) => ", the rest of the heap, vmalloc areas and pages",
+        (true, false) => ", the rest of the heap and vmalloc areas; page_owner adds pages",
+        (false, false) => "; page_owner adds the rest of the heap, vmalloc areas and pages",
+    };
+    println!("searched {} of {all} caches{rest}", summary.tracked_caches);
+    Ok(())
+}
+
+fn validate(args: &mut Args) -> Result<(), Error> {
+    args.finish()?;
+    match caches().validate().map_err(Error::new)? {
+        0 => println!("validate: no red zone or poison is damaged"),
+        damaged => return Err(Error::new(format_args!("damage was found in {damaged} places"))),
+    }
     Ok(())
 }
 
@@ -121,7 +139,8 @@ fn set_mark() -> Result<(), Error> {
     let mark = caches().leak_mark();
     *MARK.lock() = Some(mark);
     println!("marked: `leaks` now lists what is allocated from here on and not freed");
-    if caches().leaks(mark, &mut []).map_err(Error::new)?.tracked_caches == 0 {
+    let summary = caches().leaks(mark, &mut []).map_err(Error::new)?;
+    if summary.tracked_caches == 0 && !summary.tracks_blocks {
         say_nothing_is_tracked();
     }
     Ok(())
