@@ -9,7 +9,7 @@ use quarry_kernel::demo::shell::{self, Args};
 use quarry_kernel::base::cpu;
 use quarry_kernel::memory::{pages, trace};
 use quarry_kernel::sched::timer;
-use quarry_kernel::task::input;
+use quarry_kernel::task::{self, input};
 use quarry_trace::Event;
 
 use crate::support::{is_drainable, press_keys, try_press_key, without_memory};
@@ -22,6 +22,8 @@ cases![
     numbers_are_read_as_people_write_them,
     mistakes_are_named,
     the_reporting_commands_succeed,
+    whatis_touches_nothing_that_is_not_mapped,
+    scope_gives_back_what_it_allocated,
     the_shell_works_without_memory,
     typing_does_not_disturb_an_audit,
     ctrl_c_stops_a_task_that_touches_pages,
@@ -139,6 +141,28 @@ const REPORTS: &str = "memmap; meminfo; buddyinfo; zoneinfo; pagetypeinfo; vmall
 fn the_reporting_commands_succeed() {
     shell::execute(REPORTS).unwrap();
     shell::execute("tour; taskcost; cmdline").unwrap();
+}
+
+/// People ask about the address of a crash, so it is likely to be one that faults.
+fn whatis_touches_nothing_that_is_not_mapped() {
+    let block = alloc::vec![0_u8; 8 << 20];
+    let start = block.as_ptr().addr();
+    let ask = |address: usize| shell::execute(&alloc::format!("whatis {address:#x}")).unwrap();
+    // The block, the guards on both sides of it, and then the block once it is unmapped.
+    [start, start - 1, start + block.len()].into_iter().for_each(ask);
+    drop(block);
+    // The others are frame 0, the VGA hole, a frame beyond the RAM and an address of no allocator.
+    [start, 0, 0xa_0000, 1 << 41, usize::MAX].into_iter().for_each(ask);
+}
+
+fn scope_gives_back_what_it_allocated() {
+    let used = || task::current_id().and_then(task::TaskId::info).unwrap().arena.used_bytes;
+    let before = used();
+    shell::execute("scope 100 (70K (50)) 200").unwrap();
+    assert_eq!(used(), before);
+    // This one fails two scopes deep, after it has allocated in both.
+    shell::execute("scope 100 (6000 (2000G))").unwrap_err();
+    assert_eq!(used(), before);
 }
 
 /// Whoever has just allocated everything wants to look at the result.
