@@ -9,7 +9,9 @@ use std::{iter, ptr, thread};
 use quarry_mm::cache::{CacheSpec, DeferredCache, MoveRequest, ObjectState, Published};
 use quarry_mm::hosted::{Hosted, MachineBuilder};
 use quarry_mm::page::Pressure;
-use quarry_mm::{AllocFlags, CacheStep, CpuId, Event, FailPoint, NodeId, Platform, Topology};
+use quarry_mm::{
+    AllocFlags, CacheStep, CpuId, Event, FailPoint, FaultKind, NodeId, Platform, Topology,
+};
 
 use crate::support::*;
 
@@ -277,6 +279,28 @@ fn a_drop_that_unwinds_loses_nothing() {
         assert!(catch_unwind(AssertUnwindSafe(|| cache.collect())).is_err());
         assert_eq!(cache.raw().stats().live, 0);
     });
+}
+
+#[test]
+fn debugging_refuses_a_second_free_before_the_value_is_dropped_twice() {
+    for rules in ["FZPU,test", "G,test"] {
+        run(debugged(rules), || {
+            let (cache, drops) = (cache_of::<Value>(), Drops::default());
+            let [a, b] =
+                [1, 2].map(|stamp| cache.alloc(Value::new(stamp, &drops), KERNEL).unwrap());
+            // SAFETY: the third free is the bug under test, and the checks refuse it.
+            [a, b, a].into_iter().for_each(|object| unsafe { cache.free_deferred(object) });
+            assert_eq!(the_fault().kind, FaultKind::DoubleFree, "{rules}");
+            assert_eq!((cache.hurry(), drops.load(SeqCst)), (Ok(2), 2), "{rules}");
+            // SAFETY: as above, now that the object has been released.
+            unsafe { cache.free_deferred(b) };
+            assert_eq!(
+                (the_fault().kind, cache.hurry()),
+                (FaultKind::DoubleFree, Ok(0)),
+                "{rules}"
+            );
+        });
+    }
 }
 
 #[test]

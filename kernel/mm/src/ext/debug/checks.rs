@@ -144,6 +144,25 @@ impl Checks {
         self.padding.is_none_or(|padding| unsafe { free_padded(cache, padding, object, caller) })
     }
 
+    /// Records that `object` now waits for its readers. Returns false if it is not one of `cache`'s that
+    /// is in use, so that a second free is refused before the value is dropped twice.
+    #[cfg_attr(not(feature = "deferred"), expect(dead_code))]
+    pub(crate) fn on_defer<P: Platform>(
+        &self,
+        cache: CacheRef<'_, P>,
+        object: NonNull<u8>,
+    ) -> bool {
+        let address = object.addr().get();
+        let Some(padding) = self.padding else {
+            return !self.uses_guard_pages() || cache.caches.debug.defer_guarded(cache, address);
+        };
+        cache.own_pool.position_of(address).is_some_and(|position| position.offset == 0)
+            // SAFETY: it starts one of this cache's slots. A damaged record is reported at its release.
+            && unsafe { Slot::new(padding, object) }
+                .change_state(&[State::InUse], State::Deferred)
+                .is_none_or(|state| state == State::InUse)
+    }
+
     /// Poisons a free object that is no longer constructed, or whose constructor failed.
     ///
     /// # Safety
@@ -236,7 +255,8 @@ unsafe fn free_padded<P: Platform>(
     // SAFETY: it starts one of this cache's slots.
     let slot = unsafe { Slot::new(padding, object) };
     // A record with no valid state has been overwritten, which the red zones' check reports.
-    if slot.change_state(&[State::InUse], State::Busy).is_some_and(|it| it != State::InUse) {
+    let may_be_freed = [State::InUse, State::Deferred];
+    if slot.change_state(&may_be_freed, State::Busy).is_some_and(|it| !may_be_freed.contains(&it)) {
         P::report(&fault::<P>(*cache.name(), slot, (FaultKind::DoubleFree, 0), caller));
         return false;
     }

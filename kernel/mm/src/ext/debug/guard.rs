@@ -40,6 +40,8 @@ pub(super) struct Guarded<P: Platform> {
     links: Links<Self>,
     /// It is `None` once the object has been freed, since the cache may then be destroyed.
     cache: Cell<Option<NonNull<CacheState<P>>>>,
+    /// Whether `free_deferred` has been given the object.
+    is_deferred: Cell<bool>,
     history: Cell<History>,
     name: Name,
     span: Span<Area>,
@@ -153,6 +155,7 @@ impl<P: Platform> DebugState<P> {
             entry: Entry::new(),
             links: Links::new(),
             cache: Cell::new(Some(cache.0)),
+            is_deferred: Cell::new(false),
             history: Cell::new(self.new_history(request.caller)),
             name: *cache.name(),
             span,
@@ -166,6 +169,13 @@ impl<P: Platform> DebugState<P> {
         }
         cache.count_taken_outside_magazines();
         Ok(object)
+    }
+
+    /// Marks the object at `address` as deferred. Returns false if it is not one of `cache`'s in use.
+    pub(super) fn defer_guarded(&self, cache: CacheRef<'_, P>, address: usize) -> bool {
+        let table = self.table.lock();
+        let record = table.starting_at(address).filter(|it| it.cache.get() == Some(cache.0));
+        record.is_some_and(|record| !record.is_deferred.replace(true))
     }
 
     /// Checks, destructs and unmaps a guarded object. A free of anything else is reported.
@@ -295,6 +305,7 @@ impl<P: Platform> DebugState<P> {
         let kind = match record.cache.get() {
             _ if fault.address != record.object.start => FaultKind::InteriorPointer,
             None => FaultKind::DoubleFree,
+            Some(_) if record.is_deferred.get() => FaultKind::DoubleFree,
             Some(_) => FaultKind::WrongCache,
         };
         *fault = Fault { noticed: fault.noticed, ..record.fault(kind, fault.address, None) };

@@ -92,6 +92,11 @@ impl Checks {
         true
     }
 
+    #[cfg_attr(not(feature = "deferred"), expect(dead_code))]
+    pub(crate) fn on_defer<C>(&self, _: C, _: NonNull<u8>) -> bool {
+        true
+    }
+
     pub(crate) unsafe fn on_destruct(&self, _: NonNull<u8>) {}
 
     pub(crate) unsafe fn requested_bytes(&self, _: NonNull<u8>) -> Option<usize> {

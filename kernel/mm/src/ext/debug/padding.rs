@@ -30,6 +30,8 @@ pub(super) enum State {
     /// Free, and constructed: it cannot be poisoned, so it has a checksum.
     FreeConstructed,
     InUse,
+    /// Freed by `free_deferred`, and waiting for its readers.
+    Deferred,
     /// A CPU is allocating, resizing or freeing it, so its patterns may be half written.
     Busy,
     /// A CPU that has interrupts masked is checking it. Whoever wants to make it busy waits.
@@ -129,7 +131,7 @@ impl Slot {
     pub(super) fn state(self) -> Option<State> {
         let word = self.state_word().load(Acquire);
         use State::*;
-        [Free, FreeConstructed, InUse, Busy, Validating, SetAside]
+        [Free, FreeConstructed, InUse, Deferred, Busy, Validating, SetAside]
             .into_iter()
             .find(|&state| self.encode(state) == word)
     }

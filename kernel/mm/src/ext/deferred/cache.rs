@@ -97,7 +97,8 @@ impl<T, P: Platform> DeferredCache<T, P> {
         let (cache, object, caller) = (self.cache.get(), object.cast(), Some(Location::caller()));
         // SAFETY: by the contract. The mark is outside the value, so no reader sees it.
         if unsafe {
-            cache.check_and_mark_free(object, caller) && !self.queue().defer(cache, object)
+            cache.check_and_mark_free(object, caller)
+                && !(cache.checks().on_defer(cache, object) && self.queue().defer(cache, object))
         } {
             cache.caches.report_bad_free(object.addr().get(), Some(cache), caller);
         }
