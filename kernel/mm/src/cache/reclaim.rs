@@ -47,6 +47,9 @@ impl<P: Platform> Shrinker for CacheShrinker<P> {
             }
             caches.iter(reclaim).for_each(|cache| cache.trim(pressure));
         } else {
+            if pressure == Pressure::Critical {
+                caches.debug.release_contiguous_blocks();
+            }
             // The caller may hold a spin lock that a destructor takes, so no destructor may run.
             for cache in caches.iter(reclaim) {
                 cache.deferred.release_without_dropping(cache);

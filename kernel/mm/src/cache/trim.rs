@@ -80,7 +80,8 @@ impl<P: Platform> Caches<P> {
     fn try_trim_step(&self, objects: usize) -> Option<()> {
         let trimmer = Some(&self.trimmer).filter(|_| !self.pages.is_instrumented())?;
         let mut position = trimmer.position.try_lock()?;
-        let reclaim = self.pages.reclaimer().try_lock()?;
+        // `position` keeps interrupts masked, so another CPU's request may spin until this step ends.
+        let reclaim = self.pages.reclaimer().try_lock_masked()?;
         let Some(cache) = self.iter_after(&reclaim, position.0).next() else {
             self.internal_pools().for_each(|pool| pool.shrink());
             let old = trimmer.threshold.load(Relaxed).max(MIN_FRAMES);

@@ -184,8 +184,8 @@ impl<P: Platform> PageAllocator<P> {
             })
     }
 
-    /// Frees single `frames` onto this CPU's list in one hit, for as long as the list has room and they are in
-    /// the pageblock of `first`. Returns how many it freed.
+    /// Frees single `frames` onto this CPU's list in one hit, for as long as the list has room and they have
+    /// the run and the mobility of `first`. Returns how many it freed.
     ///
     /// # Safety
     ///

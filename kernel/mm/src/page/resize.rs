@@ -27,7 +27,8 @@ impl<P: Platform> PageAllocator<P> {
         if is_wrong_node || zone.zone > flags.highest_zone() {
             return Err(AllocError::BadFlags);
         }
-        let take = || self.alloc_range(frames.clone(), flags, flags.usage());
+        self.inject(FailPoint::Page)?;
+        let take = || self.take_range(frames.clone(), flags, flags.usage());
         let first = take().or_else(|error| {
             if flags.contains(AllocFlags::NO_RETRY) {
                 return Err(error);
@@ -51,6 +52,15 @@ impl<P: Platform> PageAllocator<P> {
         usage: Usage,
     ) -> Result<FrameRef, AllocError> {
         self.inject(FailPoint::Page)?;
+        self.take_range(span, flags, usage)
+    }
+
+    fn take_range(
+        &self,
+        span: Range<Frame>,
+        flags: AllocFlags,
+        usage: Usage,
+    ) -> Result<FrameRef, AllocError> {
         let (zone, frames) = (self.zone_holding(span.start), span.end - span.start);
         let floor = zone.floor(Watermark::lowest_for::<P>(flags), flags);
         let is_in_zone = span.end <= self.table.map.border_above(span.start);

@@ -158,6 +158,9 @@ fn a_range_of_frames_is_taken_whole_or_not_at_all() {
         let at = |numbers: std::ops::Range<usize>| {
             pages().alloc_range_at(Frame::new(numbers.start)..Frame::new(numbers.end), KERNEL)
         };
+        let injected =
+            caches().with_failure(quarry_mm::FailPoint::Page, 1, || at(5001..7003).is_err());
+        assert_eq!(injected, Ok((true, true)));
         let held = at(5001..7003).unwrap();
         assert_eq!((held.frame().number(), held.frames()), (5001, 2002));
         let before = settle();

@@ -176,6 +176,16 @@ fn validation_finds_nothing_while_another_cpu_works() {
 }
 
 #[test]
+fn a_request_for_pages_that_cannot_wait_empties_the_quarantine() {
+    run(debugged("FZPU"), || {
+        let block = heap().alloc(300_000, KERNEL).unwrap();
+        let _rest = hoard(AllocFlags::ATOMIC);
+        free(block);
+        assert!(hoard(AllocFlags::ATOMIC).len() >= 300_000 / PAGE_BYTES);
+    });
+}
+
+#[test]
 fn a_heap_request_of_any_size_can_be_made_to_fail() {
     for builder in [with_mib(2), with_mib(32), debugged("FZPU")] {
         run(builder, || {

@@ -144,6 +144,7 @@ fn has_frame_pointers(caller: Registers) -> bool {
 /// # Safety
 ///
 /// As for [`capture`], for the stack of `from`.
+#[inline(always)] // A tail call from `capture` would pop the record at which the walk starts.
 unsafe fn fill(frames: &mut [usize], from: Registers) {
     let mut lowest = from.stack;
     let calls = walk(from.frame, |address| {

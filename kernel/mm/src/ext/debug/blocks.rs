@@ -189,7 +189,7 @@ impl<P: Platform> Heap<P> {
             let start = self.alloc_from(None, whole, flags - AllocFlags::ZERO, caller)?;
             Ok::<_, AllocError>((ScopeGuard::into_inner(record).cast::<Block<P>>(), start))
         };
-        // Reclaim empties the quarantine too, but only for a request that can wait.
+        // Reclaim releases quarantined vmalloc areas only for a request that can wait.
         let (record, start) = alloc().or_else(|error| match debug.release_blocks() {
             0 => Err(error),
             _ => alloc(),
@@ -302,6 +302,26 @@ impl<P: Platform> DebugState<P> {
         table.newer_bytes = 0;
         drop(table);
         lists.into_iter().map(|list| self.release_quarantined(list)).sum()
+    }
+
+    /// Releases the quarantined blocks that are not vmalloc areas, so it never calls the mapper.
+    pub(crate) fn release_contiguous_blocks(&self) {
+        let (mut locked, mut released) = (self.blocks.lock(), List::new());
+        let table = &mut *locked;
+        for kept in [&mut table.older, &mut table.newer] {
+            let mut all = mem::take(kept);
+            while let Some(record) = all.pop() {
+                // SAFETY: the record is on no list, and stays until `release_quarantined` frees it.
+                unsafe {
+                    match record.as_ref().allocation {
+                        Allocation::Area(..) => kept.push(record),
+                        _ => released.push(record),
+                    }
+                }
+            }
+        }
+        drop(locked);
+        self.release_quarantined(released);
     }
 
     fn release_quarantined(&self, mut quarantined: List<Block<P>>) -> usize {

@@ -158,6 +158,8 @@ impl<P: Platform> DebugState<P> {
 
     pub(crate) fn end_quarantine(&self) {}
 
+    pub(crate) fn release_contiguous_blocks(&self) {}
+
     pub(crate) fn start_blocks(&self, _: &Caches<P>) -> Result<(), AllocError> {
         Ok(())
     }

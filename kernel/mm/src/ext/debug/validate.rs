@@ -8,7 +8,8 @@ impl<P: Platform> Caches<P> {
     /// block and page, like Linux's `slabinfo -v`. Each damaged one goes to [`Platform::report`], and the
     /// result is how many there were. Other CPUs may allocate and free meanwhile.
     ///
-    /// As in Linux, a damaged pattern is written again, so that one mistake gives one report.
+    /// As in Linux, a damaged pattern is written again, so that one mistake gives one report. A free
+    /// constructed object cannot be repaired, so it is reported until an allocation or reclaim sets it aside.
     pub fn validate(&self) -> Result<usize, CannotWait> {
         let reclaim = self.pages.reclaimer().lock_to_inspect()?;
         let mut count = self.pages.validate_free_pages();

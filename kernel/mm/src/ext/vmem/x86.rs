@@ -33,8 +33,11 @@ impl<P: Platform> X86Mapper<P> {
     /// # Safety
     ///
     /// The window is canonical and unmapped, and nothing else uses the entries of the level 4 table that
-    /// cover it. Every address space shares those entries: each is filled in when it is first needed, so
-    /// allocate an area before copying them. All page tables are in the heap's direct map.
+    /// cover it. Every address space shares those entries. Each is filled in when it is first needed, so a
+    /// kernel that copies them keeps the window within one entry, and allocates an area first.
+    ///
+    /// All page tables are in the heap's direct map. Paging has four levels, and process-context
+    /// identifiers (CR4.PCIDE) are off.
     pub const unsafe fn new(heap: &'static Heap<P>, window: Range<usize>) -> Self {
         Self { heap, window, tables: SpinLock::new(()) }
     }
