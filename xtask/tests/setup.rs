@@ -159,12 +159,20 @@ fn missing_llvm_tools_are_named_before_a_kernel_on_bootloader_0_9_is_built() {
     let manifest = system.dir.path().join("Cargo.toml");
     fs::write(&manifest, "").unwrap();
     let cargo = |words: &str, version: &str| {
-        let dependency = json!({ "name": "bootloader", "req": version, "kind": null });
-        let package = json!({ "manifest_path": manifest, "dependencies": [dependency] });
+        let dependency = json!({
+            "name": "bootloader", "req": version, "kind": null,
+            "optional": false, "uses_default_features": true, "features": [],
+        });
+        let package = json!({
+            "name": "kernel", "version": "0.1.0", "id": "kernel", "manifest_path": manifest,
+            "dependencies": [dependency], "targets": [], "features": {},
+        });
+        let metadata = json!({
+            "version": 1, "packages": [package], "workspace_members": [],
+            "workspace_root": system.dir.path(), "target_directory": system.dir.path(),
+        });
         let mut cargo = system.xtask(words);
-        cargo
-            .current_dir(&system.dir)
-            .env("METADATA", json!({ "packages": [package] }).to_string());
+        cargo.current_dir(&system.dir).env("METADATA", metadata.to_string());
         cargo
     };
     let printed = fails(&mut cargo("cargo test", "^0.9"));

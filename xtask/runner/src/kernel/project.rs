@@ -36,8 +36,10 @@ impl Project {
 
     /// The `metadata` tables of the workspace and of the package, each with its folder.
     pub fn metadata(&self) -> Result<[(Value, PathBuf); 2]> {
+        // Starting cargo takes time, so it is asked only if a manifest has that word.
         let has_any = |dir: &Path| {
-            fs::read_to_string(dir.join("Cargo.toml")).is_ok_and(|text| text.contains("metadata"))
+            let text = fs::read_to_string(dir.join("Cargo.toml")).unwrap_or_default();
+            text.split(|c: char| !c.is_alphanumeric() && c != '_').any(|word| word == "metadata")
         };
         if !self.dir().ancestors().any(has_any) {
             return Ok(Default::default());
