@@ -88,9 +88,9 @@ fn the_solutions_pass_every_step_of_their_pages_without_any_tools() {
         printed.has(&[&format!("{lab:9} {0} of {0} steps  done", steps.len())]);
         let is_code = |line: &&str| !line.is_empty() && !line.starts_with("//");
         let lines = solution(lab).lines().map(str::trim).filter(is_code).count();
-        let row = introduction.lines().find(|row| row.starts_with(&format!("| [{}. ", index + 1)));
+        let row = introduction.lines().find(|row| row.contains(&format!("| [{}. ", index + 1)));
         assert!(
-            row.unwrap().contains(&format!("| {} | {lines} |", steps.len())),
+            row.unwrap().contains(&format!("| {} steps, {lines} lines |", steps.len())),
             "the size of {lab}"
         );
         assert!(steps.iter().all(|step| step.contains("Hint 1")), "a step of {lab} has no hint");
@@ -258,7 +258,7 @@ fn the_kernel_runs_the_learners_code_in_interrupt_handlers() {
     fails(&mut folder.grade("kernel")).has(&[
         "our frames, your buddy, our slab",
         "my buddy, in a handler",
-        "while running on 4 CPUs: the kernel panicked",
+        "while running on 4 CPUs: panicked",
     ]);
 }
 
