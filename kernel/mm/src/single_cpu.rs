@@ -45,8 +45,8 @@ impl Reporter for () {
 /// `R` is [where reports of memory bugs go](Reporter). The same caller promises that its stacks can be
 /// [walked](Reporter::backtrace).
 ///
-/// It cannot tell tasks apart, so a request that finds a preempted task in the middle of reclaim
-/// fails rather than waits for it.
+/// It cannot tell tasks apart, so a request does not wait for a preempted task that is running the kernel's
+/// shrinkers, destructors or `balance`. It gets only the memory that is free by then.
 #[derive(Debug)]
 pub struct SingleCpu<I = Auto, R = ()>(PhantomData<(I, R)>);
 
@@ -57,6 +57,8 @@ unsafe impl<I: Interrupts, R: Reporter> Platform for SingleCpu<I, R> {
 
     // A debug build always checks, which catches a kernel that has named the wrong `Interrupts`.
     const CHECK_REENTRY: bool = !I::ALWAYS_MASKS || cfg!(debug_assertions);
+
+    const HAS_TASK_NUMBERS: bool = false;
 
     #[inline]
     fn irq_save() -> bool {

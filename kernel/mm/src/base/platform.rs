@@ -38,6 +38,10 @@ pub unsafe trait Platform: Sized + 'static {
     /// held, or the CPU's own data in use, then panics instead of hanging or corrupting memory.
     const CHECK_REENTRY: bool = false;
 
+    /// Whether [`task`](Self::task) tells tasks apart. If it does not, a task cannot wait for one that it
+    /// has preempted, so a request first takes back idle memory with interrupts masked.
+    const HAS_TASK_NUMBERS: bool = true;
+
     /// Masks interrupts on this CPU. Calls nest.
     fn irq_save() -> Self::IrqState;
 

@@ -253,13 +253,9 @@ impl<P: Platform> PageAllocator<P> {
         // A request that no zone could ever serve must not empty every cache in the machine.
         if self.nodes.zones_for(flags).any(|zone| zone.managed_frames() >= shape.frames) {
             let is_atomic = mark == Watermark::None;
-            if is_atomic || self.reclaim_and_retry(shape, flags, retry).is_err() {
-                // The caller cannot wait. This CPU's lists are the cheapest memory to get back, and after
-                // them comes whatever the allocators' own layers can free without waiting.
-                self.nodes.drain_this_cpu();
-                if !retry() && self.reclaim_without_waiting(Pressure::Critical).is_ok() {
-                    retry();
-                }
+            let is_served = !P::HAS_TASK_NUMBERS && self.retry_without_waiting(retry);
+            if !is_served && (is_atomic || self.reclaim_and_retry(shape, flags, retry).is_err()) {
+                self.retry_without_waiting(retry);
             }
         }
 
@@ -268,6 +264,13 @@ impl<P: Platform> PageAllocator<P> {
             P::out_of_memory(&self.out_of_memory_report(shape.frames, flags));
         }
         found
+    }
+
+    /// Takes back the memory that needs no waiting, and returns whether `retry` then succeeds. This CPU's
+    /// lists are the cheapest, and after them comes whatever the allocators' own layers can free.
+    fn retry_without_waiting(&self, retry: &mut dyn FnMut() -> bool) -> bool {
+        self.nodes.drain_this_cpu();
+        retry() || self.reclaim_without_waiting(Pressure::Critical).is_ok() && retry()
     }
 
     /// Frees memory in rounds until `retry` succeeds or the [`RetryPolicy`] gives up: Linux's *direct

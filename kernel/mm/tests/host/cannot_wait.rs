@@ -3,8 +3,8 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicUsize};
 use std::sync::{Barrier, Mutex, MutexGuard, mpsc};
 use std::time::Duration;
 use std::{iter, thread};
@@ -172,4 +172,48 @@ fn with_one_cpu_and_interrupts_off_an_area_grows_over_stale_addresses() {
             heap().free(area);
         });
     });
+}
+
+#[test]
+fn a_task_that_preempts_reclaim_on_a_single_cpu_gets_the_idle_memory() {
+    /// Preempts the running task when interrupts have been enabled `COUNTDOWN` times.
+    enum Preempting {}
+    static ENABLED: AtomicBool = AtomicBool::new(true);
+    static COUNTDOWN: AtomicIsize = AtomicIsize::new(-1);
+    // SAFETY: it is a static, and only this thread uses it.
+    static HEAP: StaticHeap<{ 256 << 10 }, SingleCpu<Preempting>> = unsafe { StaticHeap::new() };
+    fn take_a_page() {
+        assert!(HEAP.heap().pages().alloc(order(0), KERNEL).is_ok());
+    }
+    // SAFETY: the other task runs only while interrupts are enabled.
+    unsafe impl Interrupts for Preempting {
+        fn are_enabled() -> bool {
+            ENABLED.load(Relaxed)
+        }
+
+        fn disable() {
+            ENABLED.store(false, Relaxed);
+        }
+
+        unsafe fn enable() {
+            ENABLED.store(true, Relaxed);
+            if COUNTDOWN.fetch_sub(1, Relaxed) == 0 {
+                take_a_page();
+            }
+        }
+    }
+
+    let (heap, no_retry) = (HEAP.heap(), KERNEL | AllocFlags::NO_RETRY);
+    let cache = heap.caches().create(CacheSpec::new("idle", 512, 8)).unwrap();
+    for countdown in 0.. {
+        let objects = Vec::from_iter((0..100).map(|_| cache.alloc(KERNEL).unwrap()));
+        // SAFETY: each is freed once.
+        objects.into_iter().for_each(|object| unsafe { cache.free(object) });
+        let _rest = Vec::from_iter(iter::from_fn(|| heap.pages().alloc(order(0), no_retry).ok()));
+        COUNTDOWN.store(countdown, Relaxed);
+        take_a_page();
+        if COUNTDOWN.swap(-1, Relaxed) >= 0 {
+            return assert!(countdown > 0);
+        }
+    }
 }
