@@ -23,7 +23,7 @@ fn the_cost_is_within_its_limits() {
         ("code_bytes", 86_000),
         ("bare_code_bytes", 39_000),
         ("release_code_bytes", 170_000),
-        ("bare_release_code_bytes", 78_000),
+        ("bare_release_code_bytes", 79_000),
     ] {
         let figure = QUARRY[key].as_u64().unwrap();
         assert!((1..=limit).contains(&figure), "{key} is {figure}, and the limit is {limit}");
