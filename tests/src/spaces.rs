@@ -284,7 +284,9 @@ fn a_task_that_runs_out_of_memory_gets_an_error_and_loses_nothing() {
         }
     });
     wait_until(|| TOUCHED.load(SeqCst) == 1);
-    let in_use = || [Usage::Pages, Usage::PageTable].map(|usage| pages().census().frames(usage));
+    // Background compaction holds the frames that it is moving, so the count waits for it.
+    let census = || quarry_kernel::memory::reclaim::paused(|| pages().census());
+    let in_use = || [Usage::Pages, Usage::PageTable].map(|usage| census().frames(usage));
 
     // First by touching new pages, then by writing to shared ones.
     for clone_at in [usize::MAX, pages().free_frames() * 2 / 3] {
@@ -310,7 +312,7 @@ fn a_task_that_runs_out_of_memory_gets_an_error_and_loses_nothing() {
         let after = in_use();
         assert!(
             after[0] == before[0] && after[1] <= before[1] + 1,
-            "it is returned before the join"
+            "it is returned before the join: {before:?} became {after:?}"
         );
         assert_eq!(totals(), [1, 1, 4]);
         assert_eq!(glutton.join(), Some(Err(SpaceError::OutOfMemory)));
