@@ -79,6 +79,11 @@ impl Exceptions {
                 sp: after_selector(" SP=").unwrap_or_default(),
                 ..Exception::default()
             });
+        } else if line.starts_with(" CR2=") || line.starts_with(" env->regs[") {
+            // QEMU writes this end of a line separately, and another CPU's line came in between.
+            if let Some((exception, _)) = self.latest.iter_mut().next_back() {
+                exception.address = exception.address.or(number(" CR2="));
+            }
         } else if line.starts_with("riscv_cpu_do_interrupt") {
             let name = line.rsplit("desc=").next().unwrap_or_default().replace('_', " ");
             let is_access = ["fault", "misaligned"].iter().any(|word| name.contains(word));

@@ -229,6 +229,9 @@ impl QemuLog {
             self.hides_blocks
         } else if detail.exceptions.read(line) {
             self.hides_exceptions
+        } else if line.is_empty() {
+            // It is the end of a line that another CPU's line has split.
+            self.was_hidden
         } else {
             if let Some(steps) = detail.steps.as_mut().filter(|_| self.in_steps) {
                 steps.read(line);
@@ -312,5 +315,19 @@ mod tests {
         log.read("2026-01-01T00:00:00Z serial_write write addr 0x00 val 0x62\nTriple fault\n");
         assert_eq!((log.request, &log.printed_late[..]), (Some(Request::Shutdown), &b"b"[..]));
         assert_eq!(fs::read_to_string(file).unwrap(), theirs);
+    }
+
+    #[test]
+    fn an_exception_that_another_cpus_line_has_split_stays_hidden() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let machine = Machine::default().with_qemu_args(&["-D", file.path().to_str().unwrap()]);
+        let (mut qemu, kernel) = (Command::new("qemu"), (Path::new(""), &Arc::default()));
+        let orders = Orders(Arc::new(std::os::unix::net::UnixStream::pair().unwrap().0));
+        let mut log = QemuLog::attach(&mut qemu, &machine, "log", kernel, orders).unwrap();
+        for rest in [" CR2=0000000000003000", " env->regs[R_EAX]=0000000000000001", ""] {
+            log.read("     0: v=0e e=0002 SP=0010:00ffcheck_exception old: 0xffffffff new 0xe\n");
+            log.read(&format!("{rest}\nRAX=0 RBX=0\n"));
+        }
+        assert_eq!(fs::read_to_string(file).unwrap(), "");
     }
 }
