@@ -226,12 +226,10 @@ impl QemuLog {
         } else if line.starts_with("CPU Reset") || line == "Triple fault" {
             self.hides_resets
         } else if detail.translated.read(line) {
-            self.hides_blocks
+            // An empty line may also be the end of a hidden line that another CPU's line has split.
+            self.hides_blocks || line.is_empty() && self.was_hidden
         } else if detail.exceptions.read(line) {
             self.hides_exceptions
-        } else if line.is_empty() {
-            // It is the end of a line that another CPU's line has split.
-            self.was_hidden
         } else {
             if let Some(steps) = detail.steps.as_mut().filter(|_| self.in_steps) {
                 steps.read(line);
