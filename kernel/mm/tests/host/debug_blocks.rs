@@ -226,8 +226,12 @@ fn a_small_static_heap_is_checked_and_reports_where_it_is_told() {
 
     // The quarantine gives way to requests, even those that cannot wait.
     let count = || Vec::from_iter(iter::from_fn(|| heap.alloc(2000, AllocFlags::ATOMIC).ok()));
-    let [first, second] = [(); 2].map(|()| count().into_iter().map(free).count());
-    assert!(first > 15 && second >= first - 1, "{first} and then {second}");
+    for _ in 0..3 {
+        let held = count();
+        heap.pages().reclaim(quarry_mm::page::Pressure::Critical).unwrap();
+        assert!(held.len() > 15 && count().is_empty(), "only {} were given at first", held.len());
+        held.into_iter().for_each(free);
+    }
 
     let [freed, kept] = [8, 24].map(|bytes| heap.alloc(bytes, KERNEL).unwrap());
     free(freed);
