@@ -145,9 +145,19 @@ fn corrupt_link(flags: DebugFlags, link_offset: usize) -> Result<(), Error> {
             victim.free(object);
             victim.shrink();
             object.add(link_offset).write_bytes(STRAY_BYTE, 8);
-            victim.free(victim.alloc(OBJECT_BYTES)?);
         }
-        caught(FaultKind::CorruptFreePointer, object, link_offset as isize)
+        // With no memory for a magazine, an allocation follows only one link, so several may be needed.
+        let mut held = arrayvec::ArrayVec::<_, 128>::new();
+        let outcome = loop {
+            let taken = victim.alloc(OBJECT_BYTES).map(|object| held.push(object));
+            let outcome = caught(FaultKind::CorruptFreePointer, object, link_offset as isize);
+            if outcome.is_ok() || taken.is_err() || held.is_full() {
+                break taken.and(outcome);
+            }
+        };
+        // SAFETY: they are ours.
+        held.into_iter().for_each(|object| unsafe { victim.free(object) });
+        outcome
     });
     // SAFETY: it is ours.
     unsafe { victim.free(anchor) };
