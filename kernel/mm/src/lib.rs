@@ -76,11 +76,11 @@
 //!
 //! 1. The lock for file systems' shrinkers; then the reclaim lock; then the lock for vmalloc's
 //!    purge. These three leave interrupts on, and the rest are spin locks, which mask them.
-//! 2. The index of caches; the tables of guarded objects and of checked blocks; the list of arenas; a reserve pool.
+//! 2. The index of caches; the list of arenas; a reserve pool.
 //! 3. A CPU's magazines, which need only masking; its open magazine of deferred frees.
 //! 4. A depot; a queue of deferred frees; vmalloc's ranges.
 //! 5. A pool's slab lists on one node; a shard of medium blocks; the kernel's page tables. The
-//!    table of pages' owners comes after the page tables, and before the slab lists of its records.
+//!    table of debugging records comes after the page tables, and before the slab lists of its records.
 //! 6. A CPU's page lists, which need only masking.
 //! 7. The frame table, while memory is added; then a zone.
 //!

@@ -149,11 +149,3 @@ impl Fault {
         self.dump = Some(dump);
     }
 }
-
-/// The index of the first of `bytes` that differs from `pattern`. It compares a word at a time
-/// while it can.
-#[cfg(feature = "debug")]
-pub(crate) fn first_difference(bytes: &[u8], pattern: u8) -> Option<usize> {
-    let clean = 8 * bytes.chunks_exact(8).take_while(|word| **word == [pattern; 8]).count();
-    bytes[clean..].iter().position(|&byte| byte != pattern).map(|offset| clean + offset)
-}

@@ -118,7 +118,7 @@ impl<P: Platform> CacheRef<'_, P> {
 
         let object = loop {
             if self.checks().uses_guard_pages() {
-                break self.caches.debug.alloc_guarded(self, flags, request)?;
+                break self.caches.debug.alloc_guarded(Some(self), flags, request)?;
             }
             // Steps 2 to 4. With several nodes, they also choose the node for a new slab.
             let mut slab_flags = flags;
@@ -318,7 +318,7 @@ impl<P: Platform> CacheRef<'_, P> {
     pub(crate) unsafe fn free_slow(self, object: NonNull<u8>, caller: Caller) {
         if self.checks().uses_guard_pages() {
             // SAFETY: the contract is the same.
-            return unsafe { self.caches.debug.free_guarded(self, object, caller) };
+            return unsafe { self.caches.free_recorded(Some(self), object, caller) };
         }
         // SAFETY: the contract is the same.
         if !unsafe { self.checks().on_free(self, object, caller) } {

@@ -26,6 +26,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::state::{CacheRef, CacheShrinker, Caches, on_each_cpu};
 use crate::base::sync::Masked;
+use crate::ext::debug::Quarantine;
 use crate::magazine::{CpuMagazines, FastPath};
 use crate::reclaim::{Demand, Pressure, ReclaimGuard, Remainder, Shrinker};
 use crate::slab::Pool;
@@ -43,12 +44,12 @@ impl<P: Platform> Shrinker for CacheShrinker<P> {
             caches.run_destructors(pressure, reclaim);
             if pressure == Pressure::Critical {
                 on_each_cpu::<P, UNLOADS_PER_CALL>(caches.iter(reclaim), CacheRef::unload_this_cpu);
-                caches.debug.end_quarantine();
+                caches.debug.empty_quarantines(Quarantine::GuardedObjects);
             }
             caches.iter(reclaim).for_each(|cache| cache.trim(pressure));
         } else {
             if pressure == Pressure::Critical {
-                caches.debug.release_contiguous_blocks();
+                caches.debug.empty_quarantines(Quarantine::ContiguousBlocks);
             }
             // The caller may hold a spin lock that a destructor takes, so no destructor may run.
             for cache in caches.iter(reclaim) {

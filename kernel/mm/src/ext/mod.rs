@@ -18,8 +18,6 @@ pub mod handle;
 pub mod hosted;
 #[cfg_attr(not(feature = "moving"), path = "moving/off.rs")]
 pub(crate) mod moving;
-#[cfg_attr(not(feature = "debug"), path = "page_poison/off.rs")]
-pub(crate) mod page_poison;
 pub mod report;
 pub(crate) mod reserve;
 pub mod ring;

@@ -11,6 +11,7 @@ use crate::base::counted;
 use crate::base::error::ensure_equal;
 use crate::base::fault::Caller;
 use crate::cache::ObjectCensus;
+use crate::ext::debug::Quarantine;
 use crate::medium::{MediumBlock, MediumStats};
 use crate::page::FrameCensus;
 use crate::vmem::{AreaState, Vmem};
@@ -39,7 +40,7 @@ impl<P: Platform> Heap<P> {
             caches.destroy_pending(&mut guard);
         }
         // A freed block in quarantine would be counted as in use.
-        caches.debug.release_blocks();
+        caches.debug.empty_quarantines(Quarantine::MappedBlocks);
         let frames = pages.audit_locked(&guard)?;
         let objects = caches.audit_locked(&guard, frames.frames(Usage::Slab))?;
         let mapped = self.vmem().map_or(Ok(0), Vmem::audit)?;

@@ -3,6 +3,7 @@
 use core::alloc::Layout;
 use core::panic::Location;
 use core::ptr::NonNull;
+use core::sync::atomic::Ordering::Relaxed;
 
 use super::classes::{HAS_CLASSES, MAX_CLASS_BYTES, MIN_ALIGN, TABLE_BYTES};
 use super::{AREA_PURPOSE, Allocation, Heap};
@@ -225,7 +226,7 @@ impl<P: Platform> Heap<P> {
                 Some(Allocation::Object(class) | Allocation::Guarded(class, _)) if HAS_CLASSES => {
                     class.free(pointer, caller)
                 }
-                Some(Allocation::Checked(_)) => self.caches().debug.free_block(pointer, caller),
+                Some(Allocation::Checked(_)) => self.caches().free_recorded(None, pointer, caller),
                 Some(Allocation::Medium(shard)) => shard.free(pointer, caller),
                 Some(Allocation::Area(vmem, span, _)) => vmem.free_area(span),
                 Some(Allocation::Pages(first))
@@ -240,15 +241,15 @@ impl<P: Platform> Heap<P> {
     #[inline]
     pub(crate) fn find(&self, pointer: NonNull<u8>) -> Option<Allocation<P>> {
         let (layers, address) = (self.state().layers.as_ref()?, pointer.addr().get());
-        if let Some(bytes) = self.checked_block_bytes(pointer) {
-            return Some(Allocation::Checked(bytes));
+        let may_be_checked = debug::IS_BUILT && self.has_checked_blocks.load(Relaxed);
+        if let Some(checked) = may_be_checked.then(|| layers.caches.debug.find(address)).flatten() {
+            return Some(checked);
         }
         let Some(frame) = layers.pages.frame_holding(address) else {
             let vmem = layers.caches.vmem?;
             let (span, area) = vmem.find(address)?;
             if area.purpose != AREA_PURPOSE {
-                let (class, bytes) = layers.caches.debug.guarded_size_class(address)?;
-                return Some(Allocation::Guarded(class, bytes));
+                return layers.caches.debug.find(address);
             }
             let is_start = area.state == AreaState::Mapped && area.addresses.start == address;
             return is_start.then(|| Allocation::Area(vmem, span, area.addresses.len()));

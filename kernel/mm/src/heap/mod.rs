@@ -144,6 +144,7 @@ struct State<P: Platform> {
 }
 
 /// What kind of allocation a pointer is.
+#[cfg_attr(not(feature = "debug"), expect(dead_code, reason = "two kinds exist only with checks"))]
 pub(crate) enum Allocation<P: Platform> {
     /// An object in a size class's slab.
     Object(CacheRef<'static, P>),
@@ -168,7 +169,6 @@ pub struct Heap<P: Platform> {
     /// layer other than the one that its new layout would select.
     has_misplaced: AtomicBool,
     /// Whether any allocation has ever been [`Allocation::Checked`].
-    #[cfg_attr(not(feature = "debug"), expect(dead_code))]
     pub(crate) has_checked_blocks: AtomicBool,
     classes: Classes<P>,
 }
@@ -220,7 +220,6 @@ impl<P: Platform> Heap<P> {
         let vmem = config.mapper.map(|mapper| unsafe { Vmem::new(pages, mapper) }).transpose()?;
         let (arenas, medium) = (Arenas::new(pages)?, Medium::new(pages)?);
         let caches = Caches::new(pages, vmem, config.debug)?;
-        caches.debug.start_blocks(caches)?;
         let checks_blocks = config.debug.checks_blocks();
         let largest = match config.debug.names_classes() {
             true => MAX_CLASS_BYTES,

@@ -342,7 +342,7 @@ impl<P: Platform> PageAllocator<P> {
     pub(super) fn finish_alloc(&self, first: FrameRef, frames: usize, flags: AllocFlags) -> bool {
         if self.is_debugging() {
             // SAFETY: the frames are new.
-            if unsafe { !self.poison.check(self, first) } {
+            if unsafe { !self.check_poison(first) } {
                 return false;
             }
             self.track_alloc(

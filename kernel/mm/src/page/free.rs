@@ -257,7 +257,7 @@ impl<P: Platform> PageAllocator<P> {
         self.trace(|| Event::PagesFreed { frame, frames, usage });
         self.track_free(frame..frame + frames, usage);
         // SAFETY: by the contract.
-        unsafe { self.poison.fill(self, frame..frame + frames) };
+        unsafe { self.poison(frame..frame + frames) };
     }
 
     /// Works out why `address` cannot be freed by a layer that gives out `usages`, and reports it.

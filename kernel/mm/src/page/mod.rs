@@ -127,8 +127,7 @@ use crate::ext::compaction::Compactor;
 pub use crate::ext::compaction::{
     CompactionStats, Label, MAX_MOVERS, Move, Mover, MoverError, MoverId,
 };
-use crate::ext::debug::{self, Owners};
-use crate::ext::page_poison::PagePoison;
+use crate::ext::debug::{self, PageDebug};
 pub use crate::ext::shared::SharedPages;
 use crate::frame::{AddressIndex, Descriptor, FrameRef, FrameTable, Run};
 use crate::reclaim::Reclaimer;
@@ -150,8 +149,7 @@ pub struct PageAllocator<P: Platform> {
     pub(crate) nodes: Nodes<P>,
     reclaimer: Reclaimer<P>,
     pub(crate) compactor: Compactor<P>,
-    pub(crate) poison: PagePoison,
-    pub(crate) owners: Owners<P>,
+    pub(crate) debug: PageDebug<P>,
     /// Held while a run is linked into the frame table and the watermarks are recomputed.
     add_lock: SpinLock<(), P>,
     /// Set when a request finds every zone under its low watermark, until some zone is above high again.

@@ -1,4 +1,4 @@
-//! Who allocated and freed an object, stored so that other CPUs may read it at any time.
+//! What is recorded about an allocation: its kind, its state, and who allocated and freed it.
 
 use core::mem::transmute;
 use core::panic::Location;
@@ -6,7 +6,7 @@ use core::ptr;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-use crate::{CpuId, Name, Site};
+use crate::{CpuId, Site};
 
 /// What kind of memory a [`Leak`](super::api::Leak) is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,12 +24,22 @@ pub enum LeakKind {
     Pages,
 }
 
-/// One allocation in use, as the search for leaks sees it.
-pub(super) struct Tracked {
-    pub(super) kind: LeakKind,
-    pub(super) cache: Name,
-    pub(super) history: History,
-    pub(super) bytes: usize,
+/// Where a debugged allocation is in its life.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum State {
+    /// Free, and not constructed.
+    Free = 1,
+    /// Free, and constructed: it cannot be poisoned, so it has a checksum.
+    FreeConstructed,
+    InUse,
+    /// Freed by `free_deferred`, and waiting for its readers.
+    Deferred,
+    /// A CPU is allocating, resizing or freeing it, so its patterns may be half written.
+    Busy,
+    /// A CPU that has interrupts masked is checking it. Whoever wants to make it busy waits.
+    Validating,
+    /// Found damaged, and kept out of use.
+    SetAside,
 }
 
 #[derive(Clone, Copy, Default)]

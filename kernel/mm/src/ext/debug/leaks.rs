@@ -7,16 +7,18 @@
 use core::cmp::Reverse;
 use core::fmt;
 
-use super::history::{LeakKind, Tracked};
-use super::padding::{Slot, State};
+use super::history::{History, LeakKind, State};
+use super::padding::Slot;
+use super::records::{Memory, Record};
 use super::rules::DebugFlags;
 use crate::base::{counted, show};
 use crate::cache::Caches;
+use crate::heap::Allocation;
 use crate::reclaim::ReclaimGuard;
 use crate::{CannotWait, Name, Platform, Site, TaskNamer, Usage};
 
-/// The totals of one pass are on the stack, in three words each.
-const SITES_PER_PASS: usize = 64;
+/// The totals of one pass are on the stack, each with its call stack.
+const SITES_PER_PASS: usize = 16;
 
 /// How many call sites a [report](Caches::leak_report) shows. They are on the stack.
 const SITES_PER_REPORT: usize = 10;
@@ -32,6 +34,12 @@ impl LeakMark {
     /// The same mark, but it counts only what was allocated before `later` was made.
     pub fn until(self, later: Self) -> Self {
         Self { end: Some(later.first), ..self }
+    }
+
+    /// One allocation in use as a leak, if it was tracked and this mark counts it.
+    fn leak(self, kind: LeakKind, cache: Name, bytes: usize, history: History) -> Option<Leak> {
+        let is_counted = (self.first..self.end.unwrap_or(u64::MAX)).contains(&history.serial);
+        is_counted.then_some(Leak { kind, cache, site: history.allocated?, objects: 1, bytes })
     }
 }
 
@@ -97,16 +105,8 @@ pub struct LeakSummary {
     pub unlisted: usize,
 }
 
-/// The sums for the call site that has `hash`.
-#[derive(Clone, Copy, Default)]
-struct SiteTotal {
-    hash: u64,
-    objects: usize,
-    bytes: usize,
-}
-
 /// A number that is the same for two objects of one cache from one chain of calls.
-fn hash_of(Tracked { kind, cache, .. }: &Tracked, site: &Site) -> u64 {
+fn hash_of(Leak { kind, cache, site, .. }: &Leak) -> u64 {
     let location = site.location.map_or(0, |location| core::ptr::from_ref(location).addr());
     let name = cache.as_str().bytes().map(usize::from);
     name.chain([*kind as usize, location])
@@ -135,45 +135,39 @@ impl<P: Platform> Caches<P> {
         let tracked = self.iter(&reclaim).filter(|it| it.checks().flags().intersects(tracks));
         let mut summary = LeakSummary { tracked_caches: tracked.count(), ..LeakSummary::default() };
         summary.tracks_blocks = self.debug.tracks_blocks();
-        summary.unrecorded = self.debug.owners.lock().unrecorded;
+        summary.unrecorded = self.debug.table.lock().unrecorded;
         out.fill(None);
+        let size = |leak: &Option<Leak>| leak.as_ref().map(|leak| leak.bytes);
         let mut lowest_hash = Some(0);
         while let Some(from) = lowest_hash {
-            // Add up the sites that have the lowest hashes not yet seen, sorted by hash.
-            let (mut totals, mut len) = ([SiteTotal::default(); SITES_PER_PASS], 0);
-            self.for_each_tracked(&reclaim, mark, &mut |tracked, site| {
-                let hash = hash_of(tracked, site);
-                let index = totals[..len].partition_point(|total| total.hash < hash);
-                if hash < from || index == SITES_PER_PASS {
-                    return;
-                }
-                if index == len || totals[index].hash != hash {
-                    len = SITES_PER_PASS.min(len + 1);
-                    totals.copy_within(index..len - 1, index + 1);
-                    totals[index] = SiteTotal { hash, objects: 0, bytes: 0 };
-                }
-                totals[index].objects += 1;
-                totals[index].bytes += tracked.bytes;
-            });
-            let totals = &mut totals[..len];
-            summary.objects += totals.iter().map(|total| total.objects).sum::<usize>();
-            summary.bytes += totals.iter().map(|total| total.bytes).sum::<usize>();
-            lowest_hash = totals.get(SITES_PER_PASS - 1).and_then(|last| last.hash.checked_add(1));
-
-            // Find an object of each of those sites again, to list the site if it is large enough.
-            self.for_each_tracked(&reclaim, mark, &mut |tracked, &site| {
-                let (hash, &Tracked { kind, cache, .. }) = (hash_of(tracked, &site), tracked);
-                let Ok(index) = totals.binary_search_by_key(&hash, |it| it.hash) else { return };
-                let (objects, bytes) =
-                    (core::mem::take(&mut totals[index].objects), totals[index].bytes);
-                let size = |leak: &Option<Leak>| leak.as_ref().map(|leak| leak.bytes);
-                let smallest = (objects > 0).then(|| out.iter_mut().min_by_key(|it| size(it)));
-                if let Some(smallest) = smallest.flatten().filter(|it| size(it) < Some(bytes)) {
-                    *smallest = Some(Leak { kind, cache, site, objects, bytes });
+            // Add up the sites that have the lowest hashes not yet seen. They are sorted by hash.
+            let mut totals: [Option<(u64, Leak)>; SITES_PER_PASS] = [None; SITES_PER_PASS];
+            self.for_each_leak(&reclaim, mark, &mut |leak| {
+                let hash = hash_of(leak);
+                let index = totals.partition_point(|it| it.as_ref().is_some_and(|it| it.0 < hash));
+                match &mut totals[index..] {
+                    [Some((found, total)), ..] if *found == hash => {
+                        total.objects += 1;
+                        total.bytes += leak.bytes;
+                    }
+                    higher @ [_, ..] if hash >= from => {
+                        higher.copy_within(..higher.len() - 1, 1);
+                        higher[0] = Some((hash, *leak));
+                    }
+                    _ => {}
                 }
             });
+            lowest_hash = totals[SITES_PER_PASS - 1].and_then(|(hash, _)| hash.checked_add(1));
+            for (_, total) in totals.iter().flatten() {
+                summary.objects += total.objects;
+                summary.bytes += total.bytes;
+                let smallest = out.iter_mut().min_by_key(|leak| size(leak));
+                if let Some(smallest) = smallest.filter(|leak| size(leak) < Some(total.bytes)) {
+                    *smallest = Some(*total);
+                }
+            }
         }
-        out.sort_unstable_by_key(|leak| Reverse(leak.map(|leak| leak.bytes)));
+        out.sort_unstable_by_key(|leak| Reverse(size(leak)));
         summary.unlisted =
             summary.objects - out.iter().flatten().map(|it| it.objects).sum::<usize>();
         Ok(summary)
@@ -208,38 +202,42 @@ impl<P: Platform> Caches<P> {
         })
     }
 
-    /// Calls `visit` with each tracked allocation in use that `mark` counts, and its site. No spin lock
-    /// is held during the call.
-    fn for_each_tracked(
+    /// Calls `visit` with each tracked allocation in use that `mark` counts. No spin lock is held
+    /// during the call.
+    fn for_each_leak(
         &self,
         reclaim: &ReclaimGuard<'_>,
         mark: LeakMark,
-        visit: &mut dyn FnMut(&Tracked, &Site),
+        visit: &mut dyn FnMut(&Leak),
     ) {
-        let serials = mark.first..mark.end.unwrap_or(u64::MAX);
-        let visit = &mut |tracked: &Tracked| match &tracked.history.allocated {
-            Some(site) if serials.contains(&tracked.history.serial) => visit(tracked, site),
-            _ => {}
+        let in_slot = |cache, slot: Slot| match slot.state()? {
+            State::InUse => mark.leak(LeakKind::Object, cache, slot.requested(), slot.history()),
+            _ => None,
         };
-        let in_use = |cache, slot: Slot| {
-            let history = (slot.state() == Some(State::InUse)).then(|| slot.history())??;
-            Some(Tracked { kind: LeakKind::Object, cache, history, bytes: slot.requested() })
+        self.for_each_padded(reclaim, in_slot, visit);
+        let in_record = |record: &Record<P>| {
+            let kind = match record.memory {
+                _ if !record.is_in_use() => return None,
+                Memory::Guarded(..) => LeakKind::Object,
+                Memory::Block(Allocation::Medium(_)) => LeakKind::MediumBlock,
+                Memory::Block(Allocation::Pages(_)) => LeakKind::Run,
+                Memory::Block(_) => LeakKind::Area,
+                Memory::Owned(kind) => kind,
+            };
+            mark.leak(kind, record.name, record.patterns.bytes, record.history.get())
         };
-        self.for_each_padded(reclaim, in_use, visit);
-        self.debug.guarded_in_use(visit);
-        self.debug.blocks_in_use(visit);
-        self.debug.owned_in_use(visit);
+        self.debug.for_each_record(in_record, visit);
     }
 
     /// Calls `look` with each slot, free or not, of the caches that have padding, while its slab is
     /// locked. Whatever that finds goes to `visit`, without the lock.
     ///
-    /// This and the walks of the other records are plain loops. In an unoptimised build, each adapter of
+    /// This and the walk of the table of records are plain loops. In an unoptimised build, each adapter of
     /// an iterator would keep several copies of a call stack, and together they would overflow a boot stack.
     pub(super) fn for_each_padded<R>(
         &self,
         reclaim: &ReclaimGuard<'_>,
-        look: fn(Name, Slot) -> Option<R>,
+        look: impl Fn(Name, Slot) -> Option<R>,
         visit: &mut dyn FnMut(&R),
     ) {
         // The walk is by address, because slabs move between lists while the locks are released.

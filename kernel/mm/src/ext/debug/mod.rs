@@ -12,10 +12,15 @@
 //! - [Guard pages](guard) give each object pages of its own, so the instruction that makes the
 //!   mistake faults. Only this way bypasses the magazines and the slabs.
 //!
-//! The heap's [other allocations](blocks) get the same checks through a table of records, and
-//! [pages](owners) are tracked in another.
+//! The heap's [other allocations](blocks) get the same checks. Pages can be [tracked](owners) and
+//! [poisoned](page_poison). Three mechanisms serve all of these:
 //!
-//! The core calls [`Checks`], of which each pool has one, and [`DebugState`], which all caches share.
+//! - [`patterns`] writes and checks red zones and poison.
+//! - [`records`] holds the state and history of everything that is not in a slab.
+//! - [`quarantine`] delays the reuse of freed blocks and guarded objects.
+//!
+//! The core calls [`Checks`], of which each pool has one, [`DebugState`], which all caches share, and
+//! a few methods of the page allocator. `off.rs` lists every such call.
 
 pub mod backtrace;
 mod blocks;
@@ -25,21 +30,25 @@ mod history;
 mod leaks;
 mod owners;
 mod padding;
+mod page_poison;
+mod patterns;
+mod quarantine;
+mod records;
 mod rules;
 mod validate;
 
-use blocks::{Block, BlockTable};
-pub(crate) use checks::Checks;
-use guard::{GuardTable, Guarded};
+use core::sync::atomic::AtomicU16;
+
 use history::History;
-pub(crate) use owners::Owners;
-use owners::{OwnerRecord, OwnerTable};
-use padding::Padding;
+pub(crate) use padding::Checks;
+pub(crate) use quarantine::Quarantine;
+use records::{Record, Table};
 pub(crate) use rules::{DebugFlags, DebugRules};
+use spin::Once;
 
 use crate::base::fault::Caller;
 use crate::base::sync::SpinLock;
-use crate::cache::{CacheSlot, CacheSpec, CreateError};
+use crate::cache::{CacheSpec, CreateError};
 use crate::page::{InitError, PageAllocator};
 use crate::slab::Pool;
 use crate::vmem::Vmem;
@@ -56,20 +65,30 @@ pub mod api {
 /// Whether the feature is on.
 pub(crate) const IS_BUILT: bool = true;
 
+/// The page allocator's debugging state.
+pub(crate) struct PageDebug<P: Platform> {
+    /// How many times page poisoning has been switched on.
+    poison_epoch: AtomicU16,
+    /// Where owners are recorded: in the first cache layer that is built on the allocator.
+    state: Once<&'static DebugState<P>>,
+}
+
+impl<P: Platform> PageDebug<P> {
+    pub(crate) const fn new() -> Self {
+        Self { poison_epoch: AtomicU16::new(0), state: Once::new() }
+    }
+}
+
 /// The debugging state that all caches share.
 pub(crate) struct DebugState<P: Platform> {
     rules: DebugRules,
     vmem: Option<&'static Vmem<P>>,
     pages: &'static PageAllocator<P>,
-    /// The memory for the records of all three tables.
-    records: Pool<P>,
-    table: SpinLock<GuardTable<P>, P>,
-    blocks: SpinLock<BlockTable<P>, P>,
-    owners: SpinLock<OwnerTable, P>,
+    /// The memory for the records in `table`.
+    pool: Pool<P>,
+    table: SpinLock<Table<P>, P>,
     /// The checks that the rules give to [`DebugRules::OTHER`].
     block_checks: DebugFlags,
-    /// The cache of that name, which exists only if it has guard pages.
-    guarded_blocks: CacheSlot<P>,
     /// The number of the next tracked allocation.
     next_serial: SpinLock<u64, P>,
 }
@@ -83,26 +102,17 @@ impl<P: Platform> DebugState<P> {
         if vmem.is_none() && rules.has_guard_pages() {
             return Err(InitError::NoMapper);
         }
-        let bytes =
-            size_of::<Guarded<P>>().max(size_of::<Block<P>>()).max(size_of::<OwnerRecord>());
-        let state = pages.permanent()?.write(Self {
+        let (bytes, align) = (size_of::<Record<P>>(), align_of::<Record<P>>());
+        let state = &*pages.permanent()?.write(Self {
             rules,
             vmem,
             pages,
-            records: Pool::internal(
-                pages,
-                Name::own("debug-record"),
-                bytes,
-                align_of::<History>(),
-            )?,
-            table: SpinLock::new(GuardTable::new()),
-            blocks: SpinLock::new(BlockTable::new()),
-            owners: SpinLock::new(OwnerTable::new()),
+            pool: Pool::internal(pages, Name::own("debug-record"), bytes, align)?,
+            table: SpinLock::new(Table::new()),
             block_checks: rules.flags_for(DebugRules::OTHER),
-            guarded_blocks: CacheSlot::new(),
             next_serial: SpinLock::new(0),
         });
-        pages.owners.attach(state);
+        pages.debug.state.call_once(|| state);
         Ok(state)
     }
 
@@ -123,13 +133,12 @@ impl<P: Platform> DebugState<P> {
             // A rule for every cache must not stop a driver from making one for a device's memory.
             flags = DebugFlags::STANDARD;
         }
-        let is_padded = !flags.is_empty() && !flags.contains(DebugFlags::GUARD_PAGES);
-        Ok(Checks { flags, padding: is_padded.then(|| Padding::new(spec.bytes, align, flags)) })
+        Ok(Checks::new(flags, spec.bytes, align))
     }
 
     /// The pool that holds the records.
     pub(crate) fn pool(&self) -> Option<&Pool<P>> {
-        Some(&self.records)
+        Some(&self.pool)
     }
 
     /// The history of an object that is being allocated now.

@@ -8,7 +8,8 @@ use core::ptr::NonNull;
 
 use crate::base::fault::Caller;
 use crate::cache::{CacheRef, CacheSpec, Caches, CreateError, Request};
-use crate::heap::Heap;
+use crate::frame::FrameRef;
+use crate::heap::{Allocation, Heap};
 use crate::page::{InitError, PageAllocator};
 use crate::slab::{Pool, SlotLayout};
 use crate::vmem::Vmem;
@@ -92,7 +93,7 @@ impl Checks {
         true
     }
 
-    #[cfg_attr(not(feature = "deferred"), expect(dead_code))]
+    #[cfg(feature = "deferred")]
     pub(crate) fn on_defer<C>(&self, _: C, _: NonNull<u8>) -> bool {
         true
     }
@@ -115,6 +116,12 @@ impl Checks {
 
     #[cfg(feature = "moving")]
     pub(crate) unsafe fn copy_history(&self, _: NonNull<u8>, _: NonNull<u8>) {}
+}
+
+pub(crate) enum Quarantine {
+    ContiguousBlocks,
+    MappedBlocks,
+    GuardedObjects,
 }
 
 pub(crate) struct DebugState<P>(PhantomData<fn() -> P>);
@@ -143,34 +150,24 @@ impl<P: Platform> DebugState<P> {
 
     pub(crate) fn alloc_guarded(
         &self,
-        _: CacheRef<'_, P>,
+        _: Option<CacheRef<'_, P>>,
         _: AllocFlags,
         _: Request,
     ) -> Result<NonNull<u8>, AllocError> {
         Err(AllocError::BadFlags)
     }
 
-    pub(crate) unsafe fn free_guarded(&self, _: CacheRef<'_, P>, _: NonNull<u8>, _: Caller) {}
-
-    pub(crate) fn guarded_size_class(&self, _: usize) -> Option<(CacheRef<'static, P>, usize)> {
+    pub(crate) fn find(&self, _: usize) -> Option<Allocation<P>> {
         None
     }
 
-    pub(crate) fn end_quarantine(&self) {}
-
-    pub(crate) fn release_contiguous_blocks(&self) {}
-
-    pub(crate) fn start_blocks(&self, _: &Caches<P>) -> Result<(), AllocError> {
-        Ok(())
-    }
-
-    pub(crate) unsafe fn free_block(&self, _: NonNull<u8>, _: Caller) {}
-
-    pub(crate) fn release_blocks(&self) -> usize {
-        0
-    }
+    pub(crate) fn empty_quarantines(&self, _: Quarantine) {}
 
     pub(crate) fn explain_bad_free(&self, _: &mut Fault) {}
+}
+
+impl<P: Platform> Caches<P> {
+    pub(crate) unsafe fn free_recorded(&self, _: Option<CacheRef<P>>, _: NonNull<u8>, _: Caller) {}
 }
 
 impl<P: Platform> Heap<P> {
@@ -183,29 +180,33 @@ impl<P: Platform> Heap<P> {
     ) -> Result<NonNull<u8>, AllocError> {
         Err(AllocError::BadFlags)
     }
-
-    pub(crate) fn checked_block_bytes(&self, _: NonNull<u8>) -> Option<usize> {
-        None
-    }
 }
 
-pub(crate) struct Owners<P>(PhantomData<fn() -> P>);
+pub(crate) struct PageDebug<P>(PhantomData<fn() -> P>);
 
-impl<P> Owners<P> {
+impl<P> PageDebug<P> {
     pub(crate) const fn new() -> Self {
         Self(PhantomData)
     }
 }
 
-#[allow(dead_code, reason = "other features make some of the calls")]
 impl<P: Platform> PageAllocator<P> {
+    pub(crate) unsafe fn poison(&self, _: Range<Frame>) {}
+
+    pub(crate) unsafe fn check_poison(&self, _: FrameRef) -> bool {
+        true
+    }
+
     pub(crate) fn track_alloc(&self, _: Range<Frame>, _: Usage) {}
 
     pub(crate) fn track_free(&self, _: Range<Frame>, _: Usage) {}
 
+    #[cfg(feature = "compaction")]
     pub(crate) fn track_move(&self, _: Frame, _: Frame) {}
 
+    #[cfg(feature = "vmalloc")]
     pub(crate) fn track_area_alloc(&self, _: Range<usize>, _: Caller) {}
 
+    #[cfg(feature = "vmalloc")]
     pub(crate) fn track_area_free(&self, _: Range<usize>) {}
 }

@@ -1,119 +1,78 @@
 //! Who allocated each page and vmalloc area, like Linux's `page_owner`.
 //!
-//! Linux keeps a record for every frame. Here each allocation has one, in a tree of address ranges, so
-//! tracking takes no memory until it is turned on. Freeing a part of an allocation shortens or splits its range.
+//! Linux keeps a record for every frame. Here each allocation has one [record](super::records), so
+//! tracking takes no memory until it is turned on. Freeing a part of an allocation shortens or splits
+//! the range of addresses in its record.
 
 use core::ops::Range;
-use core::ptr::{self, NonNull};
-use core::sync::atomic::AtomicPtr;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::ptr;
 
-use super::DebugState;
-use super::history::{History, LeakKind, Tracked};
-use super::rules::DebugFlags;
+use super::history::{History, LeakKind};
+use super::patterns::Patterns;
+use super::records::{Memory, Record, Table};
+use super::{DebugFlags, DebugState};
 use crate::base::fault::Caller;
 use crate::base::instrumentation::Modes;
-use crate::base::tree::{Entry, Tree};
 use crate::cache::Caches;
 use crate::page::PageAllocator;
 use crate::{AllocFlags, Frame, Name, PAGE_BYTES, Platform, Usage};
 
-#[derive(Clone)]
-struct Owned {
-    addresses: Range<usize>,
-    kind: LeakKind,
-    history: History,
-}
-
-pub(super) struct OwnerRecord {
-    entry: Entry<usize, NonNull<Self>>,
-    owned: Owned,
-}
-
-pub(super) struct OwnerTable {
-    /// Every record, by the address at which its range ends.
-    records: Tree<usize, NonNull<OwnerRecord>>,
-    /// How many ranges there was no memory to record.
-    pub(super) unrecorded: usize,
-}
-
-impl OwnerTable {
-    pub(super) const fn new() -> Self {
-        Self { records: Tree::new(), unrecorded: 0 }
-    }
-
-    fn ending_after(&self, address: usize) -> Option<(NonNull<OwnerRecord>, Owned)> {
-        // SAFETY: a record lives while it is in the tree.
-        self.records.above(address).map(|(_, it)| (it, unsafe { it.as_ref() }.owned.clone()))
-    }
-}
-
 impl<P: Platform> DebugState<P> {
-    /// Records `owned`. No request fails for lack of a record: that is only counted.
-    fn insert_owned(&self, table: &mut OwnerTable, owned: Owned) {
-        if owned.addresses.is_empty() {
+    /// Whether vmalloc areas, and the heap's allocations outside its size classes, are tracked.
+    #[inline]
+    pub(super) fn tracks_blocks(&self) -> bool {
+        self.block_checks.intersects(DebugFlags::TRACK | DebugFlags::GUARD_PAGES)
+            || self.pages.is_tracking_owners()
+    }
+
+    /// Records the owner of `addresses`. No request fails for lack of a record: that is only counted.
+    fn insert_owner(
+        &self,
+        table: &mut Table<P>,
+        addresses: Range<usize>,
+        kind: LeakKind,
+        history: History,
+    ) {
+        if addresses.is_empty() {
             return;
         }
-        let Ok(record) = self.records.alloc(AllocFlags::NO_RETRY) else {
+        let Ok(place) = self.pool.alloc(AllocFlags::NO_RETRY) else {
             return table.unrecorded += 1;
         };
-        let (record, end) = (record.cast::<OwnerRecord>(), owned.addresses.end);
-        // SAFETY: the record is new, and stays until `forget_owner` has removed it from the tree.
-        unsafe {
-            record.write(OwnerRecord { entry: Entry::new(), owned });
-            table.records.insert(&record.as_ref().entry, end, record);
-        }
+        let name = Name::own(if kind == LeakKind::Area { "vmalloc" } else { "pages" });
+        let patterns =
+            Patterns::none(ptr::without_provenance_mut(addresses.start), addresses.len());
+        // SAFETY: the place is new, and `forget_owner` removes it from the tree before freeing it.
+        unsafe { table.insert(place, Record::new(name, Memory::Owned(kind), patterns, history)) };
     }
 
     #[inline(never)]
     fn record_owner(&self, addresses: Range<usize>, kind: LeakKind, caller: Caller) {
-        let owned = Owned { addresses, kind, history: self.new_history(caller) };
-        self.insert_owned(&mut self.owners.lock(), owned);
+        let history = self.new_history(caller);
+        self.insert_owner(&mut self.table.lock(), addresses, kind, history);
     }
 
     #[inline(never)]
-    fn forget_owner(&self, table: &mut OwnerTable, Range { start, end }: Range<usize>) {
-        while let Some((record, owned)) =
-            table.ending_after(start).filter(|(_, owned)| owned.addresses.start < end)
-        {
-            table.records.remove(owned.addresses.end);
+    fn forget_owner(&self, Range { start, end }: Range<usize>) {
+        let mut table = self.table.lock();
+        while let Some((owned, kind, history)) = table.owner_in(start..end) {
+            let (_, record) = table.records.above(start).expect("it has just been found");
+            table.records.remove(owned.end);
             // SAFETY: nothing leads to the record now.
-            unsafe { self.records.free(record.cast()) };
-            for addresses in [owned.addresses.start..start, end..owned.addresses.end] {
-                self.insert_owned(table, Owned { addresses, ..owned });
-            }
-        }
-    }
-
-    /// Calls `visit` with each tracked block of pages and each tracked area, without the lock.
-    pub(super) fn owned_in_use(&self, visit: &mut dyn FnMut(&Tracked)) {
-        let mut after = 0;
-        loop {
-            let found = self.owners.lock().ending_after(after);
-            let Some((_, Owned { addresses, kind, history })) = found else { return };
-            let cache = Name::own(if kind == LeakKind::Area { "vmalloc" } else { "pages" });
-            visit(&Tracked { kind, cache, history, bytes: addresses.len() });
-            after = addresses.end;
+            unsafe { self.pool.free(record.cast()) };
+            self.insert_owner(&mut table, owned.start..start, kind, history);
+            self.insert_owner(&mut table, end..owned.end, kind, history);
         }
     }
 }
 
-/// The page allocator's way to the records, which belong to the first cache layer that is built on it.
-pub(crate) struct Owners<P: Platform>(AtomicPtr<DebugState<P>>);
-
-impl<P: Platform> Owners<P> {
-    pub(crate) const fn new() -> Self {
-        Self(AtomicPtr::new(ptr::null_mut()))
-    }
-
-    pub(super) fn attach(&self, debug: &'static DebugState<P>) {
-        let debug = ptr::from_ref(debug).cast_mut();
-        _ = self.0.compare_exchange(ptr::null_mut(), debug, Release, Relaxed);
-    }
-
-    fn state(&self) -> Option<&'static DebugState<P>> {
-        // SAFETY: it is null, or came from a static reference.
-        unsafe { self.0.load(Acquire).as_ref() }
+impl<P: Platform> Table<P> {
+    /// The addresses, kind and history of the first tracked allocation that overlaps `addresses`.
+    fn owner_in(&self, addresses: Range<usize>) -> Option<(Range<usize>, LeakKind, History)> {
+        let record = self.ending_after(addresses.start)?;
+        let Memory::Owned(kind) = record.memory else { return None };
+        let owned = record.patterns.addresses();
+        (owned.start < addresses.end).then(|| (owned, kind, record.history.get()))
     }
 }
 
@@ -134,7 +93,7 @@ impl<P: Platform> PageAllocator<P> {
     ) -> Option<(&DebugState<P>, Range<usize>)> {
         let is_tracked = self.is_tracking_owners() && Usage::PUBLIC.contains(&usage);
         let (debug, start) =
-            (is_tracked.then(|| self.owners.state())??, self.address_of(frames.start).addr());
+            (is_tracked.then(|| self.debug.state.get())??, self.address_of(frames.start).addr());
         Some((debug, start..start + (frames.end - frames.start) * PAGE_BYTES))
     }
 
@@ -148,44 +107,33 @@ impl<P: Platform> PageAllocator<P> {
     #[inline]
     pub(crate) fn track_free(&self, frames: Range<Frame>, usage: Usage) {
         if let Some((debug, addresses)) = self.tracked(frames, usage) {
-            debug.forget_owner(&mut debug.owners.lock(), addresses);
+            debug.forget_owner(addresses);
         }
     }
 
     /// Gives the frame `new` the owner of `old`, so that compaction is not blamed for a page that it moved.
-    #[cfg_attr(not(feature = "compaction"), expect(dead_code))]
+    #[cfg(feature = "compaction")]
     pub(crate) fn track_move(&self, old: Frame, new: Frame) {
         let Some((debug, addresses)) = self.tracked(new..new + 1, Usage::Pages) else { return };
-        let (mut table, old) = (debug.owners.lock(), self.address_of(old).addr());
-        debug.forget_owner(&mut table, addresses.clone());
-        if let Some((_, owned)) =
-            table.ending_after(old).filter(|(_, it)| it.addresses.start <= old)
-        {
-            debug.insert_owned(&mut table, Owned { addresses, ..owned });
+        debug.forget_owner(addresses.clone());
+        let (mut table, old) = (debug.table.lock(), self.address_of(old).addr());
+        if let Some((_, kind, history)) = table.owner_in(old..old + PAGE_BYTES) {
+            debug.insert_owner(&mut table, addresses, kind, history);
         }
     }
 
     #[inline]
     pub(crate) fn track_area_alloc(&self, addresses: Range<usize>, caller: Caller) {
-        if let Some(debug) = self.owners.state().filter(|debug| debug.tracks_blocks()) {
+        if let Some(debug) = self.debug.state.get().filter(|debug| debug.tracks_blocks()) {
             debug.record_owner(addresses, LeakKind::Area, caller);
         }
     }
 
     #[inline]
     pub(crate) fn track_area_free(&self, addresses: Range<usize>) {
-        if let Some(debug) = self.owners.state().filter(|debug| debug.tracks_blocks()) {
-            debug.forget_owner(&mut debug.owners.lock(), addresses);
+        if let Some(debug) = self.debug.state.get().filter(|debug| debug.tracks_blocks()) {
+            debug.forget_owner(addresses);
         }
-    }
-}
-
-impl<P: Platform> DebugState<P> {
-    /// Whether vmalloc areas, and the heap's allocations outside its size classes, are tracked.
-    #[inline]
-    pub(super) fn tracks_blocks(&self) -> bool {
-        self.block_checks.intersects(DebugFlags::TRACK | DebugFlags::GUARD_PAGES)
-            || self.pages.is_tracking_owners()
     }
 }
 
