@@ -85,7 +85,8 @@ fn random_use_matches_the_model() {
 fn refusals_change_nothing() {
     let (mut room, mut ranges) = (nodes(2), RangeAllocator::new());
     assert_eq!(ranges.add(1..100), Err(RangeError::NeedsNodes));
-    room.iter_mut().for_each(|node| ranges.supply(node));
+    let mut room = room.iter_mut();
+    ranges.supply(room.next().unwrap());
     ranges.add(1..100).unwrap();
     assert_eq!(ranges.add(50..200), Err(RangeError::Invalid));
     let mut error = |len, align| ranges.alloc(len, align, ()).err().unwrap();
@@ -96,5 +97,6 @@ fn refusals_change_nothing() {
     );
     assert_eq!(error(8, 8), RangeError::NeedsNodes);
     assert_eq!(ranges.iter().collect::<Vec<_>>(), [(1..100, None)]);
+    ranges.supply(room.next().unwrap());
     assert_eq!(ranges.alloc(99, 1, ()).unwrap().1, 1..100);
 }

@@ -25,7 +25,7 @@ fn an_aligned_area_gives_up_when_reclaim_takes_its_range_nodes() {
     static WATCHDOG: Watchdog = Watchdog(AtomicUsize::new(0));
 
     run(with_mib(8), || {
-        // Cutting an aligned range out of a free one takes two nodes. Leave room for one.
+        // Leave room for one node, so that the request reclaims after it has got that node.
         let nodes = || caches().find("vmalloc-range").unwrap().slabs;
         let _areas: Vec<_> = iter::from_fn(|| {
             (nodes().capacity - nodes().taken > 1).then(|| vmem().alloc(1, "test", KERNEL).unwrap())

@@ -61,12 +61,13 @@ unsafe impl Mapper for TableMapper {
     }
 
     unsafe fn unmap(&self, address: usize, frames: &mut [Frame]) {
-        let mut tables = self.tables();
+        let (masked, mut tables) = (Masked::<Hosted>::new(), self.tables());
         for (page, frame) in (address / PAGE_BYTES..).zip(frames) {
             *frame = tables.frames.remove(&page).expect("only mapped pages are unmapped");
             for tlb in &mut tables.stale {
                 tlb.insert(page);
             }
+            tables.stale[masked.cpu().index()].remove(&page);
         }
     }
 

@@ -1,13 +1,10 @@
 //! An area's addresses: finding them, and getting them back after a shootdown.
 
 use core::ops::Range;
-use core::sync::atomic::Ordering::Relaxed;
-
-use scopeguard::{ScopeGuard, guard};
 
 use super::{Area, AreaState, RangeError, Span, State, Vmem};
-use crate::base::sync::Masked;
-use crate::{AllocError, AllocFlags, CannotWait, Event, PAGE_BYTES, Platform};
+use crate::base::sync::Locked;
+use crate::{AllocError, AllocFlags, CannotWait, Event, Platform};
 
 /// A shootdown is due when this many areas are stale.
 const STALE_AREAS: usize = 256;
@@ -16,13 +13,10 @@ const STALE_AREAS: usize = 256;
 type Reserved = (Span<Area>, Range<usize>);
 
 impl State {
-    /// Records a range that has just been allocated for `area`.
-    fn record(&mut self, (span, pages): Reserved, area: Area) -> Reserved {
-        // SAFETY: the node stays until it has been removed from the tree.
-        unsafe { self.areas.insert(&span.0.as_ref().entry, pages.end, span) };
-        self.mapped_areas += 1;
-        self.mapped_pages += area.pages;
-        (span, pages)
+    /// The node of the last area that ends at or before `page`, or else the node of the lowest gap.
+    pub(super) fn node_below(&self, page: usize) -> Span<Area> {
+        let area = self.areas.below(page + 1).map(|(_, span)| span);
+        area.or(self.ranges.next_above(None)).expect("the window has been added")
     }
 
     /// Appends the area `upper` to the area `lower`.
@@ -36,126 +30,85 @@ impl State {
             let added = self.ranges.get(upper).0;
             self.areas.remove(added.start);
             self.areas.remove(added.end);
-            self.ranges.absorb(lower, upper);
+            self.ranges.join(lower, upper);
             self.ranges.get(lower).1.pages += added.len();
             self.areas.insert(&lower.0.as_ref().entry, added.end, lower);
         }
-        self.mapped_areas -= 1;
     }
 }
 
 impl<P: Platform> Vmem<P> {
     /// Finds addresses for `area` and its guard.
     pub(super) fn reserve(&self, area: Area, flags: AllocFlags) -> Result<Reserved, AllocError> {
-        let may_purge =
-            || P::cpu_count() == 1 || P::can_wait() && !flags.contains(AllocFlags::ATOMIC);
-        let mut is_first_try = true;
-        loop {
-            let mut state = self.state.lock();
-            if core::mem::take(&mut is_first_try) && state.stale_areas >= STALE_AREAS {
-                drop(state);
-                _ = self.purge_for(flags);
-                continue;
-            }
-            let result = state.ranges.alloc(area.guard_pages + area.pages, area.guard_pages, area);
-            let result = result.map(|found| state.record(found, area));
+        let mut state = self.state.lock();
+        if state.stale_areas >= STALE_AREAS {
             drop(state);
-            match result {
-                Ok(found) => return Ok(found),
-                Err(RangeError::NeedsNodes) => self.supply_nodes(flags)?,
-                Err(_) if may_purge() => return self.reserve_under_pressure(area, flags),
-                Err(_) => return Err(AllocError::OutOfMemory),
-            }
+            _ = self.purge_for(flags);
+            state = self.state.lock();
         }
+        let pages = area.guard_pages + area.pages;
+        let alloc = |state: &mut State| state.ranges.alloc(pages, area.guard_pages, area);
+        let found = self.reserve_with(state, alloc, flags)?;
+        found.or_else(|| self.reserve_under_pressure(area, flags)).ok_or(AllocError::OutOfMemory)
     }
 
     /// Reserves addresses after the O(1) search has failed. Usable addresses may still be stale, in
     /// a gap that the O(1) search passed over, or held by idle objects that reclaim would free.
     #[cold]
-    fn reserve_under_pressure(
-        &self,
-        area: Area,
-        flags: AllocFlags,
-    ) -> Result<Reserved, AllocError> {
+    fn reserve_under_pressure(&self, area: Area, flags: AllocFlags) -> Option<Reserved> {
+        let is_atomic = flags.contains(AllocFlags::ATOMIC);
+        if P::cpu_count() > 1 && (is_atomic || !P::can_wait()) {
+            return None;
+        }
         let (mut found, no_retry) = (None, flags | AllocFlags::NO_RETRY);
         let mut attempt = || {
             _ = self.purge_for(flags);
-            found = self.search(area, no_retry);
+            found = self.gap_starts().find_map(|page| self.reserve_at(page, area, no_retry));
             found.is_some()
         };
-        if !attempt() && !flags.intersects(AllocFlags::NO_RETRY | AllocFlags::ATOMIC) {
-            // `NO_RETRY` here skips compaction, which would free no addresses.
-            _ = self.pages.reclaim_until(area.pages, no_retry, &mut attempt);
+        if !attempt() && !is_atomic && !flags.contains(AllocFlags::NO_RETRY) {
+            _ = self.pages.reclaim_until(area.pages, flags, &mut attempt);
         }
-        found.ok_or(AllocError::OutOfMemory)
+        found
     }
 
-    /// Tries every gap between areas, lowest first.
-    fn search(&self, area: Area, flags: AllocFlags) -> Option<Reserved> {
-        let mut ends = core::iter::successors(Some(0), |&end| {
-            self.state.lock().areas.above(end).map(|(next_end, _)| next_end)
-        });
-        ends.find_map(|end| {
-            let below = |state: &State| state.areas.below(end + 1).map(|(_, span)| span);
-            // SAFETY: what is in the tree is allocated.
-            unsafe { self.reserve_above(below, area, flags) }
-        })
-    }
-
-    /// Reserves addresses for `area` in the gap above the area that `below` picks, or else in the lowest.
-    ///
-    /// # Safety
-    ///
-    /// What `below` picks is allocated.
-    pub(super) unsafe fn reserve_above(
+    /// Reserves addresses for `area` in the gap above the last area that ends at or before `page`.
+    pub(super) fn reserve_at(
         &self,
-        below: impl Fn(&State) -> Option<Span<Area>>,
+        page: usize,
         area: Area,
         flags: AllocFlags,
     ) -> Option<Reserved> {
         let (pages, align) = (area.guard_pages + area.pages, area.guard_pages.max(1));
-        loop {
-            let mut state = self.state.lock();
-            let below = below(&state);
-            // SAFETY: by the contract.
-            match unsafe { state.ranges.alloc_above(below, pages, align, area) } {
-                Ok(found) => return Some(state.record(found, area)),
-                Err(RangeError::NeedsNodes) => drop(state),
-                Err(_) => return None,
-            }
-            self.supply_nodes(flags).ok()?;
-        }
+        // SAFETY: `node_below` gives a node that is in use, and an area is not empty.
+        let alloc = |state: &mut State| unsafe {
+            state.ranges.alloc_above(state.node_below(page), pages, align, area)
+        };
+        self.reserve_with(self.state.lock(), alloc, flags).ok()?
     }
 
-    /// Supplies the two nodes that an allocation may need. Both are allocated before either is
-    /// supplied. Allocating the second may reclaim, which frees spare nodes, so supplying them one
-    /// at a time could loop for ever.
-    pub(super) fn supply_nodes(&self, flags: AllocFlags) -> Result<(), AllocError> {
-        // SAFETY: this runs only if there is no second, when nobody has seen the first.
-        let first = guard(self.nodes.alloc(flags)?, |first| unsafe { self.nodes.free(first) });
-        let second = self.nodes.alloc(flags)?;
-        let mut state = self.state.lock();
-        for node in [ScopeGuard::into_inner(first), second] {
+    /// Calls `alloc`, supplies a node if it needs one, and puts the new area in the tree. Returns `None`
+    /// if `alloc` finds no room.
+    fn reserve_with<'a>(
+        &'a self,
+        mut state: Locked<'a, State, P>,
+        alloc: impl Fn(&mut State) -> Result<Reserved, RangeError>,
+        flags: AllocFlags,
+    ) -> Result<Option<Reserved>, AllocError> {
+        let mut found = alloc(&mut state);
+        if matches!(found, Err(RangeError::NeedsNodes)) {
+            drop(state);
+            let node = self.nodes.alloc(flags)?;
+            // The lock is kept from here on, so neither reclaim nor another CPU can take the node.
+            state = self.state.lock();
             // SAFETY: the object is new and a node's size. It is freed only once it has been withdrawn.
             state.ranges.supply(unsafe { node.cast().as_mut() });
+            found = alloc(&mut state);
         }
-        Ok(())
-    }
-
-    /// Notes that an area is losing its frames, and returns its first address and its pages.
-    ///
-    /// # Safety
-    ///
-    /// The area is mapped and the caller's.
-    pub(super) unsafe fn mark_unmapped(&self, span: Span<Area>) -> (usize, usize) {
-        let mut state = self.state.lock();
-        // SAFETY: by the contract.
-        let (range, area) = unsafe { state.ranges.get(span) };
-        area.state = AreaState::Unmapped;
-        let (first, pages) = (range.start + area.guard_pages, area.pages);
-        state.mapped_areas -= 1;
-        state.mapped_pages -= pages;
-        (first * PAGE_BYTES, pages)
+        let Ok((span, pages)) = found else { return Ok(None) };
+        // SAFETY: the node stays until it has been removed from the tree.
+        unsafe { state.areas.insert(&span.0.as_ref().entry, pages.end, span) };
+        Ok(Some((span, pages)))
     }
 
     /// Gives up an area's addresses, which are reused after the next shootdown.
@@ -172,14 +125,14 @@ impl<P: Platform> Vmem<P> {
         state.stale_areas += 1;
     }
 
-    /// Flushes every CPU's TLB now, and makes the stale addresses reusable. It first waits for any
+    /// Does a shootdown now, and makes the stale addresses reusable. It first waits for any
     /// purge that another task has begun. With one CPU it also works with interrupts off.
     pub fn purge(&self) -> Result<(), CannotWait> {
         self.purge_for(AllocFlags::KERNEL)
     }
 
-    /// As [`purge`](Self::purge), but fails rather than wait if `flags` have `ATOMIC`.
-    fn purge_for(&self, flags: AllocFlags) -> Result<(), CannotWait> {
+    /// As [`purge`](Self::purge), but if `flags` have `ATOMIC` it neither waits nor calls the mapper.
+    pub(super) fn purge_for(&self, flags: AllocFlags) -> Result<(), CannotWait> {
         let lock = &self.pages.reclaimer().purge_lock;
         let at_once = (P::cpu_count() == 1).then(|| lock.try_lock()).flatten();
         let _purging = match at_once {
@@ -187,35 +140,12 @@ impl<P: Platform> Vmem<P> {
             None if flags.contains(AllocFlags::ATOMIC) => return Err(CannotWait),
             None => lock.lock()?,
         };
-        self.free_stale(|| self.shoot_down());
-        Ok(())
-    }
-
-    /// With one CPU, purges without calling the mapper. The flush is left to the next mapping.
-    pub(super) fn purge_and_flush_later(&self) {
-        let lock = &self.pages.reclaimer().purge_lock;
-        if let Some(_purging) = (P::cpu_count() == 1).then(|| lock.try_lock()).flatten() {
-            self.free_stale(|| self.is_flush_due.store(true, Relaxed));
-        }
-    }
-
-    /// Does the flush that [`purge_and_flush_later`](Self::purge_and_flush_later) has left, if any.
-    pub(super) fn flush_if_due(&self) {
-        if self.is_flush_due.load(Relaxed) {
-            let _masked = Masked::<P>::new();
-            self.is_flush_due.store(false, Relaxed);
-            self.shoot_down();
-        }
-    }
-
-    /// Calls `flush` if any area is stale, and then frees the addresses. The purge lock is held.
-    fn free_stale(&self, flush: impl FnOnce()) {
         // Only areas that were stale before the shootdown began are safe after it.
         let mut state = self.state.lock();
         let (mut next, areas) = (state.stale.take(), core::mem::take(&mut state.stale_areas));
         drop(state);
         if areas > 0 {
-            flush();
+            self.shoot_down();
             self.pages.trace(|| Event::Shootdown { areas });
         }
         while let Some(span) = next {
@@ -227,15 +157,14 @@ impl<P: Platform> Vmem<P> {
             // SAFETY: only whoever took the list frees it.
             unsafe { state.ranges.free(span) };
         }
+        Ok(())
     }
 
-    /// Flushes every CPU's TLB. The caller can wait, or there is one CPU.
+    /// Makes sure that no CPU's TLB has a page that has been unmapped. The caller can wait, or there is one CPU.
     pub(crate) fn shoot_down(&self) {
-        let flush = || self.mapper.flush_this_cpu();
-        if P::cpu_count() == 1 {
-            flush()
-        } else {
-            P::on_each_cpu(&flush)
+        // `Mapper::unmap` flushes the CPU that calls it, so a single CPU has nothing left to flush.
+        if P::cpu_count() > 1 {
+            P::on_each_cpu(&|| self.mapper.flush_this_cpu());
         }
         self.state.lock().shootdowns += 1;
     }

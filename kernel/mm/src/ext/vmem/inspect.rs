@@ -1,7 +1,7 @@
 //! Statistics, look-ups and the audit of vmalloc's areas.
 
-use super::{Area, AreaInfo, AreaState, Span, Vmem};
-use crate::base::error::{FOUND_AND_COUNTED, ensure, ensure_equal};
+use super::{Area, AreaInfo, AreaState, Span, State, Vmem};
+use crate::base::error::{ensure, ensure_equal};
 use crate::{AuditError, Frame, PAGE_BYTES, Platform, Usage};
 
 /// Totals over all areas.
@@ -21,11 +21,14 @@ pub struct VmemStats {
 }
 
 impl<P: Platform> Vmem<P> {
-    /// Totals over all areas.
+    /// Totals over all areas. It visits each of them, and holds no lock in between.
     pub fn stats(&self) -> VmemStats {
-        let state = self.state.lock();
-        let (areas, mapped_pages) = (state.mapped_areas, state.mapped_pages);
-        let (stale_areas, shootdowns) = (state.stale_areas, state.shootdowns);
+        let (mut areas, mut mapped_pages) = (0, 0);
+        for area in self.areas().filter(|area| area.state == AreaState::Mapped) {
+            areas += 1;
+            mapped_pages += area.addresses.len() / PAGE_BYTES;
+        }
+        let State { stale_areas, shootdowns, .. } = *self.state.lock();
         VmemStats { window_bytes: self.window.len(), areas, mapped_pages, stale_areas, shootdowns }
     }
 
@@ -33,6 +36,11 @@ impl<P: Platform> Vmem<P> {
     pub fn areas(&self) -> impl Iterator<Item = AreaInfo> + '_ {
         let above = |address| self.find(address).map(|(_, area)| area);
         core::iter::successors(above(0), move |last| above(last.reserved_end))
+    }
+
+    /// Zero, which stands for the lowest gap, and then the page at which the gap above each area starts.
+    pub(super) fn gap_starts(&self) -> impl Iterator<Item = usize> + '_ {
+        core::iter::once(0).chain(self.areas().map(|area| area.reserved_end / PAGE_BYTES))
     }
 
     /// The area that holds `address`, in its pages or in its guard.
@@ -66,30 +74,21 @@ impl<P: Platform> Vmem<P> {
 
     /// Checks the ranges against the page tables and the descriptors, and returns the pages mapped.
     pub(crate) fn audit(&self) -> Result<usize, AuditError> {
-        let (mut below, mut areas, mut gaps, mut mapped) = (0, 0, 0, 0);
-        // SAFETY: it names no range.
-        gaps += usize::from(unsafe { self.state.lock().ranges.audit_from(None) }?);
-        for area in self.areas() {
-            let named = |error: AuditError| error.at_address(area.addresses.start);
+        let (mut nodes, mut gaps) = (0, 0);
+        for page in self.gap_starts() {
             let state = self.state.lock();
-            let Some((end, span)) = state.areas.above(below) else { break };
-            // SAFETY: what is in the tree is allocated.
-            gaps += usize::from(unsafe { state.ranges.audit_from(Some(span)) }.map_err(named)?);
-            drop(state);
-            mapped += self.audit_pages(&area).map_err(named)?;
-            (below, areas) = (end, areas + 1);
+            let verdict = state.ranges.audit_node(state.node_below(page));
+            gaps += verdict.map_err(|error| error.at_address(page * PAGE_BYTES))?;
+            nodes += 1;
         }
-        let spare = self.state.lock().ranges.spare_nodes();
         self.state.lock().ranges.audit_lists(gaps)?;
-        let (found, taken) = (areas + gaps + spare, self.nodes.stats().taken);
-        ensure_equal(
-            (found, taken),
-            &["found", "allocated"],
-            "every range node is in use or spare",
-        )?;
-        let counted = self.stats().mapped_pages;
-        ensure_equal((mapped, counted), FOUND_AND_COUNTED, "vmalloc counts its pages")?;
-        Ok(mapped)
+        nodes += self.state.lock().ranges.spare_nodes();
+        let counts = (nodes, self.nodes.stats().taken);
+        ensure_equal(counts, &["found", "allocated"], "every range node is in use or spare")?;
+        let mapped = |area: AreaInfo| {
+            self.audit_pages(&area).map_err(|error| error.at_address(area.addresses.start))
+        };
+        self.areas().map(mapped).sum()
     }
 
     /// Returns the pages that `area` has mapped.

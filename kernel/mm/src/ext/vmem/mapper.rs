@@ -41,7 +41,7 @@ pub unsafe trait Mapper: Sync {
     ) -> Result<(), AllocError>;
 
     /// Unmaps `frames.len()` pages from `address`, and writes the frames that they mapped into
-    /// `frames`. It flushes them from this CPU's TLB only.
+    /// `frames`. It must flush them from this CPU's TLB, and need not flush any other.
     ///
     /// # Safety
     ///
@@ -51,7 +51,7 @@ pub unsafe trait Mapper: Sync {
     /// The frame mapped at `address`, which is in the window.
     fn translate(&self, address: usize) -> Option<Frame>;
 
-    /// Drops the whole window from this CPU's TLB.
+    /// Drops the whole window from this CPU's TLB. It is called only if there are several CPUs.
     fn flush_this_cpu(&self);
 
     /// Frees the window's empty page tables. The caller can wait.

@@ -9,10 +9,10 @@
 //!
 //! ```text
 //!  the window   |guard|  mapped  |guard| stale |     free      |guard| mapped |
-//!                \____ Span ____/ \___ Span __/ \____ Span ___/ \___ Span ___/
+//!                \____ Span ____/ \__________ Span ___________/ \___ Span ___/
 //!
-//!  State.ranges   every span in order of address, and the free ones by size
-//!  State.areas    a tree of the spans that are not free, to find one by address
+//!  State.ranges   every area and the gap above it, by address and by the size of the gap
+//!  State.areas    a tree of the spans, to find one by address
 //!  State.stale    a list of the spans that wait for a shootdown
 //! ```
 //!
@@ -31,7 +31,7 @@
 //!
 //! One spin lock covers the state, and is never held across a call to the [`Mapper`] or the page
 //! allocator. A purge also holds the reclaimer's purge lock, which leaves interrupts on. With one CPU a
-//! purge needs no shootdown, so it also runs with interrupts off.
+//! purge has no other TLB to flush, so it also runs with interrupts off.
 //!
 //! # Rejected: a shootdown on every free
 //!
@@ -54,7 +54,6 @@ use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::panic::Location;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::AtomicBool;
 
 pub use area::{AreaInfo, AreaState};
 pub use block::VmBlock;
@@ -90,8 +89,6 @@ struct State {
     ranges: &'static mut RangeAllocator<'static, Area>,
     /// Every area, by the page at which it ends.
     areas: Tree<usize, Span<Area>>,
-    mapped_areas: usize,
-    mapped_pages: usize,
     stale: Option<Span<Area>>,
     stale_areas: usize,
     shootdowns: u64,
@@ -104,8 +101,6 @@ pub struct Vmem<P: Platform> {
     window: Range<usize>,
     nodes: Pool<P>,
     state: SpinLock<State, P>,
-    /// Whether addresses have been purged without a flush, which must then come before the next mapping.
-    is_flush_due: AtomicBool,
 }
 
 impl<P: Platform> Vmem<P> {
@@ -133,24 +128,17 @@ impl<P: Platform> Vmem<P> {
             // SAFETY: it has just been written.
             ranges: unsafe { ranges.assume_init_mut() },
             areas: Tree::new(),
-            mapped_areas: 0,
-            mapped_pages: 0,
             stale: None,
             stale_areas: 0,
             shootdowns: 0,
         };
-        let vmem = &*pages.permanent()?.write(Self {
-            pages,
-            mapper,
-            window: window.clone(),
-            nodes,
-            state: SpinLock::new(state),
-            is_flush_due: AtomicBool::new(false),
-        });
-        vmem.supply_nodes(AllocFlags::KERNEL)?;
-        let added =
-            vmem.state.lock().ranges.add(window.start / PAGE_BYTES..window.end / PAGE_BYTES);
-        added.map_err(|_| InitError::BadWindow)?;
+        let (numbers, state) =
+            (window.start / PAGE_BYTES..window.end / PAGE_BYTES, SpinLock::new(state));
+        let vmem = &*pages.permanent()?.write(Self { pages, mapper, window, nodes, state });
+        // SAFETY: the object is new and a node's size, and the node of the lowest gap is never freed.
+        let node = unsafe { vmem.nodes.alloc(AllocFlags::KERNEL)?.cast().as_mut() };
+        vmem.state.lock().ranges.supply(node);
+        vmem.state.lock().ranges.add(numbers).or(Err(InitError::BadWindow))?;
         pages.reclaimer().register_builtin(vmem)?;
         Ok(vmem)
     }
@@ -226,11 +214,9 @@ impl<P: Platform> Vmem<P> {
     ) -> Result<(), AllocError> {
         // SAFETY: nobody has seen the area, and that much of it is mapped.
         let mut mapped = guard(0, |mapped| unsafe {
-            self.mark_unmapped(span);
             self.unmap_pages(start, mapped);
             self.retire(span);
         });
-        self.flush_if_due();
         while *mapped < pages {
             let count = BATCH_FRAMES.min(pages - *mapped);
             self.map_batch(start + *mapped * PAGE_BYTES, count, flags)?;
@@ -254,7 +240,6 @@ impl<P: Platform> Vmem<P> {
         if pages <= old.pages {
             // The addresses stay with the area, because other CPUs' TLBs may still have them.
             area.pages = pages;
-            state.mapped_pages -= old.pages - pages;
             drop(state);
             // SAFETY: by the contract.
             unsafe { self.unmap_pages((first + pages) * PAGE_BYTES, old.pages - pages) };
@@ -266,11 +251,9 @@ impl<P: Platform> Vmem<P> {
         }
         // The new pages are an area of their own until they are mapped, so a failure is undone as usual.
         let extension = Area { guard_pages: 0, pages: pages - old.pages, ..old };
+        let Some((added, _)) = self.reserve_at(range.end, extension, flags) else { return false };
         // SAFETY: by the contract; and the extension is new, and lies just above the area.
         unsafe {
-            let Some((added, _)) = self.reserve_above(|_| Some(span), extension, flags) else {
-                return false;
-            };
             self.populate(added, range.end * PAGE_BYTES, extension.pages, flags)
                 .map(|()| self.state.lock().join(span, added))
                 .is_ok()
@@ -283,8 +266,12 @@ impl<P: Platform> Vmem<P> {
     ///
     /// The area is mapped and the caller's, and its memory is not used again.
     pub(crate) unsafe fn unmap_area(&self, span: Span<Area>) {
+        let mut state = self.state.lock();
         // SAFETY: by the contract.
-        let (address, pages) = unsafe { self.mark_unmapped(span) };
+        let (range, area) = unsafe { state.ranges.get(span) };
+        area.state = AreaState::Unmapped;
+        let (address, pages) = ((range.start + area.guard_pages) * PAGE_BYTES, area.pages);
+        drop(state);
         self.pages.trace(|| Event::AreaUnmapped { address, pages });
         // SAFETY: by the contract.
         unsafe { self.unmap_pages(address, pages) };
@@ -308,10 +295,8 @@ impl<P: Platform> Vmem<P> {
         let mut frames =
             guard(&mut frames[..count], |frames| unsafe { self.release(&frames[..taken.get()]) });
         loop {
-            taken.set(
-                taken.get()
-                    + self.pages.alloc_bulk(&mut frames[taken.get()..], flags, Usage::Vmalloc),
-            );
+            let rest = &mut frames[taken.get()..];
+            taken.set(taken.get() + self.pages.alloc_bulk(rest, flags, Usage::Vmalloc));
             let Some(place) = frames.get_mut(taken.get()) else { break };
             // This CPU's list is empty. An ordinary request refills it, or finds a frame elsewhere.
             *place = self.pages.alloc_extent(1, flags - AllocFlags::ZERO, Usage::Vmalloc)?.frame;
@@ -359,13 +344,9 @@ impl<P: Platform> Shrinker for Vmem<P> {
     /// cannot wait may hold the mapper's lock, so the mapper is not called for it.
     fn shrink(&self, demand: Demand) -> Remainder {
         let can_wait = self.pages.reclaimer().holder_can_wait();
-        if can_wait {
-            _ = self.purge();
-        } else {
-            self.purge_and_flush_later();
-        }
+        _ = self.purge_for(if can_wait { AllocFlags::KERNEL } else { AllocFlags::ATOMIC });
         for node in core::iter::from_fn(|| self.state.lock().ranges.withdraw()) {
-            // SAFETY: `supply_nodes` took it from this pool.
+            // SAFETY: every node was taken from this pool.
             unsafe { self.nodes.free(NonNull::from(node).cast()) };
         }
         self.nodes.shrink();

@@ -4,7 +4,6 @@
 
 mod area;
 mod mapper;
-#[expect(dead_code, reason = "some of its functions are only for vmalloc")]
 mod ranges;
 
 use core::alloc::Layout;
