@@ -1,10 +1,11 @@
 //! Allocating and freeing chunks, and the list of arenas that reclaim visits.
 
+use core::cell::UnsafeCell;
+use core::mem;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{Acquire, Relaxed};
 use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize};
 
-use super::NO_CHUNK;
 use crate::base::list::{Linked, Links};
 use crate::base::marked::{self, MarkedList};
 use crate::base::sync::SpinLock;
@@ -27,7 +28,8 @@ pub(super) struct Chunk {
 /// The start of an arena's first chunk. An arena can move, so reclaim finds it through this header.
 #[repr(C)]
 pub(super) struct ArenaHeader {
-    pub(super) chunk: Chunk,
+    /// The arena reads and writes this through pointers to the chunk.
+    pub(super) chunk: UnsafeCell<Chunk>,
     pub(super) links: Links<Self>,
     /// The spare chunks, smallest first. Whoever swaps the chain out owns it, so the arena and
     /// reclaim need no lock between them. Only the arena puts a chain in.
@@ -36,16 +38,13 @@ pub(super) struct ArenaHeader {
     pub(super) frames: AtomicUsize,
 }
 
-/// A chain of chunks that belongs to no arena.
-pub(super) struct Spares(*mut Chunk);
-
 impl ArenaHeader {
-    /// Takes the spares away, in one step however many there are.
-    pub(super) fn take_spares(&self) -> Spares {
+    /// Takes the chain of spares out of the arena and out of its count, in one step however long it is.
+    pub(super) fn take_spares(&self) -> *mut Chunk {
         let first = self.spares.swap(ptr::null_mut(), Acquire);
         // SAFETY: the swap makes the chain ours.
         self.frames.fetch_sub(unsafe { spare_frames(first) }, Relaxed);
-        Spares(first)
+        first
     }
 }
 
@@ -107,46 +106,31 @@ impl<P: Platform> Arenas<P> {
         let take = |frames, flags| self.pages.alloc_extent(frames, flags, Usage::Arena);
         let larger = (wanted > needed).then(|| take(wanted, AllocFlags::NO_RETRY).ok()).flatten();
         let first = larger.map_or_else(|| take(needed, AllocFlags::KERNEL), Ok)?;
-        let chunk = self.pages.pointer_to(first.frame).cast();
-        let header = Chunk {
-            next: ptr::null_mut(),
-            frames: first.tag().frames(),
-            used_before: 0,
-            top_before: NO_CHUNK,
-        };
+        let (chunk, frames) = (self.pages.pointer_to(first.frame).cast(), first.tag().frames());
+        let (next, top_before) = (ptr::null_mut(), ptr::null_mut());
         // SAFETY: the frames are new.
-        unsafe { chunk.write(header) };
+        unsafe { chunk.write(Chunk { next, frames, used_before: 0, top_before }) };
         Ok(chunk)
     }
 
     /// # Safety
     ///
-    /// The chunk is the caller's and is not used again; nor is `header`, if it is that chunk.
-    pub(super) unsafe fn free_chunk(&self, header: NonNull<ArenaHeader>, chunk: NonNull<Chunk>) {
-        // SAFETY: by the contract, both are still there.
-        unsafe { header.as_ref().frames.fetch_sub(chunk.as_ref().frames, Relaxed) };
-        // SAFETY: by the contract.
-        unsafe { self.release(chunk) };
-    }
-
-    /// # Safety
-    ///
-    /// The chunk is the caller's, is counted in no header, and is not used again.
-    unsafe fn release(&self, chunk: NonNull<Chunk>) {
-        if let Some(first) = self.pages.frame_holding(chunk.addr().get()) {
+    /// The chunk is the caller's, and is not used again.
+    pub(super) unsafe fn free_chunk(&self, chunk: *mut Chunk) {
+        if let Some(first) = self.pages.frame_holding(chunk.addr()) {
             // SAFETY: by the contract.
             unsafe { self.pages.free_extent(first) };
         }
     }
 
-    /// Frees a chain from [`ArenaHeader::take_spares`].
-    pub(super) fn free_spares(&self, Spares(mut next): Spares) {
-        while let Some(chunk) = NonNull::new(next) {
-            // SAFETY: the chain is ours.
-            unsafe {
-                next = chunk.as_ref().next;
-                self.release(chunk);
-            }
+    /// # Safety
+    ///
+    /// `chain` is from [`ArenaHeader::take_spares`], and is not used again.
+    pub(super) unsafe fn free_spares(&self, mut chain: *mut Chunk) {
+        // SAFETY: by the contract.
+        while let Some(&Chunk { next, .. }) = unsafe { chain.as_ref() } {
+            // SAFETY: by the contract.
+            unsafe { self.free_chunk(mem::replace(&mut chain, next)) };
         }
     }
 }
@@ -158,8 +142,10 @@ impl<P: Platform> Shrinker for Arenas<P> {
             // SAFETY: a header is freed only after it has left the list, which is locked.
             let take =
                 |_: &_, header: NonNull<ArenaHeader>| unsafe { header.as_ref() }.take_spares();
-            marked::walk(&self.headers, |headers| headers, take)
-                .for_each(|spares| self.free_spares(spares));
+            for spares in marked::walk(&self.headers, |headers| headers, take) {
+                // SAFETY: they have just been taken.
+                unsafe { self.free_spares(spares) };
+            }
         }
         Remainder::Nothing
     }

@@ -16,19 +16,12 @@ use crate::Platform;
 impl<P: Platform> Scope<'_, P> {
     /// Resizes the allocation at `start` in place, if it is the newest and the chunk has room.
     #[inline]
-    pub(super) fn resize_last(
-        &self,
-        start: NonNull<u8>,
-        old_bytes: usize,
-        new_bytes: usize,
-    ) -> bool {
+    pub(super) fn resize_last(&self, start: NonNull<u8>, old_len: usize, new_len: usize) -> bool {
         let (arena, start) = (self.arena, start.as_ptr());
-        let fits = start.wrapping_add(old_bytes) == arena.top()
-            && new_bytes <= arena.end.load(Relaxed).addr() - start.addr();
-        match fits {
-            true if new_bytes < old_bytes => arena.move_back(start.wrapping_add(new_bytes)),
-            true => arena.set_top(start.wrapping_add(new_bytes)),
-            false => {}
+        let fits = start.wrapping_add(old_len) == arena.top()
+            && new_len <= arena.end.load(Relaxed).addr() - start.addr();
+        if fits {
+            arena.move_to(start.wrapping_add(new_len));
         }
         fits
     }

@@ -1,6 +1,7 @@
 //! How an arena moves from chunk to chunk, forwards and back.
 
 use core::alloc::Layout;
+use core::mem;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicPtr, AtomicUsize};
@@ -26,40 +27,35 @@ impl<P: Platform> Arena<P> {
         }
         // Chunks are page-aligned, so a larger alignment needs at most `align` bytes of padding.
         let offset = size_of::<Chunk>().next_multiple_of(layout.align());
-        let needed =
-            offset.checked_add(layout.size()).ok_or(AllocError::BadSize)?.div_ceil(PAGE_BYTES);
+        let needed = offset.saturating_add(layout.size()).div_ceil(PAGE_BYTES);
         if needed > Order::MAX.frames() {
             return Err(AllocError::BadSize);
         }
         self.source.pages.inject(FailPoint::Arena)?;
-        let Some(header) = NonNull::new(self.header.load(Relaxed)) else {
-            // SAFETY: the caller holds the claim, and the arena is released only if it is empty.
-            return unsafe {
+        // SAFETY: the caller holds the claim, and the arena is released only if nothing is allocated.
+        unsafe {
+            let Some(header) = self.header() else {
                 self.allocate_first_chunk()?;
-                self.bump(layout.size(), layout.align())
-                    .map_or_else(|| self.grow(layout), Ok)
-                    .inspect_err(|_| {
-                        if self.used_bytes() == 0 {
-                            self.release()
-                        }
-                    })
+                let start = self.bump(layout.size(), layout.align());
+                let start = start.map_or_else(|| self.grow(layout), Ok);
+                if start.is_err() && self.used_bytes() == 0 {
+                    self.release();
+                }
+                return start;
             };
-        };
-        let allowed = self.quota_left(needed)?;
-        // SAFETY: the caller holds the claim, so the chunks are its own.
-        let (current, spare) = unsafe {
-            ((*self.chunk.load(Relaxed)).frames, self.take_spare(header, needed..=allowed))
-        };
-        let fitting = if needed <= MAX_CHUNK_FRAMES { needed.next_power_of_two() } else { needed };
-        let wanted = (2 * current).min(MAX_CHUNK_FRAMES).max(fitting).min(allowed);
-        let chunk = spare.map_or_else(|| self.source.new_chunk(wanted, needed), Ok)?;
-        if spare.is_none() {
-            // SAFETY: as above.
-            unsafe { header.as_ref().frames.fetch_add(chunk.as_ref().frames, Relaxed) };
+            self.enter(self.next_chunk(header, needed)?, size_of::<Chunk>());
         }
-        // SAFETY: as above.
-        unsafe { self.enter(chunk, size_of::<Chunk>()) };
         self.bump(layout.size(), layout.align()).ok_or(AllocError::BadSize)
+    }
+
+    /// The start of the first chunk, if the arena has one.
+    ///
+    /// # Safety
+    ///
+    /// The caller holds the claim, and does not use the result after the arena is released.
+    pub(super) unsafe fn header(&self) -> Option<&ArenaHeader> {
+        // SAFETY: by the contract.
+        unsafe { self.header.load(Relaxed).as_ref() }
     }
 
     /// The frames that the quota still allows, if that is at least `needed`.
@@ -69,33 +65,38 @@ impl<P: Platform> Arena<P> {
         if allowed < needed { Err(AllocError::OverQuota) } else { Ok(allowed) }
     }
 
-    /// Takes the first spare whose size is in `frames`, and frees the spares before it, which a new
-    /// chunk will replace. An oversized request leaves the spares alone.
+    /// A chunk of at least `needed` frames that the quota allows. It is the first such spare, or else a
+    /// new chunk. The spares before it are freed, except that an oversized request leaves them all alone.
     ///
     /// # Safety
     ///
     /// The caller holds the claim, and `header` is this arena's.
-    unsafe fn take_spare(
+    unsafe fn next_chunk(
         &self,
-        header: NonNull<ArenaHeader>,
-        frames: core::ops::RangeInclusive<usize>,
-    ) -> Option<NonNull<Chunk>> {
-        if *frames.start() > MAX_CHUNK_FRAMES {
-            return None;
-        }
-        // SAFETY: the swap makes the chain ours.
-        unsafe {
-            let mut spares = header.as_ref().spares.swap(ptr::null_mut(), Acquire);
-            loop {
-                let chunk = NonNull::new(spares)?;
-                spares = chunk.as_ref().next;
-                if frames.contains(&chunk.as_ref().frames) {
-                    header.as_ref().spares.store(spares, Release);
-                    return Some(chunk);
+        header: &ArenaHeader,
+        needed: usize,
+    ) -> Result<*mut Chunk, AllocError> {
+        let (allowed, mut wanted) = (self.quota_left(needed)?, needed);
+        if needed <= MAX_CHUNK_FRAMES {
+            let mut spare = header.spares.swap(ptr::null_mut(), Acquire);
+            // SAFETY: the swap has made the chain ours.
+            while let Some(&Chunk { next, frames, .. }) = unsafe { spare.as_ref() } {
+                if (needed..=allowed).contains(&frames) {
+                    header.spares.store(next, Release);
+                    return Ok(spare);
                 }
-                self.source.free_chunk(header, chunk);
+                header.frames.fetch_sub(frames, Relaxed);
+                // SAFETY: as above.
+                unsafe { self.source.free_chunk(mem::replace(&mut spare, next)) };
             }
+            // SAFETY: the arena has a header, so it has a current chunk.
+            let doubled = 2 * unsafe { (*self.chunk.load(Relaxed)).frames };
+            wanted = doubled.clamp(needed.next_power_of_two(), MAX_CHUNK_FRAMES).min(allowed);
         }
+        let chunk = self.source.new_chunk(wanted, needed)?.as_ptr();
+        // SAFETY: the chunk is new.
+        header.frames.fetch_add(unsafe { (*chunk).frames }, Relaxed);
+        Ok(chunk)
     }
 
     /// Gives the arena its first chunk. Allocating the chunk may reclaim, and a shrinker or a destructor
@@ -109,21 +110,16 @@ impl<P: Platform> Arena<P> {
         let header = self.source.new_chunk(1, 1)?.cast::<ArenaHeader>();
         // SAFETY: the chunk is new, and larger than an `ArenaHeader`.
         unsafe {
-            if let Some(earlier) = NonNull::new(self.header.load(Relaxed)) {
-                earlier.as_ref().frames.fetch_add(1, Relaxed);
-                self.source.free_chunk(earlier, header.cast());
+            if self.header().is_some() {
+                self.source.free_chunk(header.as_ptr().cast());
                 return Ok(());
             }
-            let chunk = header.cast::<Chunk>().read();
-            header.write(ArenaHeader {
-                chunk,
-                links: Links::new(),
-                spares: AtomicPtr::new(ptr::null_mut()),
-                frames: AtomicUsize::new(1),
-            });
+            let (chunk, links) = (header.cast::<Chunk>().read().into(), Links::new());
+            let (spares, frames) = (AtomicPtr::default(), AtomicUsize::new(1));
+            header.write(ArenaHeader { chunk, links, spares, frames });
             self.source.headers.lock().push(header);
             self.header.store(header.as_ptr(), Relaxed);
-            self.enter(header.cast(), size_of::<ArenaHeader>());
+            self.enter(header.as_ptr().cast(), size_of::<ArenaHeader>());
         }
         Ok(())
     }
@@ -133,28 +129,27 @@ impl<P: Platform> Arena<P> {
     /// # Safety
     ///
     /// The caller holds the claim, and owns the chunk.
-    unsafe fn enter(&self, chunk: NonNull<Chunk>, header_bytes: usize) {
-        let chunk = chunk.as_ptr();
+    unsafe fn enter(&self, chunk: *mut Chunk, header_bytes: usize) {
+        let used_bytes = self.used_bytes();
         // SAFETY: by the contract.
         let bytes = unsafe {
-            ((*chunk).next, (*chunk).used_before, (*chunk).top_before) =
-                (self.chunk.load(Relaxed), self.used_bytes(), self.top());
+            (*chunk).next = self.chunk.load(Relaxed);
+            ((*chunk).used_before, (*chunk).top_before) = (used_bytes, self.top());
+            self.place_cursor(chunk, chunk.cast::<u8>().add(header_bytes), used_bytes);
             (*chunk).frames * PAGE_BYTES
         };
-        self.source.pages.trace(|| Event::ArenaGrew { bytes });
         self.chunk_bytes.store(self.chunk_bytes.load(Relaxed) + bytes, Relaxed);
-        self.place_cursor(
-            chunk,
-            bytes,
-            chunk.cast::<u8>().wrapping_add(header_bytes),
-            self.used_bytes(),
-        );
+        self.source.pages.trace(|| Event::ArenaGrew { bytes });
     }
 
-    fn place_cursor(&self, chunk: *mut Chunk, chunk_bytes: usize, top: *mut u8, used_bytes: usize) {
-        // INVARIANT: a chunk is whole pages, and with none the cursor is empty.
-        let end =
-            if chunk.is_null() { NO_CHUNK } else { chunk.cast::<u8>().wrapping_add(chunk_bytes) };
+    /// # Safety
+    ///
+    /// The caller holds the claim. `top` is in the arena's `chunk`, or is [`NO_CHUNK`] if `chunk` is null.
+    unsafe fn place_cursor(&self, chunk: *mut Chunk, top: *mut u8, used_bytes: usize) {
+        // SAFETY: by the contract.
+        let bytes = unsafe { chunk.as_ref() }.map(|chunk| chunk.frames * PAGE_BYTES);
+        // INVARIANT: a chunk is whole pages, and with no chunk `top..end` is empty.
+        let end = bytes.map_or(NO_CHUNK, |bytes| chunk.cast::<u8>().wrapping_add(bytes));
         self.chunk.store(chunk, Relaxed);
         self.end.store(end, Relaxed);
         self.set_top(top);
@@ -169,7 +164,7 @@ impl<P: Platform> Arena<P> {
     #[inline]
     pub(super) unsafe fn rewind(&self, mark: Mark) {
         if mark.chunk == self.chunk.load(Relaxed) && !self.source.is_poisoning() {
-            return self.move_back(mark.top);
+            return self.move_to(mark.top);
         }
         // SAFETY: the same contract.
         unsafe { self.rewind_chunks(mark.chunk, mark.top) }
@@ -180,24 +175,24 @@ impl<P: Platform> Arena<P> {
     /// As for [`rewind`](Self::rewind).
     #[inline(never)]
     unsafe fn rewind_chunks(&self, mut target: *mut Chunk, mut top: *mut u8) {
-        let Some(header) = NonNull::new(self.header.load(Relaxed)) else { return };
+        // SAFETY: by the contract.
+        let Some(header) = (unsafe { self.header() }) else { return };
         if target.is_null() {
-            (target, top) = (header.as_ptr().cast(), header.as_ptr().wrapping_add(1).cast());
+            let first = self.header.load(Relaxed);
+            (target, top) = (first.cast(), first.wrapping_add(1).cast());
         }
         if self.chunk.load(Relaxed) != target {
             self.note_peak();
-            // SAFETY: the header lives as long as the arena has a chunk.
-            let list = unsafe { &header.as_ref().spares };
-            let mut spares = list.swap(ptr::null_mut(), Acquire);
+            let mut spares = header.spares.swap(ptr::null_mut(), Acquire);
             while self.chunk.load(Relaxed) != target {
                 // SAFETY: by the contract; and the swap made the spares ours.
                 spares = unsafe { self.leave_chunk(header, spares) };
             }
-            list.store(spares, Release);
+            header.spares.store(spares, Release);
         }
         // SAFETY: by the contract.
         unsafe { self.poison_from(top) };
-        self.move_back(top);
+        self.move_to(top);
     }
 
     /// Goes back to the chunk before the current one, which joins `spares` or is freed. Returns the
@@ -207,22 +202,21 @@ impl<P: Platform> Arena<P> {
     ///
     /// The caller holds the claim and owns `spares`. The chunk is not the first, and is not used
     /// again.
-    unsafe fn leave_chunk(&self, header: NonNull<ArenaHeader>, spares: *mut Chunk) -> *mut Chunk {
+    unsafe fn leave_chunk(&self, header: &ArenaHeader, spares: *mut Chunk) -> *mut Chunk {
         let chunk = self.chunk.load(Relaxed);
         // SAFETY: by the contract, this chunk and the one before are the caller's.
-        let (Chunk { next, frames, used_before, top_before }, next_frames) = unsafe {
+        unsafe {
+            let Chunk { next, frames, used_before, top_before } = chunk.read();
             self.poison_from(chunk.add(1).cast());
-            (chunk.read(), (*(*chunk).next).frames)
-        };
-        self.place_cursor(next, next_frames * PAGE_BYTES, top_before, used_before);
-        self.chunk_bytes.store(self.chunk_bytes.load(Relaxed) - frames * PAGE_BYTES, Relaxed);
-        if frames > MAX_CHUNK_FRAMES {
-            // SAFETY: nothing leads to the chunk now.
-            unsafe { self.source.free_chunk(header, NonNull::new_unchecked(chunk)) };
-            return spares;
+            self.place_cursor(next, top_before, used_before);
+            self.chunk_bytes.store(self.chunk_bytes.load(Relaxed) - frames * PAGE_BYTES, Relaxed);
+            if frames > MAX_CHUNK_FRAMES {
+                header.frames.fetch_sub(frames, Relaxed);
+                self.source.free_chunk(chunk);
+                return spares;
+            }
+            ((*chunk).next, (*chunk).used_before) = (spares, frames + spare_frames(spares));
         }
-        // SAFETY: by the contract.
-        unsafe { ((*chunk).next, (*chunk).used_before) = (spares, frames + spare_frames(spares)) };
         chunk
     }
 
@@ -242,28 +236,17 @@ impl<P: Platform> Arena<P> {
     ///
     /// The caller holds the claim or owns the arena, and does not use its memory again.
     pub(super) unsafe fn release(&self) {
-        // SAFETY: by the contract.
+        let Some(header) = NonNull::new(self.header.load(Relaxed)) else { return };
+        // SAFETY: by the contract. The header is listed, and once it is not, reclaim cannot reach it.
         unsafe {
             self.rewind_chunks(ptr::null_mut(), NO_CHUNK);
-            self.free_all_chunks();
-        }
-        self.peak_bytes.store(0, Relaxed);
-    }
-
-    /// Returns the first chunk and the spares.
-    ///
-    /// # Safety
-    ///
-    /// As for [`release`](Self::release), and nothing is allocated.
-    unsafe fn free_all_chunks(&self) {
-        let Some(header) = NonNull::new(self.header.swap(ptr::null_mut(), Relaxed)) else { return };
-        self.place_cursor(ptr::null_mut(), 0, NO_CHUNK, 0);
-        self.chunk_bytes.store(0, Relaxed);
-        // SAFETY: the header is listed. Once it is not, reclaim cannot reach it.
-        unsafe {
+            self.place_cursor(ptr::null_mut(), NO_CHUNK, 0);
             self.source.headers.lock().remove(header);
             self.source.free_spares(header.as_ref().take_spares());
-            self.source.free_chunk(header, header.cast());
+            self.source.free_chunk(header.as_ptr().cast());
         }
+        self.header.store(ptr::null_mut(), Relaxed);
+        self.chunk_bytes.store(0, Relaxed);
+        self.peak_bytes.store(0, Relaxed);
     }
 }

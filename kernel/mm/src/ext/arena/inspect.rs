@@ -41,12 +41,8 @@ impl<P: Platform> Arena<P> {
         let chunk_bytes = self.chunk_bytes.load(Relaxed);
         let used_bytes = self.used_bytes().min(chunk_bytes);
         let quota_bytes = Some(self.quota_bytes.load(Relaxed)).filter(|&quota| quota != usize::MAX);
-        ArenaStats {
-            used_bytes,
-            peak_bytes: self.peak_bytes.load(Relaxed).max(used_bytes),
-            chunk_bytes,
-            quota_bytes,
-        }
+        let peak_bytes = self.peak_bytes.load(Relaxed).max(used_bytes);
+        ArenaStats { used_bytes, peak_bytes, chunk_bytes, quota_bytes }
     }
 }
 

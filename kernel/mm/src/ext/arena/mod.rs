@@ -180,9 +180,9 @@ impl<P: Platform> Arena<P> {
         Some(unsafe { NonNull::new_unchecked(start) })
     }
 
-    /// Moves the pointer back within the current chunk.
+    /// Moves the pointer within the current chunk.
     #[inline]
-    fn move_back(&self, top: *mut u8) {
+    fn move_to(&self, top: *mut u8) {
         self.note_peak();
         self.set_top(top);
     }
@@ -202,15 +202,9 @@ impl<P: Platform> Arena<P> {
     /// The caller holds the claim, and nothing but `work`'s scope allocates until it returns.
     #[inline]
     unsafe fn scoped<R>(&self, work: impl FnOnce(&mut Scope<'_, P>) -> R) -> R {
-        struct Rewind<'a, P: Platform>(&'a Arena<P>, Mark);
-        impl<P: Platform> Drop for Rewind<'_, P> {
-            #[inline]
-            fn drop(&mut self) {
-                // SAFETY: `work` has ended, and its scope's references could not leave it.
-                unsafe { self.0.rewind(self.1) }
-            }
-        }
-        let _rewind = Rewind(self, Mark { chunk: self.chunk.load(Relaxed), top: self.top() });
+        let mark = Mark { chunk: self.chunk.load(Relaxed), top: self.top() };
+        // SAFETY: this runs when `work` has ended, and its scope's references could not leave it.
+        let _rewind = scopeguard::guard(mark, |mark| unsafe { self.rewind(mark) });
         work(&mut Scope { arena: self, not_sync: PhantomData })
     }
 }

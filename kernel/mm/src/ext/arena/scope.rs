@@ -91,9 +91,8 @@ impl<'s, P: Platform> Scope<'s, P> {
         mut make: impl FnMut(usize) -> T,
     ) -> Result<&'s mut [T], AllocError> {
         const { refuse_destructor::<T>() };
-        let start = self
-            .alloc_layout(Layout::array::<T>(len).map_err(|_| AllocError::BadSize)?)?
-            .cast::<T>();
+        let layout = Layout::array::<T>(len).or(Err(AllocError::BadSize))?;
+        let start = self.alloc_layout(layout)?.cast::<T>();
         // SAFETY: the room is new, fits `len` values, and lasts for `'s`.
         unsafe {
             (0..len).for_each(|index| start.add(index).write(make(index)));
@@ -177,14 +176,11 @@ impl<P: Platform> Text<'_, '_, P> {
 impl<P: Platform> fmt::Write for Text<'_, '_, P> {
     fn write_str(&mut self, piece: &str) -> fmt::Result {
         if self.len + piece.len() > self.capacity {
-            self.reserve(self.len + piece.len())
-                .map_err(|error| self.error = Some(error))
-                .map_err(|()| fmt::Error)?;
+            let reserved = self.reserve(self.len + piece.len());
+            reserved.inspect_err(|&error| self.error = Some(error)).or(Err(fmt::Error))?;
         }
         // SAFETY: there is room for the piece.
-        unsafe {
-            self.start.as_ptr().add(self.len).copy_from_nonoverlapping(piece.as_ptr(), piece.len())
-        };
+        unsafe { self.start.add(self.len).as_ptr().copy_from(piece.as_ptr(), piece.len()) };
         self.len += piece.len();
         Ok(())
     }
