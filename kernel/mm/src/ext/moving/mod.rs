@@ -24,14 +24,13 @@ use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 use core::{fmt, iter};
 
-use scopeguard::{ScopeGuard, guard};
 use slab::{IsolatedSlab, partial_slabs};
 pub use stats::MoveStats;
 
 use crate::base::sync::SpinLock;
-use crate::cache::{CacheId, CacheRef, Caches, MoveAnswer, MoveRequest, RawCache, Source};
+use crate::cache::{CacheId, CacheRef, Caches, MoveAnswer, MoveRequest, RawCache};
 use crate::reclaim::{Demand, Pressure, ReclaimGuard, Remainder, Shrinker, TooManyShrinkers};
-use crate::{AllocFlags, CacheStep, CannotWait, Frame, NodeId, Platform};
+use crate::{CannotWait, Frame, NodeId, Platform};
 
 /// A routine pass is made only if more than one part in this many of the slabs is unused.
 const ROUTINE_WASTE_SHARE: usize = 4;
@@ -221,9 +220,9 @@ fn pack_node<P: Platform>(
     let last = iter::once_with(|| target.get().map(|(frame, _)| frame)).flatten();
     for frame in partial_slabs(cache.pool(), node, reclaim).filter(|it| !is_filling(it)).chain(last)
     {
-        let Some(slab) = IsolatedSlab::new(cache.pool(), frame) else { continue };
+        let Some(slab) = IsolatedSlab::new(&cache, frame) else { continue };
         for old in slab.remaining() {
-            let Some((new_slab, answer)) = move_object(cache, mover, &slab, old) else { return };
+            let Some((new_slab, answer)) = slab.move_object(mover, old) else { return };
             target.set(Some((new_slab, answer)));
             pass.count(answer);
             if answer == MoveAnswer::No {
@@ -240,74 +239,6 @@ fn pack_node<P: Platform>(
         };
         if is_enough {
             return;
-        }
-    }
-}
-
-/// Asks `mover` to move `old`, and frees the objects that its answer names. Returns the new object's
-/// slab and the answer, or `None` if there is nowhere to move it to.
-fn move_object<P: Platform>(
-    cache: CacheRef<'_, P>,
-    mover: Mover<'_>,
-    slab: &IsolatedSlab<'_, P>,
-    old: NonNull<u8>,
-) -> Option<(Frame, MoveAnswer)> {
-    // SAFETY: it is called only on objects that are ours, or that an answer has given to us.
-    let free = |object| unsafe { free_to_slab(cache, slab, object) };
-    let new = guard(alloc_destination(cache, slab, old)?, free);
-    let new_slab = cache.pool().position_of(new.addr().get())?.slab;
-    let answer = mover(&MoveRequest { old, new: *new });
-    cache.trace(CacheStep::Move { old: old.addr().get(), new: new.addr().get(), answer });
-    match answer {
-        MoveAnswer::Yes => {
-            ScopeGuard::into_inner(new);
-            free(old);
-        }
-        MoveAnswer::DontNeed => free(old),
-        MoveAnswer::No | MoveAnswer::Later | MoveAnswer::DontKnow => {}
-    }
-    Some((new_slab, answer))
-}
-
-/// Allocates the object that `old` may move to, from the fullest slab on its node. It uses no
-/// magazine and makes no slab.
-fn alloc_destination<P: Platform>(
-    cache: CacheRef<'_, P>,
-    slab: &IsolatedSlab<'_, P>,
-    old: NonNull<u8>,
-) -> Option<NonNull<u8>> {
-    let mut free_objects = iter::from_fn(|| cache.pool().alloc_on(cache.node_of(old)));
-    // SAFETY: each object is free and ours. `slab` keeps the slab of `old` from being released.
-    unsafe {
-        // An object that was freed during the pass has put the isolated slab back in use.
-        let new = free_objects.find(|&object| !slab.hold(object))?;
-        cache.taken.fetch_add(1, Relaxed);
-        let is_ready =
-            cache.prepare(new, Source::Slab, AllocFlags::NO_RETRY, cache.whole_object(None));
-        is_ready.ok()?.then(|| cache.checks().copy_history(old, new)).map(|()| new)
-    }
-}
-
-/// Frees an object without using a magazine.
-///
-/// # Safety
-///
-/// As for [`CacheRef::free`].
-unsafe fn free_to_slab<P: Platform>(
-    cache: CacheRef<'_, P>,
-    slab: &IsolatedSlab<'_, P>,
-    object: NonNull<u8>,
-) {
-    // SAFETY: by the contract. The closure runs once the object has been destructed.
-    unsafe {
-        if cache.check_and_mark_free(object, None) && cache.checks().on_free(cache, object, None) {
-            cache.destruct(object, || match slab.hold(object) {
-                true => {
-                    cache.checks().on_destruct(object);
-                    cache.taken.fetch_sub(1, Relaxed);
-                }
-                false => cache.return_unconstructed(object),
-            });
         }
     }
 }
