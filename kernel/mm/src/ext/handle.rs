@@ -103,22 +103,13 @@ impl<T, const N: usize, const LAST_GENERATION: u32> HandleTable<T, N, LAST_GENER
 
     /// The value that `handle` names, if it is still there.
     pub fn get(&self, handle: Handle) -> Option<&T> {
-        self.slots
-            .get(handle.index())
-            .filter(|slot| slot.generation == handle.generation)?
-            .value
-            .as_ref()
+        let slot = self.slots.get(handle.index())?;
+        slot.value.as_ref().filter(|_| slot.generation == handle.generation)
     }
 
     /// The value that `handle` names, if it is still there.
     pub fn get_mut(&mut self, handle: Handle) -> Option<&mut T> {
         self.slot_mut(handle)?.value.as_mut()
-    }
-
-    /// Whichever value is in the slot numbered `index`. Unlike [`iter`](Self::iter), this lets a
-    /// caller unlock the table between values.
-    pub fn at(&self, index: usize) -> Option<&T> {
-        self.slots.get(index)?.value.as_ref()
     }
 
     /// Takes the value out, and makes `handle` stale for ever.

@@ -110,10 +110,8 @@ impl<const N: usize> Ring<N> {
 
     /// The records, oldest first.
     pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
-        (0..self.len).scan(self.tail, |next, _| {
-            let start = core::mem::replace(next, self.after(*next));
-            Some(self.record_at(start))
-        })
+        let mut cursor = Cursor::default();
+        core::iter::from_fn(move || self.read(&mut cursor))
     }
 
     /// Returns the record after `cursor` and advances the cursor. If the cursor's record has been
@@ -131,10 +129,10 @@ impl<const N: usize> Ring<N> {
     }
 
     fn place_for(&self, bytes: usize) -> Result<usize, AllocError> {
-        let needed = bytes
-            .checked_add(HEADER_BYTES)
-            .filter(|&needed| needed <= N)
-            .ok_or(AllocError::BadSize)?;
+        if bytes > N - HEADER_BYTES {
+            return Err(AllocError::BadSize);
+        }
+        let needed = HEADER_BYTES + bytes;
         match self.wrap {
             Some(_) if needed <= self.tail - self.head => Ok(self.head),
             None if needed <= N - self.head => Ok(self.head),
