@@ -3,7 +3,7 @@
 use core::fmt;
 use core::ops::{Add, Range, Sub};
 
-pub(crate) const PAGE_SHIFT: u32 = 12;
+const PAGE_SHIFT: u32 = 12;
 
 /// The bytes in a page, and in the physical frame that backs it.
 pub const PAGE_BYTES: usize = 1 << PAGE_SHIFT;
@@ -13,6 +13,9 @@ pub const PAGE_BYTES: usize = 1 << PAGE_SHIFT;
 pub struct Frame(usize);
 
 impl Frame {
+    /// A number above that of every real frame.
+    pub(crate) const MAX: Self = Self(usize::MAX);
+
     /// The frame at physical address `number * PAGE_BYTES`.
     pub const fn new(number: usize) -> Self {
         Self(number)
@@ -36,6 +39,11 @@ impl Frame {
     /// The first frame of the block of `order` that holds this one.
     pub const fn align_down(self, order: Order) -> Self {
         Self(self.0 & !(order.frames() - 1))
+    }
+
+    /// The frame that is `frames` higher, or [`Frame::MAX`] if that would overflow.
+    pub(crate) const fn saturating_add(self, frames: usize) -> Self {
+        Self(self.0.saturating_add(frames))
     }
 
     /// The other half of the block of the next order: the two numbers differ in one bit.
@@ -168,12 +176,6 @@ pub(crate) struct Shape {
 }
 
 impl Shape {
-    /// From 1 to 1024 `frames`, aligned like the smallest buddy block that holds them.
-    #[inline]
-    pub(crate) const fn extent(frames: usize) -> Self {
-        Self { frames, align: frames.next_power_of_two(), offset: 0 }
-    }
-
     /// The order of the smallest buddy block that begins with this shape, if any block does.
     #[inline]
     pub(crate) fn order(self) -> Option<Order> {

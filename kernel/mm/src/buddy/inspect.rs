@@ -3,13 +3,10 @@
 
 use core::ptr::NonNull;
 
-use super::Buddy;
+use super::{BlockCounts, Buddy};
 use crate::base::error::{FOUND_AND_COUNTED, ensure, ensure_equal};
 use crate::frame::{Entry, FrameRef, FreeMap, Tag};
 use crate::{AuditError, Event, Frame, Mobility, Order, Platform};
-
-/// The free blocks that an audit has found, by mobility and order.
-pub(crate) type BlockCounts = [[usize; Order::COUNT]; Mobility::COUNT];
 
 impl<P: Platform> Buddy<P> {
     /// Traces the allocation of a block of `order` that was split from one of `found`.
@@ -49,7 +46,7 @@ impl<P: Platform> Buddy<P> {
             last.is_some_and(|last| last.mobility() == mobility),
             "a free block has its pageblocks' mobility",
         )?;
-        let maps = &self.lists[mobility as usize][order.index()].maps;
+        let maps = &self.lists[mobility as usize][order.index()];
         let entry = block.free_map().entry(order);
         // SAFETY: maps are never freed.
         maps.audit_node(unsafe { entry.as_ref() })?;
@@ -63,7 +60,7 @@ impl<P: Platform> Buddy<P> {
     /// Checks the head of each list.
     pub(crate) fn audit_heads(&self) -> Result<(), AuditError> {
         all_lists().try_for_each(|(mobility, order)| {
-            let list = &self.lists[mobility as usize][order.index()].maps;
+            let list = &self.lists[mobility as usize][order.index()];
             let is_marked = self.nonempty_orders[mobility as usize] & 1 << order.index() != 0;
             ensure(is_marked != list.is_empty(), "the bitmap of orders matches the free lists")?;
             self.audit_listed(list.first(), order, mobility)
@@ -74,10 +71,10 @@ impl<P: Platform> Buddy<P> {
     pub(crate) fn audit_totals(&self, counts: &BlockCounts) -> Result<(), AuditError> {
         let mut listed = self.offline_frames();
         for (mobility, order) in all_lists() {
-            let list = &self.lists[mobility as usize][order.index()];
+            let counted = self.blocks[mobility as usize][order.index()];
             let found = counts[mobility as usize][order.index()];
-            ensure_equal((found, list.blocks), FOUND_AND_COUNTED, "a list is as long as it says")?;
-            listed += list.blocks * order.frames();
+            ensure_equal((found, counted), FOUND_AND_COUNTED, "a list is as long as it says")?;
+            listed += counted * order.frames();
         }
         ensure_equal(
             (listed, self.free_frames),
@@ -93,17 +90,14 @@ impl<P: Platform> Buddy<P> {
         order: Order,
         mobility: Mobility,
     ) -> Result<(), AuditError> {
+        let Some(entry) = entry else { return Ok(()) };
         // SAFETY: only entries for `order` are on its lists.
-        let Some(block) = entry.map(|entry| unsafe { FreeMap::of(entry, order) }.lowest(order))
-        else {
-            return Ok(());
-        };
-        let block = block.and_then(|frame| self.table.lookup(frame));
-        ensure(block.is_some(), "a listed map has a free block of its list's order")?;
-        block.map_or(Ok(()), |block| {
-            ensure(block.mobility() == mobility, "a free block has its pageblocks' mobility")
-                .map_err(|error| error.at_frame(block.frame))
-        })
+        let block =
+            unsafe { FreeMap::of(entry, order) }.lowest(order).and_then(|at| self.table.lookup(at));
+        let block =
+            block.ok_or(AuditError::new("a listed map has a free block of its list's order"))?;
+        ensure(block.mobility() == mobility, "a free block has its pageblocks' mobility")
+            .map_err(|error| error.at_frame(block.frame))
     }
 }
 

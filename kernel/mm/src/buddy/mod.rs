@@ -14,8 +14,8 @@
 //! order 3   |                 free                  |    before a request for one frame
 //! after     | used | free |  free   |     free      |    orders 0, 0, 1 and 2
 //! ```
-//! In the rest of the crate, "the buddy" of a zone means its whole allocator, a [`Buddy`].
 //!
+//! In the rest of the crate, "the buddy" of a zone means its whole allocator, a [`Buddy`].
 //!
 //! # The data
 //!
@@ -50,24 +50,21 @@ mod steal;
 
 use core::ops::Range;
 
-pub(crate) use inspect::BlockCounts;
-
 use crate::base::instrumentation::{Instrumentation, Modes};
 use crate::base::list::List;
-use crate::frame::{Entry, FrameRef, FrameTable, FreeMap, Run, Tag};
+use crate::frame::{Entry, FrameRef, FrameTable, FreeMap, Run, SECTION, Tag};
 use crate::{Event, Frame, Mobility, Order, Platform, Usage};
 
-/// The free blocks of one order and mobility.
-struct FreeList {
-    maps: List<Entry>,
-    blocks: usize,
-}
+/// A number of free blocks for each mobility and order.
+pub(crate) type BlockCounts = [[usize; Order::COUNT]; Mobility::COUNT];
 
 /// The free frames of one zone.
 pub(crate) struct Buddy<P: Platform> {
     table: &'static FrameTable,
     instrumentation: &'static Instrumentation<P>,
-    lists: [[FreeList; Order::COUNT]; Mobility::COUNT],
+    lists: [[List<Entry>; Order::COUNT]; Mobility::COUNT],
+    /// The free blocks in the maps of each list.
+    blocks: BlockCounts,
     /// For each mobility, a bit for each order whose list is not empty.
     nonempty_orders: [u32; Mobility::COUNT],
     /// The zone's free frames, the offline sections included.
@@ -83,13 +80,10 @@ impl<P: Platform> Buddy<P> {
     }
 
     /// How many blocks are free. An offline section counts as the block it will become.
-    pub(crate) fn free_blocks(&self, mobility: Mobility, order: Order) -> usize {
-        let offline = if (mobility, order) == (Mobility::Movable, Order::MAX) {
-            self.offline_sections
-        } else {
-            0
-        };
-        self.lists[mobility as usize][order.index()].blocks + offline
+    pub(crate) fn free_blocks(&self) -> BlockCounts {
+        let mut blocks = self.blocks;
+        blocks[Mobility::Movable as usize][SECTION.index()] += self.offline_sections;
+        blocks
     }
 
     /// Takes the smallest free block of at least the order `least`, and splits it until its order is at most
@@ -131,7 +125,7 @@ impl<P: Platform> Buddy<P> {
     /// The block is in this zone, aligned, and belongs to the caller. It is on no list, and is not used again.
     /// Only its first frame may have a tag.
     #[inline]
-    pub(crate) unsafe fn free(&mut self, mut block: FrameRef, mut order: Order) {
+    unsafe fn free(&mut self, mut block: FrameRef, mut order: Order) {
         let given = (block.frame, order);
         self.free_frames += order.frames();
         block.set_tag(Tag::INTERIOR);
@@ -226,7 +220,7 @@ impl<P: Platform> Buddy<P> {
     /// The lowest block of the first map on a list.
     #[inline]
     fn first(&self, order: Order, mobility: Mobility) -> Option<FrameRef> {
-        let entry = self.lists[mobility as usize][order.index()].maps.first()?;
+        let entry = self.lists[mobility as usize][order.index()].first()?;
         // SAFETY: only entries for `order` are on its lists.
         self.table.lookup(unsafe { FreeMap::of(entry, order) }.lowest(order)?)
     }
@@ -234,7 +228,7 @@ impl<P: Platform> Buddy<P> {
     /// Makes `block`, which has no tag, a free block.
     #[inline]
     fn insert_block(&mut self, block: FrameRef, order: Order, mobility: Mobility) {
-        self.lists[mobility as usize][order.index()].blocks += 1;
+        self.blocks[mobility as usize][order.index()] += 1;
         if block.free_map().insert(block.frame, order) {
             self.link(block.free_map(), order, mobility);
         }
@@ -244,7 +238,7 @@ impl<P: Platform> Buddy<P> {
     #[inline]
     fn remove_block(&mut self, block: FrameRef, order: Order, mobility: Mobility) {
         debug_assert!(block.is_free(order));
-        self.lists[mobility as usize][order.index()].blocks -= 1;
+        self.blocks[mobility as usize][order.index()] -= 1;
         if block.free_map().remove(block.frame, order) {
             self.unlink(block.free_map(), order, mobility);
         }
@@ -254,13 +248,13 @@ impl<P: Platform> Buddy<P> {
     #[inline]
     fn link(&mut self, map: &'static FreeMap, order: Order, mobility: Mobility) {
         // SAFETY: it is on no list, and maps are never freed.
-        unsafe { self.lists[mobility as usize][order.index()].maps.push(map.entry(order)) };
+        unsafe { self.lists[mobility as usize][order.index()].push(map.entry(order)) };
         self.nonempty_orders[mobility as usize] |= 1 << order.index();
     }
 
     #[inline]
     fn unlink(&mut self, map: &'static FreeMap, order: Order, mobility: Mobility) {
-        let maps = &mut self.lists[mobility as usize][order.index()].maps;
+        let maps = &mut self.lists[mobility as usize][order.index()];
         // SAFETY: by the first invariant, that is the list it is on.
         unsafe { maps.remove(map.entry(order)) };
         if maps.is_empty() {

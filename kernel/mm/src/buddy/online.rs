@@ -1,7 +1,7 @@
 //! Giving memory to the buddy. A run's partial sections are freed at once. Its whole sections are counted
 //! as free, and are brought online when the free lists run out.
 
-use super::{Buddy, FreeList};
+use super::Buddy;
 use crate::base::instrumentation::Instrumentation;
 use crate::base::list::List;
 use crate::frame::{FrameTable, Run, SECTION};
@@ -16,8 +16,8 @@ impl<P: Platform> Buddy<P> {
         Self {
             table,
             instrumentation,
-            lists: [const { [const { FreeList { maps: List::new(), blocks: 0 } }; Order::COUNT] };
-                Mobility::COUNT],
+            lists: [const { [const { List::new() }; Order::COUNT] }; Mobility::COUNT],
+            blocks: [[0; Order::COUNT]; Mobility::COUNT],
             nonempty_orders: [0; Mobility::COUNT],
             free_frames: 0,
             offline_sections: 0,

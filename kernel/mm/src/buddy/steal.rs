@@ -50,9 +50,9 @@ impl<P: Platform> Buddy<P> {
         });
         for_each_list_in_pageblock(block, &mut |map, order, blocks| {
             self.unlink(map, order, fallback);
-            self.lists[fallback as usize][order.index()].blocks -= blocks;
+            self.blocks[fallback as usize][order.index()] -= blocks;
             self.link(map, order, wanted);
-            self.lists[wanted as usize][order.index()].blocks += blocks;
+            self.blocks[wanted as usize][order.index()] += blocks;
         });
         block.set_mobility(wanted);
         if found > Order::PAGEBLOCK {

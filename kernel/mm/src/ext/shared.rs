@@ -9,7 +9,7 @@ use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicUsize, fence};
 
-use crate::frame::{Descriptor, Owner};
+use crate::frame::Owner;
 use crate::page::{PageAllocator, Pages};
 use crate::{Frame, Platform};
 
@@ -35,7 +35,7 @@ use crate::{Frame, Platform};
 #[must_use = "the frames may be freed at once if this is dropped"]
 pub struct SharedPages<'a, P: Platform> {
     /// Only the last clone drops its copy.
-    pages: ManuallyDrop<Pages<'a, P>>,
+    pub(super) pages: ManuallyDrop<Pages<'a, P>>,
 }
 
 impl<'a, P: Platform> Pages<'a, P> {
@@ -115,20 +115,13 @@ impl<'a, P: Platform> SharedPages<'a, P> {
     }
 
     fn spare_words(&self, index: usize) -> &[AtomicUsize; 2] {
-        // SAFETY: the frame stays allocated while `self` is borrowed.
-        unsafe { self.descriptor(index).spare_words() }
-    }
-
-    pub(super) fn descriptor(&self, index: usize) -> &Descriptor {
-        let at =
-            self.pages.allocator.lookup(self.frame() + index).expect("allocated frames are online");
-        // SAFETY: descriptors are never freed.
-        unsafe { at.descriptor_ptr().as_ref() }
+        // SAFETY: descriptors are never freed, and the frame stays allocated while `self` is borrowed.
+        unsafe { self.pages.frame_ref(index).descriptor_ptr().as_ref().spare_words() }
     }
 
     /// Removes the label that lets compaction move the frame. Only a shared frame may have one.
     fn remove_label(&self) {
-        self.descriptor(0).set_owner(Owner::NOBODY);
+        self.pages.frame_ref(0).set_owner(Owner::NOBODY);
     }
 }
 

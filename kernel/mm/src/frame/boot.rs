@@ -51,7 +51,7 @@ impl BootAllocator {
             len += 1;
         };
         for_each_run(&mut append);
-        append(Run::new(Frame::new(usize::MAX)..Frame::new(usize::MAX), &map));
+        append(Run::new(Frame::MAX..Frame::MAX, &map));
         // SAFETY: `len` elements have been written.
         let runs = unsafe { slice::from_raw_parts_mut(array.as_ptr(), len) };
         Some(Self { runs, map, leftover })

@@ -75,10 +75,10 @@ impl Owner {
     }
 
     /// An owner may be a number up to this instead of a pointer. It then has none of the kinds.
-    #[allow(dead_code, reason = "only compaction uses it")]
+    #[cfg(feature = "compaction")]
     pub(crate) const MAX_NUMBER: usize = usize::MAX / (Self::KIND_BITS + 1);
 
-    #[allow(dead_code, reason = "only compaction uses it")]
+    #[cfg(feature = "compaction")]
     pub(crate) fn from_number(number: usize) -> Self {
         Self(number * (Self::KIND_BITS + 1))
     }

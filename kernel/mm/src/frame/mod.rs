@@ -20,9 +20,9 @@
 //!                                |- free maps         the buddy's bitmaps, one for each 2 MiB pageblock
 //!                                `- mobilities        one byte for each pageblock
 //! ```
+//!
 //! A `Run` is a range of RAM from the memory map. The "run of pages" that other layers allocate is
 //! a different thing: it is one or more extents.
-//!
 //!
 //! A frame of a smaller run in the same section is found by following the list. Sections that lie too far
 //! from the rest for the flat table have their entries in a radix tree.

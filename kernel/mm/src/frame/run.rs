@@ -82,7 +82,8 @@ impl Run {
         frames.saturating_sub(1).div_ceil(Order::PAGEBLOCK.frames()) + 1
     }
 
-    /// Allocates the run's arrays, without initialising them.
+    /// Allocates the run's arrays, without initialising them. The descriptors lie between the other two, so
+    /// they never touch another run's descriptors.
     pub(super) fn allocate_arrays(&mut self, memory: &mut Bump) -> Option<()> {
         let (count, first) = (Self::most_pageblocks(self.frames), pageblock_number(self.first));
         self.free_maps = memory.array::<FreeMap>(count)?.as_ptr().wrapping_sub(first);

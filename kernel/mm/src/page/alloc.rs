@@ -16,23 +16,51 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::PageAllocator;
 use super::owned::Pages;
-use super::request::{Request, Shape};
-use super::zone::{ListOrder, Watermark};
+use super::zone::{ListOrder, Watermark, ZoneState};
 use crate::base::instrumentation::Modes;
+use crate::base::units::Shape;
 use crate::frame::{FrameRef, Tag};
 use crate::reclaim::{Demand, Pressure, ReclaimGuard, Remainder, RetryPolicy};
 use crate::{
     AllocError, AllocFlags, CannotWait, Event, FailPoint, Frame, Order, PAGE_BYTES, Platform, Usage,
 };
 
+/// One request, as the slow path sees it.
+struct Request {
+    shape: Shape,
+    flags: AllocFlags,
+    usage: Usage,
+    /// The order of the buddy block that can serve it, if any can.
+    order: Option<Order>,
+    /// The kind of CPU list that can serve it, if any can. The shape is then a whole block.
+    list: Option<ListOrder>,
+}
+
+impl Request {
+    #[inline]
+    fn new(shape: Shape, flags: AllocFlags, usage: Usage) -> Result<Self, AllocError> {
+        if shape.frames == 0 || !shape.align.is_power_of_two() {
+            return Err(AllocError::BadSize);
+        }
+        let order = shape.order();
+        let list = ListOrder::of(shape.frames).filter(|list| order == Some(list.order()));
+        Ok(Self { shape, flags, usage, order, list })
+    }
+
+    /// A request for 1 to 1024 `frames`, aligned like the smallest block that holds them.
+    #[inline]
+    fn extent(frames: usize, flags: AllocFlags, usage: Usage) -> Result<Self, AllocError> {
+        let align = Order::holding(frames).ok_or(AllocError::BadSize)?.frames();
+        Self::new(Shape { frames, align, offset: 0 }, flags, usage)
+    }
+}
+
 /// The entry points.
 impl<P: Platform> PageAllocator<P> {
     /// Allocates a block of 2<sup>`order`</sup> frames, aligned to its size.
-    #[inline(always)] // A constant order and constant flags fold away half of the hit.
+    #[inline] // A constant order and constant flags fold away half of the hit.
     pub fn alloc(&self, order: Order, flags: AllocFlags) -> Result<Pages<'_, P>, AllocError> {
-        let first = self.alloc_extent_inline(order.frames(), flags, flags.usage())?;
-        // SAFETY: the frames are new.
-        Ok(unsafe { Pages::from_raw(self, first.frame, order.frames()) })
+        self.alloc_exact(order.frames(), flags)
     }
 
     /// Allocates exactly `frames` consecutive frames, from 1 to 1024, aligned like the smallest
@@ -55,8 +83,7 @@ impl<P: Platform> PageAllocator<P> {
         frames: usize,
         flags: AllocFlags,
     ) -> Result<Pages<'_, P>, AllocError> {
-        check_extent_size(frames)?;
-        let request = Request::new(Shape::extent(frames), flags, flags.usage());
+        let request = Request::extent(frames, flags, flags.usage())?;
         let first = self.alloc_slow(&Request { list: None, ..request });
         // SAFETY: the frames are new.
         Ok(unsafe { Pages::from_raw(self, first.ok_or(AllocError::OutOfMemory)?.frame, frames) })
@@ -75,9 +102,9 @@ impl<P: Platform> PageAllocator<P> {
         flags: AllocFlags,
     ) -> Result<Pages<'_, P>, AllocError> {
         let shape = Shape { frames, align: align_frames, offset: 0 };
-        let first = self.alloc_shape(shape, flags, flags.usage())?;
+        let first = self.alloc_slow(&Request::new(shape, flags, flags.usage())?);
         // SAFETY: the frames are new.
-        Ok(unsafe { Pages::from_raw(self, first.frame, frames) })
+        Ok(unsafe { Pages::from_raw(self, first.ok_or(AllocError::OutOfMemory)?.frame, frames) })
     }
 
     /// Allocates frames for another layer, at a *virtual* address that is aligned as `layout` asks.
@@ -87,7 +114,8 @@ impl<P: Platform> PageAllocator<P> {
         flags: AllocFlags,
         usage: Usage,
     ) -> Result<FrameRef, AllocError> {
-        self.alloc_shape(self.shape_of(layout), flags, usage)
+        self.alloc_slow(&Request::new(self.shape_of(layout), flags, usage)?)
+            .ok_or(AllocError::OutOfMemory)
     }
 
     /// Whether a buddy block can serve `layout`, so that it may be had without a search.
@@ -102,74 +130,45 @@ impl<P: Platform> PageAllocator<P> {
             offset: self.aligned_offset(0, layout.align()) / PAGE_BYTES,
         }
     }
+}
 
-    fn alloc_shape(
-        &self,
-        shape: Shape,
-        flags: AllocFlags,
-        usage: Usage,
-    ) -> Result<FrameRef, AllocError> {
-        if shape.frames == 0 || !shape.align.is_power_of_two() {
-            return Err(AllocError::BadSize);
-        }
-        let request = Request::new(shape, flags, usage);
-        if request.list.is_some() {
-            return self.alloc_extent(shape.frames, flags, usage);
-        }
-        self.alloc_slow(&request).ok_or(AllocError::OutOfMemory)
-    }
-
-    /// Allocates an extent of 1 to 1024 `frames` for another layer, such as a slab. It is aligned like the
-    /// smallest block that holds it.
-    #[inline(never)]
+/// The hit.
+impl<P: Platform> PageAllocator<P> {
+    /// Allocates an extent of 1 to 1024 `frames`, aligned like the smallest block that holds it. It pops a
+    /// block from this CPU's list for the highest zone of its node if it can, and otherwise takes the slow path.
+    #[inline]
     pub(crate) fn alloc_extent(
         &self,
         frames: usize,
         flags: AllocFlags,
         usage: Usage,
     ) -> Result<FrameRef, AllocError> {
-        check_extent_size(frames)?;
-        self.alloc_extent_inline(frames, flags, usage)
-    }
-
-    #[inline(always)] // As for `alloc`.
-    fn alloc_extent_inline(
-        &self,
-        frames: usize,
-        flags: AllocFlags,
-        usage: Usage,
-    ) -> Result<FrameRef, AllocError> {
-        let request = || Request::new(Shape::extent(frames), flags, usage);
-        let hit = self.alloc_hit(frames, flags, usage);
-        hit.or_else(|| self.alloc_slow(&request())).ok_or(AllocError::OutOfMemory)
-    }
-}
-
-/// The hit.
-impl<P: Platform> PageAllocator<P> {
-    /// Pops a block of `frames` from this CPU's list for the highest zone of the request's node. It gives
-    /// nothing while tracing, poisoning or failure injection is on, since only the slow path does those.
-    #[inline(always)] // As for `alloc`.
-    fn alloc_hit(&self, frames: usize, flags: AllocFlags, usage: Usage) -> Option<FrameRef> {
-        let order =
-            ListOrder::of(frames).filter(|_| !self.instrumentation.has_any(Modes::all()))?;
-        let (zone, locality) = self.nodes.first_choice(flags)?;
+        let pop = |order| self.zone_for_hit(flags)?.pop_hit(order, flags.mobility());
+        let Some(descriptor) = ListOrder::of(frames).and_then(pop) else {
+            let request = Request::extent(frames, flags, usage)?;
+            return self.alloc_slow(&request).ok_or(AllocError::OutOfMemory);
+        };
         // SAFETY: only this table's descriptors are on the lists.
-        let first = unsafe { self.table.resolve(zone.pop_hit(order, flags.mobility(), locality)?) };
+        let first = unsafe { self.table.resolve(descriptor) };
         first.set_tag(Tag::new(usage, frames));
         // SAFETY: the frames are new.
         unsafe { self.zero_if_asked(first.frame, frames, flags) };
-        Some(first)
+        Ok(first)
     }
 
     /// Fills `out` with single frames from this CPU's list, in one hit, for as long as the list has any.
     /// Returns how many it took. It does not zero them.
     #[inline]
-    #[cfg_attr(not(feature = "vmalloc"), expect(dead_code))]
+    #[cfg(feature = "vmalloc")]
     pub(crate) fn alloc_bulk(&self, out: &mut [Frame], flags: AllocFlags, usage: Usage) -> usize {
-        let choice =
-            self.nodes.first_choice(flags).filter(|_| !self.instrumentation.has_any(Modes::all()));
-        choice.map_or(0, |(zone, locality)| zone.pop_bulk(out, flags.mobility(), usage, locality))
+        self.zone_for_hit(flags).map_or(0, |zone| zone.pop_bulk(out, flags.mobility(), usage))
+    }
+
+    /// The highest zone of the running CPU's node, if `flags` allow it. There is none while any
+    /// instrumentation is on, since only the slow path traces, poisons and injects failures.
+    #[inline]
+    fn zone_for_hit(&self, flags: AllocFlags) -> Option<&ZoneState<P>> {
+        self.nodes.local_zone(flags).filter(|_| !self.instrumentation.has_any(Modes::all()))
     }
 }
 
@@ -179,21 +178,18 @@ impl<P: Platform> PageAllocator<P> {
     #[inline(never)]
     fn alloc_slow(&self, request: &Request) -> Option<FrameRef> {
         self.inject(FailPoint::Page).ok()?;
-        let Request { shape: Shape { frames, .. }, flags, usage, .. } = *request;
-        let mut found = self.try_zones(request, Watermark::Low);
-        // The loop repeats only if poisoning shows that the frames were written to while free.
-        let first = loop {
-            let first = found.take().or_else(|| self.alloc_under_pressure(request))?;
-            if self.finish_alloc(first, frames, flags) {
-                break first;
-            }
-        };
+        let Request { shape, flags, .. } = *request;
+        let found = self.try_zones(request, Watermark::Low);
+        let mut first = found.or_else(|| self.alloc_under_pressure(request))?;
         let wanted = self.nodes.wanted(flags);
         self.nodes.count_request(self.zone_of(first.run), wanted);
         if first.node_id() != wanted {
             self.trace(|| Event::OtherNode { wanted, got: first.node_id() });
         }
-        self.trace(|| Event::PagesAllocated { frame: first.frame, frames, usage });
+        // This loops only if poisoning shows that the frames were written to while free.
+        while !self.finish_alloc(first, shape.frames, flags) {
+            first = self.alloc_under_pressure(request)?;
+        }
         Some(first)
     }
 
@@ -219,10 +215,11 @@ impl<P: Platform> PageAllocator<P> {
                 return found;
             }
         }
-        // A block from under the low watermark is better than a search, so only the later calls,
-        // which pass a lower `mark`, search.
-        (mark != Watermark::Low && request.should_search())
-            .then(|| self.search_zones(request, mark))?
+        // A search cannot do better if the shape is exactly a block, and is too slow for a caller that must
+        // not wait. A block from under the low watermark is also better than a search.
+        let is_hurried = flags.intersects(AllocFlags::NO_RETRY | AllocFlags::ATOMIC);
+        let should_search = shape.frames != shape.align && !is_hurried && mark != Watermark::Low;
+        should_search.then(|| self.search_zones(request, mark))?
     }
 
     /// Searches each zone for adjacent free frames that are not a buddy block.
@@ -252,9 +249,12 @@ impl<P: Platform> PageAllocator<P> {
 
         // A request that no zone could ever serve must not empty every cache in the machine.
         if self.nodes.zones_for(flags).any(|zone| zone.managed_frames() >= shape.frames) {
-            let is_atomic = mark == Watermark::None;
-            let is_served = !P::HAS_TASK_NUMBERS && self.retry_without_waiting(retry);
-            if !is_served && (is_atomic || self.reclaim_and_retry(shape, flags, retry).is_err()) {
+            let can_wait = mark != Watermark::None && P::can_wait();
+            // Without task numbers, a task cannot wait for one that it has preempted. So it starts with the
+            // memory that needs no waiting, which it takes back with interrupts masked.
+            let is_served =
+                (!can_wait || !P::HAS_TASK_NUMBERS) && self.retry_without_waiting(retry);
+            if !is_served && can_wait && self.reclaim_and_retry(shape, flags, retry).is_err() {
                 self.retry_without_waiting(retry);
             }
         }
@@ -336,22 +336,28 @@ impl<P: Platform> PageAllocator<P> {
             })
     }
 
-    /// Checks the poison in frames that have just left the free lists, records their owner, and zeroes them if
-    /// `flags` ask for that. Returns false if they were written to while free. They are then never used again.
+    /// Prepares `frames` that have just left the free lists for their new owner. Returns false if poisoning
+    /// shows that they were written to while free. They are then never used again.
     #[inline]
     pub(super) fn finish_alloc(&self, first: FrameRef, frames: usize, flags: AllocFlags) -> bool {
-        if self.is_debugging() {
-            // SAFETY: the frames are new.
-            if unsafe { !self.check_poison(first) } {
-                return false;
-            }
-            self.track_alloc(
-                first.frame..first.frame + frames,
-                first.tag().usage().unwrap_or(Usage::Pages),
-            );
+        if self.instrumentation.has_any(Modes::all()) && !self.check_and_trace(first, frames) {
+            return false;
         }
         // SAFETY: the frames are new.
         unsafe { self.zero_if_asked(first.frame, frames, flags) };
+        true
+    }
+
+    /// Checks the poison of new `frames`, records their owner and traces them, if those are switched on.
+    #[cold]
+    fn check_and_trace(&self, first: FrameRef, frames: usize) -> bool {
+        // SAFETY: the frames are new.
+        if unsafe { !self.check_poison(first) } {
+            return false;
+        }
+        let (frame, usage) = (first.frame, first.tag().usage().unwrap_or(Usage::Pages));
+        self.track_alloc(frame..frame + frames, usage);
+        self.trace(|| Event::PagesAllocated { frame, frames, usage });
         true
     }
 
@@ -365,9 +371,4 @@ impl<P: Platform> PageAllocator<P> {
             unsafe { self.address_of(first).write_bytes(0, frames * PAGE_BYTES) };
         }
     }
-}
-
-#[inline]
-fn check_extent_size(frames: usize) -> Result<(), AllocError> {
-    (1..=Order::MAX.frames()).contains(&frames).then_some(()).ok_or(AllocError::BadSize)
 }

@@ -5,7 +5,6 @@ use core::panic::Location;
 use core::ptr::NonNull;
 
 use super::PageAllocator;
-use super::owned::Pages;
 use crate::base::fault::Caller;
 use crate::base::instrumentation::Modes;
 use crate::base::prefetch;
@@ -14,7 +13,7 @@ use crate::{Event, Fault, FaultKind, Frame, Order, PAGE_BYTES, Platform, Usage};
 
 /// The entry points.
 impl<P: Platform> PageAllocator<P> {
-    /// Frees a block that [`Pages::into_raw`] gave up.
+    /// Frees a block that [`Pages::into_raw`](super::Pages::into_raw) gave up.
     ///
     /// A double free, a wrong order, or a frame that is not the start of such a block is refused:
     /// nothing changes, and the mistake is both returned and passed to [`Platform::report`].
@@ -26,7 +25,7 @@ impl<P: Platform> PageAllocator<P> {
     #[track_caller]
     pub unsafe fn free(&self, first: Frame, order: Order) -> Result<(), FaultKind> {
         // SAFETY: the same contract.
-        unsafe { self.free_inline(first, order.frames(), Location::caller()) }
+        unsafe { self.free_exact(first, order.frames()) }
     }
 
     /// As [`free`](Self::free), for an allocation of any number of `frames`.
@@ -34,29 +33,16 @@ impl<P: Platform> PageAllocator<P> {
     /// # Safety
     ///
     /// As for [`free`](Self::free).
+    #[inline(always)] // As for `free`.
     #[track_caller]
     pub unsafe fn free_exact(&self, first: Frame, frames: usize) -> Result<(), FaultKind> {
-        // SAFETY: the same contract.
-        unsafe { self.free_inline(first, frames, Location::caller()) }
-    }
-
-    /// # Safety
-    ///
-    /// As for [`free`](Self::free).
-    #[inline(always)] // As for `free`.
-    unsafe fn free_inline(
-        &self,
-        first: Frame,
-        frames: usize,
-        caller: &'static Location<'static>,
-    ) -> Result<(), FaultKind> {
         let at = self.table.lookup(first).filter(|_| (1..=Order::MAX.frames()).contains(&frames));
         // SAFETY: by the contract.
         if at.is_some_and(|at| unsafe { self.free_if_tagged(at, Tag::new(Usage::Pages, frames)) }) {
             return Ok(());
         }
         // SAFETY: by the contract.
-        unsafe { self.free_other_or_refuse(first, frames, caller) }
+        unsafe { self.free_other_or_refuse(first, frames) }
     }
 
     /// Frees a page table or a chain of extents, and refuses everything else.
@@ -65,36 +51,15 @@ impl<P: Platform> PageAllocator<P> {
     ///
     /// As for [`free`](Self::free).
     #[inline(never)]
-    unsafe fn free_other_or_refuse(
-        &self,
-        first: Frame,
-        frames: usize,
-        caller: &'static Location<'static>,
-    ) -> Result<(), FaultKind> {
+    #[track_caller]
+    unsafe fn free_other_or_refuse(&self, first: Frame, frames: usize) -> Result<(), FaultKind> {
         let at = self.table.lookup(first).filter(|&at| self.frames_in_chain(at) == frames);
         // SAFETY: by the contract.
         let free = |at| Usage::PUBLIC.iter().any(|&usage| unsafe { self.free_if_usage(at, usage) });
         if at.is_some_and(free) {
             return Ok(());
         }
-        Err(self.refuse(self.address_of(first).addr(), &Usage::PUBLIC, Some(caller)))
-    }
-
-    /// Frees `pages` straight into the buddy, where they merge, and never onto this CPU's list.
-    pub fn free_direct(&self, pages: Pages<'_, P>) {
-        // The ordinary free, when `pages` is dropped, refuses whatever is not a valid extent.
-        let is_own = core::ptr::eq(pages.allocator, self) && pages.frames() <= Order::MAX.frames();
-        let Some(first) = self.table.lookup(pages.frame()).filter(|_| is_own) else { return };
-        let tags = Usage::PUBLIC.map(|usage| Tag::new(usage, pages.frames()));
-        let freed = Tag::new(Usage::CpuList, pages.frames());
-        if let Some(tag) = tags.into_iter().find(|&tag| first.replace_tag(tag, freed)) {
-            pages.into_raw();
-            // SAFETY: the extent has been given up, and the exchange made it ours.
-            unsafe {
-                self.trace_and_poison(first.frame, tag);
-                self.zone_of(first.run).free_to_buddy(first, tag.frames());
-            }
-        }
+        Err(self.refuse(self.address_of(first).addr(), &Usage::PUBLIC, Some(Location::caller())))
     }
 
     /// Frees any `frames` from `first`, however they were allocated: part of a run, or several adjacent
@@ -106,21 +71,15 @@ impl<P: Platform> PageAllocator<P> {
     ///
     /// # Safety
     ///
-    /// If the frames are all allocated, they belong to the caller and are not used again. No [`Pages`] or
+    /// If the frames are all allocated, they belong to the caller and are not used again. No [`Pages`](super::Pages) or
     /// [`SharedPages`](super::SharedPages) covers any of them.
     #[track_caller]
     pub unsafe fn free_part(&self, first: Frame, frames: usize) -> Result<(), FaultKind> {
-        let (end, caller) = (Frame::new(first.number().saturating_add(frames)), Location::caller());
-        let mut next = first;
+        let (end, mut next) = (first.saturating_add(frames), first);
         while next < end {
-            let Some(extent) = self.extent_at(next).filter(|it| Usage::PUBLIC.contains(&it.usage))
-            else {
-                return Err(self.refuse(
-                    self.address_of(next).addr(),
-                    &Usage::PUBLIC,
-                    Some(caller),
-                ));
-            };
+            let extent = self.extent_at(next).filter(|it| Usage::PUBLIC.contains(&it.usage));
+            let (address, caller) = (self.address_of(next).addr(), Some(Location::caller()));
+            let extent = extent.ok_or_else(|| self.refuse(address, &Usage::PUBLIC, caller))?;
             next = extent.first + extent.frames;
         }
         // SAFETY: by the contract.
@@ -135,13 +94,13 @@ impl<P: Platform> PageAllocator<P> {
     /// The frames are allocated, belong to the caller, and are not used again.
     pub(crate) unsafe fn free_span(&self, Range { mut start, end }: Range<Frame>) {
         while start < end {
+            let locked = self.zone_holding(start).lock();
             // SAFETY: by the contract, and the zone is locked.
-            let cut =
-                self.zone_holding(start).with_buddy(|_| unsafe { self.table.cut_out(start, end) });
-            let Some(extent) = cut else { break };
+            let Some(extent) = (unsafe { self.table.cut_out(start, end) }) else { break };
+            drop(locked);
             start = extent.end();
             // SAFETY: by the contract. On a CPU's list, the extent would keep its neighbours from merging.
-            unsafe { self.free_extent_to_buddy(extent) };
+            unsafe { self.free_to_buddy(extent) };
         }
     }
 
@@ -157,16 +116,18 @@ impl<P: Platform> PageAllocator<P> {
         debug_assert!(is_freed);
     }
 
-    /// As [`free_extent`](Self::free_extent), but straight into the buddy.
+    /// Frees the allocation that starts at `first` straight into the buddy, and never onto this CPU's list.
     ///
     /// # Safety
     ///
-    /// The extent belongs to the caller, is on no list, and is not used again.
-    pub(crate) unsafe fn free_extent_to_buddy(&self, first: FrameRef) {
-        // SAFETY: by the contract.
-        unsafe {
-            self.trace_and_poison(first.frame, first.tag());
-            self.zone_of(first.run).free_to_buddy(first, first.tag().frames());
+    /// The allocation belongs to the caller, is on no list, and is not used again.
+    pub(crate) unsafe fn free_to_buddy(&self, first: FrameRef) {
+        for extent in self.table.chain(first) {
+            // SAFETY: by the contract.
+            unsafe {
+                self.trace_and_poison(extent.frame, extent.tag());
+                self.zone_of(extent.run).free_to_buddy(extent, extent.tag().frames());
+            }
         }
     }
 
@@ -191,7 +152,7 @@ impl<P: Platform> PageAllocator<P> {
     ///
     /// Each frame is an allocation of the caller's, and is not used again. `first` is one of them.
     #[inline]
-    #[cfg_attr(not(feature = "vmalloc"), expect(dead_code))]
+    #[cfg(feature = "vmalloc")]
     pub(crate) unsafe fn free_bulk(&self, first: FrameRef, frames: &[Frame]) -> usize {
         if self.instrumentation.has_any(Modes::all()) {
             return 0;

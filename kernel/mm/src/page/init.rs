@@ -10,7 +10,7 @@ use core::sync::atomic::{AtomicBool, AtomicUsize};
 use super::PageAllocator;
 use super::error::{AddError, InitError};
 use super::nodes::{Node, Nodes};
-use super::zone::Watermark;
+use super::zone::{Watermark, ZoneState};
 use crate::base::instrumentation::Instrumentation;
 use crate::base::sync::SpinLock;
 use crate::ext::compaction::Compactor;
@@ -18,7 +18,7 @@ use crate::ext::debug::PageDebug;
 use crate::frame::{BootAllocator, Bump, FrameRef, FrameTable};
 use crate::memmap::{AddressMap, Ram, Region, Regions, RunSource, whole_frames};
 use crate::reclaim::{Pressure, Reclaimer};
-use crate::{AllocError, AllocFlags, Event, Frame, NodeId, PAGE_BYTES, Platform, Usage};
+use crate::{AllocError, AllocFlags, Frame, NodeId, PAGE_BYTES, Platform, Usage};
 
 /// The tables for added memory come from older memory if they need at most one part in this many of what is
 /// free. The new run then stays whole, so it can merge with its neighbours or be one huge page.
@@ -130,20 +130,20 @@ impl<P: Platform> PageAllocator<P> {
         let table_frames = bytes.div_ceil(PAGE_BYTES);
         let can_hold_tables = table_frames < given.end - given.start;
         // The run's own frames are a better place for its tables than another node's.
-        let mut flags = AllocFlags::KERNEL.on_node(zone.node);
-        flags.set(AllocFlags::THIS_NODE, can_hold_tables);
+        let flags = if can_hold_tables { AllocFlags::THIS_NODE } else { AllocFlags::KERNEL };
+        let flags = flags.on_node(zone.node);
         let is_affordable = table_frames <= (self.nodes.frames_in_buddies() / TABLES_SHARE).max(1);
         let layout = Layout::from_size_align(bytes, 1).ok().filter(|_| is_affordable);
-        let take_frames =
-            || self.take_table_frames(table_frames, flags).ok_or(AllocError::OutOfMemory);
-        let (start, span) =
-            match layout.map(|layout| self.permanent_with(layout, flags, &take_frames)) {
-                Some(Ok(tables)) => (tables.addr().get(), given.clone()),
-                _ if can_hold_tables => {
-                    (self.address_of(given.start).addr(), given.start + table_frames..given.end)
-                }
-                _ => return None,
-            };
+        let take_frames = || self.take_table_frames(table_frames, flags);
+        let tables =
+            layout.and_then(|layout| self.permanent_with(layout, flags, &take_frames).ok());
+        let (start, span) = match tables {
+            Some(tables) => (tables.addr().get(), given.clone()),
+            None if can_hold_tables => {
+                (self.address_of(given.start).addr(), given.start + table_frames..given.end)
+            }
+            None => return None,
+        };
         // SAFETY: that memory is unused in both cases.
         let new = unsafe { self.table.new_run(span, number, &mut Bump(start..start + bytes)) }?;
 
@@ -163,17 +163,13 @@ impl<P: Platform> PageAllocator<P> {
     }
 
     /// Takes `frames` for the tables of a new run, next to those of earlier runs if it can.
-    fn take_table_frames(&self, frames: usize, flags: AllocFlags) -> Option<FrameRef> {
-        let mut zones = self.nodes.zones_for(flags);
-        let oldest = zones
-            .find_map(|zone| zone.search_oldest_runs(frames, zone.floor(Watermark::Min, flags)));
-        let usage = Usage::Metadata;
-        match oldest.filter(|&first| self.finish_alloc(first, frames, flags)) {
-            Some(first) => {
-                self.trace(|| Event::PagesAllocated { frame: first.frame, frames, usage });
-                Some(first)
-            }
-            None => self.alloc_extent(frames, flags | AllocFlags::NO_RETRY, usage).ok(),
+    fn take_table_frames(&self, frames: usize, flags: AllocFlags) -> Result<FrameRef, AllocError> {
+        let search = |zone: &ZoneState<P>| {
+            zone.search_oldest_runs(frames, zone.floor(Watermark::Min, flags))
+        };
+        match self.nodes.zones_for(flags).find_map(search) {
+            Some(first) if self.finish_alloc(first, frames, flags) => Ok(first),
+            _ => self.alloc_extent(frames, flags | AllocFlags::NO_RETRY, Usage::Metadata),
         }
     }
 

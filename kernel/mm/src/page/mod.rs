@@ -96,7 +96,6 @@
 //! watermark before anything is reclaimed.
 
 mod alloc;
-
 mod error;
 mod free;
 mod init;
@@ -104,7 +103,6 @@ mod inspect;
 pub(crate) mod nodes;
 mod owned;
 mod reclaim;
-pub(crate) mod request;
 mod resize;
 pub(crate) mod zone;
 

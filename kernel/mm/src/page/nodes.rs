@@ -10,7 +10,7 @@ use core::slice;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8};
 
-use super::zone::{CpuLists, Locality, MOST_DRAIN_STEPS, ZoneState};
+use super::zone::{CpuLists, MOST_DRAIN_STEPS, ZoneState};
 use crate::base::instrumentation::Instrumentation;
 use crate::base::sync::{Hit, Masked, SpinLock};
 use crate::frame::{Bump, FrameTable};
@@ -61,13 +61,8 @@ impl<P: Platform> Node<P> {
                     let lists = lists_of(place, zone as usize);
                     (0..cpus).for_each(|cpu| lists.add(cpu).write(CpuLists::default()));
                     let lists = slice::from_raw_parts(lists.as_ptr(), cpus);
-                    (&raw mut (*this).zones[zone as usize]).write(ZoneState::new(
-                        zone,
-                        id,
-                        lists,
-                        table,
-                        instrumentation,
-                    ));
+                    let state = &raw mut (*this).zones[zone as usize];
+                    state.write(ZoneState::new(zone, id, lists, table, instrumentation));
                 }
                 (&raw mut (*this).is_low).write(AtomicBool::new(false));
                 (&raw mut (*this).permanent).write(SpinLock::new(Bump::default()));
@@ -151,12 +146,6 @@ impl<P: Platform> Nodes<P> {
         flags.node().filter(|node| P::NUMA && node.index() < self.all.len())
     }
 
-    /// Whether `flags` insist on a node that is not one of the machine's several, so that no zone will do.
-    #[inline]
-    fn insists_on_missing(&self, flags: AllocFlags) -> bool {
-        flags.node().is_some() && self.required(flags).is_some() && self.named(flags).is_none()
-    }
-
     /// The node from which a request's distances are measured: the named one, or else the running CPU's.
     #[inline]
     fn origin(&self, flags: AllocFlags) -> NodeId {
@@ -190,24 +179,23 @@ impl<P: Platform> Nodes<P> {
         (self.all().len() > 1 && flags.contains(AllocFlags::THIS_NODE)).then(|| self.wanted(flags))
     }
 
-    /// The zone whose list the hit tries, and whether it is on the running CPU's node. It is the highest
-    /// zone of the request's node, unless `flags` rule that out.
-    #[inline(always)] // With constant flags, this is two loads.
-    pub(super) fn first_choice(&self, flags: AllocFlags) -> Option<(&ZoneState<P>, Locality)> {
+    /// The highest zone of the running CPU's node, unless `flags` rule it out or name another node.
+    #[inline]
+    pub(super) fn local_zone(&self, flags: AllocFlags) -> Option<&ZoneState<P>> {
         let own = running_node::<P>();
-        let node = self.named(flags).unwrap_or(own);
         // SAFETY: the table has an entry for every number that a `NodeId` can have. `update` has pointed
         // each at a zone, and zones are never freed.
-        let zone = unsafe { &*self.top_zones.get_unchecked(node.index()).load(Relaxed) };
-        let is_allowed = zone.zone <= flags.highest_zone() && !self.insists_on_missing(flags);
-        is_allowed.then_some((zone, Locality::of(node, own)))
+        let zone = unsafe { &*self.top_zones.get_unchecked(own.index()).load(Relaxed) };
+        let is_local = flags.node().is_none_or(|named| named == own);
+        (is_local && zone.zone <= flags.highest_zone()).then_some(zone)
     }
 
     /// The zones of the nodes that a request may use, in the order in which it tries them.
     #[inline]
     fn zonelist(&self, flags: AllocFlags) -> &'static [&'static ZoneState<P>] {
         match self.required(flags) {
-            Some(_) if self.insists_on_missing(flags) => &[],
+            // The request insists on a node that the machine lacks.
+            Some(node) if flags.node().is_some_and(|named| named != node) => &[],
             Some(node) => self.get(node).zonelist.get(..Zone::COUNT).unwrap_or_default(),
             None => self.get(self.origin(flags)).zonelist,
         }
@@ -247,12 +235,12 @@ impl<P: Platform> Nodes<P> {
     #[inline]
     pub(super) fn count_request(&self, zone: &ZoneState<P>, wanted: NodeId) {
         if P::NUMA {
-            let (locality, hit) = (Locality::of(zone.node, P::node()), Hit::<P>::new());
-            let counters = &zone.own_lists(&hit).counters;
-            counters.count_served::<P>(locality, 1);
+            let (is_local, hit) = (zone.node == P::node(), Hit::<P>::new());
+            let counters = zone.own_lists(&hit);
+            if is_local { &counters.local } else { &counters.remote }.add(1);
             if zone.node != wanted {
                 counters.misses.add(1);
-                self.get(wanted).zones[0].own_lists(&hit).counters.foreign.add(1);
+                self.get(wanted).zones[0].own_lists(&hit).foreign.add(1);
             }
         }
     }
@@ -284,7 +272,7 @@ impl<P: Platform> Nodes<P> {
     }
 }
 
-#[inline(always)] // Even a debug build must not call `P::node` unless the platform has nodes.
+#[inline]
 fn running_node<P: Platform>() -> NodeId {
     if P::NUMA { P::node() } else { NodeId::FIRST }
 }

@@ -5,6 +5,7 @@ use core::mem::ManuallyDrop;
 use core::ptr::NonNull;
 
 use super::PageAllocator;
+use crate::frame::FrameRef;
 use crate::{AllocError, AllocFlags, Frame, Order, PAGE_BYTES, Platform};
 
 /// Consecutive frames, which go back to their allocator on drop.
@@ -33,6 +34,19 @@ impl<'a, P: Platform> Pages<'a, P> {
         ManuallyDrop::new(self).first
     }
 
+    /// Frees the frames straight into the buddy, where they merge, and never onto this CPU's list.
+    pub fn free_direct(self) {
+        let (allocator, first) = (self.allocator, self.frame_ref(0));
+        self.into_raw();
+        // SAFETY: this value owned the frames, and has given them up.
+        unsafe { allocator.free_to_buddy(first) };
+    }
+
+    /// The `index`th frame, with its descriptor.
+    pub(crate) fn frame_ref(&self, index: usize) -> FrameRef {
+        self.allocator.lookup(self.first + index).expect("allocated frames are online")
+    }
+
     /// The first frame.
     pub fn frame(&self) -> Frame {
         self.first
@@ -59,9 +73,8 @@ impl<'a, P: Platform> Pages<'a, P> {
         if frames > self.frames.max(Order::MAX.frames()) {
             return Err(AllocError::BadSize);
         }
-        let first = self.allocator.lookup(self.first).ok_or(AllocError::BadSize)?;
         // SAFETY: this value owns the allocation, and forgets any frames that are cut off.
-        unsafe { self.allocator.resize(first, frames, flags) }?;
+        unsafe { self.allocator.resize(self.frame_ref(0), frames, flags) }?;
         self.frames = frames;
         Ok(())
     }
@@ -69,19 +82,16 @@ impl<'a, P: Platform> Pages<'a, P> {
     /// Keeps the first `frames` and returns the rest, which can then be freed on their own. It needs no
     /// memory. It returns `None`, and changes nothing, if either part would be empty.
     pub fn split_off(&mut self, frames: usize) -> Option<Self> {
-        let first =
-            self.allocator.lookup(self.first).filter(|_| (1..self.frames).contains(&frames))?;
+        let rest_frames = self.frames.checked_sub(frames).filter(|_| frames > 0)?;
         // SAFETY: this value owns the frames.
-        let rest = unsafe { self.allocator.split(first, frames) }?;
-        let rest =
-            Self { allocator: self.allocator, first: rest.frame, frames: self.frames - frames };
+        let rest = unsafe { self.allocator.split(self.frame_ref(0), frames) }?;
         self.frames = frames;
-        Some(rest)
+        Some(Self { allocator: self.allocator, first: rest.frame, frames: rest_frames })
     }
 }
 
 impl<P: Platform> Drop for Pages<'_, P> {
-    #[inline]
+    #[inline(never)] // Otherwise every drop would have its own copy of the hit.
     fn drop(&mut self) {
         // SAFETY: this value owns the frames. A refusal has been reported already.
         let _ = unsafe { self.allocator.free_exact(self.first, self.frames) };

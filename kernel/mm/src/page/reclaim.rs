@@ -3,9 +3,10 @@
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::PageAllocator;
-use super::request::Shape;
 use super::zone::Watermark;
 use crate::base::sync::Masked;
+#[cfg(feature = "vmalloc")]
+use crate::base::units::Shape;
 use crate::reclaim::{Demand, Pressure, ReclaimGuard, Shrinker, ShrinkerId, TooManyShrinkers};
 use crate::{AllocFlags, CannotWait, Event, Platform};
 
@@ -95,7 +96,7 @@ impl<P: Platform> PageAllocator<P> {
 
     /// Reclaims about `frames` at a time until `retry` succeeds or nothing more can be freed. It is for a
     /// layer that is short of something that freed memory gives back, such as vmalloc's addresses.
-    #[cfg_attr(not(feature = "vmalloc"), expect(dead_code))]
+    #[cfg(feature = "vmalloc")]
     pub(crate) fn reclaim_until(
         &self,
         frames: usize,

@@ -7,7 +7,7 @@ use super::PageAllocator;
 use super::owned::Pages;
 use super::zone::Watermark;
 use crate::frame::FrameRef;
-use crate::{AllocError, AllocFlags, Event, FailPoint, Frame, Platform, Usage};
+use crate::{AllocError, AllocFlags, FailPoint, Frame, Platform, Usage};
 
 impl<P: Platform> PageAllocator<P> {
     /// Allocates all of `frames`, which lie in one zone of one node, or none of them.
@@ -67,7 +67,6 @@ impl<P: Platform> PageAllocator<P> {
         let taken = is_in_zone.then(|| zone.take_span(span, floor, usage)).flatten();
         let first = taken.filter(|&first| self.finish_alloc(first, frames, flags));
         let first = first.ok_or(AllocError::OutOfMemory)?;
-        self.trace(|| Event::PagesAllocated { frame: first.frame, frames, usage });
         if zone.free_frames() < zone.watermark(Watermark::Low) {
             self.wake_background_reclaim(flags);
         }
@@ -85,18 +84,21 @@ impl<P: Platform> PageAllocator<P> {
         frames: usize,
         flags: AllocFlags,
     ) -> Result<(), AllocError> {
-        let end = first.frame.number().checked_add(frames).filter(|_| frames > 0);
-        let end = Frame::new(end.ok_or(AllocError::BadSize)?);
+        if frames == 0 {
+            return Err(AllocError::BadSize);
+        }
+        let end = first.frame.saturating_add(frames);
         let last = self.table.chain(first).last().unwrap_or(first);
         if end > last.end() {
             let added = self.alloc_beside(last, last.end()..end, flags)?;
+            let _locked = self.zone_of(last.run).lock();
             // SAFETY: both belong to the caller, and the zone is locked.
-            self.zone_of(last.run).with_buddy(|_| unsafe { last.join(added) });
+            unsafe { last.join(added) };
         // SAFETY: by the contract.
         } else if let Some(rest) = unsafe { self.split(first, frames) } {
             // SAFETY: the caller has given up the rest. It skips this CPU's list, so that the allocation
             // can grow back over it.
-            self.table.chain(rest).for_each(|extent| unsafe { self.free_extent_to_buddy(extent) });
+            unsafe { self.free_to_buddy(rest) };
         }
         Ok(())
     }
@@ -115,8 +117,9 @@ impl<P: Platform> PageAllocator<P> {
         let start = first.frame.number().checked_sub(frames).ok_or(AllocError::OutOfMemory)?;
         let added = self.alloc_beside(first, Frame::new(start)..first.frame, flags)?;
         let last = self.table.chain(added).last().unwrap_or(added);
+        let _locked = self.zone_of(first.run).lock();
         // SAFETY: both belong to the caller, and the zone is locked.
-        self.zone_of(first.run).with_buddy(|_| unsafe { last.join(first) });
+        unsafe { last.join(first) };
         Ok(added)
     }
 
@@ -142,7 +145,8 @@ impl<P: Platform> PageAllocator<P> {
     pub(super) unsafe fn split(&self, first: FrameRef, frames: usize) -> Option<FrameRef> {
         let at = first.frame + frames;
         let extent = self.table.chain(first).find(|extent| extent.end() >= at)?;
+        let _locked = self.zone_of(first.run).lock();
         // SAFETY: by the contract, and the zone is locked.
-        self.zone_of(first.run).with_buddy(|_| unsafe { self.table.cut(extent, at) })
+        unsafe { self.table.cut(extent, at) }
     }
 }

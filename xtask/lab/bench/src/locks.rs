@@ -215,7 +215,7 @@ mod tests {
             let page = || drop(pages.alloc(Order::MIN, flags).unwrap());
             assert_eq!(holds(&page), 0);
             assert_eq!(holds(&|| with_client(heap, |heap| heap.free(heap.alloc(64)))), 0);
-            assert_eq!(holds(&|| pages.free_direct(pages.alloc_direct(1, flags).unwrap())), 2);
+            assert_eq!(holds(&|| pages.alloc_direct(1, flags).unwrap().free_direct()), 2);
 
             // A new CPU masks interrupts for its own list, and then locks the zone to refill it.
             Machine::current().enter(CpuId::new(1));

@@ -4,17 +4,16 @@
 //! means that compaction allocates them, so that nothing new is put there meanwhile. Each frame whose
 //! contents have been moved is isolated too. At the end they are all freed together, and merge.
 
-use core::ops::{ControlFlow, Range};
+use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::mover::{Label, MAX_MOVERS, Move, Mover, MoverId};
 use crate::base::list::Stack;
-use crate::base::units::pieces;
+use crate::base::units::Shape;
 use crate::frame::Descriptor;
-use crate::page::request::Shape;
 use crate::page::zone::{Watermark, ZoneState};
 use crate::page::{PageAllocator, Pages};
-use crate::{AllocFlags, Event, Frame, Mobility, Order, Platform, Zone};
+use crate::{AllocFlags, Event, Frame, Order, Platform, Zone};
 
 /// The frames that a mover is asked about at once. Each batch may cost the mover two TLB shootdowns, and
 /// each entry takes 72 bytes of stack.
@@ -52,14 +51,6 @@ pub(super) enum Outcome {
     Abandoned,
 }
 
-/// Which free frames may be used as holes.
-pub(super) struct Holes {
-    /// Only those in free blocks of fewer frames than this.
-    pub(super) in_blocks_under: usize,
-    /// Only those outside this range, which is being emptied.
-    pub(super) outside: Range<Frame>,
-}
-
 /// The parts of a block that compaction has isolated so far. Dropping it frees them.
 struct Isolated<P: Platform> {
     pages: &'static PageAllocator<P>,
@@ -70,7 +61,8 @@ struct Isolated<P: Platform> {
 impl<P: Platform> Isolated<P> {
     fn add(&mut self, part: Pages<'static, P>) {
         self.frames += part.frames();
-        let first = self.pages.lookup(part.into_raw()).expect("allocated frames are online");
+        let first = part.frame_ref(0);
+        part.into_raw();
         // SAFETY: the frames are ours, and are on no list.
         unsafe { self.parts.push(first.descriptor_ptr()) };
     }
@@ -80,7 +72,7 @@ impl<P: Platform> Drop for Isolated<P> {
     fn drop(&mut self) {
         while let Some(descriptor) = self.parts.pop() {
             // SAFETY: `add` took over the extent. It goes to the buddy because on a CPU's list it would not merge.
-            unsafe { self.pages.free_extent_to_buddy(self.pages.resolve(descriptor)) };
+            unsafe { self.pages.free_to_buddy(self.pages.resolve(descriptor)) };
         }
     }
 }
@@ -91,6 +83,10 @@ pub(super) struct Pass<P: Platform> {
     pub(super) zone: &'static ZoneState<P>,
     pub(super) movers: [Option<&'static dyn Mover<P>>; MAX_MOVERS],
     pub(super) stats: CompactionStats,
+    /// Free blocks of this order or larger are not broken up for holes.
+    pub(super) kept_order: Option<Order>,
+    /// The range that is being emptied, which supplies no holes.
+    pub(super) range: Range<Frame>,
 }
 
 impl<P: Platform> Pass<P> {
@@ -101,76 +97,56 @@ impl<P: Platform> Pass<P> {
     }
 
     /// Goes once round the zone, and tries to empty each range of `shape` that holds no unmovable frame. It
-    /// stops when `after_range` says so, or when too few holes are left.
-    pub(super) fn scan(
-        &mut self,
-        shape: Shape,
-        after_range: &mut dyn FnMut(Outcome) -> ControlFlow<()>,
-    ) {
-        let in_blocks_under = shape.order().map_or(usize::MAX, Order::frames);
+    /// stops when `goes_on` returns false for a range's outcome, or when too few holes are left.
+    pub(super) fn scan(&mut self, shape: Shape, goes_on: &mut dyn FnMut(Outcome) -> bool) {
+        self.kept_order = shape.order();
+        let (zone, cursor) = (self.zone, &self.zone.compaction.next_range);
         // A range's own free frames, and the holes for its other frames, add up to its length.
-        let has_holes = |pass: &Self| {
-            pass.zone.can_spare(shape.frames, pass.zone.watermark(Watermark::Min))
-                && pass.frames_in_blocks_under(in_blocks_under) >= shape.frames
+        let has_holes = || {
+            zone.can_spare(shape.frames, zone.watermark(Watermark::Min))
+                && frames_in_smaller_blocks(zone, shape) >= shape.frames
         };
-        if !has_holes(self) {
+        if !has_holes() {
             return;
         }
-        let cursor = &self.zone.compaction.next_range;
-        let resume_at = Frame::new(cursor.load(Relaxed));
-        for starts in [resume_at..Frame::new(usize::MAX), Frame::new(0)..resume_at] {
-            for span in self.zone.spans() {
-                let fits = |range: &Range<Frame>| range.start < starts.end && range.end <= span.end;
-                // No frame from the start of the range up to `checked_until` is unmovable.
-                let (mut from, mut checked_until) = (span.start.max(starts.start), span.start);
-                while let Some(range) = shape.lowest_from(from).filter(fits) {
-                    let unmovable = self.first_unmovable(checked_until.max(range.start)..range.end);
-                    checked_until = unmovable.unwrap_or(range.end);
-                    let outcome;
-                    (outcome, from) = match unmovable {
-                        Some(frame) => (Outcome::Skipped, frame + 1),
-                        None => self.evacuate_range(&Holes { in_blocks_under, outside: range }),
-                    };
-                    cursor.store(from.number(), Relaxed);
-                    if after_range(outcome).is_break()
-                        || outcome != Outcome::Skipped && !has_holes(self)
-                    {
-                        return;
-                    }
+        for span in zone.spans_from(Frame::new(cursor.load(Relaxed)), shape.frames) {
+            // No frame from the start of the range up to `checked_until` is unmovable.
+            let (mut from, mut checked_until) = (span.start, span.start);
+            while let Some(range) = shape.lowest_from(from).filter(|range| range.end <= span.end) {
+                let checked = self.count_movable(checked_until.max(range.start)..range.end);
+                checked_until = checked.err().unwrap_or(range.end);
+                let outcome;
+                (outcome, from) = match checked {
+                    Ok(_) => self.evacuate_range(range),
+                    Err(unmovable) => (Outcome::Skipped, unmovable + 1),
+                };
+                cursor.store(from.number(), Relaxed);
+                if !goes_on(outcome) || outcome != Outcome::Skipped && !has_holes() {
+                    return;
                 }
             }
         }
     }
 
-    /// Empties the range `holes.outside`. Also returns the lowest frame at which the next range may start.
-    fn evacuate_range(&mut self, holes: &Holes) -> (Outcome, Frame) {
-        let (range, blocks_before) = (holes.outside.clone(), self.stats.blocks);
-        let order_at = |start| Order::largest_at(start, range.end - start);
-        let mut blocks = pieces(range.clone(), |start| start + order_at(start).frames());
-        match blocks
-            .try_for_each(|block| self.evacuate_block(block.start, order_at(block.start), holes))
-        {
-            Ok(()) if self.stats.blocks == blocks_before => (Outcome::Skipped, range.end),
-            Ok(()) => (Outcome::Emptied, range.end),
-            Err(stuck) => (Outcome::Abandoned, stuck + 1),
+    /// Empties `range`. Also returns the lowest frame at which the next range may start.
+    pub(super) fn evacuate_range(&mut self, range: Range<Frame>) -> (Outcome, Frame) {
+        self.range = range.clone();
+        let (mut next, blocks_before) = (range.start, self.stats.blocks);
+        while next < range.end {
+            let order = Order::largest_at(next, range.end - next);
+            if let Err(stuck) = self.evacuate_block(next, order) {
+                return (Outcome::Abandoned, stuck + 1);
+            }
+            next = next + order.frames();
         }
+        (if self.stats.blocks == blocks_before { Outcome::Skipped } else { Outcome::Emptied }, next)
     }
 
     /// Makes the block of `order` at `frame` free. If it cannot, the error is a frame that is in the way, or
     /// else the block's last frame.
-    pub(super) fn evacuate_block(
-        &mut self,
-        frame: Frame,
-        order: Order,
-        holes: &Holes,
-    ) -> Result<(), Frame> {
+    fn evacuate_block(&mut self, frame: Frame, order: Order) -> Result<(), Frame> {
         let block = frame..frame + order.frames();
-        let frames =
-            self.contents(block.clone()).try_fold(0, |movable, (frame, state)| match state {
-                FrameState::Free(_) => Ok(movable),
-                FrameState::Movable(_) => Ok(movable + 1),
-                FrameState::Unmovable => Err(frame),
-            })?;
+        let frames = self.count_movable(block.clone())?;
         if frames == 0 {
             return Ok(());
         }
@@ -179,7 +155,7 @@ impl<P: Platform> Pass<P> {
         self.isolate_free_frames(block.clone(), &mut isolated);
         let mut movers = self.movers.into_iter().flatten().enumerate();
         let moved = movers.try_for_each(|(id, mover)| {
-            self.move_frames(block.clone(), (MoverId(id), mover), holes, &mut isolated)
+            self.move_frames(block.clone(), (MoverId(id), mover), &mut isolated)
         });
         // Owners may have freed some frames themselves meanwhile.
         self.isolate_free_frames(block.clone(), &mut isolated);
@@ -192,10 +168,9 @@ impl<P: Platform> Pass<P> {
 
     fn isolate_free_frames(&self, block: Range<Frame>, isolated: &mut Isolated<P>) {
         for (frame, state) in self.contents(block.clone()) {
-            if let FrameState::Free(free) = state {
-                self.take(frame..free.end.min(block.end))
-                    .into_iter()
-                    .for_each(|part| isolated.add(part));
+            let FrameState::Free(free) = state else { continue };
+            if let Some(part) = self.take(frame..free.end.min(block.end)) {
+                isolated.add(part);
             }
         }
     }
@@ -206,7 +181,6 @@ impl<P: Platform> Pass<P> {
         &mut self,
         mut block: Range<Frame>,
         (id, mover): (MoverId, &dyn Mover<P>),
-        holes: &Holes,
         isolated: &mut Isolated<P>,
     ) -> Result<(), Frame> {
         let pages = self.pages;
@@ -223,7 +197,7 @@ impl<P: Platform> Pass<P> {
             block.start = last.frame() + 1;
 
             mover.freeze(moves);
-            moves.iter_mut().try_for_each(|it| it.copy(|| self.take_hole(holes)));
+            moves.iter_mut().try_for_each(|it| it.copy(|| self.take_hole()));
             mover.repoint(moves);
 
             let mut stuck = None;
@@ -231,7 +205,7 @@ impl<P: Platform> Pass<P> {
                 let from = it.frame();
                 match it.new.take().map(|new| new.into_unique()) {
                     // The owner kept no handle to the copy.
-                    Some(Ok(unused)) => pages.free_direct(unused),
+                    Some(Ok(unused)) => unused.free_direct(),
                     Some(Err(new)) => {
                         self.stats.moved += 1;
                         pages.trace(|| Event::Moved { from, to: new.frame() });
@@ -254,37 +228,35 @@ impl<P: Platform> Pass<P> {
     }
 
     /// Takes the next hole going down the zone, and starts again from the top if there is none.
-    fn take_hole(&self, holes: &Holes) -> Option<Pages<'static, P>> {
+    fn take_hole(&self) -> Option<Pages<'static, P>> {
         let cursor = &self.zone.compaction.last_hole;
         let last = Frame::new(cursor.load(Relaxed));
-        let hole = self
-            .take_highest_hole(Frame::new(0)..last, holes)
-            .or_else(|| self.take_highest_hole(last..Frame::new(usize::MAX), holes))?;
+        let halves = [Frame::new(0)..last, last..Frame::MAX];
+        let hole = halves.into_iter().find_map(|half| self.take_highest_hole(half))?;
         cursor.store(hole.frame().number(), Relaxed);
         Some(hole)
     }
 
-    fn take_highest_hole(
-        &self,
-        mut within: Range<Frame>,
-        holes: &Holes,
-    ) -> Option<Pages<'static, P>> {
+    fn take_highest_hole(&self, mut within: Range<Frame>) -> Option<Pages<'static, P>> {
+        let kept_frames = self.kept_order.map_or(usize::MAX, Order::frames);
         while !within.is_empty() {
             let span = self.zone.spans().take_while(|span| span.start < within.end).last()?;
             within.end = within.end.min(span.end);
             while within.end > within.start.max(span.start) {
                 let frame = Frame::new(within.end.number() - 1);
                 within.end = match self.state_of(frame) {
-                    _ if holes.outside.contains(&frame) => holes.outside.start,
-                    FrameState::Free(free) if free.end - free.start >= holes.in_blocks_under => {
-                        free.start
-                    }
-                    FrameState::Free(_) => match self.take(frame..frame + 1) {
-                        None if self.zone.can_spare(1, self.zone.watermark(Watermark::Min)) => {
-                            frame
+                    _ if self.range.contains(&frame) => self.range.start,
+                    FrameState::Free(free) if free.end - free.start >= kept_frames => free.start,
+                    FrameState::Free(_) => {
+                        let hole = self.take(frame..frame + 1);
+                        // The scan goes on only if another CPU took this frame, and the zone has more to spare.
+                        if hole.is_some()
+                            || !self.zone.can_spare(1, self.zone.watermark(Watermark::Min))
+                        {
+                            return hole;
                         }
-                        hole => return hole,
-                    },
+                        frame
+                    }
                     _ => frame,
                 };
             }
@@ -303,19 +275,13 @@ impl<P: Platform> Pass<P> {
         self.pages.alloc_range_at(frames, flags | AllocFlags::NO_RETRY).ok()
     }
 
-    /// The zone's free frames that are in blocks of fewer than `frames`.
-    pub(super) fn frames_in_blocks_under(&self, frames: usize) -> usize {
-        self.zone.with_buddy(|buddy| {
-            let blocks =
-                |order| Mobility::all().map(|kind| buddy.free_blocks(kind, order)).sum::<usize>();
-            let orders = Order::all().filter(|order| order.frames() < frames);
-            orders.map(|order| blocks(order) * order.frames()).sum()
+    /// The number of movable frames in `span`, or as the error its first unmovable frame.
+    fn count_movable(&self, span: Range<Frame>) -> Result<usize, Frame> {
+        self.contents(span).try_fold(0, |movable, (frame, state)| match state {
+            FrameState::Free(_) => Ok(movable),
+            FrameState::Movable(_) => Ok(movable + 1),
+            FrameState::Unmovable => Err(frame),
         })
-    }
-
-    fn first_unmovable(&self, span: Range<Frame>) -> Option<Frame> {
-        self.contents(span)
-            .find_map(|(frame, state)| matches!(state, FrameState::Unmovable).then_some(frame))
     }
 
     /// Each used frame and each free block of `span`, which is in the zone, with the frame where it was found.
@@ -331,10 +297,13 @@ impl<P: Platform> Pass<P> {
     /// The state of `frame`, which is managed.
     fn state_of(&self, frame: Frame) -> FrameState {
         let free = || self.pages.table.free_span_holding(frame).map(FrameState::Free);
-        self.pages
-            .label_of(frame)
-            .map(FrameState::Movable)
-            .or_else(free)
-            .unwrap_or(FrameState::Unmovable)
+        let movable = self.pages.label_of(frame).map(FrameState::Movable);
+        movable.or_else(free).unwrap_or(FrameState::Unmovable)
     }
+}
+
+/// The free frames of `zone` that are in blocks too small for `shape`.
+pub(super) fn frames_in_smaller_blocks<P: Platform>(zone: &ZoneState<P>, shape: Shape) -> usize {
+    let stats = zone.stats();
+    stats.free_frames - shape.order().map_or(0, |order| stats.free_frames_from(order))
 }

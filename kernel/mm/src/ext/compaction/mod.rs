@@ -36,16 +36,16 @@ mod evacuate;
 mod mover;
 
 use core::fmt;
-use core::ops::ControlFlow::{Break, Continue};
+use core::ops::Range;
 use core::sync::atomic::AtomicUsize;
 
 pub use evacuate::CompactionStats;
-use evacuate::{Holes, Outcome, Pass};
+use evacuate::{Outcome, Pass, frames_in_smaller_blocks};
 pub use mover::{Label, MAX_MOVERS, Move, Mover, MoverId};
 
 use crate::base::sync::SpinLock;
+use crate::base::units::Shape;
 use crate::page::PageAllocator;
-use crate::page::request::Shape;
 use crate::page::zone::{Watermark, ZoneState};
 use crate::reclaim::{Pressure, ReclaimGuard};
 use crate::{AllocFlags, CannotWait, Frame, Order, Platform};
@@ -58,7 +58,8 @@ const BACKGROUND_PAGEBLOCKS: usize = 64;
 /// refusing. It skips at most this many calls.
 const MAX_BACKOFF: usize = 64;
 
-const PAGEBLOCK: Shape = Shape::extent(Order::PAGEBLOCK.frames());
+const PAGEBLOCK: Shape =
+    Shape { frames: Order::PAGEBLOCK.frames(), align: Order::PAGEBLOCK.frames(), offset: 0 };
 
 /// Why a mover could not be registered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -134,12 +135,12 @@ impl<P: Platform> Compactor<P> {
             // Compaction frees nothing, so it cannot help where too little is free.
             let has_enough = || zone.can_spare(shape.frames, zone.floor(Watermark::Min, flags));
             let mut is_served = false;
-            let mut after_range = |outcome| {
+            let mut goes_on = |outcome| {
                 is_served = outcome == Outcome::Emptied && retry();
-                if is_served || !has_enough() { Break(()) } else { Continue(()) }
+                !is_served && has_enough()
             };
             if has_enough() {
-                self.run_pass(zone, guard, |pass| pass.scan(shape, &mut after_range));
+                self.run_pass(zone, guard, |pass| pass.scan(shape, &mut goes_on));
             }
             is_served
         })
@@ -160,8 +161,10 @@ impl<P: Platform> Compactor<P> {
         work: impl FnOnce(&mut Pass<P>) -> R,
     ) -> Option<R> {
         let state = self.0.lock();
-        let mut pass = Pass { pages: state.pages?, zone, movers: state.movers, stats: state.stats };
+        let (pages, movers, stats) = (state.pages?, state.movers, state.stats);
         drop(state);
+        let mut pass =
+            Pass { pages, zone, movers, stats, kept_order: None, range: Range::default() };
         let result = work(&mut pass);
         self.0.lock().stats = pass.stats;
         Some(result)
@@ -192,7 +195,7 @@ impl<P: Platform> PageAllocator<P> {
                 pass.restart_scans();
                 pass.scan(PAGEBLOCK, &mut |outcome| {
                     emptied += usize::from(outcome == Outcome::Emptied);
-                    Continue(())
+                    true
                 });
             });
         }
@@ -214,22 +217,16 @@ impl<P: Platform> PageAllocator<P> {
         let (mut emptied, mut has_failed) = (0, false);
         for zone in self.nodes.zones() {
             let mut looked_at = 0;
-            let mut after_block = |outcome| {
+            let mut goes_on = |outcome| {
                 emptied += usize::from(outcome == Outcome::Emptied);
                 has_failed |= outcome == Outcome::Abandoned;
                 looked_at += 1;
-                let goes_on = outcome == Outcome::Skipped && looked_at < BACKGROUND_PAGEBLOCKS;
-                if goes_on { Continue(()) } else { Break(()) }
+                outcome == Outcome::Skipped && looked_at < BACKGROUND_PAGEBLOCKS
             };
-            self.compactor.run_pass(zone, &guard, |pass| {
-                let is_fragmented =
-                    2 * pass.frames_in_blocks_under(PAGEBLOCK.frames) > zone.free_frames();
-                if is_fragmented
-                    && zone.can_spare(PAGEBLOCK.frames, zone.watermark(Watermark::High))
-                {
-                    pass.scan(PAGEBLOCK, &mut after_block);
-                }
-            });
+            let is_fragmented = 2 * frames_in_smaller_blocks(zone, PAGEBLOCK) > zone.free_frames();
+            if is_fragmented && zone.can_spare(PAGEBLOCK.frames, zone.watermark(Watermark::High)) {
+                self.compactor.run_pass(zone, &guard, |pass| pass.scan(PAGEBLOCK, &mut goes_on));
+            }
         }
         let mut state = self.compactor.0.lock();
         state.backoff = if has_failed { (2 * state.backoff).clamp(1, MAX_BACKOFF) } else { 0 };
@@ -250,8 +247,7 @@ impl<P: Platform> PageAllocator<P> {
         if order > Order::MIN {
             self.nodes.drain_every_cpu();
         }
-        let holes = Holes { in_blocks_under: usize::MAX, outside: block };
-        let evacuate = |pass: &mut Pass<P>| pass.evacuate_block(first, order, &holes).is_ok();
+        let evacuate = |pass: &mut Pass<P>| pass.evacuate_range(block).0 != Outcome::Abandoned;
         Ok(self.compactor.run_pass(zone, &guard, evacuate).unwrap_or(false))
     }
 
@@ -278,6 +274,6 @@ impl<P: Platform> PageAllocator<P> {
 
     /// The label of `frame`, if it is movable at this moment.
     pub fn label_of(&self, frame: Frame) -> Option<Label> {
-        Label::of(&*self.lookup(frame)?)
+        Label::of(self.lookup(frame)?)
     }
 }

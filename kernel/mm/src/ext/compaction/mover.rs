@@ -8,7 +8,7 @@
 use core::sync::atomic::Ordering::Relaxed;
 
 use crate::ext::shared::SharedPages;
-use crate::frame::{Descriptor, Owner};
+use crate::frame::{FrameRef, Owner};
 use crate::page::Pages;
 use crate::{Frame, PAGE_BYTES, Platform};
 
@@ -33,7 +33,7 @@ impl Label {
     /// The largest key. The key and the mover share one word, so that one load reads both.
     pub const MAX_KEY: usize = Owner::MAX_NUMBER / (MAX_MOVERS + 1);
 
-    pub(super) fn of(frame: &Descriptor) -> Option<Self> {
+    pub(super) fn of(frame: FrameRef) -> Option<Self> {
         let number = frame.owner().number()?;
         let mover = MoverId((number % (MAX_MOVERS + 1)).checked_sub(1)?);
         Some(Self { mover, key: number / (MAX_MOVERS + 1) })
@@ -51,7 +51,7 @@ impl<P: Platform> SharedPages<'_, P> {
     pub fn let_move(&self, mover: MoverId, key: usize) {
         assert!(self.frames() == 1, "only single frames can move, not {self:?}");
         assert!(key <= Label::MAX_KEY, "the key {key:#x} is too large for a label");
-        self.descriptor(0).set_owner(Owner::from_number(key * (MAX_MOVERS + 1) + mover.0 + 1));
+        self.pages.frame_ref(0).set_owner(Owner::from_number(key * (MAX_MOVERS + 1) + mover.0 + 1));
     }
 }
 
@@ -139,7 +139,8 @@ impl<P: Platform> Move<P> {
 
     /// Agrees to the move, if `page` is its frame and still has its label. Returns whether it did.
     pub fn accept(&mut self, page: &SharedPages<'static, P>) -> bool {
-        let is_it = page.frame() == self.frame && Label::of(page.descriptor(0)) == Some(self.label);
+        let is_it =
+            page.frame() == self.frame && Label::of(page.pages.frame_ref(0)) == Some(self.label);
         if is_it {
             self.old = Some(page.clone());
         }

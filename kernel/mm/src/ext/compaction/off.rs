@@ -2,7 +2,7 @@
 
 use core::marker::PhantomData;
 
-use crate::page::request::Shape;
+use crate::base::units::Shape;
 use crate::reclaim::ReclaimGuard;
 use crate::{AllocFlags, Platform};
 

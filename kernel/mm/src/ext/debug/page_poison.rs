@@ -101,13 +101,12 @@ impl<P: Platform> PageAllocator<P> {
             .flat_map(|it| (0..it.frames).filter_map(move |index| self.lookup(it.first + index)));
         let is_marked = |at: &FrameRef| at.in_use.load(Relaxed) == mark;
         let check_and_repair = |at: FrameRef| {
-            self.zone_of(at.run).with_buddy(|_| {
-                let (_, tag) = self.table.extent_holding(at.frame)?;
-                let is_poisoned = tag.usage() == Some(Usage::Free) && is_marked(&at);
-                let poison = is_poisoned.then(|| self.poison_of(at.frame))?;
-                // SAFETY: the frame is free, and stays so while its zone is locked.
-                unsafe { poison.check::<P>(None).inspect(|_| poison.write()) }
-            })
+            let _locked = self.zone_of(at.run).lock();
+            let (_, tag) = self.table.extent_holding(at.frame)?;
+            let is_poisoned = tag.usage() == Some(Usage::Free) && is_marked(&at);
+            let poison = is_poisoned.then(|| self.poison_of(at.frame))?;
+            // SAFETY: the frame is free, and stays so while its zone is locked.
+            unsafe { poison.check::<P>(None).inspect(|_| poison.write()) }
         };
         let mut count = 0;
         for at in frames.filter(is_marked) {

@@ -21,22 +21,19 @@ impl<P: Platform> PageAllocator<P> {
 
     pub(crate) fn audit_locked(&self, _: &ReclaimGuard<'_>) -> Result<FrameCensus, AuditError> {
         for zone in self.nodes.zones() {
-            zone.with_buddy(|buddy| buddy.audit_heads())?;
+            zone.lock().audit_heads()?;
             let mut counts = BlockCounts::default();
             for extent in self.extents_in(zone.runs()) {
                 self.audit_extent(extent, &mut counts)
                     .map_err(|error| error.at_frame(extent.first))?;
             }
-            zone.with_buddy(|buddy| buddy.audit_totals(&counts))?;
+            zone.lock().audit_totals(&counts)?;
         }
         let on_cpus = SpinLock::<Result<usize, AuditError>, P>::new(Ok(0));
         on_reachable_cpus::<P>(&|| {
             let masked = Masked::<P>::new();
-            let own = self
-                .nodes
-                .zones()
-                .map(|zone| zone.audit_own_lists(&masked))
-                .sum::<Result<usize, _>>();
+            let zones = self.nodes.zones();
+            let own: Result<usize, _> = zones.map(|zone| zone.audit_own_lists(&masked)).sum();
             let mut all = on_cpus.lock();
             *all = all.and_then(|sum| Ok(sum + own?));
         });
@@ -82,26 +79,23 @@ impl<P: Platform> PageAllocator<P> {
         let is_page = extent.frames == 1 && Usage::PUBLIC.contains(&extent.usage);
         let has_label = first.owner().number().is_some_and(|label| label != 0);
         ensure(is_page || !has_label, "only an allocated page is movable")?;
-        self.zone_of(first.run).with_buddy(|buddy| {
-            buddy.audit_block(first, counts)?;
-            // The extent is looked up again, since it may have changed before the lock was taken.
-            let frames = match self.table.extent_holding(first.frame) {
-                Some((now, tag)) if now.frame == first.frame => tag.frames(),
-                _ => 1,
-            };
-            let inside = first.frame + 1..first.frame + frames;
-            // A free block that lay wholly inside would be missing from `counts`.
-            let last = self.table.lookup(first.frame + (frames - 1));
-            let overlaps = last.and_then(|last| last.free_block());
-            let overlaps =
-                usize::from(overlaps.is_some_and(|(block, _)| block.frame > first.frame));
-            let untagged =
-                self.table.frames_in(inside.clone()).filter(|at| at.tag() == Tag::INTERIOR);
-            ensure_equal(
-                (untagged.count().saturating_sub(overlaps), inside.end - inside.start),
-                &["frames of its own after the first", "by its length"],
-                "an extent spans no hole and no other extent",
-            )
-        })
+        let buddy = self.zone_of(first.run).lock();
+        buddy.audit_block(first, counts)?;
+        // The extent is looked up again, since it may have changed before the lock was taken.
+        let frames = match self.table.extent_holding(first.frame) {
+            Some((now, tag)) if now.frame == first.frame => tag.frames(),
+            _ => 1,
+        };
+        let inside = first.frame + 1..first.frame + frames;
+        // A free block that lay wholly inside would be missing from `counts`.
+        let last = self.table.lookup(first.frame + (frames - 1));
+        let overlaps = last.and_then(|last| last.free_block());
+        let overlaps = usize::from(overlaps.is_some_and(|(block, _)| block.frame > first.frame));
+        let untagged = self.table.frames_in(inside.clone()).filter(|at| at.tag() == Tag::INTERIOR);
+        ensure_equal(
+            (untagged.count().saturating_sub(overlaps), inside.end - inside.start),
+            &["frames of its own after the first", "by its length"],
+            "an extent spans no hole and no other extent",
+        )
     }
 }

@@ -11,7 +11,7 @@ use core::sync::atomic::Ordering::Relaxed;
 pub use stats::{Extent, FrameCensus, NodeStats, PageStats, ZoneStats};
 
 use super::PageAllocator;
-use super::zone::{CpuLists, Locality, Watermark, ZoneState};
+use super::zone::{CpuLists, Watermark, ZoneState};
 use crate::base::{counted, show};
 use crate::frame::{Descriptor, Run, SECTION};
 use crate::{AllocFlags, CpuId, Frame, Mobility, NodeId, Order, Platform, Usage, Zone};
@@ -47,11 +47,10 @@ impl<P: Platform> PageAllocator<P> {
         for zone in self.nodes.all().get(node.index()).into_iter().flat_map(|node| &node.zones) {
             stats.managed_frames += zone.managed_frames();
             stats.free_frames += zone.free_frames() + zone.cpu_list_frames();
-            for counters in zone.cpu_lists.iter().map(|lists| &lists.counters) {
+            for counters in zone.cpu_lists {
                 // A miss is counted after its request, so reading the misses first keeps the difference right.
                 let misses = counters.misses.get();
-                let [local, remote] = [Locality::Local, Locality::Remote]
-                    .map(|it| counters.served[it as usize].get());
+                let (local, remote) = (counters.local.get(), counters.remote.get());
                 stats.hits += (local + remote).saturating_sub(misses);
                 stats.misses += misses;
                 stats.foreign += counters.foreign.get();
@@ -95,26 +94,20 @@ impl<P: Platform> PageAllocator<P> {
             } else {
                 flags.on_any_node()
             };
-            write!(
-                f,
-                "out of memory: wanted {} in a row, flags {shown:?}",
-                counted(frames, "frame")
-            )?;
+            let wanted = counted(frames, "frame");
+            write!(f, "out of memory: wanted {wanted} in a row, flags {shown:?}")?;
             for state in self.nodes.zones() {
                 let (zone, floor) = (state.stats(), state.floor(mark, flags));
                 f.write_str("\n  ")?;
                 if has_nodes {
                     write!(f, "node {} ", zone.node)?;
                 }
-                write!(
-                    f,
-                    "{:>6}: {} of {} frames free",
-                    zone.zone, zone.free_frames, zone.managed_frames
-                )?;
-                write!(f, " and {} on CPUs' lists; ", zone.cpu_list_frames)?;
+                let ZoneStats { free_frames, managed_frames, cpu_list_frames, .. } = zone;
+                write!(f, "{:>6}: {free_frames} of {managed_frames} frames free", zone.zone)?;
+                write!(f, " and {cpu_list_frames} on CPUs' lists; ")?;
                 if !self.nodes.zones_for(flags).any(|allowed| core::ptr::eq(allowed, state)) {
                     f.write_str("the flags rule it out")?;
-                } else if zone.free_frames < floor.saturating_add(frames) {
+                } else if free_frames < floor.saturating_add(frames) {
                     write!(f, "{floor} must stay free for more urgent requests")?;
                 } else {
                     let largest = Order::all().rfind(|&order| zone.free_blocks(order) > 0);
@@ -136,19 +129,18 @@ impl<P: Platform> PageAllocator<P> {
 
     /// The extent that holds `frame`, if it is managed. An offline section is a free block.
     pub fn extent_at(&self, frame: Frame) -> Option<Extent> {
-        self.table.run_holding(frame).and_then(|_| self.extent_of_managed(frame))
+        self.extent_in(self.table.run_holding(frame)?, frame)
     }
 
-    fn extent_of_managed(&self, frame: Frame) -> Option<Extent> {
+    fn extent_in(&self, run: &Run, frame: Frame) -> Option<Extent> {
         if self.table.lookup(frame).is_none() {
             let (first, frames) = (frame.align_down(SECTION), SECTION.frames());
             return Some(Extent { first, frames, usage: Usage::Free, mobility: Mobility::Movable });
         }
-        self.zone_holding(frame).with_buddy(|_| {
-            let (first, tag) = self.table.extent_holding(frame)?;
-            let mobility = first.mobility();
-            Some(Extent { first: first.frame, frames: tag.frames(), usage: tag.usage()?, mobility })
-        })
+        let _locked = self.zone_of(run).lock();
+        let (first, tag) = self.table.extent_holding(frame)?;
+        let mobility = first.mobility();
+        Some(Extent { first: first.frame, frames: tag.frames(), usage: tag.usage()?, mobility })
     }
 
     /// Every extent, lowest first. No lock is held between items, so they cover memory exactly only
@@ -180,7 +172,7 @@ impl<P: Platform> PageAllocator<P> {
             let mut rest = run.span();
             let extent_parts = core::iter::from_fn(move || {
                 let start = Some(rest.start).filter(|&start| start < rest.end)?;
-                let extent = self.extent_of_managed(start);
+                let extent = self.extent_in(run, start);
                 rest.start =
                     extent.map_or(start + 1, |extent| rest.end.min(extent.first + extent.frames));
                 Some(extent.map(|extent| (start..rest.start, extent)))

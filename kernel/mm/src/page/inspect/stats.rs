@@ -2,6 +2,7 @@
 
 use core::sync::atomic::Ordering::Relaxed;
 
+use crate::buddy::BlockCounts;
 use crate::page::zone::{CpuLists, ListOrder, Watermark, Watermarks, ZoneState};
 use crate::{Frame, Mobility, NodeId, Order, Platform, Usage, Zone};
 
@@ -103,7 +104,7 @@ pub struct ZoneStats {
     /// Its watermarks.
     pub marks: Watermarks,
     protection: [usize; Zone::COUNT],
-    blocks: [[usize; Order::COUNT]; Mobility::COUNT],
+    blocks: BlockCounts,
 }
 
 impl ZoneStats {
@@ -152,31 +153,25 @@ impl<P: Platform> ZoneState<P> {
         self.cpu_lists.iter().map(CpuLists::frames).sum()
     }
 
-    pub(super) fn stats(&self) -> ZoneStats {
+    pub(crate) fn stats(&self) -> ZoneStats {
         let cpu_list_frames = self.cpu_list_frames();
         let [first, end] = self.bounds.each_ref().map(|bound| bound.load(Relaxed));
         let [min, low, high] =
             [Watermark::Min, Watermark::Low, Watermark::High].map(|mark| self.watermark(mark));
-        self.with_buddy(|buddy| {
-            let mut blocks = [[0; Order::COUNT]; Mobility::COUNT];
-            for (counts, mobility) in blocks.iter_mut().zip(Mobility::all()) {
-                Order::all()
-                    .for_each(|order| counts[order.index()] = buddy.free_blocks(mobility, order));
-            }
-            ZoneStats {
-                zone: self.zone,
-                node: self.node,
-                spanned_frames: end.saturating_sub(first),
-                present_frames: self.present_frames.load(Relaxed),
-                managed_frames: self.managed_frames(),
-                free_frames: buddy.free_frames(),
-                offline_frames: buddy.offline_frames(),
-                cpu_list_frames,
-                batch_frames: self.batch_blocks(ListOrder::Order0),
-                marks: Watermarks { min, low, high },
-                protection: Zone::ALL.map(|highest| self.protection(highest)),
-                blocks,
-            }
-        })
+        let buddy = self.lock();
+        ZoneStats {
+            zone: self.zone,
+            node: self.node,
+            spanned_frames: end.saturating_sub(first),
+            present_frames: self.present_frames.load(Relaxed),
+            managed_frames: self.managed_frames(),
+            free_frames: buddy.free_frames(),
+            offline_frames: buddy.offline_frames(),
+            cpu_list_frames,
+            batch_frames: self.batch_blocks(ListOrder::Order0),
+            marks: Watermarks { min, low, high },
+            protection: Zone::ALL.map(|highest| self.protection(highest)),
+            blocks: buddy.free_blocks(),
+        }
     }
 }

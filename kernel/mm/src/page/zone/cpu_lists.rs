@@ -16,8 +16,7 @@ use crate::base::prefetch;
 use crate::base::sync::{CpuCell, Hit, Masked, Pinned};
 use crate::frame::{Descriptor, FrameRef, Tag};
 use crate::{
-    AllocFlags, AuditError, CACHE_LINE_BYTES, Event, Frame, Mobility, NodeId, Order, Platform,
-    Usage, Zone,
+    AllocFlags, AuditError, CACHE_LINE_BYTES, Event, Frame, Mobility, Order, Platform, Usage, Zone,
 };
 
 /// The most blocks that move between a list and the buddy under one hold of the zone's lock. It is enough
@@ -50,14 +49,7 @@ impl ListOrder {
     /// The list for blocks of `frames`, if there is one.
     #[inline]
     pub(in crate::page) fn of(frames: usize) -> Option<Self> {
-        Some(match frames {
-            1 => Self::Order0,
-            2 => Self::Order1,
-            4 => Self::Order2,
-            8 => Self::Order3,
-            512 => Self::Pageblock,
-            _ => return None,
-        })
+        Self::ALL.into_iter().find(|list| list.order().frames() == frames)
     }
 
     /// The list for an extent that is being freed. One that has been resized or split can have the length of
@@ -85,41 +77,15 @@ impl ListOrder {
     }
 }
 
-/// Whether memory is on the node of the CPU that asked for it.
-#[derive(Clone, Copy)]
-pub(in crate::page) enum Locality {
-    Local,
-    Remote,
+/// Selects one of a CPU's lists for a zone.
+type ListId = (Mobility, ListOrder);
+
+fn all_lists() -> impl Iterator<Item = ListId> {
+    Mobility::all().flat_map(|mobility| ListOrder::ALL.map(|order| (mobility, order)))
 }
 
-impl Locality {
-    #[inline]
-    pub(in crate::page) fn of(memory: NodeId, cpu: NodeId) -> Self {
-        if memory == cpu { Self::Local } else { Self::Remote }
-    }
-}
-
-/// One CPU's requests that concern one zone. They add up to [`NodeStats`](crate::page::NodeStats).
-#[derive(Default)]
-pub(in crate::page) struct NumaCounters {
-    /// The requests that the zone served, by [`Locality`].
-    pub(in crate::page) served: [Counter; 2],
-    /// Those of them that wanted another node.
-    pub(in crate::page) misses: Counter,
-    /// The requests that wanted the zone's node, and got another.
-    pub(in crate::page) foreign: Counter,
-}
-
-impl NumaCounters {
-    #[inline]
-    pub(in crate::page) fn count_served<P: Platform>(&self, locality: Locality, requests: usize) {
-        if P::NUMA {
-            self.served[locality as usize].add(requests as u64);
-        }
-    }
-}
-
-/// One CPU's lists for one zone, by mobility and order.
+/// One CPU's lists for one zone, by mobility and order, and the counts of its requests that add up to
+/// [`NodeStats`](crate::page::NodeStats).
 #[derive(Default)]
 #[repr(align(64))]
 pub(in crate::page) struct CpuLists {
@@ -127,21 +93,31 @@ pub(in crate::page) struct CpuLists {
     /// The length of each stack. They change only while `stacks` is borrowed, and are outside it so that other
     /// CPUs can read them.
     lengths: [[AtomicU32; ListOrder::COUNT]; Mobility::COUNT],
-    pub(in crate::page) counters: NumaCounters,
+    /// The requests that the zone served while the CPU was on the zone's node, and while it was on another.
+    pub(in crate::page) local: Counter,
+    pub(in crate::page) remote: Counter,
+    /// Those of both kinds that wanted another node.
+    pub(in crate::page) misses: Counter,
+    /// The requests that wanted the zone's node, and got another.
+    pub(in crate::page) foreign: Counter,
 }
 
 impl CpuLists {
-    /// The lists that are not empty, with their lengths.
-    fn nonempty(&self) -> impl Iterator<Item = (Mobility, ListOrder, usize)> {
-        let lengths = self.lengths.as_flattened().iter().map(|len| len.load(Relaxed) as usize);
-        lengths.enumerate().filter(|&(_, len)| len > 0).map(|(index, len)| {
-            (Mobility::ALL[index / ListOrder::COUNT], ListOrder::ALL[index % ListOrder::COUNT], len)
-        })
+    #[inline]
+    fn len(&self, (mobility, order): ListId) -> usize {
+        self.lengths[mobility as usize][order as usize].load(Relaxed) as usize
+    }
+
+    #[inline]
+    fn count_hits<P: Platform>(&self, hits: usize) {
+        if P::NUMA {
+            self.local.add(hits as u64);
+        }
     }
 
     /// The frames on all of these lists.
     pub(in crate::page) fn frames(&self) -> usize {
-        self.nonempty().map(|(_, order, len)| len * order.order().frames()).sum()
+        all_lists().map(|id| self.len(id) * id.1.order().frames()).sum()
     }
 }
 
@@ -207,15 +183,15 @@ impl<P: Platform> ZoneState<P> {
     fn with_list<R, const FOR_HIT: bool>(
         &self,
         pinned: &Pinned<P, FOR_HIT>,
-        (mobility, order): (Mobility, ListOrder),
-        work: impl FnOnce(&mut CpuList<'_>, &NumaCounters) -> R,
+        (mobility, order): ListId,
+        work: impl FnOnce(&mut CpuList<'_>, &CpuLists) -> R,
     ) -> R {
         let lists = self.own_lists(pinned);
         let len = &lists.lengths[mobility as usize][order as usize];
         let borrow = |stacks: &mut [[_; ListOrder::COUNT]; Mobility::COUNT]| {
             let stack = &mut stacks[mobility as usize][order as usize];
             let mut list = CpuList { stack, len: len.load(Relaxed) as usize };
-            let result = work(&mut list, &lists.counters);
+            let result = work(&mut list, lists);
             len.store(list.len as u32, Relaxed);
             result
         };
@@ -234,29 +210,30 @@ impl<P: Platform> ZoneState<P> {
         self.list_limits[order as usize].load(Relaxed).into()
     }
 
-    /// The allocation hit: pops a block from this CPU's list, and counts the request.
+    /// The allocation hit: pops a block from this CPU's list, and counts the request. The zone is on the
+    /// CPU's own node.
     #[inline(always)] // A call would cost a quarter as much as the hit.
     pub(in crate::page) fn pop_hit(
         &self,
         order: ListOrder,
         mobility: Mobility,
-        locality: Locality,
     ) -> Option<NonNull<Descriptor>> {
-        self.with_list(&Hit::new(), (mobility, order), |list, counters| {
-            list.pop().inspect(|_| counters.count_served::<P>(locality, 1))
+        self.with_list(&Hit::new(), (mobility, order), |list, lists| {
+            list.pop().inspect(|_| lists.count_hits::<P>(1))
         })
     }
 
-    /// Pops single frames into `out` in one hit, and tags them with `usage`. Returns how many.
+    /// As [`pop_hit`](Self::pop_hit), for as many single frames as fit in `out`. It tags them with `usage`,
+    /// and returns how many there were.
     #[inline]
+    #[cfg(feature = "vmalloc")]
     pub(in crate::page) fn pop_bulk(
         &self,
         out: &mut [Frame],
         mobility: Mobility,
         usage: Usage,
-        locality: Locality,
     ) -> usize {
-        self.with_list(&Hit::new(), (mobility, ListOrder::Order0), |list, counters| {
+        self.with_list(&Hit::new(), (mobility, ListOrder::Order0), |list, lists| {
             let count = list.len.min(out.len());
             for (frame, descriptor) in out.iter_mut().zip(core::iter::from_fn(|| list.pop())) {
                 // SAFETY: only this table's descriptors are on the lists.
@@ -264,7 +241,7 @@ impl<P: Platform> ZoneState<P> {
                 page.set_tag(Tag::new(usage, 1));
                 *frame = page.frame;
             }
-            counters.count_served::<P>(locality, count);
+            lists.count_hits::<P>(count);
             count
         })
     }
@@ -278,33 +255,33 @@ impl<P: Platform> ZoneState<P> {
         flags: AllocFlags,
     ) -> Option<FrameRef> {
         let (order, mobility) = (list_order.order(), flags.mobility());
-        let batch_frames = self.batch_blocks(list_order) * order.frames();
         let floor = self.floor(Watermark::Low, flags);
         let can_spare = self.can_spare(order.frames(), floor);
         // The frames that a lower zone protects from this request may be the very ones on the list.
         if !can_spare && self.protection(flags.highest_zone()) > 0 {
             return None;
         }
-        let descriptor = self.with_list(&Masked::new(), (mobility, list_order), |list, _| {
-            if list.len == 0 && can_spare {
-                self.with_buddy(|buddy| {
-                    let mut wanted = batch_frames.min(buddy.free_frames().saturating_sub(floor));
-                    while wanted >= order.frames() {
-                        let most = Order::largest_at(Frame::new(0), wanted);
-                        let Some((block, got)) = buddy.alloc(order, most, mobility) else { break };
-                        // SAFETY: the block has just left the buddy.
-                        unsafe { list.push_parts(block, got, order) };
-                        wanted -= got.frames();
-                    }
+        let (masked, id) = (Masked::new(), (mobility, list_order));
+        if can_spare && self.own_lists(&masked).len(id) == 0 {
+            let mut buddy = self.lock();
+            let spare = buddy.free_frames().saturating_sub(floor);
+            let mut wanted = spare.min(self.batch_blocks(list_order) * order.frames());
+            while wanted >= order.frames() {
+                let most = Order::largest_at(Frame::new(0), wanted);
+                let Some((block, got)) = buddy.alloc(order, most, mobility) else { break };
+                // SAFETY: the block has just left the buddy.
+                self.with_list(&masked, id, |list, _| unsafe {
+                    list.push_parts(block, got, order)
                 });
-                if let blocks @ 1.. = list.len {
-                    self.instrumentation.trace(|| Event::CpuListRefill { order, blocks });
-                }
+                wanted -= got.frames();
             }
-            list.pop()
-        })?;
+            if let blocks @ 1.. = self.own_lists(&masked).len(id) {
+                self.instrumentation.trace(|| Event::CpuListRefill { order, blocks });
+            }
+        }
         // SAFETY: only this table's descriptors are on the lists.
-        let block = unsafe { self.table.resolve(descriptor) };
+        let block =
+            unsafe { self.table.resolve(self.with_list(&masked, id, |list, _| list.pop())?) };
         self.instrumentation.trace(|| Event::CpuListTake { frame: block.frame, order });
         Some(block)
     }
@@ -333,6 +310,7 @@ impl<P: Platform> ZoneState<P> {
     /// Each frame is an allocation of the caller's, and is not used again. `first` is one of them, and is
     /// in this zone.
     #[inline]
+    #[cfg(feature = "vmalloc")]
     pub(in crate::page) unsafe fn push_bulk(&self, first: FrameRef, frames: &[Frame]) -> usize {
         let order = ListOrder::Order0;
         let (limit, mobility) = (self.list_limit(order), first.mobility());
@@ -359,9 +337,10 @@ impl<P: Platform> ZoneState<P> {
     #[inline]
     pub(in crate::page) unsafe fn drain_and_push(&self, first: FrameRef, frames: usize) -> bool {
         let Some(list_order) = ListOrder::of_extent(first.frame, frames) else { return false };
-        let (limit @ 1.., order) = (self.list_limit(list_order), list_order.order()) else {
+        let (limit, order) = (self.list_limit(list_order), list_order.order());
+        if limit == 0 {
             return false;
-        };
+        }
         self.with_list(&Masked::new(), (first.mobility(), list_order), |list, _| {
             if list.len >= limit {
                 self.drain(list, order, limit / HIGH_BATCHES);
@@ -375,41 +354,32 @@ impl<P: Platform> ZoneState<P> {
 
     /// Gives `blocks` of `list`, which has at least that many, to the buddy.
     ///
-    /// Blocks that were freed together are often adjacent. Those are freed as one span, which saves the buddy
-    /// from listing each of them only to merge it at once.
+    /// Blocks that were freed together are often adjacent. Those are freed as one extent, which saves the buddy
+    /// from listing each of them only to merge it at once. Adjacent descriptors are those of adjacent frames,
+    /// because no two runs' arrays of descriptors touch.
     #[inline(never)]
     fn drain(&self, list: &mut CpuList<'_>, order: Order, blocks: usize) {
         self.instrumentation.trace(|| Event::CpuListDrain { order, blocks });
         list.len -= blocks;
         let stack = &mut *list.stack;
-        let (table, descriptors) = (self.table, (0..blocks).map_while(|_| stack.pop()));
-        // SAFETY: only this table's descriptors are on the lists.
-        let mut popped = descriptors.map(|descriptor| unsafe { table.resolve(descriptor) });
-        self.with_buddy(|buddy| {
-            let mut next = popped.next();
-            while let Some(first) = next.take() {
-                let mut span = first.frame..first.frame + order.frames();
-                for block in popped.by_ref() {
-                    if block.frame + order.frames() == span.start {
-                        span.start = block.frame;
-                    } else if block.frame == span.end {
-                        span.end = span.end + order.frames();
-                    } else {
-                        next = Some(block);
-                        break;
-                    }
-                    block.set_tag(Tag::INTERIOR);
+        // SAFETY: descriptors are never freed.
+        let untag = |block: &NonNull<Descriptor>| unsafe { block.as_ref() }.set_tag(Tag::INTERIOR);
+        let mut popped = (0..blocks).map_while(|_| stack.pop()).inspect(untag);
+        let (mut buddy, mut next) = (self.lock(), popped.next());
+        while let Some(mut first) = next.take() {
+            let mut frames = order.frames();
+            for block in popped.by_ref() {
+                if block.as_ptr().wrapping_add(order.frames()) == first.as_ptr() {
+                    first = block;
+                } else if first.as_ptr().wrapping_add(frames) != block.as_ptr() {
+                    next = Some(block);
+                    break;
                 }
-                if span.end - span.start == order.frames() {
-                    // SAFETY: the list held free blocks of this zone and order.
-                    unsafe { buddy.free(first, order) };
-                } else {
-                    first.set_tag(Tag::INTERIOR);
-                    // SAFETY: as above.
-                    unsafe { buddy.free_span(span) };
-                }
+                frames += order.frames();
             }
-        });
+            // SAFETY: the list held free blocks of this table and zone.
+            unsafe { buddy.free_extent(self.table.resolve(first), frames) };
+        }
     }
 
     /// Drains up to [`MAX_BATCH_BLOCKS`] from this CPU's lists for `zones`. Returns whether there may be more.
@@ -419,10 +389,10 @@ impl<P: Platform> ZoneState<P> {
     ) -> bool {
         let mut budget = MAX_BATCH_BLOCKS;
         for zone in zones {
-            for (mobility, order, _) in zone.own_lists(masked).nonempty() {
-                zone.with_list(masked, (mobility, order), |list, _| {
+            for id in all_lists().filter(|&id| zone.own_lists(masked).len(id) > 0) {
+                zone.with_list(masked, id, |list, _| {
                     let blocks = list.len.min(budget);
-                    zone.drain(list, order.order(), blocks);
+                    zone.drain(list, id.1.order(), blocks);
                     budget -= blocks;
                 });
                 if budget == 0 {
@@ -435,11 +405,9 @@ impl<P: Platform> ZoneState<P> {
 
     /// Checks this CPU's lists, and returns the frames on them.
     pub(in crate::page) fn audit_own_lists(&self, masked: &Masked<P>) -> Result<usize, AuditError> {
-        for which in
-            Mobility::all().flat_map(|mobility| ListOrder::ALL.map(|order| (mobility, order)))
-        {
-            let tag = Tag::new(Usage::CpuList, which.1.order().frames());
-            self.with_list(masked, which, |list, _| {
+        for id in all_lists() {
+            let tag = Tag::new(Usage::CpuList, id.1.order().frames());
+            self.with_list(masked, id, |list, _| {
                 // One block more than there should be is enough to show a list that has become a cycle.
                 let mut found = 0;
                 for descriptor in list.stack.nodes().take(list.len + 1) {

@@ -17,15 +17,15 @@
 mod cpu_lists;
 mod search;
 
-use core::ops::Range;
+use core::ops::{DerefMut, Range};
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 
 use cpu_lists::HIGH_BATCHES;
-pub(super) use cpu_lists::{CpuLists, ListOrder, Locality, MOST_DRAIN_STEPS};
+pub(super) use cpu_lists::{CpuLists, ListOrder, MOST_DRAIN_STEPS};
 
 use crate::base::instrumentation::Instrumentation;
-use crate::base::sync::SpinLock;
+use crate::base::sync::{Locked, SpinLock};
 use crate::buddy::Buddy;
 use crate::ext::compaction::ScanCursors;
 use crate::frame::{FrameRef, FrameTable, Run, Tag};
@@ -157,11 +157,10 @@ impl<P: Platform> ZoneState<P> {
     /// is in the frame table.
     pub(super) unsafe fn add_run(&'static self, run: &'static Run, link: impl FnOnce()) -> usize {
         run.zone_state.set(core::ptr::from_ref(self).cast());
-        self.with_buddy(|buddy| {
-            link();
-            // SAFETY: by the contract.
-            unsafe { buddy.add_run(run) };
-        });
+        let mut buddy = self.lock();
+        link();
+        // SAFETY: by the contract.
+        unsafe { buddy.add_run(run) };
         let frames = run.span().end - run.span().start;
         self.managed_frames.fetch_add(frames, Relaxed);
         frames
@@ -177,22 +176,19 @@ impl<P: Platform> ZoneState<P> {
         let min = (reserve as u64 * own as u64 / total.max(1) as u64) as usize;
         // Small zones get small batches, so that all the CPUs' lists together stay a small part of them.
         let batch_frames = own / 256 / self.cpu_lists.len().max(1);
-        self.with_buddy(|_| {
-            for (mark, frames) in self.watermarks.iter().zip([0, min, min + min / 4, min + min / 2])
-            {
-                mark.store(frames, Relaxed);
-            }
-            let mut frames_above = 0;
-            for higher in above {
-                frames_above += higher.managed_frames();
-                self.protection[higher.zone as usize]
-                    .store(frames_above / PROTECTION_RATIO, Relaxed);
-            }
-            for (blocks, order) in self.batch_blocks.iter().zip(ListOrder::ALL) {
-                blocks.store(order.batch_blocks(batch_frames) as u8, Relaxed);
-            }
-            self.set_short(false);
-        });
+        let _locked = self.lock();
+        for (mark, frames) in self.watermarks.iter().zip([0, min, min + min / 4, min + min / 2]) {
+            mark.store(frames, Relaxed);
+        }
+        let mut frames_above = 0;
+        for higher in above {
+            frames_above += higher.managed_frames();
+            self.protection[higher.zone as usize].store(frames_above / PROTECTION_RATIO, Relaxed);
+        }
+        for (blocks, order) in self.batch_blocks.iter().zip(ListOrder::ALL) {
+            blocks.store(order.batch_blocks(batch_frames) as u8, Relaxed);
+        }
+        self.set_short(false);
     }
 
     #[inline]
@@ -252,6 +248,19 @@ impl<P: Platform> ZoneState<P> {
         })
     }
 
+    /// The spans in which `frames` consecutive frames may lie, for a search that goes once round the zone:
+    /// first those where they start at `cursor` or above, and then the rest. Some may be empty.
+    pub(crate) fn spans_from(
+        &self,
+        cursor: Frame,
+        frames: usize,
+    ) -> impl Iterator<Item = Range<Frame>> {
+        let halves = [cursor..Frame::MAX, Frame::new(0)..cursor.saturating_add(frames - 1)];
+        halves.into_iter().flat_map(|half| {
+            self.spans().map(move |span| span.start.max(half.start)..span.end.min(half.end))
+        })
+    }
+
     /// Takes a block of `order` from the buddy, keeps its first `frames`, and frees the rest. It fails if that
     /// would leave the zone under `mark`.
     #[inline(always)] // As for `try_zones`, its only caller.
@@ -263,24 +272,18 @@ impl<P: Platform> ZoneState<P> {
         mark: Watermark,
     ) -> Option<FrameRef> {
         let floor = self.floor(mark, flags);
-        if !self.can_spare(frames, floor) {
+        let mut buddy = self.can_spare(frames, floor).then(|| self.lock())?;
+        // Another CPU may have taken frames before the lock was taken.
+        if buddy.free_frames() < floor + frames {
             return None;
         }
-        self.with_buddy(
-            #[inline(always)] // As for `Buddy::alloc`.
-            move |buddy| {
-                // Another CPU may have taken frames since the test above.
-                let can_spare = buddy.free_frames() >= floor + frames;
-                let (block, _) =
-                    can_spare.then(|| buddy.alloc(order, order, flags.mobility()))??;
-                if frames < order.frames() {
-                    block.set_tag(Tag::new(Usage::CpuList, frames));
-                    // SAFETY: the rest of the block has just left the buddy, and nobody else has it.
-                    unsafe { buddy.free_span(block.end()..block.frame + order.frames()) };
-                }
-                Some(block)
-            },
-        )
+        let (block, _) = buddy.alloc(order, order, flags.mobility())?;
+        if frames < order.frames() {
+            block.set_tag(Tag::new(Usage::CpuList, frames));
+            // SAFETY: the rest of the block has just left the buddy, and nobody else has it.
+            unsafe { buddy.free_span(block.end()..block.frame + order.frames()) };
+        }
+        Some(block)
     }
 
     /// Gives an extent to the buddy, where it merges with its free neighbours.
@@ -290,22 +293,18 @@ impl<P: Platform> ZoneState<P> {
     /// The extent is in this zone and belongs to the caller. It is on no list, and is not used again.
     #[inline]
     pub(super) unsafe fn free_to_buddy(&self, first: FrameRef, frames: usize) {
-        self.with_buddy(|buddy| {
-            if first.frame.number() < self.hot.search_cursor.load(Relaxed) {
-                self.hot.search_cursor.store(first.frame.number(), Relaxed);
-            }
-            // SAFETY: by the contract.
-            unsafe { buddy.free_extent(first, frames) };
-        });
+        let mut buddy = self.lock();
+        if first.frame.number() < self.hot.search_cursor.load(Relaxed) {
+            self.hot.search_cursor.store(first.frame.number(), Relaxed);
+        }
+        // SAFETY: by the contract.
+        unsafe { buddy.free_extent(first, frames) };
     }
 
-    /// Runs `work` with the zone locked, and then updates what depends on the number of free frames.
-    #[inline(always)] // Otherwise what `work` captures is passed through memory, at 20 instructions a call.
-    pub(crate) fn with_buddy<R>(&self, work: impl FnOnce(&mut Buddy<P>) -> R) -> R {
-        let mut buddy = self.hot.buddy.lock();
-        let result = work(&mut buddy);
-        self.set_free_frames(buddy.free_frames());
-        result
+    /// Locks the zone, and gives its buddy. Unlocking updates what depends on the number of free frames.
+    #[inline]
+    pub(crate) fn lock(&self) -> impl DerefMut<Target = Locked<'_, Buddy<P>, P>> {
+        scopeguard::guard(self.hot.buddy.lock(), |buddy| self.set_free_frames(buddy.free_frames()))
     }
 
     #[inline]

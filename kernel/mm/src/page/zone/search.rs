@@ -13,13 +13,12 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::ZoneState;
 use crate::base::units::{Shape, pieces};
-use crate::buddy::Buddy;
-use crate::frame::{FrameRef, Joins, Run, Tag};
+use crate::frame::{FrameRef, Tag};
 use crate::{Frame, Order, Platform, Usage};
 
 /// The most blocks and extents that a bounded search looks at. It covers any small heap, and keeps
 /// a handler's request quick on a large one.
-const MAX_SEARCH_STEPS: usize = 1024;
+const MAX_SEARCH_STEPS: usize = 2048;
 
 impl<P: Platform> ZoneState<P> {
     /// Takes free frames of `shape` from anywhere in the zone, if that leaves `floor` frames free.
@@ -32,23 +31,10 @@ impl<P: Platform> ZoneState<P> {
         // A caller that cannot wait searches briefly, unless only a search could ever serve it.
         let is_bounded = !P::can_wait() && shape.order().is_some();
         let cursor = Frame::new(self.hot.search_cursor.load(Relaxed));
-        let first = [cursor..Frame::new(usize::MAX), Frame::new(0)..cursor].into_iter().find_map(
-            |starts| {
-                let mut steps = if is_bounded { MAX_SEARCH_STEPS } else { usize::MAX };
-                self.spans().find_map(|span| {
-                    let end = span
-                        .end
-                        .min(Frame::new(starts.end.number().saturating_add(shape.frames - 1)));
-                    self.search_span(
-                        span.start.max(starts.start)..end,
-                        shape,
-                        floor,
-                        usage,
-                        &mut steps,
-                    )
-                })
-            },
-        )?;
+        let mut steps = if is_bounded { MAX_SEARCH_STEPS } else { usize::MAX };
+        let mut spans = self.spans_from(cursor, shape.frames);
+        let first =
+            spans.find_map(|span| self.search_span(span, shape, floor, usage, &mut steps))?;
         self.hot.search_cursor.store(first.frame.number() + shape.frames, Relaxed);
         Some(first)
     }
@@ -107,50 +93,48 @@ impl<P: Platform> ZoneState<P> {
         floor: usize,
         usage: Usage,
     ) -> Option<FrameRef> {
-        let extent_end =
-            |start: Frame| Frame::new(start.number().saturating_add(Order::MAX.frames()));
-        let mut previous = None::<FrameRef>;
-        for extent in pieces(span.clone(), extent_end) {
-            let has_enough = || self.can_spare(span.end - extent.start, floor);
-            // An extent is no longer than a section, so every section that it touches holds one of its ends.
-            let ends = [extent.start, Frame::new(extent.end.number() - 1)];
-            let runs = ends.map(|end| self.table.run_holding(end));
-            let is_online = ends.iter().all(|&end| self.table.lookup(end).is_some());
-            if !is_online && span.end - span.start > 1 && has_enough() {
-                runs.into_iter().flatten().for_each(|run| self.online_up_to(run, extent.end));
-            }
-            let taken = self.with_buddy(|buddy| {
-                has_enough().then_some(())?;
-                for (run, end) in runs.into_iter().zip(ends) {
-                    buddy.ensure_online(run?, end);
-                }
-                buddy.alloc_span(extent.clone())?;
-                let first = self.table.lookup(extent.start)?;
-                let joins = previous.map_or(Joins::empty(), |_| Joins::PREVIOUS);
-                first.set_joined_tag(Tag::new(usage, extent.end - extent.start), joins);
-                previous
-                    .inspect(|last| last.set_joined_tag(last.tag(), last.joins() | Joins::NEXT));
-                Some(first)
-            });
-            if taken.is_none() {
-                let first = previous.and(self.table.lookup(span.start))?;
-                for extent in self.table.chain(first) {
+        let mut last = None::<FrameRef>;
+        for piece in pieces(span.clone(), |start| start.saturating_add(Order::MAX.frames())) {
+            let floor = floor.saturating_add(span.end - piece.end);
+            let Some(extent) = self.take_extent(piece, floor, usage, last) else {
+                for extent in self.table.chain(last.and(self.table.lookup(span.start))?) {
                     // SAFETY: the extent was taken above, and nobody else has seen it.
                     unsafe { self.free_to_buddy(extent, extent.tag().frames()) };
                 }
                 return None;
-            }
-            previous = taken;
+            };
+            last = Some(extent);
         }
-        previous.and(self.table.lookup(span.start))
+        last.and(self.table.lookup(span.start))
     }
 
-    /// Brings the sections of `run` below `end` online, lowest first. If higher sections came online first,
-    /// the buddy would later have to step over all of them with interrupts masked.
-    fn online_up_to(&self, run: &'static Run, end: Frame) {
-        let step = |buddy: &mut Buddy<P>| {
-            (run.first_offline.get() < end).then(|| buddy.online_next_in(run))?
-        };
-        while self.with_buddy(step).is_some() {}
+    /// As [`take_span`](Self::take_span), for 1 to 1024 frames. They are joined to `previous`, the extent
+    /// just below them, if one is given.
+    fn take_extent(
+        &self,
+        span: Range<Frame>,
+        floor: usize,
+        usage: Usage,
+        previous: Option<FrameRef>,
+    ) -> Option<FrameRef> {
+        let frames = Some(span.end - span.start).filter(|&frames| self.can_spare(frames, floor))?;
+        // An extent is no longer than a section, so every section that it touches holds one of its ends.
+        for end in [span.start, span.start + (frames - 1)] {
+            let (run, is_offline) =
+                (self.table.run_holding(end)?, || self.table.lookup(end).is_none());
+            // The sections below a long run come online first. Otherwise the buddy would later have to step
+            // over all of the run's sections with interrupts masked.
+            while frames > 1 && is_offline() && self.lock().online_next_in(run).is_some() {}
+            if is_offline() {
+                self.lock().ensure_online(run, end);
+            }
+        }
+        let mut buddy = self.lock();
+        self.can_spare(frames, floor).then(|| buddy.alloc_span(span.clone()))??;
+        let first = self.table.lookup(span.start)?;
+        first.set_tag(Tag::new(usage, frames));
+        // SAFETY: both extents are the caller's, and the zone is locked.
+        previous.inspect(|previous| unsafe { previous.join(first) });
+        Some(first)
     }
 }

@@ -15,7 +15,7 @@ use spin::mutex::{SpinMutex, SpinMutexGuard};
 
 use crate::base::text::Bytes;
 use crate::demo::shell::{Args, Error};
-use crate::memory::{HEAP, Kernel, caches, pages};
+use crate::memory::{HEAP, Kernel, caches};
 use crate::{println, task};
 
 const MAX_HOLDINGS: usize = 1000;
@@ -221,7 +221,7 @@ impl Ledger {
                 // If a caller further out is using the arena, that is the one to release it.
                 Memory::Arena(_) => task::with_arena(|arena| arena.release()).unwrap_or(()),
                 Memory::Pages(block) => drop(block),
-                Memory::DirectPages(block) => pages().free_direct(block),
+                Memory::DirectPages(block) => block.free_direct(),
             }
         }
     }
