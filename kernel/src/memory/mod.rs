@@ -105,12 +105,10 @@ pub(crate) unsafe fn init(regions: &[MemoryRegion], kept_page: Option<u64>) {
 }
 
 fn usable_memory(regions: &[MemoryRegion], kept_page: Option<u64>) -> Result<MemoryMap, MapError> {
-    let mut map = MemoryMap::new(regions.iter().map(|region| match region.kind {
+    let regions = regions.iter().map(|region| match region.kind {
         MemoryRegionKind::Usable => Region::usable(region.start..region.end),
         _ => Region::reserved(region.start..region.end),
-    }))?;
-    if let Some(page) = kept_page {
-        map.reserve(page..page + PAGE_BYTES as u64)?;
-    }
-    Ok(map)
+    });
+    let kept = kept_page.map(|page| Region::reserved(page..page + PAGE_BYTES as u64));
+    MemoryMap::new(regions.chain(kept))
 }

@@ -15,7 +15,7 @@
 //! ```
 //!
 //! [`Ram`] applies the rules as it reads the entries, and needs no memory. A [`MemoryMap`] stores the
-//! result, so that a kernel can inspect it or reserve more of it.
+//! result, so that a kernel can inspect it.
 //!
 //! ```
 //! use quarry_mm::Frame;
@@ -136,28 +136,6 @@ impl MemoryMap {
             map.len += 1;
         });
         Ok(map)
-    }
-
-    /// Removes `addresses`, and so every frame that they touch. On error the map is unchanged.
-    pub fn reserve(&mut self, addresses: Range<u64>) -> Result<(), MapError> {
-        let Range { start, end } = Region::reserved(addresses).checked()?;
-        let spans = self.spans();
-        let hit = spans.partition_point(|span| span.1 <= start)
-            ..spans.partition_point(|span| span.0 < end);
-        if start == end || hit.is_empty() {
-            return Ok(());
-        }
-        let (below, above) = ((spans[hit.start].0, start), (end, spans[hit.end - 1].1));
-        let kept = [below, above].into_iter().filter(|span| span.0 < span.1);
-        let kept_end = hit.start + kept.clone().count();
-        let len = kept_end + (self.len - hit.end);
-        if len > MAX_REGIONS {
-            return Err(MapError::TooManyRegions);
-        }
-        self.spans.copy_within(hit.end..self.len, kept_end);
-        self.spans[hit.start..].iter_mut().zip(kept).for_each(|(place, span)| *place = span);
-        self.len = len;
-        Ok(())
     }
 
     /// The runs of whole usable frames, lowest first. No two touch.
