@@ -25,11 +25,7 @@ mod x86 {
             }
             let frames = frames_in::<S>();
             let pages = self.alloc_contiguous(frames, frames, AllocFlags::ANY_CONTEXT).ok()?;
-            let frame =
-                PhysFrame::from_start_address(PhysAddr::try_new(pages.frame().address()).ok()?)
-                    .ok()?;
-            pages.into_raw();
-            Some(frame)
+            Some(PhysFrame::containing_address(PhysAddr::new(pages.into_raw().address())))
         }
     }
 

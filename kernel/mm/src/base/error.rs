@@ -67,9 +67,7 @@ pub struct AuditError {
     pub counts: Option<(usize, usize)>,
     /// What each of the `counts` counts.
     labels: Labels,
-    /// A frame's number or an address. It is packed so that the error stays small enough to return.
-    place: usize,
-    place_kind: PlaceKind,
+    place: Option<Place>,
 }
 
 /// A few words for each of two numbers.
@@ -78,50 +76,35 @@ type Labels = &'static [&'static str; 2];
 /// The labels for what an audit found and for the allocator's own count of it.
 pub(crate) const FOUND_AND_COUNTED: Labels = &["found", "counted"];
 
+/// Where a rule was broken: in the block or slab at a frame, or in the object or area at an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum PlaceKind {
-    None,
-    Frame,
-    Address,
+enum Place {
+    Frame(Frame),
+    Address(usize),
 }
 
 impl AuditError {
     pub(crate) const fn new(rule: &'static str) -> Self {
-        Self {
-            rule,
-            cache: None,
-            counts: None,
-            labels: FOUND_AND_COUNTED,
-            place: 0,
-            place_kind: PlaceKind::None,
-        }
+        Self { rule, cache: None, counts: None, labels: FOUND_AND_COUNTED, place: None }
     }
 
     /// The first frame of the block or slab that broke the rule, if one did.
     pub fn frame(&self) -> Option<Frame> {
-        (self.place_kind == PlaceKind::Frame).then_some(Frame::new(self.place))
-    }
-
-    /// The address of the object or area that broke the rule, if one did.
-    pub fn address(&self) -> Option<usize> {
-        (self.place_kind == PlaceKind::Address).then_some(self.place)
+        if let Some(Place::Frame(frame)) = self.place { Some(frame) } else { None }
     }
 
     pub(crate) fn in_cache(self, name: Name) -> Self {
         Self { cache: Some(name), ..self }
     }
 
-    pub(crate) fn at_frame(self, frame: Frame) -> Self {
-        self.at(PlaceKind::Frame, frame.number())
-    }
-
-    pub(crate) fn at_address(self, address: usize) -> Self {
-        self.at(PlaceKind::Address, address)
-    }
-
     /// Records where the rule was broken, unless an inner caller has already given a more exact place.
-    fn at(self, place_kind: PlaceKind, place: usize) -> Self {
-        if self.place_kind == PlaceKind::None { Self { place, place_kind, ..self } } else { self }
+    pub(crate) fn at_frame(self, frame: Frame) -> Self {
+        Self { place: self.place.or(Some(Place::Frame(frame))), ..self }
+    }
+
+    /// As [`at_frame`](Self::at_frame), for an address.
+    pub(crate) fn at_address(self, address: usize) -> Self {
+        Self { place: self.place.or(Some(Place::Address(address))), ..self }
     }
 }
 
@@ -137,11 +120,10 @@ impl fmt::Display for AuditError {
         if let Some(cache) = self.cache {
             write!(f, ", in {cache}")?;
         }
-        if let Some(frame) = self.frame() {
-            write!(f, ", at frame {frame}")?;
-        }
-        if let Some(address) = self.address() {
-            write!(f, ", at address {address:#x}")?;
+        match self.place {
+            Some(Place::Frame(frame)) => write!(f, ", at frame {frame}")?,
+            Some(Place::Address(address)) => write!(f, ", at address {address:#x}")?,
+            None => {}
         }
         if let Some((left, right)) = self.counts {
             write!(f, " ({left} {}, against {right} {})", self.labels[0], self.labels[1])?;
@@ -161,9 +143,6 @@ pub(crate) fn ensure_equal(
     labels: Labels,
     rule: &'static str,
 ) -> Result<(), AuditError> {
-    ensure(counts.0 == counts.1, rule).map_err(|error| AuditError {
-        counts: Some(counts),
-        labels,
-        ..error
-    })
+    let error = || AuditError { counts: Some(counts), labels, ..AuditError::new(rule) };
+    if counts.0 == counts.1 { Ok(()) } else { Err(error()) }
 }

@@ -208,7 +208,7 @@ impl Topology {
         let index = self.range_index(frame);
         let next = self.ranges[index..self.len].iter().find(|it| it.2 != self.ranges[index].2);
         let border = next.and_then(|it| usize::try_from(it.0.div_ceil(PAGE_BYTES as u64)).ok());
-        Frame::new(border.unwrap_or(usize::MAX))
+        border.map_or(Frame::MAX, Frame::new)
     }
 
     /// The last range that starts at or below `frame`, or else the first range.

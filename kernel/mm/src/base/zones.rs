@@ -73,12 +73,7 @@ impl ZoneLimits {
         match zone {
             Zone::Dma => Frame::new(0)..self.dma_end,
             Zone::Dma32 => self.dma_end..self.dma32_end,
-            Zone::Normal => self.dma32_end..Frame::new(usize::MAX),
+            Zone::Normal => self.dma32_end..Frame::MAX,
         }
-    }
-
-    /// The first frame above `frame` that is in another zone.
-    pub(crate) fn border_above(self, frame: Frame) -> Frame {
-        self.span(self.zone_of(frame)).end
     }
 }

@@ -151,9 +151,6 @@ impl<P: Platform> Drop for SharedPages<'_, P> {
 
 impl<P: Platform> fmt::Debug for SharedPages<'_, P> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("SharedPages")
-            .field("first", &self.frame())
-            .field("frames", &self.frames())
-            .finish()
+        f.debug_tuple("SharedPages").field(&*self.pages).finish()
     }
 }

@@ -5,7 +5,6 @@
 
 use core::ops::Range;
 use core::ptr;
-use core::sync::atomic::AtomicPtr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::{Bump, FrameTable, Run};
@@ -78,7 +77,10 @@ impl FrameTable {
         // SAFETY: runs are never freed, and the list ends with an empty run, so there is one above.
         unsafe { &*above }.below.store(this, Release);
         run.partial_sections().for_each(|part| self.set_entry(run, part.start));
-        self.add_to_list(link, run);
+        // The entries must be set before the run is listed. A search that cannot look up a frame of a listed
+        // run takes it for a whole free section that is offline.
+        debug_assert!(run.partial_sections().all(|part| self.entry(part.start).frames > 0));
+        link.store(this, Release);
         // A pageblock has one mobility, however many runs share it.
         let ends = [run.first, Frame::new(run.span().end.number() - 1)];
         for end in ends.into_iter().filter_map(|frame| self.lookup(frame)) {
@@ -86,12 +88,5 @@ impl FrameTable {
                 end.set_mobility(older.mobility());
             }
         }
-    }
-
-    /// Makes `run` visible in the list of runs. Its partial sections must have their entries first: a
-    /// search that cannot look up a frame of a listed run takes it for a whole free section that is offline.
-    fn add_to_list(&self, link: &AtomicPtr<Run>, run: &'static Run) {
-        debug_assert!(run.partial_sections().all(|part| self.entry(part.start).frames > 0));
-        link.store(ptr::from_ref(run).cast_mut(), Release);
     }
 }

@@ -36,7 +36,7 @@ impl AddressMap {
 
     /// The first frame above `frame` that is in another zone or on another node.
     pub(crate) fn border_above(&self, frame: Frame) -> Frame {
-        let border = self.zones.border_above(frame);
+        let border = self.zones.span(self.zones.zone_of(frame)).end;
         self.topology.map_or(border, |topology| border.min(topology.border_above(frame)))
     }
 

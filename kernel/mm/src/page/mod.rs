@@ -67,7 +67,8 @@
 //!
 //! The file `alloc.rs` has the whole path, from top to bottom. A request goes only as far as it must:
 //!
-//! 1. It pops a block from this CPU's list for the highest zone of its node. This *hit* takes no lock.
+//! 1. It pops a block from this CPU's list for the highest zone of the CPU's node.
+//!    This *hit* takes no lock.
 //! 2. It tries each zone that it may use, nearest node first and highest zone first, as long as the zone
 //!    stays above its low watermark. A small block comes through this CPU's list, which is refilled.
 //! 3. It asks the kernel to start background reclaim, and tries the zones again down to their min
