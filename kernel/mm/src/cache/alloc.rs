@@ -27,9 +27,6 @@ use crate::base::sync::{Hit, Masked};
 use crate::magazine::{CpuCache, CpuMagazines, Depot, FastPath, Magazine, rounds_of};
 use crate::{AllocError, AllocFlags, CacheStep, FailPoint, NodeId, Platform};
 
-/// The most objects that an allocation trims. Returning them costs about as much as a refill.
-const ALLOC_TRIM_OBJECTS: usize = 32;
-
 /// The size, alignment and call site of an allocation. Only the debugging checks use them.
 #[derive(Clone, Copy)]
 pub(crate) struct Request {
@@ -126,16 +123,10 @@ impl<P: Platform> CacheRef<'_, P> {
                 false => self.take_local(cpu, magazines),
                 true => self.take_nearest(cpu, magazines, &mut slab_flags),
             });
-            // Making a slab is slow enough, so a step of trimming is left to the refill that follows,
-            // unless the slab has no second object to refill with.
-            if found.is_some() || self.pool().geometry.smallest.objects == 1 {
-                self.caches.trim_step(ALLOC_TRIM_OBJECTS);
-            }
             let (object, source) = match found {
                 Some(found) => found,
                 // Step 5: a new slab.
                 None => {
-                    self.caches.start_trim_at_peak();
                     let object = self.pool().grow(slab_flags)?;
                     self.count_taken_outside_magazines();
                     (object, Source::Slab)
@@ -333,8 +324,7 @@ impl<P: Platform> CacheRef<'_, P> {
         // Steps 4 and 5: objects that no magazine or depot kept go back to their slabs. A slab that
         // becomes empty is released, except for one spare on each node.
         match leftover {
-            // A step of trimming takes a whole magazine here, to keep up with a long run of frees.
-            Leftover::Nothing => _ = self.caches.trim_step(usize::MAX),
+            Leftover::Nothing => {}
             // SAFETY: by the contract.
             Leftover::Object => unsafe { self.return_to_slabs(&[object]) },
             Leftover::Magazine(full) => {
@@ -400,9 +390,6 @@ impl<P: Platform> CacheRef<'_, P> {
         object: NonNull<u8>,
     ) -> Result<Magazine, Leftover> {
         let empty = depot.exchange_for_empty(full, &self.own_pool);
-        if empty.is_none() && self.caches.is_above_high_point() {
-            self.caches.start_trim_at_peak();
-        }
         // This detects a double free. If the first free could not allocate a magazine, it returned
         // the object to its slab, where a comparison with the top round cannot see it. So the slab
         // is checked before a new magazine is allocated.

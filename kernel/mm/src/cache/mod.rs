@@ -87,7 +87,6 @@ mod reclaim;
 mod spec;
 mod state;
 mod trace;
-mod trim;
 mod typed;
 
 pub(crate) use alloc::Request;

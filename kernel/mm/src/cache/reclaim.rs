@@ -51,25 +51,22 @@ impl<P: Platform> Shrinker for CacheShrinker<P> {
             if pressure == Pressure::Critical {
                 caches.debug.empty_quarantines(Quarantine::ContiguousBlocks);
             }
-            // The caller may hold a spin lock that a destructor takes, so no destructor may run.
             for cache in caches.iter(reclaim) {
                 cache.deferred.release_without_dropping(cache);
-                if cache.lifecycle.is_some() {
-                    cache.pool().shrink();
-                    continue;
-                }
-                if pressure == Pressure::Critical {
-                    cache.unload_this_cpu();
-                }
-                cache.trim(pressure);
+                cache.trim_without_destructors(pressure);
             }
         }
-        caches.internal_pools().for_each(Pool::shrink);
+        caches.shrink_internal_pools();
         Remainder::Nothing
     }
 }
 
 impl<P: Platform> Caches<P> {
+    /// Releases the empty slabs of the pools that hold the allocators' own data.
+    pub(crate) fn shrink_internal_pools(&self) {
+        self.internal_pools().for_each(Pool::shrink);
+    }
+
     /// The part of reclaim that runs the kernel's own code: it destroys dropped caches, drops values
     /// whose deferred free is due, and at critical pressure destructs the free constructed objects.
     ///
@@ -138,16 +135,22 @@ impl<P: Platform> CacheRef<'_, P> {
     /// Returns as many of the depots' objects to the slabs as `pressure` calls for, and then
     /// releases the empty slabs.
     pub(crate) fn trim(self, pressure: Pressure) {
-        self.trim_depots(pressure, None);
+        // SAFETY: they are this cache's free objects, and the depot has let go of them.
+        let free = |objects: &[_]| unsafe { self.return_to_slabs(objects) };
+        self.depots.iter().for_each(|depot| depot.trim(pressure, &self.own_pool, free));
         self.pool().shrink();
     }
 
-    /// Trims the depots, and returns whether that is finished. With a `step`, it stops at the first
-    /// depot that has more to free than one magazine of that many objects.
-    pub(super) fn trim_depots(self, pressure: Pressure, step: Option<usize>) -> bool {
-        // SAFETY: they are this cache's free objects, and the depot has let go of them.
-        let free = |objects: &[_]| unsafe { self.return_to_slabs(objects) };
-        self.depots.iter().all(|depot| depot.trim(pressure, step, &self.own_pool, free))
+    /// As [`trim`](Self::trim), for a caller that may hold a lock which a destructor takes. At
+    /// critical pressure it first unloads this CPU's magazines.
+    fn trim_without_destructors(self, pressure: Pressure) {
+        if self.lifecycle.is_some() {
+            return self.pool().shrink();
+        }
+        if pressure == Pressure::Critical {
+            self.unload_this_cpu();
+        }
+        self.trim(pressure);
     }
 
     /// Returns every free object to the slabs. Those in other CPUs' magazines are reached only if

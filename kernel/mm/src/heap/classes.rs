@@ -2,78 +2,71 @@
 //!
 //! Powers of two, as in Linux, waste up to half of an object. Five steps to each doubling (9/8,
 //! 10/8, 12/8, 14/8 and 2) keep each class within 1.2 times the one before, so that rounding adds
-//! at most 20% to a request above 64 bytes. The classes end where rounding to whole pages adds no more.
+//! at most 20% to a request above 64 bytes.
 //!
-//! Each class is aligned to the largest power of two that divides it. And a size that is a multiple
-//! of some power of two always rounds to a class that is one too. So to honour an alignment, it is
-//! enough to round the size up to it first.
+//! The fast paths find the *small* classes, up to 4 KiB, in a table. The *large* ones are an option that
+//! the heap uses while memory is plentiful.
+//!
+//! Each class is aligned to the largest power of two that divides it, up to a page. And a size that is a
+//! multiple of some power of two always rounds to a class that is one too. So to honour such an alignment,
+//! it is enough to round the size up to it first.
 
-use core::sync::atomic::AtomicUsize;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::Ordering::Relaxed;
 
 use super::Heap;
 use crate::cache::{CacheRef, CacheSlot, Caches};
-use crate::{AllocError, AllocFlags, Name, Platform};
+use crate::{AllocError, AllocFlags, Name, PAGE_BYTES, Platform};
 
 /// Every heap allocation is aligned to at least this, and every class is a multiple of it.
 pub const MIN_ALIGN: usize = 8;
 
-/// The largest size class. Five pages: beyond that, rounding to pages adds under 20%.
-pub const MAX_CLASS_BYTES: usize = 20 * 1024;
+/// The largest size class. Beyond it, a magazine of a few objects would keep too much memory idle.
+pub const MAX_CLASS_BYTES: usize = 64 * 1024;
 
-/// Up to this size, *the table* has a slot for every multiple of [`MIN_ALIGN`], and the fast paths use it.
+/// The largest of the small classes. The table has a slot for every multiple of [`MIN_ALIGN`] up to it.
 pub(super) const TABLE_BYTES: usize = 4096;
 
 /// Whether a heap can have classes at all. Each way from the heap into the cache layer tests this, so
 /// that the layer is not linked into a kernel that has neither classes nor caches of its own.
 pub(super) const HAS_CLASSES: bool = cfg!(feature = "size-classes");
 
-const COUNT: usize = 48;
+/// The fewest frames with which a heap has classes. Each class needs a `CacheState`, a partly used
+/// slab and magazines, which would fill a smaller heap. Such a heap uses medium blocks instead.
+pub(super) const MIN_HEAP_FRAMES: usize = 768;
 
-const SIZES: [u16; COUNT] = {
-    let (mut sizes, small) = ([0; COUNT], [8, 16, 24, 32, 48, 64]);
-    let mut index = 0;
-    while index < COUNT {
-        sizes[index] = match index.checked_sub(small.len()) {
-            None => small[index],
-            Some(step) => [9, 10, 12, 14, 16][step % 5] << (3 + step / 5),
-        };
-        index += 1;
-    }
-    sizes
-};
+/// The size of the class for `bytes`, which is not zero.
+#[inline]
+const fn class_bytes(bytes: usize) -> usize {
+    let eighth = bytes.next_power_of_two() / 16;
+    let step = match bytes {
+        ..=32 => MIN_ALIGN,
+        33..=64 => 16,
+        _ => eighth << (bytes > 10 * eighth) as u32,
+    };
+    (bytes + step - 1) & !(step - 1)
+}
 
-const _: () = assert!(SIZES[COUNT - 1] as usize == MAX_CLASS_BYTES);
+/// The size of every class.
+fn sizes() -> impl Iterator<Item = usize> {
+    let all = core::iter::successors(Some(MIN_ALIGN), |bytes| Some(class_bytes(bytes + 1)));
+    all.take_while(|&bytes| bytes <= MAX_CLASS_BYTES)
+}
 
-/// Above the table, every class is a multiple of this.
-const UPPER_STEP: usize = 512;
-
-/// Where the class for `bytes`, which is not zero, is in [`Classes::slots`].
+/// Where the class of exactly `bytes` is in [`Classes::slots`]. Large classes are multiples of 512.
 #[inline]
 const fn slot_index(bytes: usize) -> usize {
     match (bytes - 1).checked_sub(TABLE_BYTES) {
         None => (bytes - 1) / MIN_ALIGN,
-        Some(above) => TABLE_BYTES / MIN_ALIGN + above / UPPER_STEP,
+        Some(above) => TABLE_BYTES / MIN_ALIGN + above / 512,
     }
 }
 
 const SLOTS: usize = slot_index(MAX_CLASS_BYTES) + 1;
 
-/// The largest class that a heap of `frames` can afford. Each class needs a `CacheState`, a partly
-/// used slab and magazines, which would fill a small heap. Such a heap has no classes, and uses
-/// medium blocks instead.
-pub(super) fn affordable_bytes(frames: usize) -> usize {
-    if HAS_CLASSES && frames >= 768 { MAX_CLASS_BYTES } else { 0 }
-}
-
 /// The caches of the size classes.
-///
-/// # Invariants
-///
-/// The classes up to `largest` have been made, and their slots are set.
 pub(super) struct Classes<P: Platform> {
-    largest: AtomicUsize,
-    /// The class for each size, at its [`slot_index`].
+    /// Each class that has been made is at its [`slot_index`]. If the heap started with classes, the
+    /// slots between them hold the next class up.
     slots: [CacheSlot<P>; SLOTS],
 }
 
@@ -99,46 +92,53 @@ impl<P: Platform> Heap<P> {
 
 impl<P: Platform> Classes<P> {
     pub(super) const fn new() -> Self {
-        Self { largest: AtomicUsize::new(0), slots: [const { CacheSlot::new() }; SLOTS] }
+        Self { slots: [const { CacheSlot::new() }; SLOTS] }
     }
 
-    /// The class for `bytes`, which is not zero, if there is one.
+    /// The class for `bytes`, which is from 1 to [`MAX_CLASS_BYTES`]. It is made first if need be.
     #[inline]
-    pub(super) fn find(
+    pub(super) fn get_or_make(
         &self,
         caches: &'static Caches<P>,
         bytes: usize,
         flags: AllocFlags,
-    ) -> Option<CacheRef<'static, P>> {
-        if bytes > self.largest.load(Acquire) {
-            // Memory may have been added since the start. If this fails, the next request tries again.
-            let largest = Some(affordable_bytes(caches.pages().managed_frames()))
-                .filter(|&largest| bytes <= largest)?;
-            self.make(caches, largest, flags.context() | AllocFlags::NO_RETRY).ok()?;
-        }
-        // SAFETY: by the invariant.
-        Some(unsafe { self.slots[slot_index(bytes)].size_class() })
+    ) -> Result<CacheRef<'static, P>, AllocError> {
+        let bytes = class_bytes(bytes);
+        self.get(bytes).map_or_else(|| self.make(caches, bytes, flags), Ok)
     }
 
-    /// Creates the classes up to `largest`, or those of them that do not exist yet.
+    #[inline]
+    fn get(&self, class_bytes: usize) -> Option<CacheRef<'static, P>> {
+        // SAFETY: a size class is never destroyed.
+        self.slots[slot_index(class_bytes)].get().map(|state| unsafe { CacheRef::new(state) })
+    }
+
     #[cold]
-    pub(super) fn make(
+    fn make(
         &self,
         caches: &'static Caches<P>,
-        largest: usize,
+        bytes: usize,
         flags: AllocFlags,
-    ) -> Result<(), AllocError> {
+    ) -> Result<CacheRef<'static, P>, AllocError> {
+        let (slot, name) = (&self.slots[slot_index(bytes)], Name::numbered("kmalloc-", bytes));
+        let align = (1 << bytes.trailing_zeros()).min(PAGE_BYTES);
+        Ok(caches.size_class(slot, name, (bytes, align), flags)?)
+    }
+
+    /// Makes every class, and fills the table.
+    pub(super) fn make_all(&self, caches: &'static Caches<P>) -> Result<(), AllocError> {
         let mut first_slot = 0;
-        for bytes in SIZES.into_iter().map(usize::from).take_while(|&bytes| bytes <= largest) {
-            let (name, last_slot) = (Name::numbered("kmalloc-", bytes), slot_index(bytes));
-            let align = (1 << bytes.trailing_zeros()).min(caches.pages().natural_align());
-            let class = caches.size_class(&self.slots[last_slot], name, (bytes, align), flags)?;
-            self.slots[first_slot..last_slot].iter().for_each(|slot| slot.set(Some(class)));
-            first_slot = last_slot + 1;
+        for bytes in sizes() {
+            let class = self.make(caches, bytes, AllocFlags::KERNEL)?;
+            self.slots[first_slot..slot_index(bytes)].iter().for_each(|slot| slot.set(Some(class)));
+            first_slot = slot_index(bytes) + 1;
         }
-        // INVARIANT: the loop has made the classes and set their slots.
-        self.largest.fetch_max(largest, Release);
         Ok(())
+    }
+
+    /// Every class that has been made.
+    pub(super) fn iter(&self) -> impl Iterator<Item = CacheRef<'static, P>> {
+        sizes().filter_map(|bytes| self.get(bytes))
     }
 
     /// Clears the slots after [`Heap::start`] has failed.

@@ -5,7 +5,7 @@ use core::panic::Location;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::classes::{HAS_CLASSES, MAX_CLASS_BYTES, MIN_ALIGN, TABLE_BYTES};
+use super::classes::{HAS_CLASSES, MAX_CLASS_BYTES, MIN_ALIGN, MIN_HEAP_FRAMES, TABLE_BYTES};
 use super::{AREA_PURPOSE, Allocation, Heap};
 use crate::base::cold_path;
 use crate::base::fault::Caller;
@@ -88,9 +88,14 @@ impl<P: Platform> Heap<P> {
         layers.pages.inject(FailPoint::Slab)?;
         let (padded, any_zone) =
             (layout.pad_to_align().size(), !flags.intersects(AllocFlags::ZONES));
-        let has_class =
-            any_zone && padded <= MAX_CLASS_BYTES && align <= layers.pages.natural_align();
-        let class = has_class.then(|| self.classes.find(layers.caches, padded, flags)).flatten();
+        // A heap that started without classes gets them one by one, once enough memory has been added.
+        let has_classes = HAS_CLASSES
+            && (self.state().table_bytes > 0 || layers.pages.managed_frames() >= MIN_HEAP_FRAMES);
+        let has_class = has_classes && any_zone && padded <= MAX_CLASS_BYTES && align <= PAGE_BYTES;
+        let no_retry = flags.context() | AllocFlags::NO_RETRY;
+        let class = has_class
+            .then(|| self.classes.get_or_make(layers.caches, padded, no_retry).ok())
+            .flatten();
         match self.is_debugging_blocks() {
             true => self.alloc_debugged(class, layout, flags, caller),
             false => self.alloc_from(class, layout, flags, caller),
@@ -103,8 +108,8 @@ impl<P: Platform> Heap<P> {
         debug::IS_BUILT && self.state().checks_blocks || self.pages().is_debugging()
     }
 
-    /// Allocates from `class`, or else from the layer that suits the size, and falls back on vmalloc.
-    #[inline(always)] // It is the rest of `alloc_general`, which is every request in a small heap.
+    /// Allocates from `class` if it has room, and otherwise from the layer that suits the size.
+    #[inline]
     pub(crate) fn alloc_from(
         &self,
         class: Option<CacheRef<'static, P>>,
@@ -112,21 +117,37 @@ impl<P: Platform> Heap<P> {
         flags: AllocFlags,
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
-        let (layers, align) = (self.layers(), layout.align());
-        let (padded, any_zone) =
-            (layout.pad_to_align().size(), !flags.intersects(AllocFlags::ZONES));
-        let contiguous = |flags| match class {
-            Some(class) if HAS_CLASSES => {
-                class.alloc(flags, || Request { bytes: layout.size(), align, caller })
-            }
-            _ => self.alloc_block_or_pages(layout, flags),
+        let Some(class) = class.filter(|_| HAS_CLASSES) else {
+            return self.alloc_without_class(layout, flags);
         };
+        let request = || Request { bytes: layout.size(), align: layout.align(), caller };
+        if class.bytes <= TABLE_BYTES {
+            return class.alloc(flags, request);
+        }
+        let from_class = |extra| class.alloc(flags | AllocFlags::NO_RETRY | extra, request);
+        from_class(AllocFlags::IF_PLENTIFUL).or_else(|_| {
+            // Reclaim that has freed no block may still have returned an object to the class's slabs.
+            let block = self.alloc_without_class(layout, flags);
+            block.or_else(|error| from_class(AllocFlags::empty()).or(Err(error)))
+        })
+    }
+
+    /// Allocates a medium block or a run of pages, and falls back on vmalloc.
+    #[inline(never)]
+    fn alloc_without_class(
+        &self,
+        layout: Layout,
+        flags: AllocFlags,
+    ) -> Result<NonNull<u8>, AllocError> {
+        let (layers, padded) = (self.layers(), layout.pad_to_align().size());
+        let any_zone = !flags.intersects(AllocFlags::ZONES);
+        let contiguous = |flags| self.alloc_block_or_pages(layout, flags);
         let Some(vmem) = layers.caches.vmem.filter(|_| any_zone && padded > TABLE_BYTES) else {
             return contiguous(flags);
         };
         // Reclaim can free single frames, but cannot promise consecutive ones. So only vmalloc, which
         // needs no more than single frames, is allowed to reclaim.
-        if class.is_some() || layers.pages.fits_a_block(layout) {
+        if layers.pages.fits_a_block(layout) {
             if let found @ Ok(_) = contiguous(flags | AllocFlags::NO_RETRY) {
                 return found;
             }
@@ -173,11 +194,7 @@ impl<P: Platform> Heap<P> {
         request: medium::Request,
         flags: AllocFlags,
     ) -> Result<NonNull<u8>, AllocError> {
-        self.layers().medium.alloc(request, flags, || {
-            if HAS_CLASSES {
-                self.caches().trim_at_high_water(flags);
-            }
-        })
+        self.layers().medium.alloc(request, flags, || self.trim_classes_if_due(flags))
     }
 
     /// Frees by pointer alone: `kfree`. It works in any context.

@@ -8,16 +8,18 @@
 //! | size | comes from | if that fails |
 //! |---|---|---|
 //! | up to 4 KiB | a size class's cache | an error |
-//! | up to 20 KiB | a size class's cache | vmalloc |
+//! | up to 64 KiB | a size class's cache, which grows only while half of memory is free | a medium block |
 //! | up to 256 KiB | a medium block | vmalloc |
 //! | up to 4 MiB | an exact run of pages | vmalloc |
 //! | more | vmalloc | an exact run of pages |
 //!
-//! A power of two above 20 KiB gets whole pages, since it fills them exactly. An allocation that
-//! `realloc` must move and that grows past 4 KiB goes to a medium block, with room to grow again in
-//! place. One that grows past 4 MiB, or past an eighth of memory, goes to vmalloc. A heap under 3
-//! MiB has no classes, and nor has one that is built without the feature `size-classes`. Debugging
-//! puts its checks around whatever is in no size class, and changes none of these choices.
+//! A size class is the quickest, because it takes no lock. A medium block wastes the least, and can grow
+//! in place. So between 4 and 64 KiB, the heap prefers time while memory is plentiful, and space after
+//! that. A power of two gets whole pages instead of a medium block, since it fills them exactly.
+//! [`resize`] says where an allocation goes when it must move.
+//!
+//! A heap under 3 MiB has no classes, and nor has one that is built without the feature `size-classes`.
+//! Debugging puts its checks around whatever is in no size class.
 //!
 //! # Finding an allocation again
 //!
@@ -72,17 +74,19 @@ mod global;
 mod inspect;
 mod kmalloc;
 mod resize;
+mod trim;
 
 use core::cell::UnsafeCell;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicUsize};
 
-use classes::{Classes, HAS_CLASSES};
+use classes::{Classes, HAS_CLASSES, MIN_HEAP_FRAMES, TABLE_BYTES};
 pub use classes::{MAX_CLASS_BYTES, MIN_ALIGN};
 #[cfg(not(all(loom, feature = "loom")))]
 pub use fixed::StaticHeap;
 pub use inspect::Audit;
 
+use crate::Platform;
 use crate::arena::Arenas;
 use crate::cache::debug::DebugRules;
 use crate::cache::{CacheRef, Caches};
@@ -92,7 +96,6 @@ pub use crate::medium::{MediumBlock, MediumStats};
 use crate::memmap::{Ram, Regions};
 use crate::page::{InitError, PageAllocator};
 use crate::vmem::{Area, Mapper, Span, Vmem};
-use crate::{AllocFlags, Platform};
 
 /// The label of the heap's vmalloc areas.
 const AREA_PURPOSE: &str = "heap";
@@ -170,6 +173,8 @@ pub struct Heap<P: Platform> {
     has_misplaced: AtomicBool,
     /// Whether any allocation has ever been [`Allocation::Checked`].
     pub(crate) has_checked_blocks: AtomicBool,
+    /// The frames that were in use when the classes were last [trimmed](trim).
+    frames_at_trim: AtomicUsize,
     classes: Classes<P>,
 }
 
@@ -196,6 +201,7 @@ impl<P: Platform> Heap<P> {
             sized_free_bytes: AtomicUsize::new(0),
             has_misplaced: AtomicBool::new(false),
             has_checked_blocks: AtomicBool::new(false),
+            frames_at_trim: AtomicUsize::new(0),
             classes: Classes::new(),
         }
     }
@@ -221,16 +227,12 @@ impl<P: Platform> Heap<P> {
         let (arenas, medium) = (Arenas::new(pages)?, Medium::new(pages)?);
         let caches = Caches::new(pages, vmem, config.debug)?;
         let checks_blocks = config.debug.checks_blocks();
-        let largest = match config.debug.names_classes() {
-            true => MAX_CLASS_BYTES,
-            false => classes::affordable_bytes(pages.managed_frames()),
-        };
-        if HAS_CLASSES {
-            let made = self.classes.make(caches, largest, AllocFlags::KERNEL);
-            made.inspect_err(|_| self.classes.forget())?;
+        let has_classes = pages.managed_frames() >= MIN_HEAP_FRAMES || config.debug.names_classes();
+        let table_bytes = if HAS_CLASSES && has_classes { TABLE_BYTES } else { 0 };
+        if table_bytes > 0 {
+            self.classes.make_all(caches).inspect_err(|_| self.classes.forget())?;
         }
-
-        let (table_bytes, index) = (largest.min(classes::TABLE_BYTES), pages.address_index());
+        let index = pages.address_index();
         let layers = Some(Layers { pages, caches, arenas, medium });
         // SAFETY: by the contract, no other call is reading the state.
         unsafe { *self.state.get() = State { table_bytes, index, layers, checks_blocks } };

@@ -4,6 +4,17 @@
 //! its new size. Otherwise it is copied to a new one. If there is no memory for that, it is resized
 //! where it is even if that wastes space, so shrinking never fails and growing never needs room for
 //! two copies.
+//!
+//! An allocation that must be copied goes where a new one would, unless it grows past 4 KiB:
+//!
+//! | it grows | so it goes to |
+//! |---|---|
+//! | past 4 MiB, or past an eighth of memory | vmalloc, where it can go on growing without a copy |
+//! | to at most twice its size, as a collection does | a medium block, with headroom to grow into |
+//! | past 32 KiB, or while memory is not plentiful | a medium block |
+//!
+//! Once memory is not plentiful, a medium block that `realloc` with a layout shrinks moves to a free
+//! block that fits it better, if there is one. That leaves one large free block instead of two small ones.
 
 use core::alloc::Layout;
 use core::panic::Location;
@@ -17,6 +28,10 @@ use crate::frame::FrameRef;
 use crate::medium::Request;
 use crate::vmem::Vmem;
 use crate::{AllocError, AllocFlags, FailPoint, Order, PAGE_BYTES, Platform};
+
+/// The largest size class that an allocation grows into. Buffers that change size leave the slabs of
+/// larger classes half empty, which costs 3.5% of a full heap in talc's benchmark.
+const MAX_GROWN_CLASS_BYTES: usize = 32 * 1024;
 
 impl<P: Platform> Heap<P> {
     /// Makes an allocation `bytes` long, keeping its contents: `krealloc`. It stays in place if it
@@ -97,7 +112,15 @@ impl<P: Platform> Heap<P> {
         let may_stay = allocation.filter(|_| is_aligned);
         // SAFETY: by the contract.
         unsafe {
-            let suitable = may_stay.as_ref().filter(|old| self.layout_leads_to(new, old));
+            let has_better_fit = |allocation: &Allocation<P>| match allocation {
+                Allocation::Medium(shard) if new.size() < old.size() => {
+                    !self.pages().is_plentiful() && shard.has_better_fit(pointer, new)
+                }
+                _ => false,
+            };
+            let suitable = may_stay
+                .as_ref()
+                .filter(|old| self.layout_leads_to(new, old) && !has_better_fit(old));
             if suitable.is_some_and(|old| self.resize_in_place(pointer, old, new, flags)) {
                 return Some(pointer);
             }
@@ -179,21 +202,18 @@ impl<P: Platform> Heap<P> {
         flags: AllocFlags,
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
-        // What has grown once is likely to grow again, which an area or a medium block can often do in place.
         let (has_grown, no_retry) =
             (layout.size() > old_bytes.max(TABLE_BYTES), flags | AllocFlags::NO_RETRY);
         let growable = (has_grown && !self.is_debugging_blocks()).then(|| {
-            match self.vmem_for_growth(layout, flags) {
-                Some(vmem) => {
-                    vmem.map_area(layout, AREA_PURPOSE, no_retry).ok().map(|(_, start)| start)
-                }
-                None if self.suits_medium(layout, flags) => {
-                    // Collections at most double. A larger step is to a known size, which is likely the last.
-                    let will_grow = layout.size() / 2 <= old_bytes;
-                    self.alloc_medium(Request { layout, will_grow }, no_retry).ok()
-                }
-                None => None,
+            if let Some(vmem) = self.vmem_for_growth(layout, flags) {
+                return vmem.map_area(layout, AREA_PURPOSE, no_retry).ok().map(|(_, start)| start);
             }
+            // Collections at most double. A larger step is to a known size, which is likely the last.
+            let will_grow = layout.size() / 2 <= old_bytes;
+            let wants_block =
+                will_grow || layout.size() > MAX_GROWN_CLASS_BYTES || !self.pages().is_plentiful();
+            (wants_block && self.suits_medium(layout, flags))
+                .then(|| self.alloc_medium(Request { layout, will_grow }, no_retry).ok())?
         });
         let new =
             growable.flatten().map_or_else(|| self.alloc_layout_for(layout, flags, caller), Ok)?;

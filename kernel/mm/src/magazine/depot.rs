@@ -5,6 +5,11 @@
 //! seldom used. So magazines start small, and grow only where the depot is visited often or its
 //! lock is contended.
 //!
+//! A depot keeps full magazines only up to a *limit*, and beyond that frees go to the slabs. The limit
+//! starts low, so that the memory of one burst of frees is at once available to other caches. It
+//! rises when a CPU finds the depot empty after the depot has refused objects. So a workload that
+//! frees and allocates many objects again and again soon stays in the magazines.
+//!
 //! To find its *working set*, the depot remembers the shortest that each list has been since the
 //! last trim. That many magazines were not needed in all that time, so a routine trim frees them.
 //!
@@ -16,7 +21,7 @@ use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU8, AtomicUsize};
 
-use super::stack::{Magazine, MagazineList, MagazinePools};
+use super::stack::{Magazine, MagazineList, MagazinePools, rounds_of};
 use crate::base::sync::{Locked, SpinLock};
 use crate::reclaim::Pressure;
 use crate::slab::Pool;
@@ -25,7 +30,17 @@ use crate::{CacheStep, NodeId, PAGE_BYTES, Platform};
 /// The most that a CPU's loaded and previous magazines hold together, in bytes of objects. A cache
 /// whose objects are too large for that has no magazines, unless it has a constructor or is being
 /// debugged. In those cases each magazine holds one object.
-pub const MAX_MAGAZINE_BYTES: usize = 64 * 1024;
+pub const MAX_MAGAZINE_BYTES: usize = 256 * 1024;
+
+/// A magazine grows to hold this many bytes of objects, and a depot's limit starts at as many.
+const USUAL_MAGAZINE_BYTES: usize = 32 * 1024;
+
+/// With fewer rounds than this, a CPU visits the depot on every few calls. So a magazine of large
+/// objects may grow beyond the usual size to hold this many.
+const FEW_ROUNDS: usize = 8;
+
+/// It does so only as far as one part in this many of a CPU's share of memory.
+const LARGE_MAGAZINE_SHARE: usize = 512;
 
 /// A new cache's magazines hold this many bytes of objects, but at least one object and at most five.
 const FIRST_MAGAZINE_BYTES: usize = 1024;
@@ -35,24 +50,13 @@ const FIRST_MAGAZINE_BYTES: usize = 1024;
 const REFILL_BYTES: usize = PAGE_BYTES;
 
 /// Magazines grow to the next size after this many visits between two trims.
-const VISITS_TO_GROW: usize = 32;
+const VISITS_TO_GROW: u32 = 32;
 
 /// A visit that had to wait for the lock counts as this many visits.
-const CONTENDED_WEIGHT: usize = 8;
+const CONTENDED_WEIGHT: u32 = 8;
 
-/// A cache's depots together hold at most one part in this many of all memory. Beyond that, frees
-/// go to the slabs, so that a burst of frees in one cache does not keep memory from the others.
-const DEPOT_SHARE: usize = 64;
-
-/// An object counts as at least this many bytes against that limit, because it also takes room in
-/// a magazine.
-const MIN_CHARGED_BYTES: usize = 16;
-
-/// Going to the slabs costs the same time for any object, but small objects cost less to keep. So
-/// a depot of objects up to this size may hold [`SMALL_OBJECT_FACTOR`] times as many bytes.
-const SMALL_OBJECT_BYTES: usize = 128;
-
-const SMALL_OBJECT_FACTOR: usize = 4;
+/// However high their limits, a cache's depots together hold at most one part in this many of memory.
+const DEPOT_SHARE: usize = 16;
 
 /// How large one cache's magazines and depots may be. The fields are narrow so that a depot fits in
 /// two cache lines.
@@ -63,31 +67,41 @@ pub(crate) struct MagazineLimits {
     /// The capacity that they can grow to. It is zero if the cache has no magazines.
     pub(crate) max_rounds: u8,
     refill_rounds: u8,
-    /// What one object in one depot counts as against the depots' share of memory.
-    charged_bytes: u32,
+    /// A depot's first limit, in objects.
+    first_limit: u32,
 }
 
 impl MagazineLimits {
     /// The limits for the objects of `pool`, with at least `min_rounds` in a magazine.
     pub(crate) fn new<P: Platform>(pool: &Pool<P>, min_rounds: usize) -> Self {
-        let stride = pool.geometry.stride;
+        let (stride, pages) = (pool.geometry.stride, pool.pages);
+        let affordable =
+            pages.managed_frames() / pages.cpu_count() * (PAGE_BYTES / LARGE_MAGAZINE_SHARE);
+        let bytes = (FEW_ROUNDS * stride)
+            .min(affordable)
+            .clamp(USUAL_MAGAZINE_BYTES, MAX_MAGAZINE_BYTES / 2);
         let max_rounds = match pool.geometry.has_wide_links() {
-            true => (MAX_MAGAZINE_BYTES / 2 / stride).clamp(min_rounds, Magazine::MAX_ROUNDS),
+            true => (bytes / stride).clamp(min_rounds, Magazine::MAX_ROUNDS),
             // These objects have no room for a mark, so only their slab can check each free.
             false if cfg!(debug_assertions) => 0,
             // A large magazine would take more memory than the objects that it points at.
             false => Magazine::MIN_ROUNDS,
         };
         let first_rounds = (FIRST_MAGAZINE_BYTES / stride).clamp(1, Magazine::MIN_ROUNDS);
-        let factor = if stride <= SMALL_OBJECT_BYTES { SMALL_OBJECT_FACTOR } else { 1 };
+        // Constructing an object again is costly, so such a depot starts with a quarter of its share.
+        let limit_bytes = if min_rounds > 0 { share_bytes(pool) / 4 } else { bytes };
         Self {
             first_rounds: first_rounds.min(max_rounds) as u8,
             max_rounds: max_rounds as u8,
             refill_rounds: (REFILL_BYTES / stride).clamp(1, Magazine::MAX_ROUNDS) as u8,
-            charged_bytes: (stride.max(MIN_CHARGED_BYTES).div_ceil(factor)
-                * pool.pages.node_count()) as u32,
+            first_limit: u32::try_from(limit_bytes / stride).unwrap_or(u32::MAX),
         }
     }
+}
+
+/// The most bytes of objects that one depot of `pool` may hold.
+fn share_bytes<P: Platform>(pool: &Pool<P>) -> usize {
+    pool.pages.managed_frames() / DEPOT_SHARE / pool.pages.node_count() * PAGE_BYTES
 }
 
 /// What the depot's lock protects.
@@ -100,7 +114,11 @@ pub(super) struct DepotLists {
     min_full: usize,
     min_empty: usize,
     /// The visits since the last trim, or since the magazines last grew.
-    visits: usize,
+    visits: u32,
+    /// The objects that the depot has refused, less those that its limit has risen for.
+    refused: u32,
+    /// How many objects the limit has risen by.
+    extra_limit: u32,
     pub(super) exchanges: u64,
     pub(super) contended: u64,
 }
@@ -151,7 +169,12 @@ impl<P: Platform> Depot<P> {
         cache: &Pool<P>,
     ) -> Option<Magazine> {
         let mut lists = self.lock_for_visit();
-        let full = self.pop_full(&mut lists)?;
+        let Some(full) = self.pop_full(&mut lists) else {
+            let rise = lists.refused.min(self.capacity() as u32);
+            lists.refused -= rise;
+            lists.extra_limit = lists.extra_limit.saturating_add(rise);
+            return None;
+        };
         cache.trace(CacheStep::DepotTake { node: self.node, rounds: full.rounds().len() });
         lists.exchanges += 1;
         empty.take().into_iter().for_each(|empty| lists.empty.push(empty));
@@ -159,7 +182,7 @@ impl<P: Platform> Depot<P> {
     }
 
     /// Keeps `full`, and returns an empty magazine if it has one. If the depot has reached its
-    /// share of memory, it leaves `full` with the caller.
+    /// limit, it leaves `full` with the caller.
     #[inline]
     pub(crate) fn exchange_for_empty(
         &self,
@@ -167,20 +190,23 @@ impl<P: Platform> Depot<P> {
         cache: &Pool<P>,
     ) -> Option<Magazine> {
         let mut lists = self.lock_for_visit();
-        let share_bytes = cache.pages.managed_frames() / DEPOT_SHARE * PAGE_BYTES;
-        let fits = |full: &mut Magazine| {
-            (self.objects() + full.rounds().len()) * self.limits.charged_bytes as usize
-                <= share_bytes
-        };
-        if let Some(full) = full.take_if(fits) {
+        let objects = self.objects() + rounds_of(full).len();
+        let has_room = objects
+            <= lists.extra_limit.saturating_add(self.limits.first_limit) as usize
+            && objects * cache.geometry.stride.max(size_of::<usize>()) <= share_bytes(cache);
+        if let Some(full) = full.take_if(|_| has_room) {
             cache.trace(CacheStep::DepotGive { node: self.node, rounds: full.rounds().len() });
             lists.exchanges += 1;
             self.push(&mut lists, full);
         }
+        // An object larger than a page saves little time for the memory that it would keep idle.
+        if cache.geometry.stride <= PAGE_BYTES {
+            lists.refused = lists.refused.saturating_add(rounds_of(full).len() as u32);
+        }
         Self::pop_empty(&mut lists)
     }
 
-    /// Keeps a magazine, however full it is, even beyond the depot's share of memory. `trace` runs
+    /// Keeps a magazine, however full it is, even beyond the depot's limit. `trace` runs
     /// with the lock held.
     pub(crate) fn put(&self, magazine: Magazine, trace: impl FnOnce()) {
         let mut lists = self.lists.lock();
@@ -218,26 +244,25 @@ impl<P: Platform> Depot<P> {
 
     /// Frees magazines: those outside the working set at routine pressure, and otherwise all.
     /// `free_objects` is called with the objects of each, and with no lock held. Under pressure,
-    /// new magazines also become smaller. With a `step`, it frees at most that many objects, from one
-    /// magazine. It returns whether it has finished.
+    /// new magazines also become smaller, and the depot's limit goes back to its first value.
     pub(crate) fn trim(
         &self,
         pressure: Pressure,
-        step: Option<usize>,
         cache: &Pool<P>,
         mut free_objects: impl FnMut(&[NonNull<u8>]),
-    ) -> bool {
+    ) {
         let (mut lists, capacity) = (self.lists.lock(), self.capacity());
         let all = (lists.full.0.len(), lists.empty.0.len());
-        let is_last = step.is_none_or(|step| self.objects() <= step && all.0 + all.1 <= 1);
         let ((full, empty), capacity) = match pressure {
-            _ if !is_last => ((1, 1), capacity),
             Pressure::Routine => ((lists.min_full, lists.min_empty), capacity),
             Pressure::Low => (all, Magazine::capacity_below(capacity)),
             Pressure::Critical => (all, 0),
         };
         self.capacity.store((capacity as u8).max(self.limits.first_rounds), Relaxed);
         (lists.visits, lists.min_full, lists.min_empty) = (0, all.0, all.1);
+        if pressure != Pressure::Routine {
+            (lists.refused, lists.extra_limit) = (0, 0);
+        }
         drop(lists);
 
         let free_empty = || {
@@ -247,21 +272,19 @@ impl<P: Platform> Depot<P> {
         for _ in 0..full {
             let mut lists = self.lists.lock();
             let Some(magazine) = self.pop_full(&mut lists) else { break };
-            let rounds = magazine.rounds().len().min(step.unwrap_or(usize::MAX));
+            let rounds = magazine.rounds().len();
             cache.trace(CacheStep::DepotTrim { node: self.node, rounds });
             drop(lists);
             // The emptied magazine stays in the depot while destructors run, so that an object
             // which one of them frees can wait in it. Otherwise that object would be destructed at
             // once, and a long chain of objects would overflow the stack.
             let mut objects = [NonNull::dangling(); Magazine::MAX_ROUNDS];
-            let kept = magazine.rounds().len() - rounds;
-            objects[..rounds].copy_from_slice(&magazine.rounds()[kept..]);
-            self.put_truncated(magazine, kept);
+            objects[..rounds].copy_from_slice(magazine.rounds());
+            self.put_truncated(magazine, 0);
             free_objects(&objects[..rounds]);
             free_empty();
         }
         core::iter::from_fn(free_empty).take(empty).for_each(drop);
-        is_last
     }
 
     /// Locks the lists for a CPU that has run out of objects or of room, and makes new magazines

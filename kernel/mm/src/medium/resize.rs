@@ -11,6 +11,15 @@ use crate::page::Pressure;
 use crate::{AllocFlags, Order, PAGE_BYTES, Platform};
 
 impl<P: Platform> Shard<P> {
+    /// Whether some free block holds `layout`, and is smaller than the free block that the block at
+    /// `start` would leave if it moved there.
+    pub(crate) fn has_better_fit(&self, start: NonNull<u8>, layout: Layout) -> bool {
+        let spans = self.spans.lock();
+        let Some(block) = self.block_at(&spans, start) else { return false };
+        let hole = block.next_in_use().address() - block.free_below().unwrap_or(block).address();
+        spans.find(room_for(layout)).is_some_and(|free| free.size() < hole)
+    }
+
     /// Makes the block at `start` hold `layout` without moving it. Returns whether it could.
     ///
     /// # Safety

@@ -13,15 +13,13 @@ use crate::base::fault::Caller;
 use crate::base::sync::{Locked, SpinLock};
 use crate::frame::{Descriptor, FrameRef, Owner, OwnerKind};
 use crate::page::{PageAllocator, Pressure};
-use crate::{
-    AllocError, AllocFlags, Event, Frame, Mobility, NodeId, Order, PAGE_BYTES, Platform, Usage,
-};
+use crate::{AllocError, AllocFlags, Event, Frame, Mobility, NodeId, PAGE_BYTES, Platform, Usage};
 
-/// The spans grow by one part in this many, so that growing is rare and yet adds little.
-const GROWTH_SHARE: usize = 8;
+/// The spans grow by at most this many frames at a time, unless one request needs more. A larger
+/// step could seldom reuse the frames that slabs have released.
+const STEP_FRAMES: usize = LARGEST_BYTES / PAGE_BYTES;
 
-/// Besides two growth steps, one part in this many of all memory may stay in free blocks until
-/// reclaim.
+/// Besides two steps, one part in this many of all memory may stay in free blocks until reclaim.
 const IDLE_SHARE: usize = 64;
 
 /// How many blocks of each size are tried when memory is low. It bounds the time under the lock.
@@ -32,8 +30,6 @@ const MAX_PROBES: usize = 1024;
 pub(crate) struct Shard<P: Platform> {
     pub(super) pages: &'static PageAllocator<P>,
     pub(super) spans: SpinLock<Spans, P>,
-    /// The frame after those that were added last, or zero. Pages taken from there extend a span.
-    next_frame: AtomicUsize,
     /// `Spans::changes`, as the last routine reclaim saw it.
     changes_seen: AtomicUsize,
     node: NodeId,
@@ -56,7 +52,6 @@ impl<P: Platform> Shard<P> {
             #[cfg(loom)]
             (&raw mut (*place).spans).write(SpinLock::new(Spans::new()));
             (&raw mut (*place).pages).write(pages);
-            (&raw mut (*place).next_frame).write(AtomicUsize::new(0));
             (&raw mut (*place).changes_seen).write(AtomicUsize::new(0));
             (&raw mut (*place).node).write(node);
             (&raw mut (*place).shard_count).write(shard_count);
@@ -153,14 +148,6 @@ impl<P: Platform> Shard<P> {
         start
     }
 
-    /// How many frames to add to `spans`: a power of two. The spans double until one step holds the
-    /// largest block.
-    fn growth_step(&self, spans: &Spans) -> usize {
-        let bytes = (spans.bytes / GROWTH_SHARE).max(spans.bytes.min(LARGEST_BYTES));
-        let frames = (bytes / PAGE_BYTES).min(self.pages.managed_frames() / 4);
-        1 << frames.clamp(1, Order::MAX.frames()).ilog2()
-    }
-
     /// Takes enough pages for `request`, and returns their node and their addresses. It takes a whole
     /// buddy block if it can: if the end of the block stayed free, slabs would be put there, and the
     /// span could never grow past them.
@@ -173,27 +160,37 @@ impl<P: Platform> Shard<P> {
         let spans = self.spans.lock();
         let bytes = room_for(request.layout) + self.headroom_for(&spans, request) + HEADER_BYTES;
         let needed = bytes.div_ceil(PAGE_BYTES);
-        let mut frames = self.growth_step(&spans).max(needed.next_power_of_two());
+        // The spans double until they reach a whole step.
+        let step = (spans.bytes / PAGE_BYTES).min(self.pages.managed_frames() / 4);
+        let step = (1 << step.clamp(1, STEP_FRAMES).ilog2()).max(needed.next_power_of_two());
         drop(spans);
 
-        let next = Frame::new(self.next_frame.load(Relaxed));
-        let taken = |first: FrameRef, frames| {
-            let start = self.pages.address_of(first.frame).addr();
-            (first.node_id(), start..start + frames * PAGE_BYTES)
-        };
         // More than is needed never comes from the reserve, and never causes reclaim.
         let optional =
             (flags - AllocFlags::ATOMIC - AllocFlags::ANY_CONTEXT) | AllocFlags::NO_RETRY;
-        while frames >= needed {
-            let anywhere = || self.pages.alloc_extent(frames, optional, Usage::Heap).ok();
-            if let Some(first) = self.take_at(next, frames, optional).or_else(anywhere) {
-                return Ok(taken(first, frames));
-            }
-            frames /= 2;
-        }
+        let mut sizes = core::iter::successors(Some(step), |&frames| Some(frames / 2))
+            .take_while(|&frames| frames >= needed);
         let layout = Layout::from_size_align(bytes, 1).map_err(|_| AllocError::BadSize)?;
-        let anywhere = || self.pages.alloc_layout(layout, flags, Usage::Heap);
-        Ok(taken(self.take_at(next, needed, flags).map_or_else(anywhere, Ok)?, needed))
+        let first = sizes
+            .find_map(|frames| self.pages.alloc_extent(frames, optional, Usage::Heap).ok())
+            .map_or_else(|| self.pages.alloc_layout(layout, flags, Usage::Heap), Ok)?;
+
+        // A few free frames between two spans would keep their free blocks from merging.
+        let mut frames = first.frame..first.frame + self.pages.frames_in_chain(first);
+        let take_gap = |frame: Frame| {
+            let (gap, order) = self.pages.lookup(frame)?.free_block()?;
+            let is_gap = order.frames() < STEP_FRAMES && gap.node_id() == first.node_id();
+            is_gap.then(|| self.take_at(gap.frame, order.frames(), optional))??;
+            Some(gap.frame..gap.frame + order.frames())
+        };
+        while let Some(gap) = take_gap(Frame::new(frames.start.number() - 1)) {
+            frames.start = gap.start;
+        }
+        while let Some(gap) = take_gap(frames.end) {
+            frames.end = gap.end;
+        }
+        let address_of = |frame| self.pages.address_of(frame).addr();
+        Ok((first.node_id(), address_of(frames.start)..address_of(frames.end)))
     }
 
     /// Takes the frames from `first` on, if they are free, on this node and not kept for another mobility.
@@ -220,7 +217,6 @@ impl<P: Platform> Shard<P> {
         let touching = [addresses.start - 1, addresses.end].map(|address| self.holds(address));
         for frame in self.pages.frames_at(addresses.clone()) {
             frame.set_owner(Owner::new(OwnerKind::Medium, self));
-            self.next_frame.store(frame.frame.number() + 1, Relaxed);
         }
         // SAFETY: by the contract.
         let free = unsafe { spans.add(addresses.clone(), touching) };
@@ -270,15 +266,14 @@ impl<P: Platform> Shard<P> {
         let free = unsafe { spans.merge(block) };
         spans.live -= 1;
 
-        let idle_bytes = self.pages.managed_frames() / IDLE_SHARE / self.shard_count * PAGE_BYTES;
-        let worthwhile = idle_bytes.clamp(PAGE_BYTES - HEADER_BYTES, LARGEST_BYTES);
+        let idle_frames = self.pages.managed_frames() / IDLE_SHARE / self.shard_count;
+        let limit = (idle_frames + 2 * STEP_FRAMES) * PAGE_BYTES;
+        // A block that holds only the last step stays, or one request could add and remove it again and again.
+        let is_excess = free.size() > 2 * LARGEST_BYTES && spans.free_bytes > limit;
         // An empty span would be chosen for small blocks, which would then keep its pages from large ones.
         let is_empty_span = free.below().is_none() && free.above().size() == 0;
-        let limit = idle_bytes + 2 * self.growth_step(&spans) * PAGE_BYTES;
-        let excess = || (spans.free_bytes > limit).then(|| spans.find(worthwhile)).flatten();
-        let is_spare = is_empty_span && free.size() < spans.free_bytes;
-        if let Some(spare) = is_spare.then_some(free).or_else(excess) {
-            self.free_pages(spans, spare);
+        if is_excess || is_empty_span && spans.free_bytes > free.size() {
+            self.free_pages(spans, free);
         }
     }
 
@@ -304,13 +299,8 @@ impl<P: Platform> Shard<P> {
     pub(super) fn shrink(&self, pressure: Pressure) {
         let (changes, frames) = (self.spans.lock().changes, self.pages.managed_frames());
         self.free_headroom();
-        if pressure == Pressure::Routine {
-            // This forgets where the spans last grew. If a shortage made them grow in a low zone,
-            // they would otherwise keep growing there.
-            self.next_frame.store(0, Relaxed);
-            if self.changes_seen.swap(changes, Relaxed) != changes {
-                return;
-            }
+        if pressure == Pressure::Routine && self.changes_seen.swap(changes, Relaxed) != changes {
+            return;
         }
         // A block of the first size always has a whole page. Smaller ones are tried until one has none.
         for least in [3 * (PAGE_BYTES + LEAST_BYTES), 2 * PAGE_BYTES, PAGE_BYTES - HEADER_BYTES] {

@@ -134,7 +134,7 @@ pub use crate::reclaim::{
     Demand, MAX_SHRINKERS, Pressure, Remainder, Shrinker, ShrinkerId, TooManyShrinkers,
 };
 use crate::{
-    AllocError, AllocFlags, Event, FailPoint, Frame, NodeId, Order, Platform, Topology, ZoneLimits,
+    AllocError, AllocFlags, Event, FailPoint, Frame, NodeId, Platform, Topology, ZoneLimits,
 };
 
 /// Hands out physical frames.
@@ -264,8 +264,9 @@ impl<P: Platform> PageAllocator<P> {
         self.managed_frames().saturating_sub(self.nodes.frames_in_buddies())
     }
 
-    pub(crate) fn frames_in_use(&self) -> usize {
-        self.managed_frames().saturating_sub(self.free_frames())
+    /// Whether at least half of memory is free. While it is, the heap spends memory to save time.
+    pub(crate) fn is_plentiful(&self) -> bool {
+        self.nodes.frames_in_buddies() >= self.managed_frames() / 2
     }
 
     /// [`address_of`](Self::address_of) for a managed frame, whose address is never null.
@@ -278,12 +279,6 @@ impl<P: Platform> PageAllocator<P> {
     /// to `align`. It is more than rounding up only if the direct map itself is less well aligned.
     pub(crate) fn aligned_offset(&self, least: usize, align: usize) -> usize {
         least + (self.table.map.direct_map.wrapping_add(least).wrapping_neg() & (align - 1))
-    }
-
-    /// The greatest alignment that frames have in the direct map if they have it physically.
-    #[inline]
-    pub(crate) fn natural_align(&self) -> usize {
-        1 << (self.table.map.direct_map | Order::MAX.bytes()).trailing_zeros()
     }
 
     /// `frame` with its descriptor, if it is managed and online.

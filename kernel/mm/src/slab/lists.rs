@@ -27,10 +27,12 @@ impl Fullness {
 
     #[inline]
     pub(crate) fn of(slab: &Slab) -> Self {
-        // Counting the quarters that are used up is quicker than a division.
-        let is_reached = |step: &usize| slab.in_use * PARTIAL_LISTS >= step * slab.shape.objects;
-        let steps = (1..=PARTIAL_LISTS).filter(is_reached).count();
-        if slab.in_use == 0 { Self::EMPTY } else { Self(1 + steps) }
+        match slab.in_use {
+            0 => Self::EMPTY,
+            in_use => {
+                Self(1 + ((in_use * PARTIAL_LISTS) as u32 / slab.shape.objects as u32) as usize)
+            }
+        }
     }
 }
 

@@ -224,6 +224,9 @@ impl<P: Platform> Pool<P> {
     /// slab up first.
     pub(crate) fn grow(&self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
         self.trace(CacheStep::SlabsFull);
+        if flags.contains(AllocFlags::IF_PLENTIFUL) && !self.pages.is_plentiful() {
+            return Err(AllocError::OutOfMemory);
+        }
         let flags = flags.context() | self.memory;
         let (preferred, smallest) = (self.geometry.preferred.frames, self.geometry.smallest.frames);
         // A large slab wastes less once it is full, but many caches would never fill one. So a pool
@@ -474,7 +477,7 @@ impl<P: Platform> Pool<P> {
     }
 
     /// The slab of this pool that the frame `at` is part of.
-    #[inline]
+    #[inline(always)] // Returning the slab through memory adds a quarter to a free that reaches it.
     fn slab_around(&self, at: FrameRef) -> Option<Slab<'_>> {
         if at.owner() != self.as_owner() {
             return None;
@@ -487,7 +490,9 @@ impl<P: Platform> Pool<P> {
         let Geometry { smallest, preferred, .. } = &self.geometry;
         let first = first_if(smallest.order).or_else(|| first_if(preferred.order))?;
         // SAFETY: the frame names this pool, and `first` starts its slab.
-        Some(unsafe { self.load_slab(first.descriptor_ptr()) })
+        Some(unsafe {
+            Slab::load(first, self.pages.pointer_to(first.frame), &self.geometry, self.secret)
+        })
     }
 
     /// # Safety

@@ -150,19 +150,19 @@ fn a_cache_takes_its_slabs_from_the_memory_it_names() {
 fn statistics_count_each_layer_the_peak_and_the_waste() {
     run(with_mib(32).cpus(2), || {
         let cache = TestCache::of(100);
-        drop(cache.hold_many(500));
+        drop(cache.hold_many(300));
         let cold = cache.stats();
-        assert_eq!((cold.cpus.allocations(), cold.cpus.from_depot), (500, 0));
+        assert_eq!((cold.cpus.allocations(), cold.cpus.from_depot), (300, 0));
         assert!(cold.cpus.from_slab > 0 && cold.depot.exchanges == cold.depot.full as u64);
-        assert!((500..600).contains(&cold.peak) && cold.cached() == cold.slabs.taken);
+        assert!((300..400).contains(&cold.peak) && cold.cached() == cold.slabs.taken);
 
-        let held = cache.hold_many(400);
+        let held = cache.hold_many(250);
         let warm = cache.stats();
-        assert_eq!((warm.cpus.allocations(), warm.cpus.from_slab), (900, cold.cpus.from_slab));
+        assert_eq!((warm.cpus.allocations(), warm.cpus.from_slab), (550, cold.cpus.from_slab));
         assert_eq!(warm.cpus.from_previous, 1);
         assert_eq!(warm.cpus.from_depot, warm.depot.exchanges - cold.depot.exchanges);
-        assert_eq!((warm.live, warm.peak), (400, cold.peak));
-        assert_eq!(warm.waste_bytes(), warm.slabs.frames * 4096 - 400 * 100);
+        assert_eq!((warm.live, warm.peak), (250, cold.peak));
+        assert_eq!(warm.waste_bytes(), warm.slabs.frames * 4096 - 250 * 100);
         let on = |cpu| caches().cpu_stats(warm.id, quarry_mm::CpuId::new(cpu));
         assert_eq!((on(0), on(1).unwrap().allocations(), on(2)), (Some(warm.cpus), 0, None));
         drop(held);

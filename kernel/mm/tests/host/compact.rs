@@ -477,8 +477,11 @@ fn a_single_aligned_frame_is_compacted_for() {
         owner.fill();
         hoard(AllocFlags::ATOMIC).into_iter().for_each(|frame| owner.add(frame));
         owner.retain(|frame| frame.number() % 2 == 0);
+        let heads = pages().extents().filter(|extent| extent.first.number() % 512 == 0);
+        let movable = heads.filter(|extent| extent.usage == quarry_mm::Usage::Pages).count();
+        assert!(movable >= 6, "{movable} of the 8 pageblocks start with a movable frame");
         let ones = Vec::from_iter(iter::from_fn(|| pages().alloc_contiguous(1, 512, KERNEL).ok()));
-        assert!(ones.len() >= 7, "only {} of the 8 pageblocks gave one", ones.len());
+        assert_eq!(ones.len(), movable);
     });
 }
 

@@ -19,7 +19,7 @@ use quarry_mm::{AllocFlags, FailPoint, Fault, FaultKind, PAGE_BYTES, Reporter, S
 use crate::support::*;
 
 /// A medium block, a run and an area.
-const SIZES: [usize; 3] = [30_000, 300_000, 5_000_000];
+const SIZES: [usize; 3] = [70_000, 300_000, 5_000_000];
 
 fn poke(start: NonNull<u8>, offset: isize) {
     // SAFETY: these tests stay inside memory that the allocators keep for their patterns.
@@ -103,7 +103,7 @@ fn leaks_lists_every_owner_with_the_largest_first() {
         let (_before, mark) = (page(KERNEL), caches().leak_mark());
         let held = [64, SIZES[0], SIZES[1], SIZES[2]].map(|it| Held::kmalloc(it, KERNEL).unwrap());
         let (area, block) = (vmem().alloc(9000, "test", KERNEL), pages().alloc(order(3), KERNEL));
-        let heaps = [(Area, SIZES[2]), (Run, SIZES[1]), (Pages, 32_768), (MediumBlock, SIZES[0])];
+        let heaps = [(Area, SIZES[2]), (Run, SIZES[1]), (MediumBlock, SIZES[0]), (Pages, 32_768)];
         assert_eq!(leaks_since(mark), [&heaps[..], &[(Area, 12_288), (Object, 64)]].concat());
         assert_eq!(leaks_since(LeakMark::default().until(mark)), [(Pages, PAGE_BYTES)]);
         drop((held, area, block));

@@ -141,6 +141,9 @@ fn a_reader_that_began_after_the_period_does_not_hold_it_up() {
 fn whole_magazines_wait_and_then_join_the_depot() {
     run(with_mib(2), || {
         let (cache, drops) = (cache_of(), Drops::default());
+        // A depot keeps as many objects as it has refused and then been asked for.
+        drop(filled(&cache, 1000, &drops));
+        cache.collect();
         let places = filled(&cache, 1000, &drops);
         let (released, events) = traced(|| {
             drop(places);

@@ -129,7 +129,8 @@ fn bulk_allocation_is_all_or_nothing() {
 #[test]
 fn a_large_kmalloc_survives_through_vmalloc() {
     run(with_mib(2), || {
-        assert_eq!(sweep(Page, || Held::kmalloc(100_000, KERNEL).map(drop)), (0, 1))
+        let (failed, survived) = sweep(Page, || Held::kmalloc(100_000, KERNEL).map(drop));
+        assert!(failed == 0 && survived > 0, "{failed} failed, and {survived} survived");
     });
 }
 

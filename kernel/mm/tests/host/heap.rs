@@ -142,7 +142,7 @@ fn realloc_stays_in_place_where_it_fits() {
         // This leaves a span with room above each medium block.
         drop(Held::kmalloc(250_000, KERNEL));
         for (from, to) in
-            [(100, 112), (100, 10), (30_000, 32_768), (36_000, 65_536), (90_000, 30_000)]
+            [(100, 112), (100, 10), (30_000, 32_768), (76_000, 131_072), (90_000, 30_000)]
         {
             let held = Held::kmalloc(from, KERNEL).unwrap();
             let address = held.address();

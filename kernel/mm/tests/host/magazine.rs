@@ -75,11 +75,11 @@ fn light_traffic_between_trims_never_adds_up_to_growth() {
 
 #[test]
 fn a_cpu_never_holds_more_than_the_bound_in_bytes() {
-    run(with_mib(64), || {
-        for bytes in [8, 300, 1000, 4096, 20_000, 32_768, 32_769] {
+    run(with_mib(512), || {
+        for bytes in [8, 300, 1000, 4096, 20_000, 32_768, 131_072, 131_073] {
             let (cache, mut most) = (TestCache::of(bytes), 0);
             for _ in 0..12 {
-                for object in cache.hold_many(400.min(2_000_000 / bytes)) {
+                for object in cache.hold_many(400.min(8_000_000 / bytes)) {
                     drop(object);
                     let cpus = cache.stats().cpus;
                     most = most.max((cpus.loaded + cpus.previous) * bytes);
@@ -178,10 +178,10 @@ fn a_count_that_wavers_around_one_magazine_stops_missing() {
 
 #[test]
 fn magazines_of_every_capacity_fill_without_touching_their_neighbours() {
-    run(with_mib(64), || {
+    run(with_mib(16), || {
         // These sizes have greatest magazines of one more than a size of magazine holds.
         for most in [6, 14, 30, 62] {
-            let cache = TestCache::of(MAX_MAGAZINE_BYTES / 2 / most);
+            let cache = TestCache::of(32 * 1024 / most);
             (0..20).for_each(|_| drop(cache.hold_many(8 * most)));
             assert_eq!(rounds(&cache), most);
             audit();
@@ -214,11 +214,10 @@ fn empty_magazines_that_were_needed_survive_a_trim() {
 }
 
 #[test]
-fn at_a_new_peak_one_caches_idle_objects_make_room_for_another() {
+fn one_burst_of_frees_makes_room_for_another_cache() {
     run(with_mib(512), || {
         let (first, second) = (TestCache::of(1024), TestCache::of(1024));
         drop(first.hold_many(4000));
-        assert!(first.stats().cached() > 3000);
         let _held = second.hold_many(4000);
         assert!(first.stats().slabs.frames + second.stats().slabs.frames < 1100);
     });
@@ -230,7 +229,7 @@ fn a_workload_that_has_settled_keeps_its_magazines() {
         let caches = [TestCache::of(1024), TestCache::of(512)];
         let round = || caches.iter().for_each(|cache| drop(cache.hold_many(600)));
         let misses = || caches.iter().map(|cache| cache.stats().cpus.from_slab).sum::<u64>();
-        (0..150).for_each(|_| round());
+        (0..10).for_each(|_| round());
         let before = misses();
         (0..5).for_each(|_| round());
         assert_eq!(misses(), before);
@@ -238,33 +237,26 @@ fn a_workload_that_has_settled_keeps_its_magazines() {
 }
 
 #[test]
-fn after_an_ebb_the_caches_give_up_what_they_kept() {
-    run(with_mib(64), || {
-        let (cache, large) = (TestCache::of(1024), || Held::kmalloc(200_000, KERNEL).unwrap());
-        let buffers: Vec<_> = (0..100).map(|_| large()).collect();
-        drop((cache.hold_many(500), buffers));
-        assert!(cache.stats().cached() >= 500);
-        let _buffers: Vec<_> = (0..15).map(|_| large()).collect();
-        assert_eq!(cache.stats().slabs.frames, 0);
+fn a_depot_keeps_only_as_many_objects_as_were_wanted_again() {
+    run(with_mib(512), || {
+        let cache = TestCache::of(1024);
+        drop(cache.hold_many(4000));
+        assert!(cache.stats().depot.objects <= 32);
+        drop(cache.hold_many(1000));
+        let kept = cache.stats().depot.objects;
+        assert!(kept > 900, "{kept}");
+        reclaim(Pressure::Low);
+        drop(cache.hold_many(4000));
+        assert!(cache.stats().depot.objects <= 32, "pressure lowers the limit again");
     });
 }
 
 #[test]
-fn each_allocation_trims_only_a_few_objects_even_in_a_handler() {
-    run(with_mib(512), || {
-        let idle = Vec::from_iter((1..5).map(|step| TestCache::of(256 * step)));
-        drop(Vec::from_iter(idle.iter().map(|cache| cache.hold_many(500))));
-        let cached = || Vec::from_iter(idle.iter().map(|cache| cache.stats().cached()));
-        let (busy, mut held, mut before) = (TestCache::of(1024), Vec::new(), cached());
-        let at_first = before.iter().sum::<usize>();
-        for _ in 0..1000 {
-            held.push(machine().interrupt(|| busy.hold()));
-            let after = cached();
-            let trimmed = before.iter().sum::<usize>() - after.iter().sum::<usize>();
-            assert!(trimmed <= 32, "{before:?} to {after:?}");
-            before = after;
-        }
-        assert!(at_first > 500 && before.iter().sum::<usize>() < at_first / 5, "{before:?}");
+fn a_depot_never_keeps_more_than_its_share_of_memory() {
+    run(with_mib(16), || {
+        let cache = TestCache::of(1024);
+        (0..4).for_each(|_| drop(cache.hold_many(4000)));
+        assert!((900..=1024).contains(&cache.stats().depot.objects));
     });
 }
 

@@ -65,24 +65,24 @@ fn random_blocks_never_overlap_through_resizing_reclaim_and_running_out() {
 #[test]
 fn blocks_lie_end_to_end_and_a_free_merges_with_both_neighbours() {
     run(with_mib(32), || {
-        drop(block(250_000));
-        let [first, second, third, _last] = [(); 4].map(|()| block(30_000));
+        drop([(); 2].map(|()| block(250_000)));
+        let [first, second, third, _last] = [(); 4].map(|()| block(70_000));
         let address = first.address();
-        assert_eq!([second.address(), third.address()], [address + 30_016, address + 60_032]);
+        assert_eq!([second.address(), third.address()], [address + 70_016, address + 140_032]);
         assert_eq!(audit().medium_blocks, 4);
         drop((first, third));
         let ((), events) = traced(|| drop(second));
         assert!(matches!(
             events[..],
             [Event::MediumGive {
-                bytes: 30_016,
-                free_below: 30_016,
+                bytes: 70_016,
+                free_below: 70_016,
                 headroom: 0,
-                free_above: 30_016,
+                free_above: 70_016,
                 ..
             }]
         ));
-        assert_eq!(block(90_000).address(), address);
+        assert_eq!(block(210_000).address(), address);
     });
 }
 
@@ -100,14 +100,14 @@ fn events_say_where_a_span_grew_and_on_which_side_a_block_merged() {
         };
         assert_eq!((address + 16, joins), (large.address(), [false, false]));
         assert_eq!(250_016 + free_above + 16, bytes, "the span ends with a header");
-        drop(large);
+        drop((block(250_000), large));
 
-        let [first, second, third, _last] = [(); 4].map(|()| block(30_000));
+        let [first, second, third, _last] = [(); 4].map(|()| block(70_000));
         let neighbours = [second, third, first].map(|block| match traced(|| drop(block)).1[..] {
             [Event::MediumGive { free_below, free_above, .. }] => (free_below, free_above),
             ref events => panic!("{events:?}"),
         });
-        assert_eq!(neighbours, [(0, 0), (30_016, 0), (0, 60_032)]);
+        assert_eq!(neighbours, [(0, 0), (70_016, 0), (0, 140_032)]);
     });
 }
 
@@ -186,14 +186,14 @@ fn headroom_goes_to_reclaim_and_to_a_handler_that_finds_no_pages() {
 fn each_cpu_cuts_from_its_own_spans_until_there_are_no_pages() {
     run(with_mib(32).cpus(2).vmalloc_window(0), || {
         drop(block(250_000));
-        let first = block(30_000);
+        let first = block(70_000);
         machine().enter(CpuId::new(1));
-        let second = block(30_000);
-        assert_ne!(second.address(), first.address() + 30_016);
+        let second = block(200_000);
+        assert_ne!(second.address(), first.address() + 70_016);
         let _rest = hoard(AllocFlags::ATOMIC | AllocFlags::NO_RETRY);
         let failures = pages().stats().failures;
-        let third = Held::kmalloc(200_000, AllocFlags::ATOMIC).unwrap();
-        assert_eq!(third.address(), first.address() + 30_016);
+        let third = Held::kmalloc(191_000, AllocFlags::ATOMIC).unwrap();
+        assert_eq!(third.address(), first.address() + 70_016);
         assert_eq!(pages().stats().failures, failures);
         machine().enter(CpuId::new(0));
     });
@@ -217,46 +217,118 @@ fn what_was_freed_mostly_goes_back_without_reclaim() {
     });
 }
 
-/// The mix is that of talc's heap-efficiency benchmark.
-#[test]
-fn a_heap_of_2_mib_is_mostly_in_use_when_it_runs_out() {
-    let mut rng = seeded();
-    let mut used = 0;
-    for _ in 0..20 {
-        run(with_ram_at(4 * MIB..6 * MIB).vmalloc_window(0), || {
-            let mut held = Vec::new();
-            loop {
-                let (cap, index) = (rng.usize(16..10_000), rng.usize(..held.len().max(1)));
-                let done = match (rng.u8(..10), held.get_mut(index)) {
-                    (0, Some(_)) => {
-                        held.swap_remove(index);
-                        Ok(())
+/// The mean share of `bytes` that is live when a request first fails, in talc's heap-efficiency benchmark.
+fn share_in_use_when_full(bytes: u64, rounds: usize) -> f64 {
+    let (mut rng, mut used) = (seeded(), 0);
+    run(with_ram_at(64 * MIB..64 * MIB + bytes).vmalloc_window(0), || {
+        let layout = |bytes| Layout::from_size_align(bytes, 8).unwrap();
+        for _ in 0..rounds {
+            let mut live = Vec::<(*mut u8, usize)>::new();
+            // SAFETY: each call has the allocation's own layout, and no size is zero.
+            unsafe {
+                loop {
+                    let (cap, index) = (rng.usize(16..10_000), rng.usize(..live.len().max(1)));
+                    let (small, large) = (rng.usize(4..cap), rng.usize(1..100_000));
+                    match (rng.u8(..10), live.get(index).copied()) {
+                        (0, Some((start, old))) => {
+                            live.swap_remove(index);
+                            heap().dealloc(start, layout(old));
+                        }
+                        (1..5, Some((start, old))) => {
+                            match GlobalAlloc::realloc(heap(), start, layout(old), large) {
+                                moved if moved.is_null() => break,
+                                moved => live[index] = (moved, large),
+                            }
+                        }
+                        _ => match GlobalAlloc::alloc(heap(), layout(small)) {
+                            start if start.is_null() => break,
+                            start => live.push((start, small)),
+                        },
                     }
-                    (1..5, Some(old)) => resize(old, rng.usize(1..100_000)),
-                    _ => Held::kmalloc(rng.usize(4..cap), KERNEL).map(|new| held.push(new)),
-                };
-                if done.is_err() {
-                    break used += held.iter().map(|held| held.bytes).sum::<usize>();
                 }
+                used += live.iter().map(|(_, bytes)| bytes).sum::<usize>();
+                live.into_iter().for_each(|(start, bytes)| heap().dealloc(start, layout(bytes)));
+            }
+        }
+    });
+    used as f64 / rounds as f64 / bytes as f64
+}
+
+#[test]
+fn a_heap_is_mostly_in_use_when_it_runs_out_round_after_round() {
+    for (mebibytes, rounds, least) in [(2, 40, 0.84), (32, 4, 0.90)] {
+        let share = share_in_use_when_full(mebibytes * MIB, rounds);
+        assert!(share > least, "{share} of {mebibytes} MiB");
+    }
+}
+
+#[test]
+fn a_large_class_makes_slabs_only_while_half_of_memory_is_free() {
+    run(with_mib(32), || {
+        let is_medium = |held: &Held<'_>| heap().medium_block_at(held.address()).is_some();
+        let [first, _second] = [(); 2].map(|()| block(40_000));
+        assert!(!is_medium(&first));
+        let _half = Vec::from_iter((0..16).map(|_| block(MIB as usize)));
+        let later = Vec::from_iter((0..8).map(|_| block(40_000)));
+        assert!(is_medium(&later[7]));
+        drop(first);
+        assert!(!is_medium(&block(40_000)), "a free object is still used");
+    });
+}
+
+#[test]
+fn a_block_that_shrinks_moves_to_a_better_fit_only_when_memory_is_short() {
+    for is_short in [false, true] {
+        run(with_ram_at(4 * MIB..6 * MIB), || {
+            drop(block(250_000));
+            let [hole, _between, large, _above] = [6000, 6000, 100_000, 6000].map(block);
+            let _half = is_short.then(|| block(MIB as usize));
+            let (hole, large) = ({ hole }.address(), large.into_raw().as_ptr());
+            let [old, new] =
+                [100_000, 5900].map(|bytes| Layout::from_size_align(bytes, 8).unwrap());
+            // SAFETY: each call has the allocation's own layout.
+            unsafe {
+                let shrunk = GlobalAlloc::realloc(heap(), large, old, new.size());
+                assert_eq!(shrunk.addr(), if is_short { hole } else { large.addr() });
+                heap().dealloc(shrunk, new);
             }
         });
     }
-    assert!(used / 20 > (2 << 20) * 3 / 4, "{}", used / 20);
+}
+
+#[test]
+fn the_classes_are_trimmed_before_medium_blocks_take_much_more_or_after_a_fall() {
+    run(with_mib(64), || {
+        let slab_frames = || caches().find("kmalloc-1024").unwrap().slabs.frames;
+        let leave_idle = || drop(Vec::from_iter((0..500).map(|_| block(1024))));
+        let large =
+            |count, flags| Vec::from_iter((0..count).flat_map(|_| Held::kmalloc(200_000, flags)));
+        leave_idle();
+        let atomic = large(50, AllocFlags::ATOMIC);
+        assert!(slab_frames() > 0, "an atomic request does not trim");
+        let risen = large(50, KERNEL);
+        assert_eq!(slab_frames(), 0);
+        leave_idle();
+        drop((atomic, risen));
+        assert!(slab_frames() > 0);
+        let _after_fall = large(15, KERNEL);
+        assert_eq!(slab_frames(), 0);
+    });
 }
 
 #[test]
 fn with_no_pages_to_be_had_nothing_changes() {
     run(with_mib(8).vmalloc_window(0), || {
-        let mut held = block(30_000);
+        let mut held = block(70_000);
         let _rest = hoard(AllocFlags::ATOMIC);
         let before = settle();
-        assert_eq!(Held::kmalloc(30_000, KERNEL).err(), Some(AllocError::OutOfMemory));
-        assert_eq!(resize(&mut held, 60_000), Err(AllocError::OutOfMemory));
+        assert_eq!(Held::kmalloc(70_000, KERNEL).err(), Some(AllocError::OutOfMemory));
+        assert_eq!(resize(&mut held, 140_000), Err(AllocError::OutOfMemory));
         assert_eq!(settle(), before);
     });
     run(with_mib(8), || {
         for nth in 1..4 {
-            _ = caches().with_failure(FailPoint::Page, nth, || Held::kmalloc(70_000, KERNEL));
+            _ = caches().with_failure(FailPoint::Page, nth, || Held::kmalloc(170_000, KERNEL));
             audit();
         }
     });
@@ -265,8 +337,8 @@ fn with_no_pages_to_be_had_nothing_changes() {
 #[test]
 fn a_double_free_an_interior_pointer_and_an_overflow_are_refused() {
     run(with_mib(32), || {
-        drop(block(250_000));
-        let [_below, freed, held, _above] = [(); 4].map(|()| block(30_000));
+        drop([(); 2].map(|()| block(250_000)));
+        let [_below, freed, held, _above] = [(); 4].map(|()| block(70_000));
         let freed = freed.into_raw();
         // SAFETY: the first free is right. The others are mistakes that the heap refuses, and the
         // header that is overwritten is put back.
@@ -278,7 +350,7 @@ fn a_double_free_an_interior_pointer_and_an_overflow_are_refused() {
                 heap().free(held.start.add(offset));
                 assert_eq!(the_fault().kind, FaultKind::InteriorPointer);
             }
-            let header = held.start.add(30_000).cast::<[usize; 2]>();
+            let header = held.start.add(70_000).cast::<[usize; 2]>();
             let sound = header.replace([usize::MAX; 2]);
             heap().free(held.start);
             assert_eq!(the_fault().kind, FaultKind::Overflow);
@@ -300,7 +372,7 @@ fn three_cpus_cut_and_merge_blocks_while_a_fourth_reclaims() {
                     let mut rng = fastrand::Rng::with_seed(seed.wrapping_add(cpu as u64));
                     let mut held = Vec::new();
                     for _ in 0..1500 {
-                        held.extend(Held::kmalloc(rng.usize(21_000..90_000), KERNEL));
+                        held.extend(Held::kmalloc(rng.usize(21_000..130_000), KERNEL));
                         if let Some(old) = held.first_mut() {
                             _ = resize(old, rng.usize(1..120_000));
                         }
@@ -321,7 +393,7 @@ fn three_cpus_cut_and_merge_blocks_while_a_fourth_reclaims() {
 #[test]
 fn any_address_leads_to_its_block_whether_that_is_free_or_not() {
     run(with_ram_at(MIB..17 * MIB), || {
-        let mut blocks = Vec::from_iter((0..20).map(|index| block(30_000 + 1000 * index)));
+        let mut blocks = Vec::from_iter((0..20).map(|index| block(70_000 + 1000 * index)));
         for held in &blocks {
             for address in [held.address() - 1, held.address(), held.address() + held.bytes - 1] {
                 let found = heap().medium_block_at(address).unwrap();
@@ -333,7 +405,7 @@ fn any_address_leads_to_its_block_whether_that_is_free_or_not() {
         assert_eq!(before.frames, heap_frames());
         let freed = blocks.swap_remove(7).address();
         assert!(heap().medium_block_at(freed).unwrap().is_free);
-        assert!(heap().medium_stats().free_bytes >= before.free_bytes + 37_000);
+        assert!(heap().medium_stats().free_bytes >= before.free_bytes + 77_000);
 
         for other in [block(64), block(MIB as usize)] {
             assert_eq!(heap().medium_block_at(other.address()), None);
@@ -355,7 +427,7 @@ fn a_handler_can_have_the_spare_pages_of_a_small_heap() {
 #[test]
 fn every_idle_page_is_reclaimed_with_interrupts_off() {
     run(with_mib(32).vmalloc_window(0), || {
-        let mut held: Vec<_> = (0..100).map(|_| block(40_000)).collect();
+        let mut held: Vec<_> = (0..100).map(|_| block(70_000)).collect();
         held.iter_mut().for_each(|held| resize(held, 100).unwrap());
         assert!(heap_frames() > 400);
         machine().interrupt(|| drop(hoard(KERNEL)));

@@ -83,7 +83,7 @@ fn a_destructor_unwinds_in_a_free_in_reclaim_or_in_the_drop_of_its_cache() {
         let held = hold(1500);
         unwinds_at(2, || drop(held));
         let raw: Vec<_> =
-            hold(1500).into_iter().map(|object| Constructed::into_raw(object).cast()).collect();
+            hold(3000).into_iter().map(|object| Constructed::into_raw(object).cast()).collect();
         // SAFETY: they are the cache's, and constructed.
         unwinds_at(2, || unsafe { cache.raw().unwrap().free_bulk(&raw) });
         assert_eq!(cache.raw().unwrap().stats().live, 0);

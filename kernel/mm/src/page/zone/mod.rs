@@ -58,7 +58,7 @@ pub(crate) enum Watermark {
 
 impl Watermark {
     /// The lowest watermark that a request may go down to.
-    pub(super) fn lowest_for<P: Platform>(flags: AllocFlags) -> Self {
+    pub(crate) fn lowest_for<P: Platform>(flags: AllocFlags) -> Self {
         let is_atomic = flags.contains(AllocFlags::ATOMIC)
             || flags.contains(AllocFlags::ANY_CONTEXT) && !P::can_wait();
         if is_atomic { Self::None } else { Self::Min }
@@ -171,8 +171,9 @@ impl<P: Platform> ZoneState<P> {
     pub(super) fn set_watermarks(&self, above: &[Self], total: usize) {
         let own = self.managed_frames();
         // The bursts that the reserve must absorb grow far more slowly than memory, so it follows
-        // the square root, as in Linux: 0.7 MiB of 32 MiB, 4 MiB of 1 GiB, 128 MiB of 1 TiB.
-        let reserve = (2 * total.isqrt()).min(total / 16);
+        // the square root, as in Linux: 1 MiB of 64 MiB, 4 MiB of 1 GiB, 128 MiB of 1 TiB.
+        // A small machine spares only a 64th, or the few frames that one request needs.
+        let reserve = (2 * total.isqrt()).min(total / 64).max((total / 16).min(4));
         let min = (reserve as u64 * own as u64 / total.max(1) as u64) as usize;
         // Small zones get small batches, so that all the CPUs' lists together stay a small part of them.
         let batch_frames = own / 256 / self.cpu_lists.len().max(1);

@@ -1,0 +1,44 @@
+//! Trimming the size classes, so that the medium blocks can reuse their memory.
+//!
+//! One free object in a magazine keeps its whole slab. A few such slabs take little memory, but they lie
+//! scattered over all the memory that the classes have used, and break it into pieces that are too
+//! short for medium blocks. So before the medium blocks take more pages, the classes are trimmed if the
+//! memory in use has changed much since the last time. A steady workload causes no trimming.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use super::Heap;
+use super::classes::HAS_CLASSES;
+use crate::page::Pressure;
+use crate::page::zone::Watermark;
+use crate::{AllocFlags, Platform};
+
+/// The classes are trimmed when the memory in use has risen by one part in this many.
+const RISE_SHARE: usize = 8;
+
+/// They are also trimmed when it has fallen to one part in this many.
+const FALL_SHARE: usize = 4;
+
+/// Less memory in use than this counts as this much, since trimming would gain too little.
+const MIN_FRAMES: usize = 256;
+
+impl<P: Platform> Heap<P> {
+    /// Returns the classes' idle memory to the buddy allocators, if that is due. It does not reach other
+    /// CPUs' magazines, so it never waits. It takes too long for an atomic request, which skips it.
+    pub(super) fn trim_classes_if_due(&self, flags: AllocFlags) {
+        let (pages, last) = (self.pages(), self.frames_at_trim.load(Relaxed).max(MIN_FRAMES));
+        let in_use = pages.frames_outside_buddies().max(MIN_FRAMES);
+        let is_due = !(last / FALL_SHARE..=last + last / RISE_SHARE).contains(&in_use);
+        let is_atomic = Watermark::lowest_for::<P>(flags) == Watermark::None;
+        if !HAS_CLASSES || !is_due || is_atomic || pages.is_instrumented() {
+            return;
+        }
+        self.frames_at_trim.store(in_use, Relaxed);
+        for class in self.classes.iter() {
+            class.unload_this_cpu();
+            class.trim(Pressure::Low);
+        }
+        self.caches().shrink_internal_pools();
+        pages.nodes.drain_this_cpu();
+    }
+}
