@@ -14,7 +14,7 @@ mod victim;
 
 use core::ptr::NonNull;
 
-use quarry_mm::{AllocError, FaultKind};
+use quarry_mm::{AllocError, Fault, FaultKind};
 
 pub use self::leak::unleak;
 use super::Error;
@@ -60,8 +60,17 @@ const STRAY_BYTE: u8 = 0x21;
 
 /// Checks that a mistake of this kind has just been reported, `offset` bytes from `start`.
 fn caught(kind: FaultKind, start: NonNull<u8>, offset: isize) -> Result<(), Error> {
-    let fault = faults::take_latest()
-        .ok_or_else(|| Error::new(format_args!("the {kind} was not caught")))?;
+    check_report(faults::take_latest(), kind, start, offset)
+}
+
+/// As [`caught`], for a caller that has already taken the latest report.
+fn check_report(
+    report: Option<Fault>,
+    kind: FaultKind,
+    start: NonNull<u8>,
+    offset: isize,
+) -> Result<(), Error> {
+    let fault = report.ok_or_else(|| Error::new(format_args!("the {kind} was not caught")))?;
     if (fault.kind, fault.address, fault.offset) == (kind, start.addr().get(), offset) {
         faults::claim(1);
         return Ok(());

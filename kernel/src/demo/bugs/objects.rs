@@ -7,10 +7,10 @@ use quarry_mm::cache::ObjectState;
 use quarry_mm::cache::debug::DebugFlags;
 
 use super::victim::{OBJECT_BYTES, Victim};
-use super::{Bug, STRAY_BYTE, caught, too_tight};
+use super::{Bug, STRAY_BYTE, caught, check_report, too_tight};
 use crate::base::cpu::{self, CpuId};
 use crate::demo::Error;
-use crate::memory::caches;
+use crate::memory::{caches, faults};
 use crate::{println, task};
 
 pub(super) const BUGS: &[Bug] = &[
@@ -150,9 +150,10 @@ fn corrupt_link(flags: DebugFlags, link_offset: usize) -> Result<(), Error> {
         let mut held = arrayvec::ArrayVec::<_, 128>::new();
         let outcome = loop {
             let taken = victim.alloc(OBJECT_BYTES).map(|object| held.push(object));
-            let outcome = caught(FaultKind::CorruptFreePointer, object, link_offset as isize);
-            if outcome.is_ok() || taken.is_err() || held.is_full() {
-                break taken.and(outcome);
+            let report = faults::take_latest();
+            if report.is_some() || taken.is_err() || held.is_full() {
+                let (kind, offset) = (FaultKind::CorruptFreePointer, link_offset as isize);
+                break taken.and_then(|()| check_report(report, kind, object, offset));
             }
         };
         // SAFETY: they are ours.
