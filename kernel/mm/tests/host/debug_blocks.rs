@@ -92,6 +92,10 @@ fn a_large_allocation_gets_guard_pages() {
         let held = Held::kmalloc(SIZES[0], KERNEL).unwrap();
         let fault = caches().explain_page_fault(held.span().end).unwrap();
         assert_eq!((fault.kind, fault.bytes), (FaultKind::Overflow, SIZES[0]));
+        let start = held.start;
+        drop(held);
+        free(start);
+        assert!(assert_fault(FaultKind::DoubleFree, start, 0).freed.is_some());
     });
 }
 
@@ -182,6 +186,22 @@ fn a_request_for_pages_that_cannot_wait_empties_the_quarantine() {
         let _rest = hoard(AllocFlags::ATOMIC);
         free(block);
         assert!(hoard(AllocFlags::ATOMIC).len() >= 300_000 / PAGE_BYTES);
+    });
+}
+
+#[test]
+fn a_quarantine_that_reclaim_has_emptied_has_its_whole_room_again() {
+    run(debugged("FZPU"), || {
+        let half_of_the_room = pages().managed_frames() * PAGE_BYTES / 32;
+        let [early, kept, late] = [half_of_the_room - 100_000, 300_000, half_of_the_room]
+            .map(|bytes| heap().alloc(bytes, KERNEL).unwrap());
+        free(early);
+        drop(hoard(AllocFlags::ATOMIC));
+        // If `early` were still counted, `late` would push `kept` out of the quarantine.
+        free(kept);
+        free(late);
+        free(kept);
+        assert!(assert_fault(FaultKind::DoubleFree, kept, 0).freed.is_some());
     });
 }
 
