@@ -72,7 +72,7 @@ pub fn walk(
 }
 
 /// The frame pointer of the function that calls this. It is zero on a processor that is not supported.
-#[inline(always)] // Otherwise it would give its own.
+#[inline(always)] // If it were called, it would return its own frame pointer and not its caller's.
 pub fn frame_pointer() -> usize {
     registers().frame
 }
@@ -108,7 +108,7 @@ struct Registers {
     stack: usize,
 }
 
-#[inline(always)] // Otherwise it would give its own.
+#[inline(always)] // If it were called, it would return its own registers and not its caller's.
 #[allow(unused, reason = "other processors assign nothing")]
 fn registers() -> Registers {
     let (mut frame, mut stack) = (0, 0);
@@ -144,7 +144,9 @@ fn has_frame_pointers(caller: Registers) -> bool {
 /// # Safety
 ///
 /// As for [`capture`], for the stack of `from`.
-#[inline(always)] // A tail call from `capture` would pop the record at which the walk starts.
+// Without this attribute, at opt-level z on aarch64, `capture` pops its record and then jumps here.
+// This function's saved registers then overwrite that record, at which the walk starts.
+#[inline(always)]
 unsafe fn fill(frames: &mut [usize], from: Registers) {
     let mut lowest = from.stack;
     let calls = walk(from.frame, |address| {
