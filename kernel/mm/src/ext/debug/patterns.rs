@@ -40,12 +40,12 @@ impl Patterns {
         self.object.addr() - self.left..self.object.addr() + self.bytes + self.right
     }
 
-    /// The mistake that would damage each pattern, and the byte that the pattern repeats.
+    /// The mistake that would damage each pattern, and the byte that the pattern repeats if it exists.
     fn each(self) -> [(FaultKind, Option<u8>); 3] {
         [
             (FaultKind::UseAfterFree, self.poison),
-            (FaultKind::Overflow, Some(RED_ZONE)),
-            (FaultKind::Underflow, Some(RED_ZONE)),
+            (FaultKind::Overflow, (self.right > 0).then_some(RED_ZONE)),
+            (FaultKind::Underflow, (self.left > 0).then_some(RED_ZONE)),
         ]
     }
 
@@ -63,6 +63,7 @@ impl Patterns {
     /// # Safety
     ///
     /// The memory is mapped, and no other allocator call uses or releases it meanwhile.
+    #[inline]
     pub(super) unsafe fn write(self) {
         for (mistake, byte) in self.each() {
             let (Some(byte), (offset, len)) = (byte, self.place_of(mistake)) else { continue };
@@ -76,6 +77,7 @@ impl Patterns {
     /// # Safety
     ///
     /// As for [`write`](Self::write), and the patterns have been written.
+    #[inline]
     pub(super) unsafe fn find_damage(self) -> Option<Damage> {
         for (mistake, byte) in self.each() {
             let (Some(byte), (offset, len)) = (byte, self.place_of(mistake)) else { continue };
@@ -94,6 +96,7 @@ impl Patterns {
     /// # Safety
     ///
     /// As for [`find_damage`](Self::find_damage).
+    #[inline]
     pub(super) unsafe fn check<P: Platform>(self, caller: Caller) -> Option<Fault> {
         // SAFETY: the contract is the same.
         let (mistake, offset) = unsafe { self.find_damage() }?;
