@@ -67,14 +67,8 @@ impl<P: Platform> CacheRef<'_, P> {
         flags: AllocFlags,
         request: impl FnOnce() -> Request,
     ) -> Result<NonNull<u8>, AllocError> {
-        if Self::allows_fast_path(flags) {
-            // SAFETY: it is this cache's array.
-            let popped = unsafe { CpuCache::try_pop(self.cpu_array(), &Hit::<P>::new()) };
-            if let Some(object) = popped {
-                // SAFETY: the object is this cache's, and now ours.
-                unsafe { self.pool().mark_in_use(object) };
-                return Ok(object);
-            }
+        if let Some(object) = self.alloc_fast(flags) {
+            return Ok(object);
         }
         crate::base::cold_path();
         // The fields are passed one by one so that they go in registers. Unwrapping and rewrapping
@@ -82,6 +76,17 @@ impl<P: Platform> CacheRef<'_, P> {
         let Request { bytes, align, caller } = request();
         let object = self.alloc_slow(flags, bytes, align, caller)?;
         Ok(object)
+    }
+
+    /// The fast path of an allocation. It gives nothing if the slow path must serve the request.
+    #[inline]
+    pub(crate) fn alloc_fast(self, flags: AllocFlags) -> Option<NonNull<u8>> {
+        // SAFETY: it is this cache's array, and an object that is popped from it is ours.
+        Self::allows_fast_path(flags).then(|| unsafe {
+            let object = CpuCache::try_pop(self.cpu_array(), &Hit::<P>::new())?;
+            self.pool().mark_in_use(object);
+            Some(object)
+        })?
     }
 
     /// Whether any object from the loaded magazine satisfies `flags`, just as it is.
@@ -99,7 +104,7 @@ impl<P: Platform> CacheRef<'_, P> {
 
     /// The slow path of an allocation.
     #[inline(never)]
-    fn alloc_slow(
+    pub(crate) fn alloc_slow(
         self,
         flags: AllocFlags,
         bytes: usize,

@@ -11,6 +11,7 @@
 //! multiple of some power of two always rounds to a class that is one too. So to honour such an alignment,
 //! it is enough to round the size up to it first.
 
+use core::alloc::Layout;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::Heap;
@@ -33,6 +34,13 @@ pub(super) const HAS_CLASSES: bool = cfg!(feature = "size-classes");
 /// The fewest frames with which a heap has classes. Each class needs a `CacheState`, a partly used
 /// slab and magazines, which would fill a smaller heap. Such a heap uses medium blocks instead.
 pub(super) const MIN_HEAP_FRAMES: usize = 768;
+
+/// The size of `layout`, rounded up to its alignment. Written like this, it takes half the instructions
+/// of `Layout::pad_to_align` on the way to a slot of the table.
+#[inline]
+pub(super) fn padded_size(layout: Layout) -> usize {
+    (layout.size().wrapping_sub(1) | (layout.align() - 1)).wrapping_add(1)
+}
 
 /// The size of the class for `bytes`, which is not zero.
 #[inline]

@@ -14,8 +14,8 @@ use core::ptr::{self, NonNull};
 use allocator_api2::alloc::{AllocError as ApiError, Allocator};
 
 use super::Heap;
-use crate::base::{dangling, grow_zeroed};
-use crate::cache::Request;
+use super::classes::padded_size;
+use crate::base::{cold_path, dangling, grow_zeroed};
 use crate::{AllocFlags, Platform};
 
 /// Runs `work`, and ends the program if it unwinds, which a global allocator must never do. A fault
@@ -36,8 +36,13 @@ unsafe impl<P: Platform> GlobalAlloc for Heap<P> {
     #[inline(never)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let (bytes, align, flags) = (layout.size(), layout.align(), AllocFlags::ANY_CONTEXT);
-        let result = abort_on_unwind(|| match self.class_in_table(layout.pad_to_align().size()) {
-            Some(class) => class.alloc(flags, || Request { bytes, align, caller: None }),
+        let class = self.class_in_table(padded_size(layout));
+        if let Some(object) = class.and_then(|class| abort_on_unwind(|| class.alloc_fast(flags))) {
+            return object.as_ptr();
+        }
+        cold_path();
+        let result = abort_on_unwind(|| match class {
+            Some(class) => class.alloc_slow(flags, bytes, align, None),
             None => self.alloc_general(bytes, align, flags, None),
         });
         result.map_or(ptr::null_mut(), NonNull::as_ptr)
@@ -49,7 +54,7 @@ unsafe impl<P: Platform> GlobalAlloc for Heap<P> {
         // reading the frame's descriptor, which may not be in the CPU's cache.
         abort_on_unwind(|| unsafe {
             let pointer = NonNull::new_unchecked(pointer);
-            match self.class_for_sized_free(layout.pad_to_align().size()) {
+            match self.class_for_sized_free(padded_size(layout)) {
                 Some(class) => class.free(pointer, None),
                 None => self.dealloc_by_pointer(pointer, layout),
             }

@@ -5,7 +5,9 @@ use core::panic::Location;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::classes::{HAS_CLASSES, MAX_CLASS_BYTES, MIN_ALIGN, MIN_HEAP_FRAMES, TABLE_BYTES};
+use super::classes::{
+    HAS_CLASSES, MAX_CLASS_BYTES, MIN_ALIGN, MIN_HEAP_FRAMES, TABLE_BYTES, padded_size,
+};
 use super::{AREA_PURPOSE, Allocation, Heap};
 use crate::base::cold_path;
 use crate::base::fault::Caller;
@@ -47,7 +49,7 @@ impl<P: Platform> Heap<P> {
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
         let request = Request { bytes: layout.size(), align: layout.align(), caller };
-        self.alloc_request(layout.pad_to_align().size(), request, flags)
+        self.alloc_request(padded_size(layout), request, flags)
     }
 
     /// The fast path. `padded` is the request's size, rounded up to its alignment if that exceeds
@@ -86,8 +88,7 @@ impl<P: Platform> Heap<P> {
         let layout =
             Layout::from_size_align(bytes.max(1), align).map_err(|_| AllocError::BadSize)?;
         layers.pages.inject(FailPoint::Slab)?;
-        let (padded, any_zone) =
-            (layout.pad_to_align().size(), !flags.intersects(AllocFlags::ZONES));
+        let (padded, any_zone) = (padded_size(layout), !flags.intersects(AllocFlags::ZONES));
         // A heap that started without classes gets them one by one, once enough memory has been added.
         let has_classes = HAS_CLASSES
             && (self.state().table_bytes > 0 || layers.pages.managed_frames() >= MIN_HEAP_FRAMES);
@@ -139,7 +140,7 @@ impl<P: Platform> Heap<P> {
         layout: Layout,
         flags: AllocFlags,
     ) -> Result<NonNull<u8>, AllocError> {
-        let (layers, padded) = (self.layers(), layout.pad_to_align().size());
+        let (layers, padded) = (self.layers(), padded_size(layout));
         let any_zone = !flags.intersects(AllocFlags::ZONES);
         let contiguous = |flags| self.alloc_block_or_pages(layout, flags);
         let Some(vmem) = layers.caches.vmem.filter(|_| any_zone && padded > TABLE_BYTES) else {

@@ -21,7 +21,7 @@ use core::panic::Location;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::classes::{MIN_ALIGN, TABLE_BYTES};
+use super::classes::{MIN_ALIGN, TABLE_BYTES, padded_size};
 use super::{AREA_PURPOSE, Allocation, Heap};
 use crate::base::fault::Caller;
 use crate::frame::FrameRef;
@@ -105,7 +105,7 @@ impl<P: Platform> Heap<P> {
         self.inject_if_growing(old.size(), new.size()).ok()?;
         let (flags, is_aligned) =
             (AllocFlags::ANY_CONTEXT, pointer.addr().get() & (new.align() - 1) == 0);
-        let allocation = match self.class_for_sized_free(old.pad_to_align().size()) {
+        let allocation = match self.class_for_sized_free(padded_size(old)) {
             Some(class) if !class.checks().uses_guard_pages() => Some(Allocation::Object(class)),
             _ => self.find(pointer),
         };
@@ -140,7 +140,7 @@ impl<P: Platform> Heap<P> {
     /// class. Other sizes are freed by pointer, but do not stay in a class that is twice as large.
     #[inline]
     pub(super) fn layout_leads_to(&self, layout: Layout, allocation: &Allocation<P>) -> bool {
-        let padded = layout.pad_to_align().size();
+        let padded = padded_size(layout);
         match (allocation, self.class_in_table(padded)) {
             (Allocation::Object(class) | Allocation::Guarded(class, _), own) => {
                 own.map_or(class.bytes / 2 < padded.max(MIN_ALIGN), |own| own.bytes == class.bytes)

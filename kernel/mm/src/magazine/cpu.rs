@@ -160,6 +160,7 @@ impl CpuCache {
                 let next = rounds.add(usize::from(state as u8));
                 // If the object is on top already, it is being freed twice. The slow path reports it.
                 if next.sub(1).cast::<usize>().read() == object.addr().get() {
+                    crate::base::cold_path();
                     return false;
                 }
                 next.write(object);
