@@ -91,7 +91,7 @@ impl<P: Platform> CacheRef<'_, P> {
 
     /// Whether any object from the loaded magazine satisfies `flags`, just as it is.
     #[inline]
-    pub(super) fn allows_fast_path(flags: AllocFlags) -> bool {
+    fn allows_fast_path(flags: AllocFlags) -> bool {
         let names_node = flags.node().is_some() || flags.contains(AllocFlags::THIS_NODE);
         !(flags.intersects(AllocFlags::ZERO | AllocFlags::ZONES) || P::NUMA && names_node)
     }
@@ -247,12 +247,11 @@ impl<P: Platform> CacheRef<'_, P> {
     /// cache reports and refuses a call that breaks this.
     #[inline]
     pub(crate) unsafe fn free(self, object: NonNull<u8>, caller: Caller) {
-        let node = || self.pages().address_index().quick_lookup_with_node(object.addr().get());
         // SAFETY: the contract is the same.
-        unsafe { self.free_on_node(object, caller, || Some(node()?.1)) }
+        unsafe { self.free_on_node(object, caller, None) }
     }
 
-    /// As [`free`](Self::free). `node` returns the object's node, if that is quick to find.
+    /// As [`free`](Self::free), for a caller that may know the object's `node` already.
     ///
     /// # Safety
     ///
@@ -262,17 +261,28 @@ impl<P: Platform> CacheRef<'_, P> {
         self,
         object: NonNull<u8>,
         caller: Caller,
-        node: impl FnOnce() -> Option<NodeId>,
+        node: Option<NodeId>,
     ) {
-        // SAFETY: it is this cache's array, and the object is as the contract says.
+        // SAFETY: the contract is the same.
         unsafe {
-            if self.check_and_mark_free(object, caller)
-                && !CpuCache::try_push(self.cpu_array(), &Hit::<P>::new(), object, node)
-            {
+            if self.check_and_mark_free(object, caller) && !self.free_fast(object, node) {
                 crate::base::cold_path();
                 self.free_slow(object, caller);
             }
         }
+    }
+
+    /// The fast path of a free. It returns false if the slow path must deal with the object.
+    ///
+    /// # Safety
+    ///
+    /// As for [`free_slow`](Self::free_slow).
+    #[inline]
+    pub(crate) unsafe fn free_fast(self, object: NonNull<u8>, node: Option<NodeId>) -> bool {
+        let look_up = || self.pages().address_index().quick_lookup_with_node(object.addr().get());
+        let node = || node.or_else(|| Some(look_up()?.1));
+        // SAFETY: it is this cache's array.
+        unsafe { CpuCache::try_push(self.cpu_array(), &Hit::<P>::new(), object, node) }
     }
 
     /// With debug assertions, checks that `object` is one of this cache's and is in use. If it is
@@ -309,7 +319,8 @@ impl<P: Platform> CacheRef<'_, P> {
     ///
     /// # Safety
     ///
-    /// As for [`free`](Self::free), and [`check_and_mark_free`](Self::check_and_mark_free) has passed.
+    /// As for [`free`](Self::free), and with debug assertions
+    /// [`check_and_mark_free`](Self::check_and_mark_free) has passed.
     #[inline(never)]
     pub(crate) unsafe fn free_slow(self, object: NonNull<u8>, caller: Caller) {
         if self.checks().uses_guard_pages() {
@@ -333,7 +344,7 @@ impl<P: Platform> CacheRef<'_, P> {
             // SAFETY: by the contract.
             Leftover::Object => unsafe { self.return_to_slabs(&[object]) },
             Leftover::Magazine(full) => {
-                let full = guard(full, |full| self.depot(node).put_truncated(full, 0));
+                let full = guard(full, |full| self.depot(node).put_emptied(full));
                 // SAFETY: they are this cache's free objects, and the guard then forgets them.
                 unsafe { self.return_to_slabs(full.rounds()) };
             }

@@ -13,8 +13,6 @@ use super::create::CacheSlot;
 use super::inspect::CacheStats;
 use super::spec::{CacheSpec, CreateError};
 use super::state::{CacheRef, CacheState, Caches};
-use crate::base::sync::Hit;
-use crate::magazine::CpuCache;
 use crate::slab::Role;
 use crate::{AllocError, AllocFlags, CannotWait, Name, Platform};
 
@@ -109,33 +107,20 @@ impl<P: Platform> RawCache<P> {
         unsafe { self.get().free(object, Some(Location::caller())) }
     }
 
-    /// Fills all of `out` with new objects or, on error, allocates none. The objects in the
-    /// loaded magazine are taken together.
+    /// Fills all of `out` with new objects or, on error, allocates none.
     #[track_caller]
     pub fn alloc_bulk<'a>(
         &self,
         out: &'a mut [MaybeUninit<NonNull<u8>>],
         flags: AllocFlags,
     ) -> Result<&'a mut [NonNull<u8>], AllocError> {
-        let cache = self.get();
         // If a request fails or its constructor unwinds, the objects so far go back.
         let mut progress = guard((out, 0), |(out, filled)| {
             // SAFETY: that many places hold objects that nobody else has seen.
             unsafe { self.free_bulk(slice::from_raw_parts(out.as_ptr().cast(), filled)) }
         });
         let (out, filled) = &mut *progress;
-        while *filled < out.len() {
-            if CacheRef::<P>::allows_fast_path(flags) {
-                let hit = Hit::<P>::new();
-                // SAFETY: it is this cache's array, and each object that it gives is ours.
-                let loaded = core::iter::from_fn(|| unsafe {
-                    CpuCache::try_pop(cache.cpu_array(), &hit)
-                        .inspect(|&it| cache.pool().mark_in_use(it))
-                });
-                let places = out[*filled..].iter_mut();
-                *filled += places.zip(loaded).map(|(place, object)| place.write(object)).count();
-            }
-            let Some(place) = out.get_mut(*filled) else { break };
+        for place in out.iter_mut() {
             place.write(self.alloc(flags)?);
             *filled += 1;
         }
@@ -151,21 +136,12 @@ impl<P: Platform> RawCache<P> {
     /// As for [`free`](Self::free), for each.
     #[track_caller]
     pub unsafe fn free_bulk(&self, objects: &[NonNull<u8>]) {
-        // SAFETY: by the contract. This has work to do only if a destructor unwinds.
-        let mut rest =
-            guard(objects.iter(), |rest| rest.for_each(|&object| unsafe { self.free(object) }));
-        loop {
-            let hit = Hit::<P>::new();
-            // With debug assertions each free must be checked, which only `free` does.
-            // SAFETY: it is this cache's array, and the objects are as the contract says.
-            let missed = rest.find(|&&object| unsafe {
-                cfg!(debug_assertions)
-                    || !CpuCache::try_push(self.get().cpu_array(), &hit, object, || None)
-            });
-            drop(hit);
-            let Some(&missed) = missed else { return };
+        // SAFETY: by the contract.
+        let free = |&object: &NonNull<u8>| unsafe { self.free(object) };
+        // As in a `Vec`, a destructor that unwinds does not stop the other frees.
+        for object in guard(objects.iter(), |rest| rest.for_each(free)).by_ref() {
             // SAFETY: by the contract.
-            unsafe { self.free(missed) };
+            unsafe { self.free(*object) };
         }
     }
 

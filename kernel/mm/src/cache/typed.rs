@@ -34,7 +34,7 @@ impl<T, P: Platform> Cache<T, P> {
     }
 
     /// Moves `value` into a new object. On error the value is dropped.
-    #[inline(always)]
+    #[inline]
     #[track_caller]
     pub fn alloc(&self, value: T, flags: AllocFlags) -> Result<Object<'_, T, P>, AllocError> {
         // SAFETY: the cache was made for `T`s.
@@ -74,7 +74,7 @@ impl<'c, T, P: Platform> Object<'c, T, P> {
     /// # Safety
     ///
     /// The objects of `cache` fit a `T`.
-    #[inline(always)]
+    #[inline]
     #[track_caller]
     unsafe fn new(cache: CacheRef<'c, P>, value: T, flags: AllocFlags) -> Result<Self, AllocError> {
         let caller = Location::caller();
@@ -138,7 +138,7 @@ impl<T: Clone, P: Platform> Clone for Object<'_, T, P> {
 }
 
 impl<T, P: Platform> Drop for Object<'_, T, P> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         // SAFETY: the handle owns the object. As with a `Box`, it is freed even if the drop unwinds.
         let object = scopeguard::guard(self.object, |object| unsafe {
@@ -155,7 +155,7 @@ macro_rules! deref_to_object {
         impl<T, P: Platform> core::ops::Deref for $handle<'_, T, P> {
             type Target = T;
 
-            #[inline(always)]
+            #[inline]
             fn deref(&self) -> &T {
                 // SAFETY: the handle owns an initialised `T`.
                 unsafe { self.object.as_ref() }
@@ -163,7 +163,7 @@ macro_rules! deref_to_object {
         }
 
         impl<T, P: Platform> core::ops::DerefMut for $handle<'_, T, P> {
-            #[inline(always)]
+            #[inline]
             fn deref_mut(&mut self) -> &mut T {
                 // SAFETY: the handle owns an initialised `T`.
                 unsafe { self.object.as_mut() }

@@ -221,7 +221,7 @@ impl<P: Platform> Heap<P> {
         match found.and_then(|(frame, node)| Some((CacheRef::<P>::size_class_of(frame)?, node))) {
             // SAFETY: by the contract.
             Some((class, node)) if HAS_CLASSES => unsafe {
-                class.free_on_node(pointer, caller, || Some(node))
+                class.free_on_node(pointer, caller, Some(node))
             },
             _ => {
                 cold_path();

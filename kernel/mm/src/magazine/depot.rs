@@ -214,10 +214,10 @@ impl<P: Platform> Depot<P> {
         self.push(&mut lists, magazine);
     }
 
-    /// Keeps a magazine whose objects, after the first `kept`, the caller has put somewhere else.
-    pub(crate) fn put_truncated(&self, mut magazine: Magazine, kept: usize) {
-        // SAFETY: that many rounds are set.
-        unsafe { magazine.set_len(kept.min(magazine.rounds().len())) };
+    /// Keeps a magazine as an empty one. The caller has put its objects somewhere else.
+    pub(crate) fn put_emptied(&self, mut magazine: Magazine) {
+        // SAFETY: an empty magazine needs no round to be set.
+        unsafe { magazine.set_len(0) };
         self.put(magazine, || ());
     }
 
@@ -280,7 +280,7 @@ impl<P: Platform> Depot<P> {
             // once, and a long chain of objects would overflow the stack.
             let mut objects = [NonNull::dangling(); Magazine::MAX_ROUNDS];
             objects[..rounds].copy_from_slice(magazine.rounds());
-            self.put_truncated(magazine, 0);
+            self.put_emptied(magazine);
             free_objects(&objects[..rounds]);
             free_empty();
         }

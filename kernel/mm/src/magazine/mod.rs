@@ -58,6 +58,6 @@ pub(crate) use cpu::{CpuCache, CpuMagazines, FastPath};
 pub use depot::MAX_MAGAZINE_BYTES;
 pub(crate) use depot::{Depot, MagazineLimits};
 pub use inspect::{CpuStats, DepotStats};
-#[cfg_attr(not(feature = "deferred"), expect(unused_imports))]
+#[cfg(feature = "deferred")]
 pub(crate) use stack::MagazineList;
 pub(crate) use stack::{Magazine, MagazinePools, rounds_of};

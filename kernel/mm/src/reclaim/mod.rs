@@ -197,7 +197,7 @@ impl<P: Platform> Reclaimer<P> {
 
     /// Registers `shrinker` among the kernel's, unless it is there already. Two concurrent callers may
     /// both add it.
-    #[allow(dead_code, reason = "only the feature `moving` uses it")]
+    #[cfg(feature = "moving")]
     pub(crate) fn register_once(
         &self,
         shrinker: &'static dyn Shrinker,
