@@ -16,7 +16,7 @@
 //! A size class is the quickest, because it takes no lock. A medium block wastes the least, and can grow
 //! in place. So between 4 and 64 KiB, the heap prefers time while memory is plentiful, and space after
 //! that. A power of two gets whole pages instead of a medium block, since it fills them exactly.
-//! [`resize`] says where an allocation goes when it must move.
+//! `resize.rs` says where an allocation goes when it must move.
 //!
 //! A heap under 3 MiB has no classes, and nor has one that is built without the feature `size-classes`.
 //! Debugging puts its checks around whatever is in no size class.
