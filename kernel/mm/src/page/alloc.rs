@@ -58,15 +58,16 @@ impl Request {
 /// The entry points.
 impl<P: Platform> PageAllocator<P> {
     /// Allocates a block of 2<sup>`order`</sup> frames, aligned to its size.
-    #[inline] // A constant order and constant flags fold away half of the hit.
+    #[inline(always)] // As for `alloc_extent`.
     pub fn alloc(&self, order: Order, flags: AllocFlags) -> Result<Pages<'_, P>, AllocError> {
-        self.alloc_exact(order.frames(), flags)
+        let first = self.alloc_extent(order.frames(), flags, flags.usage())?;
+        // SAFETY: the frames are new.
+        Ok(unsafe { Pages::from_raw(self, first.frame, order.frames()) })
     }
 
     /// Allocates exactly `frames` consecutive frames, from 1 to 1024, aligned like the smallest
     /// block that holds them. The rest of that block stays free. For more frames, see
     /// [`alloc_contiguous`](Self::alloc_contiguous).
-    #[inline]
     pub fn alloc_exact(
         &self,
         frames: usize,
@@ -136,7 +137,7 @@ impl<P: Platform> PageAllocator<P> {
 impl<P: Platform> PageAllocator<P> {
     /// Allocates an extent of 1 to 1024 `frames`, aligned like the smallest block that holds it. It pops a
     /// block from this CPU's list for the highest zone of its node if it can, and otherwise takes the slow path.
-    #[inline]
+    #[inline(always)] // With a call here and in `free`, an allocation and its free take a fifth longer.
     pub(crate) fn alloc_extent(
         &self,
         frames: usize,

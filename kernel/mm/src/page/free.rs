@@ -36,13 +36,13 @@ impl<P: Platform> PageAllocator<P> {
     #[inline(always)] // As for `free`.
     #[track_caller]
     pub unsafe fn free_exact(&self, first: Frame, frames: usize) -> Result<(), FaultKind> {
-        let at = self.table.lookup(first).filter(|_| (1..=Order::MAX.frames()).contains(&frames));
-        // SAFETY: by the contract.
-        if at.is_some_and(|at| unsafe { self.free_if_tagged(at, Tag::new(Usage::Pages, frames)) }) {
-            return Ok(());
+        let tag = Tag::new(Usage::Pages, frames);
+        match self.table.lookup(first).filter(|_| (1..=Order::MAX.frames()).contains(&frames)) {
+            // SAFETY: by the contract.
+            Some(at) if unsafe { self.free_if_tagged(at, tag) } => Ok(()),
+            // SAFETY: by the contract.
+            _ => unsafe { self.free_other_or_refuse(first, frames) },
         }
-        // SAFETY: by the contract.
-        unsafe { self.free_other_or_refuse(first, frames) }
     }
 
     /// Frees a page table or a chain of extents, and refuses everything else.
