@@ -6,7 +6,7 @@ use core::slice;
 
 use super::{Bump, Run};
 use crate::memmap::{AddressMap, RunSource};
-use crate::{Frame, NodeId, PAGE_BYTES, Zone};
+use crate::{Frame, NodeId, PAGE_BYTES};
 
 /// Makes permanent allocations by removing frames from the start of runs.
 pub(crate) struct BootAllocator {
@@ -32,9 +32,9 @@ impl BootAllocator {
         let mut count = 1;
         for_each_run(&mut |_| count += 1);
         let frames = (count * size_of::<Run>()).div_ceil(PAGE_BYTES);
-        let (mut donor, rank) = (None, |run: &Run| donor_rank(run, NodeId::FIRST));
+        let mut donor = None;
         for_each_run(&mut |run| {
-            if run.frames >= frames && Some(rank(&run)) >= donor.as_ref().map(rank) {
+            if is_better_donor(&run, donor.as_ref(), frames, NodeId::FIRST) {
                 donor = Some(run);
             }
         });
@@ -82,16 +82,22 @@ impl BootAllocator {
             |run: &Run| if run.address() == old.end { old.start } else { run.address() };
         let frames_from =
             |run: &Run| (bytes - (run.address() - start_with(run))).div_ceil(PAGE_BYTES);
-        let large_enough = self.runs.iter_mut().filter(|run| run.frames >= frames_from(run));
-        let donor = large_enough.max_by_key(|run| donor_rank(run, node))?;
+        let mut donor = None::<&mut Run>;
+        for run in self.runs.iter_mut() {
+            if is_better_donor(run, donor.as_deref(), frames_from(run), node) {
+                donor = Some(run);
+            }
+        }
+        let donor = donor?;
         let (start, frames) = (start_with(donor), frames_from(donor));
         self.leftover = Bump(start..donor.remove_front(frames).0.end);
         Some(())
     }
 }
 
-/// Frames are taken from the run that ranks highest. A run on `node` is preferred, then one in a higher zone
-/// because low memory is scarcer, and then a longer one.
-fn donor_rank(run: &Run, node: NodeId) -> (bool, Zone, usize) {
-    (run.node == node, run.zone, run.frames)
+/// Whether to take `frames` from `run` rather than from `best`. A run on `node` is preferred, then one in a
+/// higher zone because low memory is scarcer, and then a longer one.
+fn is_better_donor(run: &Run, best: Option<&Run>, frames: usize, node: NodeId) -> bool {
+    let rank = |run: &Run| (run.node == node, run.zone, run.frames);
+    run.frames >= frames && best.is_none_or(|best| rank(run) >= rank(best))
 }

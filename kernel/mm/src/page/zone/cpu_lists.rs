@@ -81,7 +81,9 @@ impl ListOrder {
 type ListId = (Mobility, ListOrder);
 
 fn all_lists() -> impl Iterator<Item = ListId> {
-    Mobility::all().flat_map(|mobility| ListOrder::ALL.map(|order| (mobility, order)))
+    let id =
+        |index| (Mobility::ALL[index / ListOrder::COUNT], ListOrder::ALL[index % ListOrder::COUNT]);
+    (0..Mobility::COUNT * ListOrder::COUNT).map(id)
 }
 
 /// One CPU's lists for one zone, by mobility and order, and the counts of its requests that add up to
