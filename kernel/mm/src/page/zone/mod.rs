@@ -95,18 +95,14 @@ pub(crate) struct ZoneState<P: Platform> {
     pub(super) present_frames: AtomicUsize,
     /// The numbers of the first frame of that RAM, and of the frame after its last.
     pub(super) bounds: [AtomicUsize; 2],
-    hot: ZoneHotFields<P>,
-    pub(crate) compaction: ScanCursors,
-}
-
-/// The fields that change often. They have cache lines of their own, since every free reads the others.
-#[repr(align(64))]
-struct ZoneHotFields<P: Platform> {
+    /// This field and those after it change often. Its alignment keeps them out of the cache lines of the
+    /// fields above, which every free reads.
     buddy: SpinLock<Buddy<P>, P>,
     /// A copy of the buddy's count, which changes only under its lock.
     free_frames: AtomicUsize,
     /// The number of the frame at which the next [search] starts.
     search_cursor: AtomicUsize,
+    pub(crate) compaction: ScanCursors,
 }
 
 impl<P: Platform> ZoneState<P> {
@@ -132,11 +128,9 @@ impl<P: Platform> ZoneState<P> {
             protection: Default::default(),
             present_frames: AtomicUsize::new(0),
             bounds: [AtomicUsize::new(usize::MAX), AtomicUsize::new(0)],
-            hot: ZoneHotFields {
-                buddy: SpinLock::new(Buddy::new(table, instrumentation)),
-                free_frames: AtomicUsize::new(0),
-                search_cursor: AtomicUsize::new(0),
-            },
+            buddy: SpinLock::new(Buddy::new(table, instrumentation)),
+            free_frames: AtomicUsize::new(0),
+            search_cursor: AtomicUsize::new(0),
             compaction: ScanCursors::new(),
         }
     }
@@ -205,7 +199,7 @@ impl<P: Platform> ZoneState<P> {
     /// The frames in the buddy. Those on the CPUs' lists do not count.
     #[inline]
     pub(crate) fn free_frames(&self) -> usize {
-        self.hot.free_frames.load(Relaxed)
+        self.free_frames.load(Relaxed)
     }
 
     #[inline]
@@ -295,8 +289,8 @@ impl<P: Platform> ZoneState<P> {
     #[inline]
     pub(super) unsafe fn free_to_buddy(&self, first: FrameRef, frames: usize) {
         let mut buddy = self.lock();
-        if first.frame.number() < self.hot.search_cursor.load(Relaxed) {
-            self.hot.search_cursor.store(first.frame.number(), Relaxed);
+        if first.frame.number() < self.search_cursor.load(Relaxed) {
+            self.search_cursor.store(first.frame.number(), Relaxed);
         }
         // SAFETY: by the contract.
         unsafe { buddy.free_extent(first, frames) };
@@ -305,12 +299,12 @@ impl<P: Platform> ZoneState<P> {
     /// Locks the zone, and gives its buddy. Unlocking updates what depends on the number of free frames.
     #[inline]
     pub(crate) fn lock(&self) -> impl DerefMut<Target = Locked<'_, Buddy<P>, P>> {
-        scopeguard::guard(self.hot.buddy.lock(), |buddy| self.set_free_frames(buddy.free_frames()))
+        scopeguard::guard(self.buddy.lock(), |buddy| self.set_free_frames(buddy.free_frames()))
     }
 
     #[inline]
     fn set_free_frames(&self, free_frames: usize) {
-        self.hot.free_frames.store(free_frames, Relaxed);
+        self.free_frames.store(free_frames, Relaxed);
         // `is_short` is written only when it changes, since every CPU reads its cache line on every free.
         let is_short = self.is_short.load(Relaxed);
         let mark = if is_short { Watermark::High } else { Watermark::Low };

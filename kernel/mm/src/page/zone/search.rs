@@ -30,13 +30,15 @@ impl<P: Platform> ZoneState<P> {
     ) -> Option<FrameRef> {
         // A caller that cannot wait searches briefly, unless only a search could ever serve it.
         let is_bounded = !P::can_wait() && shape.order().is_some();
-        let cursor = Frame::new(self.hot.search_cursor.load(Relaxed));
+        let cursor = Frame::new(self.search_cursor.load(Relaxed));
         let mut steps = if is_bounded { MAX_SEARCH_STEPS } else { usize::MAX };
-        let mut spans = self.spans_from(cursor, shape.frames);
-        let first =
-            spans.find_map(|span| self.search_span(span, shape, floor, usage, &mut steps))?;
-        self.hot.search_cursor.store(first.frame.number() + shape.frames, Relaxed);
-        Some(first)
+        for span in self.spans_from(cursor, shape.frames) {
+            if let Some(first) = self.search_span(span, shape, floor, usage, &mut steps) {
+                self.search_cursor.store(first.frame.number() + shape.frames, Relaxed);
+                return Some(first);
+            }
+        }
+        None
     }
 
     /// Takes `frames` for the allocator's own tables, from the lowest free frames of the oldest run that has
