@@ -258,7 +258,7 @@ impl<P: Platform> ZoneState<P> {
 
     /// Takes a block of `order` from the buddy, keeps its first `frames`, and frees the rest. It fails if that
     /// would leave the zone under `mark`.
-    #[inline(always)] // As for `try_zones`, its only caller.
+    #[inline]
     pub(super) fn alloc_from_buddy(
         &self,
         order: Order,
