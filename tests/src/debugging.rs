@@ -12,7 +12,7 @@ use quarry_kernel::sched::cross_call;
 use quarry_kernel::task;
 use quarry_mm::cache::debug::DebugFlags;
 use quarry_mm::cache::{CacheSpec, RawCache};
-use quarry_mm::{AllocFlags, Fault, FaultKind, Order};
+use quarry_mm::{AllocFlags, Fault, FaultKind, Order, Platform};
 
 use crate::support::{is_drainable, last_cpu, on_all_cpus, reclaim_everything};
 
@@ -46,10 +46,11 @@ pub mod fatal {
     fn a_guard_fault_in_a_hit_panics() {
         with_cache(DebugFlags::GUARD_PAGES, |guarded| {
             let object = guarded.alloc(AllocFlags::KERNEL).unwrap();
-            // SAFETY: the list is unmapped, so reading it faults before anything is freed.
+            let hit = Kernel::begin_hit();
+            // SAFETY: the guard page is unmapped, so the read faults. The state is that of the hit.
             unsafe {
-                let list = NonNull::slice_from_raw_parts(object.add(BYTES).cast(), 1);
-                guarded.free_bulk(black_box(list.as_ref()));
+                object.add(BYTES).read_volatile();
+                Kernel::end_hit(hit);
             }
         });
     }

@@ -120,7 +120,7 @@ fn a_new_cache_takes_the_long_way_on_the_chosen_cpu() {
 }
 
 fn looking_takes_no_step() {
-    run("alloc 64; alloc 100 --arena; alloc 30K");
+    run("alloc 64; alloc 100 --arena; alloc 70K");
     assert_eq!(events_of("held; whatis last; explain cpus; dump; dump explain held"), []);
     run("free all");
 }

@@ -94,10 +94,10 @@ fn early_blocks_can_be_resized_and_freed() {
 }
 
 fn the_leak_check_counts_medium_blocks() {
-    let first = Vec::<u8>::with_capacity(30_000);
+    let first = Vec::<u8>::with_capacity(70_000);
     require!(HEAP.medium_block_at(first.as_ptr().addr()).is_some(), "there are no medium blocks");
     let before = Holdings::measure().unwrap();
-    let leaked = core::hint::black_box(Vec::<u8>::with_capacity(30_000));
+    let leaked = core::hint::black_box(Vec::<u8>::with_capacity(70_000));
     let during = Holdings::measure().unwrap();
     drop(leaked);
     assert_eq!(Holdings::measure().unwrap(), before);

@@ -44,7 +44,7 @@ fn every_layer_is_local_on_every_cpu() {
                 (pages().local_node(), |to| pages().topology().distance(cpu::node_of(cpu), to));
             assert_eq!(with_memory().map(distance).min(), Some(distance(near)));
             let page = pages().alloc(Order::MIN, AllocFlags::KERNEL).unwrap();
-            let blocks = [100, 30_000, 1 << 20].map(Vec::<u8>::with_capacity);
+            let blocks = [100, 30_000, 70_000, 1 << 20].map(Vec::<u8>::with_capacity);
             let in_arena =
                 task::with_arena(|arena| node_of(arena.root().alloc(0).unwrap())).unwrap();
             let others = [node_of(page.as_ptr().as_ptr()), node_of(&raw const page), in_arena];

@@ -72,7 +72,7 @@ fn tab_completes_commands_and_arguments() {
         ("bud\t", "buddyinfo "),
         ("sl\t\t", "slab"),
         ("audit;zo\t", "audit;zoneinfo "),
-        ("cache kmalloc-409\t", "cache kmalloc-4096 "),
+        ("cache kmalloc-307\t", "cache kmalloc-3072 "),
         ("bug double-fr\t", "bug double-free"),
         ("help pagety\t\t", "help pagetypeinfo "),
         ("explain --all pages 0 --z\tdma3\t", "explain --all pages 0 --zone dma32 "),

@@ -52,7 +52,7 @@ fn the_tour_shows_every_layer() {
 fn a_large_guest_replays_exactly() {
     let script = format!(
         "pages 2 --direct --zone dma; free last; alloc 24 40 --cache {HOSTILE}; alloc 64 300; \
-         free 2-330 --cpu 1; alloc 64 200; free 340-400; alloc 64 20; alloc 30K 3; alloc 100K --arena; \
+         free 2-330 --cpu 1; alloc 64 200; free 340-400; alloc 64 20; alloc 70K 3; alloc 100K --arena; \
          alloc 1 300 --cache bytes; free last; scope 1 (70K 9000 (3)) 2; \
          pages 0 200 --movable; pages 10 3; tour; stress 200; stress 150; shrink; {HOSTILE}; alloc 60M; \
          buddyinfo; free all"
@@ -103,7 +103,7 @@ fn four_nodes_replay_exactly_with_one_of_them_full_until_a_panic() {
 
 #[test]
 fn whatis_takes_what_free_takes_and_typos_get_a_suggestion() {
-    let script = "alloc 64 3; whatis 2; explain alloc 30K; whatis 3-4; free 1; whatis 1; whatis 9; \
+    let script = "alloc 64 3; whatis 2; explain alloc 70K; whatis 3-4; free 1; whatis 1; whatis 9; \
                   dump free 4; audit; alloc 8 --cpuu 0; cache kmaloc-64; bug leek; stress 0; \
                   whatis 0x9f000";
     let printed = fails(xtask("run --cpus 1 --exec").arg(script));

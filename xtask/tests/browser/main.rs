@@ -49,8 +49,8 @@ static TOUR: LazyLock<Page> = LazyLock::new(|| Page::new("tour", "", None, succe
 
 static LARGE: LazyLock<Page> = LazyLock::new(|| {
     let script = format!(
-        "alloc 25000 3; free 2; alloc 12000; alloc 30000; free all; \
-         alloc 25000 16; free 17; free 18; free 16; free 20; free 19; {SCOPES}; \
+        "alloc 75000 3; free 2; alloc 12000; alloc 80000; free all; \
+         alloc 75000 16; free 17; free 18; free 16; free 20; free 19; {SCOPES}; \
          alloc 24 40 --cache {HOSTILE}; {HOSTILE}; alloc 64 300; free 70-350 --cpu 1; \
          alloc 1 300 --cache bytes; pages 10 3; alloc 1100K; shrink; \
          map 16K; touch 1 0 4 --write 7; clone 1; clone 1; clone 1; clone 1; clone 1; \

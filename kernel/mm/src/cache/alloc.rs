@@ -5,7 +5,7 @@
 //! 1 loaded      pop an object                            push the object
 //! 2 previous    swap, if it has an object                swap, if it has room
 //! 3 depot       exchange an empty magazine for a full    exchange a full magazine for an empty
-//! 4 slabs       half fill the loaded magazine            take back what the depot has no room for
+//! 4 slabs       half fill the loaded magazine            take back what the depot refuses
 //! 5 pages       make a new slab, reclaiming if need be   take back a slab that has become empty
 //! ```
 //!

@@ -1,4 +1,4 @@
-//! Medium blocks: the heap's allocator for sizes between the size classes and whole pages.
+//! Medium blocks: the heap's allocator for what is under 256 KiB and in no size class.
 //!
 //! # The problem
 //!

@@ -8,7 +8,7 @@ use core::ptr::NonNull;
 
 use super::DebugState;
 use super::history::State;
-use super::records::{Memory, Record};
+use super::records::{Generations, Memory, Record};
 use crate::base::list::List;
 use crate::heap::Allocation;
 use crate::{PAGE_BYTES, Platform, Usage};
@@ -28,17 +28,6 @@ pub(crate) enum Quarantine {
     MappedBlocks,
     /// Guarded objects. They have been unmapped, so they hold only addresses.
     GuardedObjects,
-}
-
-/// The records in one quarantine. When `newer` is full, `older` is released and `newer` takes its place.
-pub(super) struct Generations<P: Platform> {
-    newer: List<Record<P>>,
-    older: List<Record<P>>,
-    newer_bytes: usize,
-}
-
-impl<P: Platform> Generations<P> {
-    pub(super) const EMPTY: Self = Self { newer: List::new(), older: List::new(), newer_bytes: 0 };
 }
 
 impl<P: Platform> DebugState<P> {

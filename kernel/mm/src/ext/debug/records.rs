@@ -18,9 +18,8 @@ use scopeguard::{ScopeGuard, guard};
 use super::DebugState;
 use super::history::{History, LeakKind, State};
 use super::patterns::Patterns;
-use super::quarantine::Generations;
 use crate::base::fault::Caller;
-use crate::base::list::{Linked, Links};
+use crate::base::list::{Linked, Links, List};
 use crate::base::tree::{Entry, Tree};
 use crate::cache::{CacheRef, CacheState, Caches};
 use crate::heap::Allocation;
@@ -113,6 +112,17 @@ impl<P: Platform> Record<P> {
         self.annotate(&mut fault);
         Some(fault)
     }
+}
+
+/// The records in one quarantine. When `newer` is full, `older` is released and `newer` takes its place.
+pub(super) struct Generations<P: Platform> {
+    pub(super) newer: List<Record<P>>,
+    pub(super) older: List<Record<P>>,
+    pub(super) newer_bytes: usize,
+}
+
+impl<P: Platform> Generations<P> {
+    pub(super) const EMPTY: Self = Self { newer: List::new(), older: List::new(), newer_bytes: 0 };
 }
 
 pub(super) struct Table<P: Platform> {
