@@ -1,7 +1,7 @@
 //! The options of one request for memory.
 
 use core::fmt;
-use core::ops::{BitOr, BitOrAssign, Sub};
+use core::ops::{BitAnd, BitAndAssign, BitOr, BitOrAssign, Not, Sub, SubAssign};
 
 use crate::{Mobility, NodeId, Usage, Zone};
 
@@ -12,7 +12,7 @@ const OPTION_BITS: u32 = (1 << NODE_SHIFT) - 1;
 /// The options for one allocation, and optionally a NUMA node: Linux's `GFP_*` flags and `nid`.
 ///
 /// The operators work on the options as on a set. `a | b` names the node of `b` if that has one, and
-/// otherwise the node of `a`. `a - b` names the node of `a`.
+/// otherwise the node of `a`. `a & b` and `a - b` name the node of `a`.
 // `bitflags!` cannot define this type, because its `|` would mix the bits of two node numbers.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Default)]
 pub struct AllocFlags(u32);
@@ -80,13 +80,22 @@ impl AllocFlags {
         Self(kept.0 | other.0)
     }
 
-    /// These flags with only the options that `other` has too.
-    pub(crate) const fn intersection(self, other: Self) -> Self {
+    /// These flags without the options of `other`, as `self - other`.
+    #[inline]
+    #[must_use]
+    pub const fn difference(self, other: Self) -> Self {
+        Self(self.0 & !other.on_any_node().0)
+    }
+
+    /// These flags with only the options that `other` has too, as `self & other`.
+    #[inline]
+    #[must_use]
+    pub const fn intersection(self, other: Self) -> Self {
         Self(self.0 & (other.0 | !OPTION_BITS))
     }
 
     /// The flags as a number, for use as a key.
-    pub(crate) const fn bits(self) -> u32 {
+    pub const fn bits(self) -> u32 {
         self.0
     }
 
@@ -106,6 +115,12 @@ impl AllocFlags {
     #[inline]
     pub const fn intersects(self, other: Self) -> bool {
         self.0 & other.0 & OPTION_BITS != 0
+    }
+
+    /// Adds `other` if `value` is true, and otherwise removes its options.
+    #[inline]
+    pub fn set(&mut self, other: Self, value: bool) {
+        *self = if value { *self | other } else { *self - other };
     }
 
     /// These flags, preferring memory of `node` and then of the nodes nearest to it, as with Linux's
@@ -168,28 +183,38 @@ impl AllocFlags {
     }
 }
 
-impl BitOr for AllocFlags {
-    type Output = Self;
+/// Implements an operator and its assigning form.
+macro_rules! operator {
+    ($trait:ident::$method:ident, $assign_trait:ident::$assign:ident, $function:path) => {
+        impl $trait for AllocFlags {
+            type Output = Self;
 
-    #[inline]
-    fn bitor(self, other: Self) -> Self {
-        self.union(other)
-    }
+            #[inline]
+            fn $method(self, other: Self) -> Self {
+                $function(self, other)
+            }
+        }
+
+        impl $assign_trait for AllocFlags {
+            #[inline]
+            fn $assign(&mut self, other: Self) {
+                *self = self.$method(other);
+            }
+        }
+    };
 }
 
-impl BitOrAssign for AllocFlags {
-    #[inline]
-    fn bitor_assign(&mut self, other: Self) {
-        *self = self.union(other);
-    }
-}
+operator!(BitOr::bitor, BitOrAssign::bitor_assign, Self::union);
+operator!(Sub::sub, SubAssign::sub_assign, Self::difference);
+operator!(BitAnd::bitand, BitAndAssign::bitand_assign, Self::intersection);
 
-impl Sub for AllocFlags {
+impl Not for AllocFlags {
     type Output = Self;
 
+    /// Every other option, and no node.
     #[inline]
-    fn sub(self, other: Self) -> Self {
-        Self(self.0 & !other.on_any_node().0)
+    fn not(self) -> Self {
+        Self(!self.0 & OPTION_BITS)
     }
 }
 

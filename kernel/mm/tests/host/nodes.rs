@@ -86,7 +86,7 @@ fn a_topology_takes_ranges_in_any_order_and_refuses_what_cannot_be() {
     assert_eq!((nodes.nodes().len(), nodes.ranges().count()), (2, 2));
     let mut full = topology((0..256).map(|it| (it % 2, it as u64 * MIB..(it as u64 + 1) * MIB)));
     assert_eq!(full.add_memory(node(0), GIB..2 * GIB), Err(TopologyError::TooManyRanges));
-    assert_eq!((on(5).on_node(node(2)) - AllocFlags::ZERO).node(), Some(node(2)));
+    assert_eq!((on(5).on_node(node(2)) & !AllocFlags::ZERO).node(), Some(node(2)));
 }
 
 #[test]
@@ -528,7 +528,7 @@ fn combining_flags_never_names_a_third_node() {
     for (a, b) in (0..64).flat_map(|a| (0..64).map(move |b| (a, b))) {
         let (left, right) = (on(a) | AllocFlags::ZERO, on(b) | STRICT);
         assert_eq!(left | right, on(b) | AllocFlags::ZERO | STRICT);
-        assert_eq!([left - right, left - (right | AllocFlags::ZERO)], [left, on(a)]);
+        assert_eq!([left & right, left - right, left & !right], [on(a), left, left]);
         assert_eq!(left.contains(on(b)), a == b);
     }
 }
