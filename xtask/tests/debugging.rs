@@ -59,8 +59,13 @@ fn the_size_classes_are_used_when_the_command_line_covers_them() {
 fn leaks_accounts_for_every_kind_of_memory() {
     let commands = "leaks mark; alloc 30000; alloc 70000; alloc 3000000; pages 8; leaks";
     let printed = succeeds(&mut run("slab_debug=U page_owner", commands));
-    let places = ["3000000 bytes in 1 run", "1048576 bytes in 1 block", "70000 bytes in 1 medium", "30000 bytes in 1 object"]
-        .map(|leak| printed.stdout.find(leak).unwrap_or_else(|| panic!("{}", printed.stdout)));
+    let places = [
+        "3000000 bytes in 1 run",
+        "1048576 bytes in 1 block",
+        "70000 bytes in 1 medium",
+        "30000 bytes in 1 object",
+    ]
+    .map(|leak| printed.stdout.find(leak).unwrap_or_else(|| panic!("{}", printed.stdout)));
     assert!(places.is_sorted(), "{}", printed.stdout);
     stacks_start_in(&printed, "allocated", "kernel/src/");
 }

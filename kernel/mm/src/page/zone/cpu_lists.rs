@@ -263,27 +263,26 @@ impl<P: Platform> ZoneState<P> {
         if !can_spare && self.protection(flags.highest_zone()) > 0 {
             return None;
         }
-        let (masked, id) = (Masked::new(), (mobility, list_order));
-        if can_spare && self.own_lists(&masked).len(id) == 0 {
-            let mut buddy = self.lock();
-            let spare = buddy.free_frames().saturating_sub(floor);
-            let mut wanted = spare.min(self.batch_blocks(list_order) * order.frames());
-            while wanted >= order.frames() {
-                let most = Order::largest_at(Frame::new(0), wanted);
-                let Some((block, got)) = buddy.alloc(order, most, mobility) else { break };
-                // SAFETY: the block has just left the buddy.
-                self.with_list(&masked, id, |list, _| unsafe {
-                    list.push_parts(block, got, order)
-                });
-                wanted -= got.frames();
+        let descriptor = self.with_list(&Masked::new(), (mobility, list_order), |list, _| {
+            if can_spare && list.len == 0 {
+                let mut buddy = self.lock();
+                let spare = buddy.free_frames().saturating_sub(floor);
+                let mut wanted = spare.min(self.batch_blocks(list_order) * order.frames());
+                while wanted >= order.frames() {
+                    let most = Order::largest_at(Frame::new(0), wanted);
+                    let Some((block, got)) = buddy.alloc(order, most, mobility) else { break };
+                    // SAFETY: the block has just left the buddy.
+                    unsafe { list.push_parts(block, got, order) };
+                    wanted -= got.frames();
+                }
+                if let blocks @ 1.. = list.len {
+                    self.instrumentation.trace(|| Event::CpuListRefill { order, blocks });
+                }
             }
-            if let blocks @ 1.. = self.own_lists(&masked).len(id) {
-                self.instrumentation.trace(|| Event::CpuListRefill { order, blocks });
-            }
-        }
+            list.pop()
+        })?;
         // SAFETY: only this table's descriptors are on the lists.
-        let block =
-            unsafe { self.table.resolve(self.with_list(&masked, id, |list, _| list.pop())?) };
+        let block = unsafe { self.table.resolve(descriptor) };
         self.instrumentation.trace(|| Event::CpuListTake { frame: block.frame, order });
         Some(block)
     }
