@@ -50,7 +50,7 @@ fn every_layer_is_local_on_every_cpu() {
             let others = [node_of(page.as_ptr().as_ptr()), node_of(&raw const page), in_arena];
             assert_eq!(
                 (blocks.map(|block| node_of(block.as_ptr())), others),
-                ([near; 3], [near; 3])
+                ([near; 4], [near; 3])
             );
         };
         task::Builder::new("local").pin(cpu).spawn(body).unwrap().join().unwrap();
