@@ -32,15 +32,19 @@
 //!
 //! # Where to start reading
 //!
+//! Inside, `cache` uses the modules `magazine` and `slab`, `heap` also uses `medium`, and `page` uses
+//! `buddy`, `frame` and `reclaim`. `base` has the shared types, and `ext` has the optional parts.
+//!
 //! ```text
 //!  Box::new
-//!    heap/global.rs    GlobalAlloc::alloc     chooses the cache for the size
-//!    cache/alloc.rs    CacheRef::alloc        pops from this CPU's magazine, or else calls
-//!                      take_local             which tries the depot and then the slabs
-//!    slab/mod.rs       Pool::grow             makes a new slab
-//!    page/alloc.rs     alloc_extent           pops from this CPU's page list, or else calls
-//!                      try_zones              which takes blocks from a zone's buddy allocator
-//!    buddy/mod.rs      Buddy::alloc           splits a free block
+//!    heap/global.rs          GlobalAlloc::alloc   chooses the cache for the size
+//!    cache/alloc.rs          alloc_fast           pops from this CPU's magazine; after a miss,
+//!                            alloc_slow           tries the depot and the slabs, in take_local
+//!    slab/mod.rs             Pool::grow           makes a new slab
+//!    page/alloc.rs           alloc_extent         pops from this CPU's page list; after a miss,
+//!                            alloc_slow           chooses a zone, in try_zones
+//!    page/zone/cpu_lists.rs  pop_or_refill        refills the list from the zone's buddy allocator
+//!    buddy/mod.rs            Buddy::alloc         splits a free block
 //! ```
 //!
 //! A free that misses is `free_slow` in `cache/alloc.rs`, and `cache/nodes.rs` adds other NUMA nodes.
@@ -50,11 +54,14 @@
 //!
 //! - A caller [*can wait*](Platform::can_wait) if it is a task with interrupts on. Only such a
 //!   caller may make a *cross-CPU call*, which runs a function on every CPU.
-//! - A *hit* is an allocation or free that uses only this CPU's own magazine or page list. The code
-//!   for it is the *fast path*, and everything else is the *slow path*.
+//! - A *hit* is an allocation or free that this CPU's loaded magazine or page list serves at once.
+//!   The code for it is the *fast path*, and everything else is the *slow path*.
 //! - *Idle* memory is free memory that a layer keeps for reuse, such as the objects in magazines.
+//! - A *magazine* is a stack of pointers to free objects, which are its *rounds*. A *depot* holds one
+//!   cache's spare magazines on one node. A *pool* is all the slabs of one object size.
+//! - A *medium block* is a heap allocation that is cut to size from shared pages. A *shard* is a set of
+//!   those under one lock.
 //! - A *frame* is a physical page. An *extent* is up to 1024 frames that were allocated together.
-//!
 //!
 //! # What every layer promises
 //!

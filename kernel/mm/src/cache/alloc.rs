@@ -5,13 +5,14 @@
 //! 1 loaded      pop an object                            push the object
 //! 2 previous    swap, if it has an object                swap, if it has room
 //! 3 depot       exchange an empty magazine for a full    exchange a full magazine for an empty
-//! 4 slabs       half fill the loaded magazine            take back what the depot refuses
+//! 4 slabs       fill the magazine with a batch           take back what the depot refuses
 //! 5 pages       make a new slab, reclaiming if need be   take back a slab that has become empty
 //! ```
 //!
 //! Step 1 is the fast path, and is inlined into the caller. Steps 2 to 4 of an allocation run with
 //! interrupts masked, and take one spin lock at a time. Step 5 runs with nothing held, because the
-//! page allocator may reclaim, and reclaim empties these same magazines and slabs.
+//! page allocator may reclaim, and reclaim empties these same magazines and slabs. Step 4 may also
+//! take a page, for a new magazine, but that request never reclaims.
 //!
 //! This file serves objects of the CPU's own node, which on most machines is the only one.
 //! `nodes.rs` has what is added for other nodes.
@@ -81,19 +82,17 @@ impl<P: Platform> CacheRef<'_, P> {
     /// The fast path of an allocation. It gives nothing if the slow path must serve the request.
     #[inline]
     pub(crate) fn alloc_fast(self, flags: AllocFlags) -> Option<NonNull<u8>> {
+        // The loaded magazine's objects are not zeroed, and may be in any zone of this CPU's node.
+        let names_node = flags.node().is_some() || flags.contains(AllocFlags::THIS_NODE);
+        if flags.intersects(AllocFlags::ZERO | AllocFlags::ZONES) || P::NUMA && names_node {
+            return None;
+        }
         // SAFETY: it is this cache's array, and an object that is popped from it is ours.
-        Self::allows_fast_path(flags).then(|| unsafe {
+        unsafe {
             let object = CpuCache::try_pop(self.cpu_array(), &Hit::<P>::new())?;
             self.pool().mark_in_use(object);
             Some(object)
-        })?
-    }
-
-    /// Whether any object from the loaded magazine satisfies `flags`, just as it is.
-    #[inline]
-    fn allows_fast_path(flags: AllocFlags) -> bool {
-        let names_node = flags.node().is_some() || flags.contains(AllocFlags::THIS_NODE);
-        !(flags.intersects(AllocFlags::ZERO | AllocFlags::ZONES) || P::NUMA && names_node)
+        }
     }
 
     /// The request for a whole object.
@@ -173,20 +172,22 @@ impl<P: Platform> CacheRef<'_, P> {
                 *previous = magazines.loaded.replace(full);
                 cpu.from_depot.add(1);
             } else if !self.refill(cpu, magazines, node) {
-                // Step 4: the slabs. `refill` takes a batch if it can, and otherwise one is taken.
+                // Step 4: the slabs. `refill` could not use a magazine, so a single object is taken.
                 return self.take_from_slab(cpu, node);
             }
         }
+        // If the slabs had no object, the magazine is still empty, and `None` leads to step 5.
         let loaded = magazines.loaded.as_mut()?;
         let object = loaded.pop()?;
         self.trace(CacheStep::Pop { object: object.addr().get(), rounds: loaded.rounds().len() });
         Some((object, Source::Magazine))
     }
 
-    /// Half fills this CPU's empty magazine for `node`, as far as that node's slabs have objects.
+    /// Takes a batch of objects from the slabs of `node` into this CPU's empty magazine for that node.
     ///
     /// It returns false without looking at the slabs if no magazine can be allocated, or if objects
-    /// need constructing, since constructors must not run with interrupts masked.
+    /// need constructing, since constructors must not run with interrupts masked. Otherwise it
+    /// returns true, even if it found no object.
     #[inline]
     pub(super) fn refill(self, cpu: &CpuCache, magazines: &mut CpuMagazines, node: NodeId) -> bool {
         self.trace(CacheStep::DepotEmpty);
@@ -379,10 +380,11 @@ impl<P: Platform> CacheRef<'_, P> {
             } else {
                 // Step 3: the depot takes the previous magazine, unless it is at its limit.
                 let depot = self.depot(magazines.node);
-                let empty = match self.empty_magazine(depot, &mut magazines.previous, object) {
-                    Ok(empty) => empty,
-                    Err(leftover) => return leftover,
-                };
+                let empty =
+                    match self.exchange_or_alloc_empty(depot, &mut magazines.previous, object) {
+                        Ok(empty) => empty,
+                        Err(leftover) => return leftover,
+                    };
                 let capacity = empty.capacity();
                 self.trace(CacheStep::LoadEmpty { is_remote: false, capacity });
                 leftover = magazines.previous.take().map_or(Leftover::Nothing, Leftover::Magazine);
@@ -399,7 +401,7 @@ impl<P: Platform> CacheRef<'_, P> {
     /// Offers `full` to `depot`, and returns an empty magazine to free `object` into. If there is
     /// none, the error says what must become of the object.
     #[inline]
-    pub(super) fn empty_magazine(
+    pub(super) fn exchange_or_alloc_empty(
         self,
         depot: &Depot<P>,
         full: &mut Option<Magazine>,

@@ -33,7 +33,7 @@
 //!
 //! # The data
 //!
-//! A cache is one allocation, with an array by CPU and two by node, as a zone is in FreeBSD's UMA.
+//! A cache is one allocation, with an array by CPU and two by node, as in FreeBSD's UMA.
 //! A machine with one node has arrays of one.
 //!
 //! ```text
@@ -65,9 +65,10 @@
 //!
 //! # Merging
 //!
-//! Caches whose objects have the same stride share one pool, which saves a partly used slab for
-//! each. The cache that made the pool is the *primary*, and the others are its *aliases*. Each keeps
-//! its own magazines, so each still knows exactly how many of its objects are in use.
+//! Caches with the same zone, mobility and object size after alignment share one pool, unless they
+//! have a constructor or debugging checks, or ask not to. That saves a partly used slab for each. The
+//! cache that made the pool is the *primary*, and the others are its *aliases*. Each keeps its own
+//! magazines, so each still knows exactly how many of its objects are in use.
 //!
 //! # What is always checked
 //!

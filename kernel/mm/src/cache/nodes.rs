@@ -1,9 +1,9 @@
 //! What the slow paths add on a machine with several nodes.
 //!
 //! An allocation tries each node in order of distance. A free of another node's object goes to the
-//! CPU's remote magazine, so that the fast path hands out only local objects. For both, the remote
-//! magazine takes the place of the loaded and previous ones. The [magazine layer](crate::magazine)
-//! describes how its objects get back to their node.
+//! CPU's remote magazine, so that the fast path hands out only local objects. For objects of other
+//! nodes, allocations and frees use the remote magazine instead of the loaded and previous ones. The
+//! [magazine layer](crate::magazine) describes how its objects get back to their node.
 
 use core::ptr::NonNull;
 
@@ -104,8 +104,8 @@ impl<P: Platform> CacheRef<'_, P> {
             // The full magazine is offered to the depot of its objects' node. If they are of several
             // nodes, no depot can take it, and they go back to their slabs.
             let exchanged = match self.common_node(rounds_of(remote)) {
-                Some(home) => self.empty_magazine(self.depot(home), remote, object),
-                None => self.empty_magazine(self.depot(node), &mut None, object),
+                Some(home) => self.exchange_or_alloc_empty(self.depot(home), remote, object),
+                None => self.exchange_or_alloc_empty(self.depot(node), &mut None, object),
             };
             let empty = match exchanged {
                 Ok(empty) => empty,

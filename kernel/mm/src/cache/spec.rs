@@ -77,8 +77,8 @@ unsafe impl Sync for Lifecycle {}
 
 impl Lifecycle {
     /// `construct` runs in the context of an allocation, and is given its flags. If the machine has
-    /// several nodes, those name the object's. `destruct` can run wherever an object is freed, a
-    /// cache is dropped or a task reclaims memory, so it must not wait.
+    /// several nodes, the flags name the object's node. `destruct` can run wherever an object is
+    /// freed, a cache is dropped or a task reclaims memory, so it must not wait.
     ///
     /// # Safety
     ///

@@ -4,8 +4,8 @@
 //! 10/8, 12/8, 14/8 and 2) keep each class within 1.2 times the one before, so that rounding adds
 //! at most 20% to a request above 64 bytes.
 //!
-//! The fast paths find the *small* classes, up to 4 KiB, in a table. The *large* ones are an option that
-//! the heap uses while memory is plentiful.
+//! The fast paths find the *small* classes, up to 4 KiB, in a table. The *large* ones, up to 64 KiB,
+//! get new slabs only while memory is plentiful, which means that half of it is free.
 //!
 //! Each class is aligned to the largest power of two that divides it, up to a page. And a size that is a
 //! multiple of some power of two always rounds to a class that is one too. So to honour such an alignment,
@@ -45,6 +45,7 @@ pub(super) fn padded_size(layout: Layout) -> usize {
 /// The size of the class for `bytes`, which is not zero.
 #[inline]
 const fn class_bytes(bytes: usize) -> usize {
+    // This is an eighth of the power of two below `bytes`.
     let eighth = bytes.next_power_of_two() / 16;
     let step = match bytes {
         ..=32 => MIN_ALIGN,

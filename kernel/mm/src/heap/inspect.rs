@@ -120,7 +120,7 @@ impl<P: Platform> Heap<P> {
             Allocation::Area(.., bytes) => pages == bytes / PAGE_BYTES,
         };
         let is_right = is_right_size
-            && (self.layout_leads_to(layout, &allocation) || self.has_misplaced.load(Relaxed));
+            && (self.is_right_kind_for(layout, &allocation) || self.has_misplaced.load(Relaxed));
         if !is_right {
             P::report(&Fault::new::<P>(FaultKind::WrongSize, pointer.addr().get(), None));
         }

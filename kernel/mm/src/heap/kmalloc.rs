@@ -90,11 +90,12 @@ impl<P: Platform> Heap<P> {
         layers.pages.inject(FailPoint::Slab)?;
         let (padded, any_zone) = (padded_size(layout), !flags.intersects(AllocFlags::ZONES));
         // A heap that started without classes gets them one by one, once enough memory has been added.
-        let has_classes = HAS_CLASSES
+        let heap_has_classes = HAS_CLASSES
             && (self.state().table_bytes > 0 || layers.pages.managed_frames() >= MIN_HEAP_FRAMES);
-        let has_class = has_classes && any_zone && padded <= MAX_CLASS_BYTES && align <= PAGE_BYTES;
+        let fits_a_class =
+            heap_has_classes && any_zone && padded <= MAX_CLASS_BYTES && align <= PAGE_BYTES;
         let no_retry = flags.context() | AllocFlags::NO_RETRY;
-        let class = has_class
+        let class = fits_a_class
             .then(|| self.classes.get_or_make(layers.caches, padded, no_retry).ok())
             .flatten();
         match self.is_debugging_blocks() {
@@ -109,7 +110,9 @@ impl<P: Platform> Heap<P> {
         debug::IS_BUILT && self.state().checks_blocks || self.pages().is_debugging()
     }
 
-    /// Allocates from `class` if it has room, and otherwise from the layer that suits the size.
+    /// A small class serves the request or fails. A large class makes a new slab only while memory is
+    /// plentiful. If it fails, the request tries the other layers, and then the class again without
+    /// that condition.
     #[inline]
     pub(crate) fn alloc_from(
         &self,
@@ -169,8 +172,8 @@ impl<P: Platform> Heap<P> {
         layout: Layout,
         flags: AllocFlags,
     ) -> Result<NonNull<u8>, AllocError> {
-        if self.suits_medium(layout, flags) {
-            let request = medium::Request { layout, will_grow: false };
+        let request = medium::Request { layout, will_grow: false };
+        if self.suits_medium(request, flags) {
             if layout.size() % PAGE_BYTES != 0 {
                 return self.alloc_medium(request, flags);
             }
@@ -184,9 +187,9 @@ impl<P: Platform> Heap<P> {
     }
 
     #[inline]
-    pub(crate) fn suits_medium(&self, layout: Layout, flags: AllocFlags) -> bool {
-        let placed = AllocFlags::ZONES | AllocFlags::MOVABLE | AllocFlags::RECLAIMABLE;
-        !flags.intersects(placed) && self.layers().medium.suits(layout)
+    pub(crate) fn suits_medium(&self, request: medium::Request, flags: AllocFlags) -> bool {
+        let zone_or_mobility = AllocFlags::ZONES | AllocFlags::MOVABLE | AllocFlags::RECLAIMABLE;
+        !flags.intersects(zone_or_mobility) && self.layers().medium.suits(request)
     }
 
     #[inline(never)]

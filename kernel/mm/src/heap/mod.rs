@@ -18,8 +18,9 @@
 //! that. A power of two gets whole pages instead of a medium block, since it fills them exactly.
 //! `resize.rs` says where an allocation goes when it must move.
 //!
-//! A heap under 3 MiB has no classes, and nor has one that is built without the feature `size-classes`.
-//! Debugging puts its checks around whatever is in no size class.
+//! A heap has no classes while it is under 3 MiB, unless the debugging rules name them. Nor has it
+//! any without the feature `size-classes`. With debugging on, allocations outside the classes are
+//! checked too.
 //!
 //! # Finding an allocation again
 //!
@@ -38,7 +39,7 @@
 //!
 //! # Locks
 //!
-//! The heap has none. Its state is written once, as it starts.
+//! The heap has none. What changes after it has started is atomic.
 //!
 //! # Rejected: a header on every allocation
 //!
@@ -136,13 +137,13 @@ struct Layers<P: Platform> {
 }
 
 struct State<P: Platform> {
-    /// Up to this size, the table has had every class since the start. It is zero until then, so the
-    /// fast path needs no other check that the heap has started.
+    /// The largest size that the table of classes serves. It is zero before the start, and in a heap
+    /// that started without classes, so the fast path needs no other check.
     table_bytes: usize,
     index: AddressIndex,
     layers: Option<Layers<P>>,
-    /// Whether the debugging rules cover what is in no size class. In `Layers`, it would make their `None` a
-    /// nonzero byte.
+    /// Whether the debugging rules cover what is in no size class. It is not in `Layers`, where a
+    /// `bool` would make `None` nonzero, and so move a `static` heap out of `.bss`.
     checks_blocks: bool,
 }
 
@@ -157,7 +158,7 @@ pub(crate) enum Allocation<P: Platform> {
     Pages(FrameRef),
     /// An area of this many bytes.
     Area(&'static Vmem<P>, Span<Area>, usize),
-    /// One of the last three with debugging checks, of which this many bytes were asked for.
+    /// A medium block, run or area with debugging checks. The number is the size that was asked for.
     Checked(usize),
 }
 

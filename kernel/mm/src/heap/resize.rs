@@ -13,6 +13,8 @@
 //! | to at most twice its size, as a collection does | a medium block, with headroom to grow into |
 //! | past 32 KiB, or while memory is not plentiful | a medium block |
 //!
+//! The last two rows apply only up to 256 KiB. Memory is *plentiful* while half of it is free.
+//!
 //! Once memory is not plentiful, a medium block that `realloc` with a layout shrinks moves to a free
 //! block that fits it better, if there is one. That leaves one large free block instead of two small ones.
 
@@ -30,7 +32,7 @@ use crate::vmem::Vmem;
 use crate::{AllocError, AllocFlags, FailPoint, Order, PAGE_BYTES, Platform};
 
 /// The largest size class that an allocation grows into. Buffers that change size leave the slabs of
-/// larger classes half empty, which costs 3.5% of a full heap in talc's benchmark.
+/// larger classes half empty, which costs 3.5% of a full heap in the benchmark of the `talc` allocator.
 const MAX_GROWN_CLASS_BYTES: usize = 32 * 1024;
 
 impl<P: Platform> Heap<P> {
@@ -120,7 +122,7 @@ impl<P: Platform> Heap<P> {
             };
             let suitable = may_stay
                 .as_ref()
-                .filter(|old| self.layout_leads_to(new, old) && !has_better_fit(old));
+                .filter(|old| self.is_right_kind_for(new, old) && !has_better_fit(old));
             if suitable.is_some_and(|old| self.resize_in_place(pointer, old, new, flags)) {
                 return Some(pointer);
             }
@@ -139,7 +141,7 @@ impl<P: Platform> Heap<P> {
     /// Whether `allocation` is of a kind that `layout` may have. A size in the table must be in its own
     /// class. Other sizes are freed by pointer, but do not stay in a class that is twice as large.
     #[inline]
-    pub(super) fn layout_leads_to(&self, layout: Layout, allocation: &Allocation<P>) -> bool {
+    pub(super) fn is_right_kind_for(&self, layout: Layout, allocation: &Allocation<P>) -> bool {
         let padded = padded_size(layout);
         match (allocation, self.class_in_table(padded)) {
             (Allocation::Object(class) | Allocation::Guarded(class, _), own) => {
@@ -212,8 +214,9 @@ impl<P: Platform> Heap<P> {
             let will_grow = layout.size() / 2 <= old_bytes;
             let wants_block =
                 will_grow || layout.size() > MAX_GROWN_CLASS_BYTES || !self.pages().is_plentiful();
-            (wants_block && self.suits_medium(layout, flags))
-                .then(|| self.alloc_medium(Request { layout, will_grow }, no_retry).ok())?
+            let request = Request { layout, will_grow };
+            (wants_block && self.suits_medium(request, flags))
+                .then(|| self.alloc_medium(request, no_retry).ok())?
         });
         let new =
             growable.flatten().map_or_else(|| self.alloc_layout_for(layout, flags, caller), Ok)?;
@@ -254,7 +257,7 @@ impl<P: Platform> Heap<P> {
                 _ => return None,
             }
         };
-        if !self.layout_leads_to(layout, &allocation) {
+        if !self.is_right_kind_for(layout, &allocation) {
             // Whoever frees the allocation is ordered after this call, and so sees both stores.
             self.sized_free_bytes.store(0, Relaxed);
             self.has_misplaced.store(true, Relaxed);

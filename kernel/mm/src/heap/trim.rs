@@ -29,7 +29,7 @@ impl<P: Platform> Heap<P> {
         let (pages, last) = (self.pages(), self.frames_at_trim.load(Relaxed).max(MIN_FRAMES));
         let in_use = pages.frames_outside_buddies().max(MIN_FRAMES);
         let is_due = !(last / FALL_SHARE..=last + last / RISE_SHARE).contains(&in_use);
-        let is_atomic = Watermark::lowest_for::<P>(flags) == Watermark::None;
+        let is_atomic = Watermark::lowest_for::<P>(flags) == Watermark::Zero;
         if !HAS_CLASSES || !is_due || is_atomic || pages.is_instrumented() {
             return;
         }

@@ -41,9 +41,9 @@ pub(crate) struct CpuMagazines {
     /// The fast path pops while there are more rounds than this.
     pop_floor: u8,
     /// The fast path pushes any object while there are fewer rounds than this.
-    limit: u8,
+    push_limit: u8,
     /// The fast path pushes an object of `node` while there are fewer rounds than this.
-    local_limit: u8,
+    local_push_limit: u8,
     /// The low bits of the count of hits when an allocation last swapped the magazines.
     swapped_at: u32,
 }
@@ -68,7 +68,7 @@ impl CpuMagazines {
 ///
 /// Outside [`with`](Self::with), the number of rounds in the loaded magazine is the one in `state`,
 /// not the one in the magazine's header, and both limits are at most its capacity. With no magazine
-/// loaded, all three are zero.
+/// loaded, the number of rounds and both limits are zero.
 #[derive(Default)]
 #[repr(C, align(64))]
 pub(crate) struct CpuCache {
@@ -149,9 +149,9 @@ impl CpuCache {
             let cpu = Self::of_this_cpu(cpus, hit);
             cpu.magazines.with(hit, |magazines| {
                 let state = cpu.state.get();
-                if state as u8 >= magazines.limit {
+                if state as u8 >= magazines.push_limit {
                     crate::base::cold_path();
-                    let has_room = P::NUMA && (state as u8) < magazines.local_limit;
+                    let has_room = P::NUMA && (state as u8) < magazines.local_push_limit;
                     if !(has_room && node_of_object() == Some(magazines.node)) {
                         return false;
                     }
@@ -196,11 +196,12 @@ impl CpuCache {
             self.previous_rounds.set(rounds_of(&magazines.previous).len() as u64);
             self.remote_rounds.set(rounds_of(&magazines.remote).len() as u64);
             let capacity = magazines.loaded.as_ref().map_or(0, Magazine::capacity) as u8;
-            (magazines.pop_floor, magazines.limit, magazines.local_limit) = match fast_path {
-                FastPath::Enabled => (0, capacity, 0),
-                FastPath::LocalOnly => (0, 0, capacity),
-                FastPath::Disabled => (u8::MAX, 0, 0),
-            };
+            (magazines.pop_floor, magazines.push_limit, magazines.local_push_limit) =
+                match fast_path {
+                    FastPath::Enabled => (0, capacity, 0),
+                    FastPath::LocalOnly => (0, 0, capacity),
+                    FastPath::Disabled => (u8::MAX, 0, 0),
+                };
             result
         };
         // SAFETY: by the contract.

@@ -8,7 +8,9 @@
 //! A depot keeps full magazines only up to a *limit*, and beyond that frees go to the slabs. The limit
 //! starts low, so that the memory of one burst of frees is at once available to other caches. It
 //! rises when a CPU finds the depot empty after the depot has refused objects. So a workload that
-//! frees and allocates many objects again and again soon stays in the magazines.
+//! frees and allocates many objects again and again soon stays in the magazines. The limit never
+//! rises for objects larger than a page, and a cache's depots together never keep more than a
+//! sixteenth of memory.
 //!
 //! To find its *working set*, the depot remembers the shortest that each list has been since the
 //! last trim. That many magazines were not needed in all that time, so a routine trim frees them.
@@ -27,19 +29,21 @@ use crate::reclaim::Pressure;
 use crate::slab::Pool;
 use crate::{CacheStep, NodeId, PAGE_BYTES, Platform};
 
-/// The most that a CPU's loaded and previous magazines hold together, in bytes of objects. A cache
-/// whose objects are too large for that has no magazines, unless it has a constructor or is being
-/// debugged. In those cases each magazine holds one object.
+/// The most that a CPU's loaded and previous magazines hold together, in bytes of objects. One
+/// magazine holds at most 32 to 128 KiB, depending on the memory for each CPU. A cache of larger
+/// objects has no magazines, unless it has a constructor or is being debugged. In those cases each
+/// magazine holds one object.
 pub const MAX_MAGAZINE_BYTES: usize = 256 * 1024;
 
-/// A magazine grows to hold this many bytes of objects, and a depot's limit starts at as many.
+/// The usual size of a grown magazine and of a depot's first limit, in bytes of objects.
+/// [`MagazineLimits::new`] has the exceptions.
 const USUAL_MAGAZINE_BYTES: usize = 32 * 1024;
 
 /// With fewer rounds than this, a CPU visits the depot on every few calls. So a magazine of large
 /// objects may grow beyond the usual size to hold this many.
 const FEW_ROUNDS: usize = 8;
 
-/// It does so only as far as one part in this many of a CPU's share of memory.
+/// A magazine of large objects holds at most one part in this many of the memory for each CPU.
 const LARGE_MAGAZINE_SHARE: usize = 512;
 
 /// A new cache's magazines hold this many bytes of objects, but at least one object and at most five.
@@ -82,7 +86,8 @@ impl MagazineLimits {
             .clamp(USUAL_MAGAZINE_BYTES, MAX_MAGAZINE_BYTES / 2);
         let max_rounds = match pool.geometry.has_wide_links() {
             true => (bytes / stride).clamp(min_rounds, Magazine::MAX_ROUNDS),
-            // These objects have no room for a mark, so only their slab can check each free.
+            // These objects are too small for the mark of `slab/marks.rs`, so only their slab can
+            // check each free.
             false if cfg!(debug_assertions) => 0,
             // A large magazine would take more memory than the objects that it points at.
             false => Magazine::MIN_ROUNDS,
@@ -199,7 +204,7 @@ impl<P: Platform> Depot<P> {
             lists.exchanges += 1;
             self.push(&mut lists, full);
         }
-        // An object larger than a page saves little time for the memory that it would keep idle.
+        // Objects larger than a page are not counted, because they would keep too much memory idle.
         if cache.geometry.stride <= PAGE_BYTES {
             lists.refused = lists.refused.saturating_add(rounds_of(full).len() as u32);
         }
@@ -236,7 +241,8 @@ impl<P: Platform> Depot<P> {
         Some(new)
     }
 
-    /// How many objects to take from the slabs for `magazine`. Half of it is left for frees.
+    /// How many objects to take from the slabs for `magazine`. At least half of it is left for frees,
+    /// unless it has one round.
     #[inline]
     pub(crate) fn refill_rounds(&self, magazine: &Magazine) -> usize {
         magazine.capacity().div_ceil(2).min(self.limits.refill_rounds.into())

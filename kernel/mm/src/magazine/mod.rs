@@ -23,8 +23,8 @@
 //! The fast path uses the *loaded* magazine. If a CPU had only that one, a caller that allocates
 //! and frees just as it runs empty would take a lock every time. So the CPU also keeps its
 //! *previous* magazine, and swaps the two. It visits the [`Depot`] only when both are empty or both
-//! are full. It leaves with one full and one empty, so it can serve a whole magazine's worth of
-//! allocations or of frees before the next visit.
+//! are full. If the exchange succeeds, it leaves with one full and one empty, so it can serve a whole
+//! magazine's worth of allocations or of frees before the next visit.
 //!
 //! The depot exchanges whole magazines, in O(1). That is how objects get from a CPU that only frees
 //! to one that only allocates.

@@ -1,4 +1,4 @@
-//! Medium blocks: the heap's allocator for what is under 256 KiB and in no size class.
+//! Medium blocks: the heap's allocator for requests of up to 256 KiB that a size class does not serve.
 //!
 //! # The problem
 //!
@@ -6,8 +6,9 @@
 //! pages round up too, and the unused end of one run is of no use to another. For buffers of some tens
 //! of kilobytes that come, go and change size, the two together can waste half of memory.
 //!
-//! So blocks of any size lie end to end in *spans* of pages, as in TLSF. A request cuts what it needs
-//! from a free block, a free merges with both neighbours, and a block grows over a free block above it.
+//! So blocks of any size lie end to end in *spans* of pages, as in the two-level segregated fit
+//! allocator (TLSF). A request cuts what it needs from a free block, a free merges with both
+//! neighbours, and a block grows over a free block above it.
 //!
 //! ```text
 //!  Medium.shards, by node and then by CPU
@@ -30,8 +31,8 @@
 //!
 //! # Rejected: medium blocks for every size
 //!
-//! The lock and the 16-byte header cost too much for small objects, which are most requests. Only a heap
-//! that is too small to afford size classes keeps everything here.
+//! The lock and the 16-byte header cost too much for small objects, which are most requests. Only a
+//! heap without size classes keeps small objects here.
 
 mod block;
 mod headroom;
@@ -94,15 +95,17 @@ impl<P: Platform> Medium<P> {
         Ok(medium)
     }
 
-    /// Whether `layout` should get a medium block instead of pages of its own. A power of two fills
-    /// its pages exactly.
+    /// Whether `request` should get a medium block instead of pages of its own. A power of two fills
+    /// its pages exactly, so it gets a block only for the sake of headroom.
     #[inline]
-    pub(crate) fn suits(&self, layout: Layout) -> bool {
+    pub(crate) fn suits(&self, Request { layout, will_grow }: Request) -> bool {
         let fills_pages = layout.size() >= PAGE_BYTES && layout.size().is_power_of_two();
-        layout.size() <= LARGEST_BYTES && layout.align() < PAGE_BYTES && !fills_pages
+        layout.size() <= LARGEST_BYTES
+            && layout.align() < PAGE_BYTES
+            && (!fills_pages || will_grow && self.pages.is_plentiful())
     }
 
-    /// Allocates a layout that [suits](Self::suits). `before_growing` is called before pages are taken.
+    /// Serves a request that [suits](Self::suits). `before_growing` is called before pages are taken.
     #[inline]
     pub(crate) fn alloc(
         &self,

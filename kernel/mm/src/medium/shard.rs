@@ -268,7 +268,8 @@ impl<P: Platform> Shard<P> {
 
         let idle_frames = self.pages.managed_frames() / IDLE_SHARE / self.shard_count;
         let limit = (idle_frames + 2 * STEP_FRAMES) * PAGE_BYTES;
-        // A block that holds only the last step stays, or one request could add and remove it again and again.
+        // A free block of up to two steps is kept, or one request could add and remove its pages
+        // again and again.
         let is_excess = free.size() > 2 * LARGEST_BYTES && spans.free_bytes > limit;
         // An empty span would be chosen for small blocks, which would then keep its pages from large ones.
         let is_empty_span = free.below().is_none() && free.above().size() == 0;
@@ -302,7 +303,8 @@ impl<P: Platform> Shard<P> {
         if pressure == Pressure::Routine && self.changes_seen.swap(changes, Relaxed) != changes {
             return;
         }
-        // A block of the first size always has a whole page. Smaller ones are tried until one has none.
+        // A free block of the largest of these sizes always contains a whole page. For the other two
+        // sizes, the loop stops at the first block that has none.
         for least in [3 * (PAGE_BYTES + LEAST_BYTES), 2 * PAGE_BYTES, PAGE_BYTES - HEADER_BYTES] {
             // Each round frees at least a frame, so the loop ends even if others go on freeing.
             for _ in 0..frames {

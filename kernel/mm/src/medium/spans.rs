@@ -78,8 +78,8 @@ impl Spans {
         self.free.find(size / HEADER_BYTES, PROBES, fits).map(Block::of)
     }
 
-    /// A free block that holds `layout`, among those that may be too small for it. Up to `probes` of each
-    /// size are tried.
+    /// Searches the lists whose blocks may or may not hold `layout`, depending on their size and
+    /// address. Up to `probes` blocks of each list are tried.
     pub(super) fn search(&self, layout: Layout, probes: usize) -> Option<Block> {
         let size = block_size(layout);
         let units = size / HEADER_BYTES..=room_for(layout) / HEADER_BYTES;

@@ -216,8 +216,9 @@ impl<P: Platform> PageAllocator<P> {
                 return found;
             }
         }
-        // A search cannot do better if the shape is exactly a block, and is too slow for a caller that must
-        // not wait. A block from under the low watermark is also better than a search.
+        // A search cannot do better if the shape is exactly a block, and `ATOMIC` and `NO_RETRY`
+        // requests skip it because it is slow. A block from under the low watermark is also better
+        // than a search.
         let is_hurried = flags.intersects(AllocFlags::NO_RETRY | AllocFlags::ATOMIC);
         let should_search = shape.frames != shape.align && !is_hurried && mark != Watermark::Low;
         should_search.then(|| self.search_zones(request, mark))?
@@ -250,9 +251,10 @@ impl<P: Platform> PageAllocator<P> {
 
         // A request that no zone could ever serve must not empty every cache in the machine.
         if self.nodes.zones_for(flags).any(|zone| zone.managed_frames() >= shape.frames) {
-            let can_wait = mark != Watermark::None && P::can_wait();
-            // Without task numbers, a task cannot wait for one that it has preempted. So it starts with the
-            // memory that needs no waiting, which it takes back with interrupts masked.
+            let can_wait = mark != Watermark::Zero && P::can_wait();
+            // If the platform cannot tell tasks apart, a reclaim lock that a preempted task holds
+            // looks like the caller's own, and waiting for it fails. So the caller first tries the
+            // reclaim that does not wait.
             let is_served =
                 (!can_wait || !P::HAS_TASK_NUMBERS) && self.retry_without_waiting(retry);
             if !is_served && can_wait && self.reclaim_and_retry(shape, flags, retry).is_err() {

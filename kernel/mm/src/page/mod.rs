@@ -53,7 +53,11 @@
 //!      `- Node 1 ...
 //! ```
 //!
+//! A `Run` is a range of RAM from the memory map, whereas a *run of pages* is one allocation.
+//!
 //! # The states of a frame
+//!
+//! An *offline* frame is free, but its descriptor has not been written yet.
 //!
 //! ```text
 //! offline --first needed--> free in the buddy --refill--> on a CPU's list --alloc--> in use
@@ -65,7 +69,8 @@
 //!
 //! # An allocation
 //!
-//! The file `alloc.rs` has the whole path, from top to bottom. A request goes only as far as it must:
+//! The file `alloc.rs` has these steps in order, and `zone/` has the work within one zone. A request
+//! goes only as far as it must:
 //!
 //! 1. It pops a block from this CPU's list for the highest zone of the CPU's node.
 //!    This *hit* takes no lock.
@@ -87,8 +92,8 @@
 //!
 //! # Locks
 //!
-//! In the order in which they are taken: the reclaim lock; the lock for adding memory; a CPU's lists, which
-//! are protected by masking interrupts; and a zone's lock. No code holds two zones' locks at once.
+//! The [crate's documentation](crate#lock-order) gives the lock order. No code holds two zones' locks
+//! at once.
 //!
 //! # Rejected: reclaim before using another node
 //!

@@ -3,7 +3,8 @@
 use super::Remainder;
 
 /// Other CPUs may take the frames that reclaim frees before the reclaiming task can. So once the
-/// shrinkers have nothing more, a request runs up to this many further rounds that still free something.
+/// shrinkers have nothing more, a request runs at most this many rounds, counting that one, and stops
+/// at the first that frees nothing.
 const FINAL_ROUNDS: usize = 4;
 
 /// A shrinker that frees small objects completes a frame only now and then. A request gives up on such a

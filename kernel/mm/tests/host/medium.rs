@@ -113,9 +113,13 @@ fn events_say_where_a_span_grew_and_on_which_side_a_block_merged() {
 
 #[test]
 fn a_vector_that_doubles_moves_to_a_block_once_and_then_grows_in_place() {
+    [3000, 4096].into_iter().for_each(doubles_with_one_move);
+}
+
+fn doubles_with_one_move(first_bytes: usize) {
     run(with_mib(32), || {
         drop(block(250_000));
-        let mut layout = Layout::from_size_align(3000, 8).unwrap();
+        let mut layout = Layout::from_size_align(first_bytes, 8).unwrap();
         // SAFETY: each call has the allocation's own layout.
         unsafe {
             let (mut start, mut moves) = (GlobalAlloc::alloc(heap(), layout), 0);

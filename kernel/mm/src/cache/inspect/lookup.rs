@@ -20,7 +20,7 @@ const CACHES_PER_CALL: usize = 8;
 pub enum ObjectState {
     /// Allocated.
     InUse,
-    /// Free, in one of this CPU's magazines.
+    /// Free, in one of the given CPU's magazines.
     InMagazine(CpuId),
     /// Free, in a magazine in a depot.
     InDepot,
@@ -60,11 +60,11 @@ pub struct ObjectInfo {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum MagazinePlace {
-    /// It is the one that this CPU's fast path uses.
+    /// It is the one that the given CPU's fast path uses.
     Loaded(CpuId),
-    /// It is the one that this CPU had loaded before.
+    /// It is the one that the given CPU had loaded before.
     Previous(CpuId),
-    /// It is the one in which this CPU keeps objects of other nodes.
+    /// It is the one in which the given CPU keeps objects of other nodes.
     Remote(CpuId),
     /// It is in this node's depot. With `None`, its objects are of several nodes, and reclaim is about
     /// to return them to their slabs.

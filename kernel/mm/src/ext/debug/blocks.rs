@@ -19,6 +19,7 @@ use super::{DebugFlags, DebugRules, Quarantine};
 use crate::base::fault::Caller;
 use crate::cache::{CacheRef, Request};
 use crate::heap::Heap;
+use crate::medium;
 use crate::{AllocError, AllocFlags, Name, PAGE_BYTES, POISON_FREE, POISON_NEW, Platform};
 
 impl<P: Platform> Heap<P> {
@@ -39,7 +40,9 @@ impl<P: Platform> Heap<P> {
             checks |= DebugFlags::TRACK;
         }
         // Page poisoning sees only whole pages, and a medium block shares its pages.
-        if pages.is_poisoning() && self.suits_medium(layout, flags) {
+        if pages.is_poisoning()
+            && self.suits_medium(medium::Request { layout, will_grow: false }, flags)
+        {
             checks |= DebugFlags::POISON;
         }
         if checks.is_empty() {

@@ -47,10 +47,11 @@ pub struct Watermarks {
     pub high: usize,
 }
 
-/// Selects one of a zone's [`Watermarks`], or none.
+/// Selects one of a zone's [`Watermarks`], or zero.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Watermark {
-    None,
+    /// Only an atomic request goes down to this.
+    Zero,
     Min,
     Low,
     High,
@@ -61,7 +62,7 @@ impl Watermark {
     pub(crate) fn lowest_for<P: Platform>(flags: AllocFlags) -> Self {
         let is_atomic = flags.contains(AllocFlags::ATOMIC)
             || flags.contains(AllocFlags::ANY_CONTEXT) && !P::can_wait();
-        if is_atomic { Self::None } else { Self::Min }
+        if is_atomic { Self::Zero } else { Self::Min }
     }
 }
 
