@@ -129,11 +129,15 @@ impl<P: Platform> Heap<P> {
             return class.alloc(flags, request);
         }
         let from_class = |extra| class.alloc(flags | AllocFlags::NO_RETRY | extra, request);
-        from_class(AllocFlags::IF_PLENTIFUL).or_else(|_| {
-            // Reclaim that has freed no block may still have returned an object to the class's slabs.
-            let block = self.alloc_without_class(layout, flags);
-            block.or_else(|error| from_class(AllocFlags::empty()).or(Err(error)))
-        })
+        // A debugging rule that names the class must cover its objects however full memory is.
+        let is_checked = class.checks().is_enabled();
+        from_class(if is_checked { AllocFlags::empty() } else { AllocFlags::IF_PLENTIFUL }).or_else(
+            |_| {
+                // Reclaim that has freed no block may still have returned an object to the class's slabs.
+                let block = self.alloc_without_class(layout, flags);
+                block.or_else(|error| from_class(AllocFlags::empty()).or(Err(error)))
+            },
+        )
     }
 
     /// Allocates a medium block or a run of pages, and falls back on vmalloc.

@@ -176,6 +176,8 @@ pub struct Heap<P: Platform> {
     pub(crate) has_checked_blocks: AtomicBool,
     /// The frames that were in use when the classes were last [trimmed](trim).
     frames_at_trim: AtomicUsize,
+    /// While the classes are being trimmed one by one, the size of the latest. Otherwise it is zero.
+    trimmed_class_bytes: AtomicUsize,
     classes: Classes<P>,
 }
 
@@ -203,6 +205,7 @@ impl<P: Platform> Heap<P> {
             has_misplaced: AtomicBool::new(false),
             has_checked_blocks: AtomicBool::new(false),
             frames_at_trim: AtomicUsize::new(0),
+            trimmed_class_bytes: AtomicUsize::new(0),
             classes: Classes::new(),
         }
     }

@@ -116,7 +116,9 @@ impl<P: Platform> Heap<P> {
         unsafe {
             let has_better_fit = |allocation: &Allocation<P>| match allocation {
                 Allocation::Medium(shard) if new.size() < old.size() => {
-                    !self.pages().is_plentiful() && shard.has_better_fit(pointer, new)
+                    !self.pages().is_plentiful()
+                        && self.suits_medium(Request { layout: new, will_grow: false }, flags)
+                        && shard.has_better_fit(pointer, new)
                 }
                 _ => false,
             };

@@ -19,7 +19,8 @@ use crate::{AllocError, AllocFlags, Event, Frame, Mobility, NodeId, PAGE_BYTES, 
 /// step could seldom reuse the frames that slabs have released.
 const STEP_FRAMES: usize = LARGEST_BYTES / PAGE_BYTES;
 
-/// Besides two steps, one part in this many of all memory may stay in free blocks until reclaim.
+/// A free returns a large free block's pages once the free blocks take more than two steps and one
+/// part in this many of all memory.
 const IDLE_SHARE: usize = 64;
 
 /// How many blocks of each size are tried when memory is low. It bounds the time under the lock.
@@ -175,11 +176,12 @@ impl<P: Platform> Shard<P> {
             .find_map(|frames| self.pages.alloc_extent(frames, optional, Usage::Heap).ok())
             .map_or_else(|| self.pages.alloc_layout(layout, flags, Usage::Heap), Ok)?;
 
-        // A few free frames between two spans would keep their free blocks from merging.
+        // Free blocks beside the new frames are taken too, if they are smaller than a step. They would
+        // otherwise lie between two spans, and keep the free blocks of those from merging.
         let mut frames = first.frame..first.frame + self.pages.frames_in_chain(first);
         let take_gap = |frame: Frame| {
             let (gap, order) = self.pages.lookup(frame)?.free_block()?;
-            let is_gap = order.frames() < STEP_FRAMES && gap.node_id() == first.node_id();
+            let is_gap = order.frames() < step.min(STEP_FRAMES) && gap.node_id() == first.node_id();
             is_gap.then(|| self.take_at(gap.frame, order.frames(), optional))??;
             Some(gap.frame..gap.frame + order.frames())
         };

@@ -74,6 +74,18 @@ fn each_mistake_is_caught_in_each_kind_of_block() {
 }
 
 #[test]
+fn a_rule_for_a_large_class_holds_when_most_of_memory_is_in_use() {
+    run_unchecked(debugged("FZPU,kmalloc-8192"), || {
+        let most = pages().managed_frames() * 3 / 5;
+        let _most = Vec::from_iter((0..most).map(|_| page(KERNEL)));
+        let start = heap().alloc(8000, KERNEL).unwrap();
+        poke(start, 8000);
+        free(start);
+        assert_fault(FaultKind::Overflow, start, 8000);
+    });
+}
+
+#[test]
 fn page_poisoning_keeps_medium_blocks_and_poisons_them() {
     run_unchecked(with_mib(16), || {
         pages().start_poisoning();

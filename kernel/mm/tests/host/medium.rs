@@ -321,6 +321,50 @@ fn the_classes_are_trimmed_before_medium_blocks_take_much_more_or_after_a_fall()
 }
 
 #[test]
+fn a_request_that_cannot_wait_trims_a_few_magazines_at_a_time() {
+    run(with_mib(256), || {
+        let burst = |bytes, count| drop(Vec::from_iter((0..count).map(|_| block(bytes))));
+        (0..2).for_each(|_| burst(64, 5000));
+        [512, 1024].into_iter().for_each(|bytes| burst(bytes, 500));
+        let cached = || caches().stats().map(|cache| cache.cached()).sum::<usize>();
+        let mut held = Vec::new();
+        for _ in 0..40 {
+            let before = cached();
+            held.push(machine().interrupt(|| block(200_000)));
+            assert!(before > 4000 && before - cached() <= 512, "{before} fell to {}", cached());
+        }
+        assert_eq!(caches().find("kmalloc-1024").unwrap().slabs.frames, 0);
+    });
+}
+
+#[test]
+fn a_shrink_in_a_full_heap_neither_reclaims_nor_reports() {
+    for bytes in [8192, 9000, 65_536] {
+        run(with_ram_at(4 * MIB..6 * MIB).vmalloc_window(0), || {
+            let [_below, hole, _between, large] = [100, 70_000, 100, 150_000].map(block);
+            let (_rest, large) = (fill(1000, 8), large.into_raw().as_ptr());
+            drop(hole);
+            let [old, new] = [150_000, bytes].map(|it| Layout::from_size_align(it, 8).unwrap());
+            let before = pages().stats();
+            // SAFETY: each call has the allocation's own layout.
+            unsafe { heap().dealloc(GlobalAlloc::realloc(heap(), large, old, bytes), new) };
+            let after = pages().stats();
+            assert_eq!((after.failures, after.reclaims), (before.failures, before.reclaims));
+        });
+    }
+}
+
+#[test]
+fn the_first_block_of_a_tiny_heap_takes_one_page() {
+    for kibibytes in [256, 400, 1024] {
+        run(with_ram_at(MIB..MIB + kibibytes * 1024).vmalloc_window(0), || {
+            let _held = block(100);
+            assert_eq!(heap_frames(), 1, "of {kibibytes} KiB");
+        });
+    }
+}
+
+#[test]
 fn with_no_pages_to_be_had_nothing_changes() {
     run(with_mib(8).vmalloc_window(0), || {
         let mut held = block(70_000);
