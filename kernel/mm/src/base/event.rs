@@ -129,7 +129,7 @@ pub enum CacheStep {
     /// magazine that was loaded is now the previous one.
     LoadEmpty { is_remote: bool, capacity: usize },
     /// The last `rounds` objects that this CPU took from slabs went into its loaded magazine, or its
-    /// remote one, which was empty and has room for `capacity`.
+    /// remote one, which was empty and has room for `capacity`. The first of them is on top.
     Refill { is_remote: bool, capacity: usize, rounds: usize },
     /// Objects were taken from the slab at `frame`.
     SlabTake { frame: Frame, objects: usize },

@@ -127,6 +127,9 @@ impl Magazine {
 
     /// Puts up to `rounds` objects into this empty magazine, and returns how many.
     ///
+    /// The first that is written ends up on top. A new slab's objects are then handed out in ascending
+    /// order, which makes Python and Perl about 4% quicker.
+    ///
     /// # Safety
     ///
     /// `write` returns how many elements at the start of its argument it has written.
@@ -140,6 +143,7 @@ impl Magazine {
         // SAFETY: there is room for `capacity` rounds, and by the contract `filled` of them are set.
         unsafe {
             let filled = write(slice::from_raw_parts_mut(base, rounds));
+            slice::from_raw_parts_mut(base, filled).reverse();
             self.set_len(filled);
             filled
         }

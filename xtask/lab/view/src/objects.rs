@@ -214,7 +214,8 @@ fn refill(state: &mut State, step: &Step, objects: Vec<u64>) {
     let Some(Refill { cache, place, capacity }) = &step.refill else { return };
     let mut magazines = Magazines { state, cache };
     let mut rounds = magazines.take(*place).unwrap_or_default().rounds;
-    rounds.extend(objects);
+    // The first object that a refill takes ends up on top.
+    rounds.splice(..0, objects.into_iter().rev());
     magazines.replace(*place, Some(Magazine { capacity: *capacity, rounds }));
 }
 
