@@ -227,6 +227,11 @@ impl<P: Platform> TaskLock<P> {
         self.try_lock_as(Holder { task: P::task(), pinned_to: None })
     }
 
+    /// As [`lock_masked`](Self::lock_masked), but it fails at once if the lock is held.
+    pub(crate) fn try_lock_masked(&self) -> Option<TaskLocked<'_>> {
+        self.try_lock_as(Holder { task: P::task(), pinned_to: Some(P::cpu()) })
+    }
+
     fn try_lock_as(&self, new: Holder) -> Option<TaskLocked<'_>> {
         let mut holder = self.holder.lock();
         self.held.compare_exchange(false, true, Acquire, Relaxed).is_ok().then(|| {
@@ -240,8 +245,7 @@ impl<P: Platform> TaskLock<P> {
     /// this CPU, or a lock that the caller holds, in order to finish, so the call fails.
     pub(crate) fn lock_masked(&self) -> Result<TaskLocked<'_>, CannotWait> {
         loop {
-            let this = Holder { task: P::task(), pinned_to: Some(P::cpu()) };
-            if let Some(locked) = self.try_lock_as(this) {
+            if let Some(locked) = self.try_lock_masked() {
                 return Ok(locked);
             }
             let holder = self.holder.lock();

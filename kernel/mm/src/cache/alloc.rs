@@ -28,6 +28,9 @@ use crate::base::sync::{Hit, Masked};
 use crate::magazine::{CpuCache, CpuMagazines, Depot, FastPath, Magazine, rounds_of};
 use crate::{AllocError, AllocFlags, CacheStep, FailPoint, NodeId, Platform};
 
+/// The most objects that an allocation trims. Returning them costs about as much as a refill.
+const ALLOC_TRIM_OBJECTS: usize = 32;
+
 /// The size, alignment and call site of an allocation. Only the debugging checks use them.
 #[derive(Clone, Copy)]
 pub(crate) struct Request {
@@ -127,10 +130,16 @@ impl<P: Platform> CacheRef<'_, P> {
                 false => self.take_local(cpu, magazines),
                 true => self.take_nearest(cpu, magazines, &mut slab_flags),
             });
+            // Making a slab is slow enough, so a step of trimming is left to the refill that follows,
+            // unless the slab has no second object to refill with.
+            if found.is_some() || self.pool().geometry.smallest.objects == 1 {
+                self.caches.trim_step(ALLOC_TRIM_OBJECTS);
+            }
             let (object, source) = match found {
                 Some(found) => found,
                 // Step 5: a new slab.
                 None => {
+                    self.caches.start_trim_at_peak(self.pool().geometry.preferred.frames);
                     let object = self.pool().grow(slab_flags)?;
                     self.count_taken_outside_magazines();
                     (object, Source::Slab)
@@ -345,7 +354,7 @@ impl<P: Platform> CacheRef<'_, P> {
             // SAFETY: by the contract.
             Leftover::Object => unsafe { self.return_to_slabs(&[object]) },
             Leftover::Magazine(full) => {
-                let full = guard(full, |full| self.depot(node).put_emptied(full));
+                let full = guard(full, |full| self.depot(node).put_truncated(full, 0));
                 // SAFETY: they are this cache's free objects, and the guard then forgets them.
                 unsafe { self.return_to_slabs(full.rounds()) };
             }

@@ -15,7 +15,7 @@ use scopeguard::{ScopeGuard, guard};
 
 use super::index::{Index, IndexEntries, MergeKey, PoolKind};
 use super::spec::{CacheSpec, CreateError};
-use super::state::{CacheLayout, CacheRef, CacheShrinker, CacheState, Caches};
+use super::state::{CacheLayout, CacheRef, CacheShrinker, CacheState, Caches, Trimmer};
 use crate::base::list::Links;
 use crate::base::sync::SpinLock;
 use crate::ext::debug::{Checks, DebugRules, DebugState};
@@ -76,6 +76,13 @@ impl<P: Platform> Caches<P> {
             magazines,
             debug,
             unregistered_shrinker: SpinLock::new(None),
+            trimmer: Trimmer {
+                is_running: false.into(),
+                threshold: 0.into(),
+                frames_until_count: 0.into(),
+                high_point: 0.into(),
+                position: SpinLock::new(Default::default()),
+            },
         });
         let shrinker = pages.permanent()?.write(CacheShrinker(caches));
         *caches.unregistered_shrinker.lock() = Some(shrinker);

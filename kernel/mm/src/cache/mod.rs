@@ -88,6 +88,7 @@ mod reclaim;
 mod spec;
 mod state;
 mod trace;
+mod trim;
 mod typed;
 
 pub(crate) use alloc::Request;

@@ -63,7 +63,7 @@ impl<P: Platform> Shrinker for CacheShrinker<P> {
 
 impl<P: Platform> Caches<P> {
     /// Releases the empty slabs of the pools that hold the allocators' own data.
-    pub(crate) fn shrink_internal_pools(&self) {
+    pub(super) fn shrink_internal_pools(&self) {
         self.internal_pools().for_each(Pool::shrink);
     }
 
@@ -135,10 +135,16 @@ impl<P: Platform> CacheRef<'_, P> {
     /// Returns as many of the depots' objects to the slabs as `pressure` calls for, and then
     /// releases the empty slabs.
     pub(crate) fn trim(self, pressure: Pressure) {
+        self.trim_depots(pressure, None);
+        self.pool().shrink();
+    }
+
+    /// Trims the depots, and returns whether that is finished. With a `step`, it stops at the first
+    /// depot that has more to free than one magazine of that many objects.
+    pub(super) fn trim_depots(self, pressure: Pressure, step: Option<usize>) -> bool {
         // SAFETY: they are this cache's free objects, and the depot has let go of them.
         let free = |objects: &[_]| unsafe { self.return_to_slabs(objects) };
-        self.depots.iter().for_each(|depot| depot.trim(pressure, &self.own_pool, free));
-        self.pool().shrink();
+        self.depots.iter().all(|depot| depot.trim(pressure, step, &self.own_pool, free))
     }
 
     /// As [`trim`](Self::trim), for a caller that may hold a lock which a destructor takes. At

@@ -5,7 +5,7 @@ use core::cell::Cell;
 use core::marker::PhantomData;
 use core::ops::Deref;
 use core::ptr::NonNull;
-use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::{AtomicBool, AtomicUsize};
 
 use super::index::{CacheId, Index, IndexEntries, MergeKey};
 use super::spec::Lifecycle;
@@ -36,10 +36,25 @@ pub struct Caches<P: Platform> {
     /// The caches' shrinker, until it is registered when the first cache is made. A kernel that makes
     /// no cache therefore links none of the code that reclaims from one.
     pub(super) unregistered_shrinker: SpinLock<Option<&'static CacheShrinker<P>>, P>,
+    pub(super) trimmer: Trimmer<P>,
 }
 
 /// The builtin shrinker of all the caches. It is a private type, so only reclaim can call it.
 pub(super) struct CacheShrinker<P: Platform>(pub(super) &'static Caches<P>);
+
+/// The state of high-water trimming, which `trim.rs` describes.
+pub(super) struct Trimmer<P> {
+    pub(super) is_running: AtomicBool,
+    /// More frames in use than this are a new peak. It only rises.
+    pub(super) threshold: AtomicUsize,
+    /// How many more frames may be taken before those in use are compared with `threshold` again.
+    pub(super) frames_until_count: AtomicUsize,
+    /// The most frames that have been in use when the medium blocks grew, since the last fall.
+    pub(super) high_point: AtomicUsize,
+    /// The last cache that the pass has finished, and whether it has begun the next. This lock is
+    /// only ever tried, so it has no place in the lock order.
+    pub(super) position: SpinLock<(MergeKey, bool), P>,
+}
 
 // SAFETY: its pointers are to caches, which any CPU may use.
 unsafe impl<P: Platform> Sync for Caches<P> {}

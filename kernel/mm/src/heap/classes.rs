@@ -145,11 +145,6 @@ impl<P: Platform> Classes<P> {
         Ok(())
     }
 
-    /// Every class that has been made.
-    pub(super) fn iter(&self) -> impl Iterator<Item = CacheRef<'static, P>> {
-        sizes().filter_map(|bytes| self.get(bytes))
-    }
-
     /// Clears the slots after [`Heap::start`] has failed.
     pub(super) fn forget(&self) {
         self.slots.iter().for_each(|slot| slot.set(None));

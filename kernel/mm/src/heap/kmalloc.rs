@@ -202,7 +202,11 @@ impl<P: Platform> Heap<P> {
         request: medium::Request,
         flags: AllocFlags,
     ) -> Result<NonNull<u8>, AllocError> {
-        self.layers().medium.alloc(request, flags, || self.trim_classes_if_due(flags))
+        self.layers().medium.alloc(request, flags, || {
+            if HAS_CLASSES {
+                self.caches().trim_before_medium_growth(medium::STEP_FRAMES, flags);
+            }
+        })
     }
 
     /// Frees by pointer alone: `kfree`. It works in any context.

@@ -75,7 +75,6 @@ mod global;
 mod inspect;
 mod kmalloc;
 mod resize;
-mod trim;
 
 use core::cell::UnsafeCell;
 use core::sync::atomic::Ordering::Relaxed;
@@ -174,10 +173,6 @@ pub struct Heap<P: Platform> {
     has_misplaced: AtomicBool,
     /// Whether any allocation has ever been [`Allocation::Checked`].
     pub(crate) has_checked_blocks: AtomicBool,
-    /// The frames that were in use when the classes were last [trimmed](trim).
-    frames_at_trim: AtomicUsize,
-    /// While the classes are being trimmed one by one, the size of the latest. Otherwise it is zero.
-    trimmed_class_bytes: AtomicUsize,
     classes: Classes<P>,
 }
 
@@ -204,8 +199,6 @@ impl<P: Platform> Heap<P> {
             sized_free_bytes: AtomicUsize::new(0),
             has_misplaced: AtomicBool::new(false),
             has_checked_blocks: AtomicBool::new(false),
-            frames_at_trim: AtomicUsize::new(0),
-            trimmed_class_bytes: AtomicUsize::new(0),
             classes: Classes::new(),
         }
     }

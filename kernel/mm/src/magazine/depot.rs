@@ -219,10 +219,10 @@ impl<P: Platform> Depot<P> {
         self.push(&mut lists, magazine);
     }
 
-    /// Keeps a magazine as an empty one. The caller has put its objects somewhere else.
-    pub(crate) fn put_emptied(&self, mut magazine: Magazine) {
-        // SAFETY: an empty magazine needs no round to be set.
-        unsafe { magazine.set_len(0) };
+    /// Keeps a magazine whose objects, after the first `kept`, the caller has put somewhere else.
+    pub(crate) fn put_truncated(&self, mut magazine: Magazine, kept: usize) {
+        // SAFETY: that many rounds are set.
+        unsafe { magazine.set_len(kept.min(magazine.rounds().len())) };
         self.put(magazine, || ());
     }
 
@@ -250,23 +250,27 @@ impl<P: Platform> Depot<P> {
 
     /// Frees magazines: those outside the working set at routine pressure, and otherwise all.
     /// `free_objects` is called with the objects of each, and with no lock held. Under pressure,
-    /// new magazines also become smaller, and the depot's limit goes back to its first value.
+    /// new magazines also become smaller, and the limit goes back to its first value. With a `step`,
+    /// it keeps the limit, and frees at most that many objects from one magazine. It returns whether it has finished.
     pub(crate) fn trim(
         &self,
         pressure: Pressure,
+        step: Option<usize>,
         cache: &Pool<P>,
         mut free_objects: impl FnMut(&[NonNull<u8>]),
-    ) {
+    ) -> bool {
         let (mut lists, capacity) = (self.lists.lock(), self.capacity());
         let all = (lists.full.0.len(), lists.empty.0.len());
+        let is_last = step.is_none_or(|step| self.objects() <= step && all.0 + all.1 <= 1);
         let ((full, empty), capacity) = match pressure {
+            _ if !is_last => ((1, 1), capacity),
             Pressure::Routine => ((lists.min_full, lists.min_empty), capacity),
             Pressure::Low => (all, Magazine::capacity_below(capacity)),
             Pressure::Critical => (all, 0),
         };
         self.capacity.store((capacity as u8).max(self.limits.first_rounds), Relaxed);
         (lists.visits, lists.min_full, lists.min_empty) = (0, all.0, all.1);
-        if pressure != Pressure::Routine {
+        if pressure != Pressure::Routine && step.is_none() {
             (lists.refused, lists.extra_limit) = (0, 0);
         }
         drop(lists);
@@ -278,19 +282,21 @@ impl<P: Platform> Depot<P> {
         for _ in 0..full {
             let mut lists = self.lists.lock();
             let Some(magazine) = self.pop_full(&mut lists) else { break };
-            let rounds = magazine.rounds().len();
+            let rounds = magazine.rounds().len().min(step.unwrap_or(usize::MAX));
             cache.trace(CacheStep::DepotTrim { node: self.node, rounds });
             drop(lists);
             // The emptied magazine stays in the depot while destructors run, so that an object
             // which one of them frees can wait in it. Otherwise that object would be destructed at
             // once, and a long chain of objects would overflow the stack.
             let mut objects = [NonNull::dangling(); Magazine::MAX_ROUNDS];
-            objects[..rounds].copy_from_slice(magazine.rounds());
-            self.put_emptied(magazine);
+            let kept = magazine.rounds().len() - rounds;
+            objects[..rounds].copy_from_slice(&magazine.rounds()[kept..]);
+            self.put_truncated(magazine, kept);
             free_objects(&objects[..rounds]);
             free_empty();
         }
         core::iter::from_fn(free_empty).take(empty).for_each(drop);
+        is_last
     }
 
     /// Locks the lists for a CPU that has run out of objects or of room, and makes new magazines

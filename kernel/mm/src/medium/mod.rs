@@ -46,7 +46,7 @@ use core::ptr::NonNull;
 
 use block::HEADER_BYTES;
 pub use inspect::{MediumBlock, MediumStats};
-pub(crate) use shard::Shard;
+pub(crate) use shard::{STEP_FRAMES, Shard};
 use spans::room_for;
 
 use crate::base::sync::Hit;

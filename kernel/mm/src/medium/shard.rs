@@ -17,7 +17,7 @@ use crate::{AllocError, AllocFlags, Event, Frame, Mobility, NodeId, PAGE_BYTES, 
 
 /// The spans grow by at most this many frames at a time, unless one request needs more. A larger
 /// step could seldom reuse the frames that slabs have released.
-const STEP_FRAMES: usize = LARGEST_BYTES / PAGE_BYTES;
+pub(crate) const STEP_FRAMES: usize = LARGEST_BYTES / PAGE_BYTES;
 
 /// A free returns a large free block's pages once the free blocks take more than two steps and one
 /// part in this many of all memory.

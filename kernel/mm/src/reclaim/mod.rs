@@ -154,6 +154,11 @@ impl<P: Platform> Reclaimer<P> {
         self.reclaim_lock.lock_masked().map(|_locked| ReclaimGuard { _locked })
     }
 
+    /// As [`lock_masked`](Self::lock_masked), but it fails at once if the lock is held.
+    pub(crate) fn try_lock_masked(&self) -> Option<ReclaimGuard<'_>> {
+        self.reclaim_lock.try_lock_masked().map(|_locked| ReclaimGuard { _locked })
+    }
+
     /// Whether a builtin shrinker may wait and run the kernel's code. The platform alone cannot say: on the
     /// default `SingleCpu` every caller can wait, even one whose request is `ATOMIC`.
     pub(crate) fn holder_can_wait(&self) -> bool {

@@ -261,6 +261,40 @@ fn a_depot_never_keeps_more_than_its_share_of_memory() {
 }
 
 #[test]
+fn after_a_fall_the_caches_give_up_what_they_kept() {
+    run(with_mib(64), || {
+        let (cache, large) = (TestCache::of(1024), || Held::kmalloc(200_000, KERNEL).unwrap());
+        let buffers: Vec<_> = (0..100).map(|_| large()).collect();
+        (0..2).for_each(|_| drop(cache.hold_many(500)));
+        drop(buffers);
+        assert!(cache.stats().cached() >= 500);
+        let _buffers: Vec<_> = (0..15).map(|_| large()).collect();
+        assert_eq!(cache.stats().slabs.frames, 0);
+    });
+}
+
+#[test]
+fn each_allocation_trims_only_a_few_objects_even_in_a_handler() {
+    run(with_mib(512), || {
+        let idle = Vec::from_iter((1..5).map(|step| TestCache::of(256 * step)));
+        for _ in 0..8 {
+            drop(Vec::from_iter(idle.iter().map(|cache| cache.hold_many(500))));
+        }
+        let cached = || Vec::from_iter(idle.iter().map(|cache| cache.stats().cached()));
+        let (busy, mut held, mut before) = (TestCache::of(1024), Vec::new(), cached());
+        let at_first = before.iter().sum::<usize>();
+        for _ in 0..3000 {
+            held.push(machine().interrupt(|| busy.hold()));
+            let after = cached();
+            let trimmed = before.iter().sum::<usize>() - after.iter().sum::<usize>();
+            assert!(trimmed <= 32, "{before:?} to {after:?}");
+            before = after;
+        }
+        assert!(at_first > 500 && before.iter().sum::<usize>() < at_first / 5, "{before:?}");
+    });
+}
+
+#[test]
 fn a_long_run_of_frees_does_not_raise_the_peak_by_its_magazines() {
     run(with_mib(512), || {
         let cache = TestCache::of(16);

@@ -301,37 +301,20 @@ fn a_block_that_shrinks_moves_to_a_better_fit_only_when_memory_is_short() {
 }
 
 #[test]
-fn the_classes_are_trimmed_before_medium_blocks_take_much_more_or_after_a_fall() {
-    run(with_mib(64), || {
-        let slab_frames = || caches().find("kmalloc-1024").unwrap().slabs.frames;
-        let leave_idle = || drop(Vec::from_iter((0..500).map(|_| block(1024))));
-        let large =
-            |count, flags| Vec::from_iter((0..count).flat_map(|_| Held::kmalloc(200_000, flags)));
-        leave_idle();
-        let atomic = large(50, AllocFlags::ATOMIC);
-        assert!(slab_frames() > 0, "an atomic request does not trim");
-        let risen = large(50, KERNEL);
-        assert_eq!(slab_frames(), 0);
-        leave_idle();
-        drop((atomic, risen));
-        assert!(slab_frames() > 0);
-        let _after_fall = large(15, KERNEL);
-        assert_eq!(slab_frames(), 0);
-    });
-}
-
-#[test]
 fn a_request_that_cannot_wait_trims_a_few_magazines_at_a_time() {
     run(with_mib(256), || {
-        let burst = |bytes, count| drop(Vec::from_iter((0..count).map(|_| block(bytes))));
-        (0..2).for_each(|_| burst(64, 5000));
-        [512, 1024].into_iter().for_each(|bytes| burst(bytes, 500));
+        let burst = |(bytes, count)| drop(Vec::from_iter((0..count).map(|_| block(bytes))));
+        let _in_use = block(16 * MIB as usize);
+        for _ in 0..4 {
+            [(64, 5000), (512, 500), (1024, 500)].into_iter().for_each(burst);
+        }
         let cached = || caches().stats().map(|cache| cache.cached()).sum::<usize>();
         let mut held = Vec::new();
-        for _ in 0..40 {
+        assert!(cached() > 4000);
+        for _ in 0..100 {
             let before = cached();
             held.push(machine().interrupt(|| block(200_000)));
-            assert!(before > 4000 && before - cached() <= 512, "{before} fell to {}", cached());
+            assert!(before - cached() <= 512, "{before} fell to {}", cached());
         }
         assert_eq!(caches().find("kmalloc-1024").unwrap().slabs.frames, 0);
     });

@@ -94,15 +94,11 @@ impl<P: Platform> CacheRef<'_, P> {
         self.cpus.iter().map(CpuCache::stats).sum()
     }
 
-    pub(crate) fn objects_in_depots(self) -> usize {
-        self.depots.iter().map(Depot::objects).sum()
-    }
-
     /// The objects in use. The fast path does not count them: they are the ones that have been
     /// taken from the slabs, and are neither in a magazine nor set aside.
     pub(crate) fn live(self) -> usize {
-        let idle =
-            self.cpu_totals().cached() + self.objects_in_depots() + self.set_aside.load(Relaxed);
+        let in_depots: usize = self.depots.iter().map(Depot::objects).sum();
+        let idle = self.cpu_totals().cached() + in_depots + self.set_aside.load(Relaxed);
         self.taken.load(Relaxed).saturating_sub(idle)
     }
 }

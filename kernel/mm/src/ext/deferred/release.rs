@@ -144,12 +144,12 @@ unsafe fn free_batch<P: Platform>(cache: CacheRef<'_, P>, batch: Batch) {
     let is_full = magazine.as_ref().is_some_and(|magazine| !magazine.has_room());
     if is_full && home.is_some() && !cache.checks().is_enabled() {
         let empty = depot.exchange_for_empty(&mut magazine, &cache.own_pool);
-        empty.into_iter().for_each(|empty| depot.put_emptied(empty));
+        empty.into_iter().for_each(|empty| depot.put_truncated(empty, 0));
     }
     if let Some(magazine) = magazine {
         // SAFETY: as above.
         magazine.rounds().iter().for_each(|&object| unsafe { cache.free_slow(object, None) });
-        depot.put_emptied(magazine);
+        depot.put_truncated(magazine, 0);
     }
 }
 

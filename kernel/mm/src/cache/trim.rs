@@ -1,0 +1,123 @@
+//! High-water trimming: emptying the depots before memory is short.
+//!
+//! A *pass* empties this CPU's magazines and the depots of every cache, and releases the empty slabs. One
+//! starts in two cases, and a steady workload meets neither:
+//!
+//! - Memory in use has reached a new peak. Idle memory in one cache should be released before
+//!   another cache takes more pages.
+//! - Memory in use has fallen far below its high point. What the caches have kept is then scattered
+//!   over all the memory that was in use, and would break up every long run of free frames.
+//!
+//! A pass is divided into *steps*, each of which frees up to one magazine or finishes one cache. A
+//! cache's slow path takes only one step, and a step never waits, so it can run in any context.
+//! Caches that have a destructor or debugging checks are left to reclaim.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use super::state::Caches;
+use crate::reclaim::Pressure;
+use crate::{AllocFlags, Platform};
+
+/// No pass starts until this many frames are in use.
+const MIN_FRAMES: usize = 128;
+
+/// A pass raises the threshold to one part in this many above the old one, or above what it left in
+/// use. So a workload that has stopped growing soon causes no more passes.
+const MARGIN_SHARE: usize = 8;
+
+/// Below this peak, idle memory is a large part of what is in use, so the margin is narrower. That
+/// lowers the peak of the sample Linux trace from 1.54 to 1.49 times its live bytes.
+const SMALL_PEAK_FRAMES: usize = 1024;
+const SMALL_MARGIN_SHARE: usize = 32;
+
+/// Just under the threshold, the frames in use are counted each time one part in this many is taken.
+const COUNT_SHARE: usize = 128;
+
+/// A fall is to one part in this many of the high point.
+const FALL_SHARE: usize = 4;
+
+/// The most steps that are taken before the medium blocks grow, by a request that can wait, and by
+/// one that cannot. The first is enough for a whole pass.
+const STEPS_WITH_WAITING: usize = 1 << 14;
+const STEPS_WITHOUT_WAITING: usize = 4;
+
+impl<P: Platform> Caches<P> {
+    /// Starts a pass if memory in use is over the threshold. The caller is about to take about
+    /// `frames` more. It takes no lock.
+    pub(super) fn start_trim_at_peak(&self, frames: usize) {
+        let (trimmer, subtract) = (&self.trimmer, |left: usize| left.checked_sub(frames));
+        // Counting the frames in use reads every CPU's page lists, so it is done only when the callers
+        // may have taken enough to reach the threshold.
+        if trimmer.frames_until_count.fetch_update(Relaxed, Relaxed, subtract).is_ok() {
+            return;
+        }
+        let (threshold, in_use) =
+            (trimmer.threshold.load(Relaxed).max(MIN_FRAMES), self.frames_in_use());
+        trimmer
+            .frames_until_count
+            .store(threshold.saturating_sub(in_use).max(threshold / COUNT_SHARE), Relaxed);
+        if in_use > threshold {
+            trimmer.is_running.store(true, Relaxed);
+        }
+    }
+
+    /// Trims before the medium blocks take `frames` more. Only they need long runs of free frames, so only
+    /// this function looks for a fall, and drains this CPU's page lists when a pass ends.
+    pub(crate) fn trim_before_medium_growth(&self, frames: usize, flags: AllocFlags) {
+        let (trimmer, in_use) = (&self.trimmer, self.pages.frames_outside_buddies());
+        let can_wait = P::can_wait() && !flags.contains(AllocFlags::ATOMIC);
+        let take_steps = || {
+            let steps = if can_wait { STEPS_WITH_WAITING } else { STEPS_WITHOUT_WAITING };
+            let taken = (0..steps).take_while(|_| self.trim_step(usize::MAX)).count();
+            if taken > 0 && !trimmer.is_running.load(Relaxed) {
+                self.pages.nodes.drain_this_cpu();
+            }
+        };
+        self.start_trim_at_peak(frames);
+        take_steps();
+        let high_point = trimmer.high_point.fetch_max(in_use, Relaxed);
+        if can_wait && in_use.max(MIN_FRAMES) < high_point / FALL_SHARE {
+            trimmer.high_point.store(in_use, Relaxed);
+            trimmer.is_running.store(true, Relaxed);
+            take_steps();
+        }
+    }
+
+    /// Takes one step of the pass, if one is running, and frees at most `objects` in it. Returns whether it did.
+    #[inline]
+    pub(super) fn trim_step(&self, objects: usize) -> bool {
+        self.trimmer.is_running.load(Relaxed) && self.try_trim_step(objects).is_some()
+    }
+
+    #[cold]
+    fn try_trim_step(&self, objects: usize) -> Option<()> {
+        let trimmer = Some(&self.trimmer).filter(|_| !self.pages.is_instrumented())?;
+        let mut position = trimmer.position.try_lock()?;
+        // `position` keeps interrupts masked, so another CPU's request may spin until this step ends.
+        let reclaim = self.pages.reclaimer().try_lock_masked()?;
+        let Some(cache) = self.iter_after(&reclaim, position.0).next() else {
+            self.shrink_internal_pools();
+            let base = trimmer.threshold.load(Relaxed).max(MIN_FRAMES).max(self.frames_in_use());
+            let share = if base < SMALL_PEAK_FRAMES { SMALL_MARGIN_SHARE } else { MARGIN_SHARE };
+            trimmer.threshold.store(base + base / share, Relaxed);
+            trimmer.is_running.store(false, Relaxed);
+            *position = Default::default();
+            return Some(());
+        };
+        if cache.lifecycle.is_none() && !cache.checks().is_enabled() {
+            if !core::mem::replace(&mut position.1, true) {
+                cache.unload_this_cpu();
+            }
+            if !cache.trim_depots(Pressure::Low, Some(objects)) {
+                return Some(());
+            }
+            cache.pool().shrink();
+        }
+        *position = (cache.key, false);
+        Some(())
+    }
+
+    fn frames_in_use(&self) -> usize {
+        self.pages.managed_frames().saturating_sub(self.pages.free_frames())
+    }
+}
