@@ -147,6 +147,12 @@ impl AllocFlags {
         Self(self.0 & OPTION_BITS)
     }
 
+    /// Whether the request asks for a particular node, or insists on the local one.
+    #[inline]
+    pub(crate) const fn names_node(self) -> bool {
+        self.node().is_some() || self.contains(Self::THIS_NODE)
+    }
+
     /// The flags that describe the caller and not the memory. They pass on to whatever is allocated on the
     /// caller's behalf.
     #[inline]

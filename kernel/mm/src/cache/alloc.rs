@@ -86,8 +86,7 @@ impl<P: Platform> CacheRef<'_, P> {
     #[inline]
     pub(crate) fn alloc_fast(self, flags: AllocFlags) -> Option<NonNull<u8>> {
         // The loaded magazine's objects are not zeroed, and may be in any zone of this CPU's node.
-        let names_node = flags.node().is_some() || flags.contains(AllocFlags::THIS_NODE);
-        if flags.intersects(AllocFlags::ZERO | AllocFlags::ZONES) || P::NUMA && names_node {
+        if flags.intersects(AllocFlags::ZERO | AllocFlags::ZONES) || P::NUMA && flags.names_node() {
             return None;
         }
         // SAFETY: it is this cache's array, and an object that is popped from it is ours.

@@ -152,8 +152,10 @@ impl<'a> CacheSpec<'a> {
     ///
     /// If `flags` name a node. A cache has slabs on every node, and each allocation chooses one.
     pub const fn memory(mut self, flags: AllocFlags) -> Self {
-        let names_node = flags.node().is_some() || flags.contains(AllocFlags::THIS_NODE);
-        assert!(!names_node, "a cache has no node of its own: name one in each allocation's flags");
+        assert!(
+            !flags.names_node(),
+            "a cache has no node of its own: name one in each allocation's flags"
+        );
         self.memory = flags.intersection(
             AllocFlags::ZONES.union(AllocFlags::MOVABLE).union(AllocFlags::RECLAIMABLE),
         );

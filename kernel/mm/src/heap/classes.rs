@@ -55,13 +55,7 @@ const fn class_bytes(bytes: usize) -> usize {
     (bytes + step - 1) & !(step - 1)
 }
 
-/// The size of every class.
-fn sizes() -> impl Iterator<Item = usize> {
-    let all = core::iter::successors(Some(MIN_ALIGN), |bytes| Some(class_bytes(bytes + 1)));
-    all.take_while(|&bytes| bytes <= MAX_CLASS_BYTES)
-}
-
-/// Where the class of exactly `bytes` is in [`Classes::slots`]. Large classes are multiples of 512.
+/// The place for `bytes`, which is not zero, in [`Classes::slots`]. Large classes are multiples of 512.
 #[inline]
 const fn slot_index(bytes: usize) -> usize {
     match (bytes - 1).checked_sub(TABLE_BYTES) {
@@ -113,13 +107,11 @@ impl<P: Platform> Classes<P> {
         flags: AllocFlags,
     ) -> Result<CacheRef<'static, P>, AllocError> {
         let bytes = class_bytes(bytes);
-        self.get(bytes).map_or_else(|| self.make(caches, bytes, flags), Ok)
-    }
-
-    #[inline]
-    fn get(&self, class_bytes: usize) -> Option<CacheRef<'static, P>> {
-        // SAFETY: a size class is never destroyed.
-        self.slots[slot_index(class_bytes)].get().map(|state| unsafe { CacheRef::new(state) })
+        match self.slots[slot_index(bytes)].get() {
+            // SAFETY: a size class is never destroyed.
+            Some(state) => Ok(unsafe { CacheRef::new(state) }),
+            None => self.make(caches, bytes, flags),
+        }
     }
 
     #[cold]
@@ -136,11 +128,12 @@ impl<P: Platform> Classes<P> {
 
     /// Makes every class, and fills the table.
     pub(super) fn make_all(&self, caches: &'static Caches<P>) -> Result<(), AllocError> {
-        let mut first_slot = 0;
-        for bytes in sizes() {
-            let class = self.make(caches, bytes, AllocFlags::KERNEL)?;
-            self.slots[first_slot..slot_index(bytes)].iter().for_each(|slot| slot.set(Some(class)));
-            first_slot = slot_index(bytes) + 1;
+        let mut previous = 0;
+        while previous < MAX_CLASS_BYTES {
+            let class = self.make(caches, class_bytes(previous + 1), AllocFlags::KERNEL)?;
+            let slots = &self.slots[slot_index(previous + 1)..slot_index(class.bytes)];
+            slots.iter().for_each(|slot| slot.set(Some(class)));
+            previous = class.bytes;
         }
         Ok(())
     }

@@ -14,6 +14,7 @@ use crate::cache::ObjectCensus;
 use crate::ext::debug::Quarantine;
 use crate::medium::{MediumBlock, MediumStats};
 use crate::page::FrameCensus;
+use crate::slab::pool_at;
 use crate::vmem::{AreaState, Vmem};
 use crate::{AuditError, Fault, FaultKind, NodeId, PAGE_BYTES, Platform, Usage};
 
@@ -143,7 +144,7 @@ impl<P: Platform> Heap<P> {
             (fault.address, fault.bytes) = (area.addresses.start, area.addresses.len());
             fault.offset = address.wrapping_sub(fault.address) as isize;
             P::report(&fault);
-        } else if pages.frame_of(address as _).is_some() && !caches.has_slab_at(address) {
+        } else if pages.frame_of(address as _).is_some() && pool_at(pages, address).is_none() {
             pages.refuse(address, &[Usage::Heap], caller);
         } else if HAS_CLASSES {
             caches.report_bad_free(address, None, caller);

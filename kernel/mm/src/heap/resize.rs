@@ -54,31 +54,29 @@ impl<P: Platform> Heap<P> {
     ) -> Result<NonNull<u8>, AllocError> {
         let layout =
             Layout::from_size_align(bytes.max(1), MIN_ALIGN).map_err(|_| AllocError::BadSize)?;
-        let names_node = flags.node().is_some() || flags.contains(AllocFlags::THIS_NODE);
-        let is_in_zone = |allocation: &Allocation<P>| match allocation {
-            Allocation::Pages(first) => first.zone() <= flags.highest_zone(),
-            Allocation::Checked(_) if flags.intersects(AllocFlags::ZONES) => {
-                let first = self.pages().frame_holding(pointer.addr().get());
-                first.is_some_and(|first| first.zone() <= flags.highest_zone())
-            }
-            _ => !flags.intersects(AllocFlags::ZONES),
+        let is_in_zone = |old: &Allocation<P>| {
+            let first = self.pages().frame_holding(pointer.addr().get());
+            matches!(old, Allocation::Pages(_) | Allocation::Checked(_))
+                && first.is_some_and(|first| first.zone() <= flags.highest_zone())
         };
-        let may_stay = self.find(pointer).filter(is_in_zone).filter(|_| {
-            !names_node || self.node_of(pointer) == Some(self.pages().wanted_node(flags))
+        let is_on_node = || self.node_of(pointer) == Some(self.pages().wanted_node(flags));
+        let may_stay = self.find(pointer).filter(|old| {
+            (!flags.intersects(AllocFlags::ZONES) || is_in_zone(old))
+                && (!flags.names_node() || is_on_node())
         });
         let (plain, caller) = (flags - AllocFlags::ZERO, Some(Location::caller()));
         // SAFETY: by the contract; and the result is the caller's, up to its usable size.
         unsafe {
             let old_bytes = self.usable_size(pointer);
             self.inject_if_growing(old_bytes, bytes)?;
-            let resized = match may_stay {
-                Some(old) if self.resize_in_place(pointer, &old, layout, plain) => pointer,
-                Some(old) => self.copy_to_new(pointer, old_bytes, layout, plain, caller).or_else(
+            let resized = match &may_stay {
+                Some(old) if self.resize_in_place(pointer, old, layout, plain) => pointer,
+                _ => self.copy_to_new(pointer, old_bytes, layout, plain, caller).or_else(
                     |error| {
-                        self.resize_when_full(pointer, old, old_bytes, layout, plain).ok_or(error)
+                        self.resize_when_full(pointer, may_stay, old_bytes, layout, plain)
+                            .ok_or(error)
                     },
                 )?,
-                None => self.copy_to_new(pointer, old_bytes, layout, plain, caller)?,
             };
             if flags.contains(AllocFlags::ZERO) {
                 let added = self.usable_size(resized).saturating_sub(old_bytes);
@@ -129,7 +127,7 @@ impl<P: Platform> Heap<P> {
                 return Some(pointer);
             }
             let copied = self.copy_to_new(pointer, old.size(), new, flags, None).ok();
-            copied.or_else(|| self.resize_when_full(pointer, may_stay?, old.size(), new, flags))
+            copied.or_else(|| self.resize_when_full(pointer, may_stay, old.size(), new, flags))
         }
     }
 
@@ -234,17 +232,18 @@ impl<P: Platform> Heap<P> {
     ///
     /// # Safety
     ///
-    /// `allocation` is the one at `pointer`, is the caller's, has `old_bytes`, and is aligned for `layout`.
+    /// `may_stay` is `None`, or it is the allocation at `pointer`, is the caller's, has `old_bytes`, and is aligned for `layout`.
     /// On success, only the result is used.
     #[cold]
     unsafe fn resize_when_full(
         &self,
         pointer: NonNull<u8>,
-        allocation: Allocation<P>,
+        may_stay: Option<Allocation<P>>,
         old_bytes: usize,
         layout: Layout,
         flags: AllocFlags,
     ) -> Option<NonNull<u8>> {
+        let allocation = may_stay?;
         // SAFETY: by the contract.
         let resized = unsafe {
             let stays = self.resize_in_place(pointer, &allocation, layout, flags);

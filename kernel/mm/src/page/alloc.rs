@@ -279,7 +279,7 @@ impl<P: Platform> PageAllocator<P> {
     /// Frees memory in rounds until `retry` succeeds or the [`RetryPolicy`] gives up: Linux's *direct
     /// reclaim*. It fails at once if the caller cannot wait, or is itself a shrinker. `Ok` means
     /// only that reclaim ran, and not that `retry` succeeded.
-    pub(super) fn reclaim_and_retry(
+    pub(crate) fn reclaim_and_retry(
         &self,
         shape: Shape,
         flags: AllocFlags,

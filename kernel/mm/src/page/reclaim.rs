@@ -5,8 +5,6 @@ use core::sync::atomic::Ordering::Relaxed;
 use super::PageAllocator;
 use super::zone::Watermark;
 use crate::base::sync::Masked;
-#[cfg(feature = "vmalloc")]
-use crate::base::units::Shape;
 use crate::reclaim::{Demand, Pressure, ReclaimGuard, Shrinker, ShrinkerId, TooManyShrinkers};
 use crate::{AllocFlags, CannotWait, Event, Platform};
 
@@ -92,23 +90,6 @@ impl<P: Platform> PageAllocator<P> {
             self.nodes.drain_this_cpu();
         }
         Ok(self.nodes.frames_in_buddies().saturating_sub(free_before))
-    }
-
-    /// Reclaims about `frames` at a time until `retry` succeeds or nothing more can be freed. It is for a
-    /// layer that is short of something that freed memory gives back, such as vmalloc's addresses.
-    #[cfg(feature = "vmalloc")]
-    pub(crate) fn reclaim_until(
-        &self,
-        frames: usize,
-        flags: AllocFlags,
-        retry: &mut dyn FnMut() -> bool,
-    ) -> Result<(), CannotWait> {
-        // `NO_RETRY` turns compaction off, which would free nothing.
-        self.reclaim_and_retry(
-            Shape { frames, align: 1, offset: 0 },
-            flags | AllocFlags::NO_RETRY,
-            retry,
-        )
     }
 
     /// Checks that the caller may reclaim, counts the round, and returns the frames in the buddies.

@@ -255,7 +255,7 @@ impl<'a> Slab<'a> {
 
     /// How many indices there are: one for each object, and one for the head of each group.
     #[inline]
-    pub(super) fn slots(&self) -> usize {
+    pub(crate) fn slots(&self) -> usize {
         if self.in_groups() { PAGE_BYTES } else { self.shape.objects }
     }
 

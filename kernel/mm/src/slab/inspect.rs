@@ -180,20 +180,6 @@ impl<P: Platform> Pool<P> {
         })
     }
 
-    /// The results of `look` for each slot, free or not, of the slab that starts at `first`. The
-    /// lock is held for one slot at a time, and the walk ends early if the slab is released.
-    #[cfg(feature = "debug")]
-    pub(crate) fn map_slots<R>(
-        &self,
-        first: Frame,
-        mut look: impl FnMut(NonNull<u8>) -> R,
-    ) -> impl Iterator<Item = R> {
-        (0..).map_while(move |index| {
-            let (_lists, slab) = self.lock_slab(self.pages.lookup(first)?)?;
-            (slab.first.frame == first && index < slab.slots()).then(|| look(slab.object(index)))
-        })
-    }
-
     /// Reports a mistake about `object`, whose slab the caller has locked.
     #[cold]
     pub(super) fn report(&self, kind: FaultKind, object: NonNull<u8>, offset: usize) {

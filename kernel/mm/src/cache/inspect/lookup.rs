@@ -100,10 +100,6 @@ impl<P: Platform> Caches<P> {
         Some(unsafe { (pool.as_ref(), CacheRef::owner_of(pool)) })
     }
 
-    pub(crate) fn has_slab_at(&self, address: usize) -> bool {
-        slab::pool_at(self.pages, address).is_some()
-    }
-
     /// The slab that holds `frame`, if one does.
     pub fn slab_at(&self, frame: Frame) -> Result<Option<SlabInfo>, CannotWait> {
         let reclaim = self.pages.reclaimer().lock_to_inspect()?;

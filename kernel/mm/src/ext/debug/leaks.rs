@@ -245,9 +245,16 @@ impl<P: Platform> Caches<P> {
             let found = self.pool_at(reclaim, self.pages.address_of(slab.first).addr());
             let Some((pool, Some(cache))) = found else { continue };
             if pool.checks.is_enabled() && core::ptr::eq(cache.caches, self) {
-                // SAFETY: it starts one of that cache's slots, and the slab stays during the call.
-                let look = |object| look(pool.name, unsafe { pool.checks.slot(object) }?);
-                for found in pool.map_slots(slab.first, look) {
+                // The lock is held for one slot at a time, and the walk ends if the slab is released.
+                let look_at = |index| {
+                    let (_lists, locked) = pool.lock_slab(self.pages.lookup(slab.first)?)?;
+                    let is_there = locked.first.frame == slab.first && index < locked.slots();
+                    // SAFETY: it starts one of that cache's slots, and the lock keeps the slab there.
+                    is_there.then(|| {
+                        look(pool.name, unsafe { pool.checks.slot(locked.object(index)) }?)
+                    })
+                };
+                for found in (0..).map_while(look_at) {
                     found.as_ref().map(&mut *visit);
                 }
             }

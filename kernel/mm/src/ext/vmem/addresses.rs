@@ -4,6 +4,7 @@ use core::ops::Range;
 
 use super::{Area, AreaState, RangeError, Span, State, Vmem};
 use crate::base::sync::Locked;
+use crate::base::units::Shape;
 use crate::{AllocError, AllocFlags, CannotWait, Event, Platform};
 
 /// A shootdown is due when this many areas are stale.
@@ -67,7 +68,9 @@ impl<P: Platform> Vmem<P> {
             found.is_some()
         };
         if !attempt() && !is_atomic && !flags.contains(AllocFlags::NO_RETRY) {
-            _ = self.pages.reclaim_until(area.pages, flags, &mut attempt);
+            // `NO_RETRY` turns compaction off, which would free no addresses.
+            let shape = Shape { frames: area.pages, align: 1, offset: 0 };
+            _ = self.pages.reclaim_and_retry(shape, flags | AllocFlags::NO_RETRY, &mut attempt);
         }
         found
     }
