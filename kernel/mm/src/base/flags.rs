@@ -62,9 +62,9 @@ impl AllocFlags {
     /// where it reclaims only what needs no waiting.
     pub const KERNEL: Self = Self::empty();
 
-    /// Take a free object if the cache has one, but make a new slab only if memory is
-    /// [plentiful](crate::page::PageAllocator::is_plentiful).
-    pub(crate) const IF_PLENTIFUL: Self = Self(1 << 17);
+    /// Take a free object if the cache has one, but make no new slab while the heap is
+    /// [packing](crate::page::PageAllocator::should_pack).
+    pub(crate) const NO_SLAB_IF_PACKING: Self = Self(1 << 17);
     pub(crate) const ZONES: Self = Self::DMA.union(Self::DMA32);
 
     /// No options and no node.

@@ -56,17 +56,12 @@ impl<P: Platform> Shrinker for CacheShrinker<P> {
                 cache.trim_without_destructors(pressure);
             }
         }
-        caches.shrink_internal_pools();
+        caches.internal_pools().for_each(Pool::shrink);
         Remainder::Nothing
     }
 }
 
 impl<P: Platform> Caches<P> {
-    /// Releases the empty slabs of the pools that hold the allocators' own data.
-    pub(super) fn shrink_internal_pools(&self) {
-        self.internal_pools().for_each(Pool::shrink);
-    }
-
     /// The part of reclaim that runs the kernel's own code: it destroys dropped caches, drops values
     /// whose deferred free is due, and at critical pressure destructs the free constructed objects.
     ///

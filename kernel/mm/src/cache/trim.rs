@@ -64,13 +64,15 @@ impl<P: Platform> Caches<P> {
     /// Trims before the medium blocks take `frames` more. Only they need long runs of free frames, so only
     /// this function looks for a fall, and drains this CPU's page lists when a pass ends.
     pub(crate) fn trim_before_medium_growth(&self, frames: usize, flags: AllocFlags) {
-        let (trimmer, in_use) = (&self.trimmer, self.pages.frames_outside_buddies());
+        let (trimmer, pages) = (&self.trimmer, self.pages);
+        // This counts the CPUs' page lists as in use, which is quicker than adding them up.
+        let in_use = pages.managed_frames().saturating_sub(pages.nodes.frames_in_buddies());
         let can_wait = P::can_wait() && !flags.contains(AllocFlags::ATOMIC);
         let take_steps = || {
             let steps = if can_wait { STEPS_WITH_WAITING } else { STEPS_WITHOUT_WAITING };
             let taken = (0..steps).take_while(|_| self.trim_step(usize::MAX)).count();
             if taken > 0 && !trimmer.is_running.load(Relaxed) {
-                self.pages.nodes.drain_this_cpu();
+                pages.nodes.drain_this_cpu();
             }
         };
         self.start_trim_at_peak(frames);
@@ -96,7 +98,7 @@ impl<P: Platform> Caches<P> {
         // `position` keeps interrupts masked, so another CPU's request may spin until this step ends.
         let reclaim = self.pages.reclaimer().try_lock_masked()?;
         let Some(cache) = self.iter_after(&reclaim, position.0).next() else {
-            self.shrink_internal_pools();
+            self.internal_pools().for_each(|pool| pool.shrink());
             let base = trimmer.threshold.load(Relaxed).max(MIN_FRAMES).max(self.frames_in_use());
             let share = if base < SMALL_PEAK_FRAMES { SMALL_MARGIN_SHARE } else { MARGIN_SHARE };
             trimmer.threshold.store(base + base / share, Relaxed);

@@ -110,9 +110,9 @@ impl<P: Platform> Heap<P> {
         debug::IS_BUILT && self.state().checks_blocks || self.pages().is_debugging()
     }
 
-    /// A small class serves the request or fails. A large class makes a new slab only while memory is
-    /// plentiful. If it fails, the request tries the other layers, and then the class again without
-    /// that condition.
+    /// A small class serves the request or fails. A large class makes a new slab only while the heap
+    /// is not packing. If it fails, the request tries the other layers, and then the class again
+    /// without that condition.
     #[inline]
     pub(crate) fn alloc_from(
         &self,
@@ -128,16 +128,13 @@ impl<P: Platform> Heap<P> {
         if class.bytes <= TABLE_BYTES {
             return class.alloc(flags, request);
         }
-        let from_class = |extra| class.alloc(flags | AllocFlags::NO_RETRY | extra, request);
+        let from_class = |flags| class.alloc(flags | AllocFlags::NO_RETRY, request);
         // A debugging rule that names the class must cover its objects however full memory is.
-        let is_checked = class.checks().is_enabled();
-        from_class(if is_checked { AllocFlags::empty() } else { AllocFlags::IF_PLENTIFUL }).or_else(
-            |_| {
-                // Reclaim that has freed no block may still have returned an object to the class's slabs.
-                let block = self.alloc_without_class(layout, flags);
-                block.or_else(|error| from_class(AllocFlags::empty()).or(Err(error)))
-            },
-        )
+        let unless_packing = flags | AllocFlags::NO_SLAB_IF_PACKING;
+        from_class(if class.checks().is_enabled() { flags } else { unless_packing })
+            .or_else(|_| self.alloc_without_class(layout, flags))
+            // Reclaim that has freed no block may still have returned an object to the class's slabs.
+            .or_else(|error| from_class(flags).or(Err(error)))
     }
 
     /// Allocates a medium block or a run of pages, and falls back on vmalloc.

@@ -8,15 +8,16 @@
 //! | size | comes from | if that fails |
 //! |---|---|---|
 //! | up to 4 KiB | a size class's cache | an error |
-//! | up to 64 KiB | a size class's cache, which grows only while half of memory is free | a medium block |
+//! | up to 64 KiB | a size class's cache, which does not grow while the heap is packing | a medium block |
 //! | up to 256 KiB | a medium block | vmalloc |
 //! | up to 4 MiB | an exact run of pages | vmalloc |
 //! | more | vmalloc | an exact run of pages |
 //!
 //! A size class is the quickest, because it takes no lock. A medium block wastes the least, and can grow
-//! in place. So between 4 and 64 KiB, the heap prefers time while memory is plentiful, and space after
-//! that. A power of two gets whole pages instead of a medium block, since it fills them exactly.
-//! `resize.rs` says where an allocation goes when it must move.
+//! in place. So between 4 and 64 KiB, the heap prefers time, until its large classes and medium
+//! blocks take more memory than is free, and at least an eighth of all. It is then *packing*, and
+//! prefers space. A power of two gets whole pages instead of a medium block, since it fills them
+//! exactly. `resize.rs` says where an allocation goes when it must move.
 //!
 //! A heap has no classes while it is under 3 MiB, unless the debugging rules name them. Nor has it
 //! any without the feature `size-classes`. With debugging on, allocations outside the classes are

@@ -11,11 +11,12 @@
 //! |---|---|
 //! | past 4 MiB, or past an eighth of memory | vmalloc, where it can go on growing without a copy |
 //! | to at most twice its size, as a collection does | a medium block, with headroom to grow into |
-//! | past 32 KiB, or while memory is not plentiful | a medium block |
+//! | past 32 KiB, or while the heap is packing | a medium block |
 //!
-//! The last two rows apply only up to 256 KiB. Memory is *plentiful* while half of it is free.
+//! The last two rows apply only up to 256 KiB. The heap is *packing* while its large allocations take
+//! more memory than is free.
 //!
-//! Once memory is not plentiful, a medium block that `realloc` with a layout shrinks moves to a free
+//! While it is packing, a medium block that `realloc` with a layout shrinks moves to a free
 //! block that fits it better, if there is one. That leaves one large free block instead of two small ones.
 
 use core::alloc::Layout;
@@ -114,7 +115,7 @@ impl<P: Platform> Heap<P> {
         unsafe {
             let has_better_fit = |allocation: &Allocation<P>| match allocation {
                 Allocation::Medium(shard) if new.size() < old.size() => {
-                    !self.pages().is_plentiful()
+                    self.pages().should_pack()
                         && self.suits_medium(Request { layout: new, will_grow: false }, flags)
                         && shard.has_better_fit(pointer, new)
                 }
@@ -213,7 +214,7 @@ impl<P: Platform> Heap<P> {
             // Collections at most double. A larger step is to a known size, which is likely the last.
             let will_grow = layout.size() / 2 <= old_bytes;
             let wants_block =
-                will_grow || layout.size() > MAX_GROWN_CLASS_BYTES || !self.pages().is_plentiful();
+                will_grow || layout.size() > MAX_GROWN_CLASS_BYTES || self.pages().should_pack();
             let request = Request { layout, will_grow };
             (wants_block && self.suits_medium(request, flags))
                 .then(|| self.alloc_medium(request, no_retry).ok())?

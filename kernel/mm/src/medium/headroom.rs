@@ -20,7 +20,7 @@ const TIMES_THE_SIZE: usize = 3;
 const MEMORY_SHARE: usize = 32;
 
 impl<P: Platform> Shard<P> {
-    /// The headroom to give with `request`. There is none unless memory is plentiful.
+    /// The headroom to give with `request`. There is none while the heap is packing.
     #[inline]
     pub(super) fn headroom_for(&self, spans: &Spans, request: Request) -> usize {
         if !request.will_grow {
@@ -30,7 +30,7 @@ impl<P: Platform> Shard<P> {
         let wanted = (TIMES_THE_SIZE * size).min(LARGEST_BYTES.saturating_sub(size));
         let can_spare = spans.headroom_bytes + wanted
             <= self.pages.managed_frames() / MEMORY_SHARE / self.shard_count * PAGE_BYTES
-            && self.pages.is_plentiful();
+            && !self.pages.should_pack();
         if can_spare { wanted } else { 0 }
     }
 

@@ -102,7 +102,7 @@ impl<P: Platform> Medium<P> {
         let fills_pages = layout.size() >= PAGE_BYTES && layout.size().is_power_of_two();
         layout.size() <= LARGEST_BYTES
             && layout.align() < PAGE_BYTES
-            && (!fills_pages || will_grow && self.pages.is_plentiful())
+            && (!fills_pages || will_grow && !self.pages.should_pack())
     }
 
     /// Serves a request that [suits](Self::suits). `before_growing` is called before pages are taken.

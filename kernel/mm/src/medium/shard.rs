@@ -220,6 +220,7 @@ impl<P: Platform> Shard<P> {
         for frame in self.pages.frames_at(addresses.clone()) {
             frame.set_owner(Owner::new(OwnerKind::Medium, self));
         }
+        self.pages.large_heap_frames.fetch_add(addresses.len() / PAGE_BYTES, Relaxed);
         // SAFETY: by the contract.
         let free = unsafe { spans.add(addresses.clone(), touching) };
         self.pages.trace(|| Event::SpanGrew {
@@ -288,6 +289,7 @@ impl<P: Platform> Shard<P> {
         let (address, bytes) = (addresses.start, addresses.len());
         self.pages.trace(|| Event::SpanShrank { address, bytes, free_address, free_bytes });
         self.pages.frames_at(addresses.clone()).for_each(|frame| frame.set_owner(Owner::NOBODY));
+        self.pages.large_heap_frames.fetch_sub(bytes / PAGE_BYTES, Relaxed);
         drop(spans);
         if let Some(first) = self.pages.frame_holding(addresses.start) {
             let end = first.frame + addresses.len() / PAGE_BYTES;

@@ -79,6 +79,7 @@ impl<P: Platform> PageAllocator<P> {
             (&raw mut (*this).is_low).write(AtomicBool::new(false));
             (&raw mut (*this).reclaims).write(AtomicUsize::new(0));
             (&raw mut (*this).failures).write(AtomicUsize::new(0));
+            (&raw mut (*this).large_heap_frames).write(AtomicUsize::new(0));
             &*this
         };
 

@@ -162,6 +162,8 @@ pub struct PageAllocator<P: Platform> {
     reclaims: AtomicUsize,
     /// The requests that ended in an out-of-memory report.
     failures: AtomicUsize,
+    /// The frames of the medium blocks, and of the size classes that are larger than a page.
+    pub(crate) large_heap_frames: AtomicUsize,
 }
 
 /// Addresses, sizes and nodes.
@@ -264,14 +266,12 @@ impl<P: Platform> PageAllocator<P> {
         zones.any(|zone| zone.can_spare(frames, zone.floor(Watermark::Low, flags)))
     }
 
-    /// The frames that are in use or on some CPU's list. Unlike an exact count, this reads no per-CPU data.
-    pub(crate) fn frames_outside_buddies(&self) -> usize {
-        self.managed_frames().saturating_sub(self.nodes.frames_in_buddies())
-    }
-
-    /// Whether at least half of memory is free. While it is, the heap spends memory to save time.
-    pub(crate) fn is_plentiful(&self) -> bool {
-        self.nodes.frames_in_buddies() >= self.managed_frames() / 2
+    /// Whether the heap's large allocations take more memory than is free. How tightly they are packed then
+    /// decides when memory runs out, so the heap prefers space to time. Under an eighth of memory they
+    /// cannot waste much, so a machine that is full of page cache does not slow the heap down.
+    pub(crate) fn should_pack(&self) -> bool {
+        let large = self.large_heap_frames.load(Relaxed);
+        large > self.managed_frames() / 8 && large > self.nodes.frames_in_buddies()
     }
 
     /// [`address_of`](Self::address_of) for a managed frame, whose address is never null.

@@ -227,7 +227,7 @@ impl<P: Platform> Nodes<P> {
     }
 
     /// The free frames that are not on a CPU's list.
-    pub(super) fn frames_in_buddies(&self) -> usize {
+    pub(crate) fn frames_in_buddies(&self) -> usize {
         self.zones().map(ZoneState::free_frames).sum()
     }
 

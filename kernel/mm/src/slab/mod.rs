@@ -62,7 +62,8 @@ use crate::ext::debug::Checks;
 use crate::frame::{Descriptor, FrameRef, Owner, OwnerKind, Tag};
 use crate::page::PageAllocator;
 use crate::{
-    AllocError, AllocFlags, CacheStep, FailPoint, Fault, FaultKind, Name, NodeId, Platform, Usage,
+    AllocError, AllocFlags, CacheStep, FailPoint, Fault, FaultKind, Name, NodeId, PAGE_BYTES,
+    Platform, Usage,
 };
 
 /// Each node keeps one empty slab of up to this many frames. Otherwise a caller that allocates and
@@ -225,7 +226,7 @@ impl<P: Platform> Pool<P> {
     /// slab up first.
     pub(crate) fn grow(&self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
         self.trace(CacheStep::SlabsFull);
-        if flags.contains(AllocFlags::IF_PLENTIFUL) && !self.pages.is_plentiful() {
+        if flags.contains(AllocFlags::NO_SLAB_IF_PACKING) && self.pages.should_pack() {
             return Err(AllocError::OutOfMemory);
         }
         let flags = flags.context() | self.memory;
@@ -268,7 +269,7 @@ impl<P: Platform> Pool<P> {
         self.trace(CacheStep::SlabTake { frame, objects: 1 });
         let object = slab.pop().map_err(|_| AllocError::OutOfMemory);
 
-        self.frames.fetch_add(frames, Relaxed);
+        self.count_frames(frames);
         let mut lists = self.lock(first.node_id());
         self.set_owner(first, self.as_owner());
         // SAFETY: the slab is on no list yet.
@@ -393,7 +394,7 @@ impl<P: Platform> Pool<P> {
             let slab = unsafe { self.load_slab(first) };
             let (frame, frames) = (slab.first.frame, slab.shape.frames);
             self.trace(CacheStep::SlabReleased { frame, frames });
-            self.frames.fetch_sub(frames, Relaxed);
+            self.count_frames(frames.wrapping_neg());
             // SAFETY: they are this pool's objects, and nobody uses them or the frames again.
             unsafe {
                 if self.checks.verify_slab::<P>(self.name, slab.objects()) {
@@ -453,6 +454,14 @@ impl<P: Platform> Pool<P> {
         unsafe {
             let first = self.pages.resolve(first);
             Slab::load(first, self.pages.pointer_to(first.frame), &self.geometry, self.secret)
+        }
+    }
+
+    /// Adds to the counts of frames. They wrap round, so a negated number subtracts.
+    fn count_frames(&self, frames: usize) {
+        self.frames.fetch_add(frames, Relaxed);
+        if self.role == Role::SizeClass && self.geometry.stride > PAGE_BYTES {
+            self.pages.large_heap_frames.fetch_add(frames, Relaxed);
         }
     }
 

@@ -76,8 +76,8 @@ fn each_mistake_is_caught_in_each_kind_of_block() {
 #[test]
 fn a_rule_for_a_large_class_holds_when_most_of_memory_is_in_use() {
     run_unchecked(debugged("FZPU,kmalloc-8192"), || {
-        let most = pages().managed_frames() * 3 / 5;
-        let _most = Vec::from_iter((0..most).map(|_| page(KERNEL)));
+        let most = pages().managed_frames() * PAGE_BYTES * 3 / 5 / 200_000;
+        let _most = Vec::from_iter((0..most).map(|_| Held::kmalloc(200_000, KERNEL).unwrap()));
         let start = heap().alloc(8000, KERNEL).unwrap();
         poke(start, 8000);
         free(start);

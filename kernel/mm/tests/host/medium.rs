@@ -267,16 +267,21 @@ fn a_heap_is_mostly_in_use_when_it_runs_out_round_after_round() {
 }
 
 #[test]
-fn a_large_class_makes_slabs_only_while_half_of_memory_is_free() {
+fn a_large_class_makes_slabs_until_large_allocations_take_more_than_is_free() {
     run(with_mib(32), || {
         let is_medium = |held: &Held<'_>| heap().medium_block_at(held.address()).is_some();
         let [first, _second] = [(); 2].map(|()| block(40_000));
         assert!(!is_medium(&first));
-        let _half = Vec::from_iter((0..16).map(|_| block(MIB as usize)));
+        let others = Vec::from_iter((0..29).map(|_| block(MIB as usize)));
+        assert!(!Vec::from_iter((0..8).map(|_| block(50_000))).iter().any(is_medium));
+        drop(others);
+        let half = Vec::from_iter((0..90).map(|_| block(200_000)));
         let later = Vec::from_iter((0..8).map(|_| block(40_000)));
         assert!(is_medium(&later[7]));
         drop(first);
         assert!(!is_medium(&block(40_000)), "a free object is still used");
+        drop(half);
+        assert!(!Vec::from_iter((0..8).map(|_| block(60_000))).iter().any(is_medium));
     });
 }
 
@@ -286,7 +291,7 @@ fn a_block_that_shrinks_moves_to_a_better_fit_only_when_memory_is_short() {
         run(with_ram_at(4 * MIB..6 * MIB), || {
             drop(block(250_000));
             let [hole, _between, large, _above] = [6000, 6000, 100_000, 6000].map(block);
-            let _half = is_short.then(|| block(MIB as usize));
+            let _half = is_short.then(|| [200_000; 6].map(block));
             let (hole, large) = ({ hole }.address(), large.into_raw().as_ptr());
             let [old, new] =
                 [100_000, 5900].map(|bytes| Layout::from_size_align(bytes, 8).unwrap());
