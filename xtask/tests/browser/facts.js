@@ -102,7 +102,7 @@ function checkMediumBlocks() {
     checkEqual(barsInCloseup(), kind === "medium.take" ? [together, apart] : [apart, together], "the bars");
     checkEqual(text("note").includes("merge"), kind === "medium.give" && whole > bytes, "whether the note speaks of a merge");
   }
-  const free = blocks => ["free", blocks * 25024], used = ["heap", 25024];
+  const free = blocks => ["free", blocks * 75024], used = ["heap", 75024];
   for (const [words, before, sides] of [
     ["free 17", [used], []], ["free 18", [free(1), used], ["before it"]], ["free 16", [used, free(2)], ["after it"]],
     ["free 19", [free(3), used, free(1)], ["before it", "after it"]],
@@ -152,13 +152,13 @@ function checkCacheOfTheTour() {
   checkEqual([names(".magazine .in-depot.moved").length, names(".slots .in-depot").length], [5, 5], "the objects that reach the depot");
   inDemo("cache.depot-take", "alloc 200 4 --cache demo");
 
-  // After `shrink` the slab has a free list, and the refill takes objects in its order.
+  // After `shrink` the slab has a free list, and the refill takes objects in its order. The first ends up on top.
   const [refill] = inDemo("cache.slab-take", "alloc 200 2 --cache demo");
   show(refill - 1);
   const listed = names(".slots .listed").length, list = all(".slab-picture code")[0].textContent.split(" → ");
   check(listed > 3 && names(".slots .used").length === 1 && names(".slots .chip").length === 20, "the slab's slots");
   show(refill);
-  checkEqual(names(".magazine .moved"), list.slice(0, 3), "the refill");
+  checkEqual(names(".magazine .moved"), list.slice(0, 3).reverse(), "the refill");
   checkEqual(names(".slots .listed").length, listed - 3, "the free list after the refill");
 }
 

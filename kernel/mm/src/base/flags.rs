@@ -3,7 +3,7 @@
 use core::fmt;
 use core::ops::{BitAnd, BitAndAssign, BitOr, BitOrAssign, Not, Sub, SubAssign};
 
-use crate::{Mobility, NodeId, Usage, Zone};
+use crate::{Mobility, NodeId, Platform, Usage, Zone};
 
 /// The top byte holds the number of the named node plus one, or zero if no node is named.
 const NODE_SHIFT: u32 = 24;
@@ -145,6 +145,11 @@ impl AllocFlags {
     #[inline]
     pub(crate) const fn on_any_node(self) -> Self {
         Self(self.0 & OPTION_BITS)
+    }
+
+    /// Whether the request must be quick, and may use the reserve.
+    pub(crate) fn is_atomic<P: Platform>(self) -> bool {
+        self.contains(Self::ATOMIC) || self.contains(Self::ANY_CONTEXT) && !P::can_wait()
     }
 
     /// Whether the request asks for a particular node, or insists on the local one.

@@ -15,8 +15,8 @@
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::state::Caches;
+use crate::Platform;
 use crate::reclaim::Pressure;
-use crate::{AllocFlags, Platform};
 
 /// No pass starts until this many frames are in use.
 const MIN_FRAMES: usize = 128;
@@ -51,25 +51,24 @@ impl<P: Platform> Caches<P> {
         if trimmer.frames_until_count.fetch_update(Relaxed, Relaxed, subtract).is_ok() {
             return;
         }
-        let (threshold, in_use) =
-            (trimmer.threshold.load(Relaxed).max(MIN_FRAMES), self.frames_in_use());
-        trimmer
-            .frames_until_count
-            .store(threshold.saturating_sub(in_use).max(threshold / COUNT_SHARE), Relaxed);
+        let threshold = trimmer.threshold.load(Relaxed).max(MIN_FRAMES);
+        let in_use = self.frames_in_use();
+        let until_next = threshold.saturating_sub(in_use).max(threshold / COUNT_SHARE);
+        trimmer.frames_until_count.store(until_next, Relaxed);
         if in_use > threshold {
             trimmer.is_running.store(true, Relaxed);
         }
     }
 
     /// Trims before the medium blocks take `frames` more. Only they need long runs of free frames, so only
-    /// this function looks for a fall, and drains this CPU's page lists when a pass ends.
-    pub(crate) fn trim_before_medium_growth(&self, frames: usize, flags: AllocFlags) {
+    /// this function looks for a fall, and drains this CPU's page lists when a pass ends. That takes
+    /// too long for an atomic request, which does not call it.
+    pub(crate) fn trim_before_medium_growth(&self, frames: usize) {
         let (trimmer, pages) = (&self.trimmer, self.pages);
         // This counts the CPUs' page lists as in use, which is quicker than adding them up.
         let in_use = pages.managed_frames().saturating_sub(pages.nodes.frames_in_buddies());
-        let can_wait = P::can_wait() && !flags.contains(AllocFlags::ATOMIC);
         let take_steps = || {
-            let steps = if can_wait { STEPS_WITH_WAITING } else { STEPS_WITHOUT_WAITING };
+            let steps = if P::can_wait() { STEPS_WITH_WAITING } else { STEPS_WITHOUT_WAITING };
             let taken = (0..steps).take_while(|_| self.trim_step(usize::MAX)).count();
             if taken > 0 && !trimmer.is_running.load(Relaxed) {
                 pages.nodes.drain_this_cpu();
@@ -78,7 +77,7 @@ impl<P: Platform> Caches<P> {
         self.start_trim_at_peak(frames);
         take_steps();
         let high_point = trimmer.high_point.fetch_max(in_use, Relaxed);
-        if can_wait && in_use.max(MIN_FRAMES) < high_point / FALL_SHARE {
+        if P::can_wait() && in_use.max(MIN_FRAMES) < high_point / FALL_SHARE {
             trimmer.high_point.store(in_use, Relaxed);
             trimmer.is_running.store(true, Relaxed);
             take_steps();

@@ -200,8 +200,8 @@ impl<P: Platform> Heap<P> {
         flags: AllocFlags,
     ) -> Result<NonNull<u8>, AllocError> {
         self.layers().medium.alloc(request, flags, || {
-            if HAS_CLASSES {
-                self.caches().trim_before_medium_growth(medium::STEP_FRAMES, flags);
+            if HAS_CLASSES && !flags.is_atomic::<P>() {
+                self.caches().trim_before_medium_growth(medium::STEP_FRAMES);
             }
         })
     }

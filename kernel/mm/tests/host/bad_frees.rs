@@ -9,7 +9,7 @@ use quarry_mm::{FaultKind, PAGE_BYTES};
 use crate::support::*;
 
 /// An object of the table, a larger object, a medium block, a run and an area.
-const KINDS: [usize; 5] = [64, 6000, 50_000, 1 << 20, 5 << 20];
+const KINDS: [usize; 5] = [64, 6000, 70_000, 1 << 20, 5 << 20];
 
 fn bytes(size: usize) -> Layout {
     Layout::from_size_align(size, 8).unwrap()
@@ -28,7 +28,7 @@ fn bad_frees_of_large_blocks_are_always_refused() {
             the_fault().kind
         };
         let (large, mapped) =
-            (Held::kmalloc(50_000, KERNEL).unwrap(), Held::kmalloc(5 << 20, KERNEL).unwrap());
+            (Held::kmalloc(70_000, KERNEL).unwrap(), Held::kmalloc(5 << 20, KERNEL).unwrap());
         let (theirs, stack) = (page(KERNEL), vmem().alloc(1, "stack", KERNEL).unwrap());
         for offset in [8, PAGE_BYTES] {
             let inside =

@@ -249,8 +249,8 @@ impl<P: Platform> Caches<P> {
                 let look_at = |index| {
                     let (_lists, locked) = pool.lock_slab(self.pages.lookup(slab.first)?)?;
                     let is_there = locked.first.frame == slab.first && index < locked.slots();
-                    // SAFETY: it starts one of that cache's slots, and the lock keeps the slab there.
                     is_there.then(|| {
+                        // SAFETY: it starts one of that cache's slots, and the lock keeps the slab there.
                         look(pool.name, unsafe { pool.checks.slot(locked.object(index)) }?)
                     })
                 };

@@ -60,9 +60,7 @@ pub(crate) enum Watermark {
 impl Watermark {
     /// The lowest watermark that a request may go down to.
     pub(super) fn lowest_for<P: Platform>(flags: AllocFlags) -> Self {
-        let is_atomic = flags.contains(AllocFlags::ATOMIC)
-            || flags.contains(AllocFlags::ANY_CONTEXT) && !P::can_wait();
-        if is_atomic { Self::Zero } else { Self::Min }
+        if flags.is_atomic::<P>() { Self::Zero } else { Self::Min }
     }
 }
 
