@@ -28,7 +28,8 @@ use crate::base::sync::{Hit, Masked};
 use crate::magazine::{CpuCache, CpuMagazines, Depot, FastPath, Magazine, rounds_of};
 use crate::{AllocError, AllocFlags, CacheStep, FailPoint, NodeId, Platform};
 
-/// The most objects that an allocation trims. Returning them costs about as much as a refill.
+/// The most objects that an allocation trims from a depot. Returning them costs about as much as a
+/// refill.
 const ALLOC_TRIM_OBJECTS: usize = 32;
 
 /// The size, alignment and call site of an allocation. Only the debugging checks use them.

@@ -33,8 +33,8 @@ unsafe impl<P: Platform> Sync for RawCache<P> {}
 pub struct DestroyError<P: Platform> {
     /// The cache.
     pub cache: RawCache<P>,
-    /// How many of its objects are in use. If none is, reclaim was running and the caller could not
-    /// wait for it.
+    /// How many of its objects are in use. If none is, reclaim or trimming was running, and the
+    /// caller could not wait for it.
     pub live: usize,
 }
 

@@ -49,7 +49,7 @@ pub(super) struct Trimmer<P> {
     pub(super) threshold: AtomicUsize,
     /// How many more frames may be taken before those in use are compared with `threshold` again.
     pub(super) frames_until_count: AtomicUsize,
-    /// The most frames that have been in use when the medium blocks grew, since the last fall.
+    /// The most frames that have been in use at any count since the last fall.
     pub(super) high_point: AtomicUsize,
     /// The last cache that the pass has finished, and whether it has begun the next. This lock is
     /// only ever tried, so it has no place in the lock order.

@@ -1,7 +1,8 @@
 //! High-water trimming: emptying the depots before memory is short.
 //!
-//! A *pass* empties this CPU's magazines and the depots of every cache, and releases the empty slabs. One
-//! starts in two cases, and a steady workload meets neither:
+//! A *pass* empties the depots of every cache, and the magazines of whichever CPU comes to that cache
+//! first. It then releases the empty slabs. One starts in two cases, and a steady workload meets
+//! neither:
 //!
 //! - Memory in use has reached a new peak. Idle memory in one cache should be released before
 //!   another cache takes more pages.
@@ -21,8 +22,8 @@ use crate::reclaim::Pressure;
 /// No pass starts until this many frames are in use.
 const MIN_FRAMES: usize = 128;
 
-/// A pass raises the threshold to one part in this many above the old one, or above what it left in
-/// use. So a workload that has stopped growing soon causes no more passes.
+/// A new peak raises the threshold to one part in this many above that peak. So a workload that has
+/// stopped growing soon causes no more passes.
 const MARGIN_SHARE: usize = 8;
 
 /// Below this peak, idle memory is a large part of what is in use, so the margin is narrower. That
@@ -37,7 +38,7 @@ const COUNT_SHARE: usize = 128;
 const FALL_SHARE: usize = 4;
 
 /// The most steps that are taken before the medium blocks grow, by a request that can wait, and by
-/// one that cannot. The first is enough for a whole pass.
+/// one that cannot. The first is usually enough for a whole pass.
 const STEPS_WITH_WAITING: usize = 1 << 14;
 const STEPS_WITHOUT_WAITING: usize = 4;
 
@@ -52,10 +53,13 @@ impl<P: Platform> Caches<P> {
             return;
         }
         let threshold = trimmer.threshold.load(Relaxed).max(MIN_FRAMES);
-        let in_use = self.frames_in_use();
+        let in_use = self.pages.managed_frames().saturating_sub(self.pages.free_frames());
         let until_next = threshold.saturating_sub(in_use).max(threshold / COUNT_SHARE);
         trimmer.frames_until_count.store(until_next, Relaxed);
-        if in_use > threshold {
+        trimmer.high_point.fetch_max(in_use, Relaxed);
+        if in_use > threshold && !trimmer.is_running.load(Relaxed) {
+            let share = if in_use < SMALL_PEAK_FRAMES { SMALL_MARGIN_SHARE } else { MARGIN_SHARE };
+            trimmer.threshold.store(in_use + in_use / share, Relaxed);
             trimmer.is_running.store(true, Relaxed);
         }
     }
@@ -84,7 +88,8 @@ impl<P: Platform> Caches<P> {
         }
     }
 
-    /// Takes one step of the pass, if one is running, and frees at most `objects` in it. Returns whether it did.
+    /// Takes one step of the pass, if one is running, and frees at most `objects` from each depot of
+    /// one cache. Returns whether it did.
     #[inline]
     pub(super) fn trim_step(&self, objects: usize) -> bool {
         self.trimmer.is_running.load(Relaxed) && self.try_trim_step(objects).is_some()
@@ -93,14 +98,12 @@ impl<P: Platform> Caches<P> {
     #[cold]
     fn try_trim_step(&self, objects: usize) -> Option<()> {
         let trimmer = Some(&self.trimmer).filter(|_| !self.pages.is_instrumented())?;
-        let mut position = trimmer.position.try_lock()?;
+        let mut position =
+            trimmer.position.try_lock().filter(|_| trimmer.is_running.load(Relaxed))?;
         // `position` keeps interrupts masked, so another CPU's request may spin until this step ends.
         let reclaim = self.pages.reclaimer().try_lock_masked()?;
         let Some(cache) = self.iter_after(&reclaim, position.0).next() else {
             self.internal_pools().for_each(|pool| pool.shrink());
-            let base = trimmer.threshold.load(Relaxed).max(MIN_FRAMES).max(self.frames_in_use());
-            let share = if base < SMALL_PEAK_FRAMES { SMALL_MARGIN_SHARE } else { MARGIN_SHARE };
-            trimmer.threshold.store(base + base / share, Relaxed);
             trimmer.is_running.store(false, Relaxed);
             *position = Default::default();
             return Some(());
@@ -116,9 +119,5 @@ impl<P: Platform> Caches<P> {
         }
         *position = (cache.key, false);
         Some(())
-    }
-
-    fn frames_in_use(&self) -> usize {
-        self.pages.managed_frames().saturating_sub(self.pages.free_frames())
     }
 }

@@ -5,7 +5,7 @@
 //! at most 20% to a request above 64 bytes.
 //!
 //! The fast paths find the *small* classes, up to 4 KiB, in a table. The *large* ones, up to 64 KiB,
-//! get no new slabs once they and the medium blocks take more memory than is free.
+//! get no new slabs while the heap is [packing](super).
 //!
 //! Each class is aligned to the largest power of two that divides it, up to a page. And a size that is a
 //! multiple of some power of two always rounds to a class that is one too. So to honour such an alignment,

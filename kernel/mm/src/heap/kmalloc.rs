@@ -129,7 +129,7 @@ impl<P: Platform> Heap<P> {
             return class.alloc(flags, request);
         }
         let from_class = |flags| class.alloc(flags | AllocFlags::NO_RETRY, request);
-        // A debugging rule that names the class must cover its objects however full memory is.
+        // A debugging rule that names the class must cover its objects while the heap is packing too.
         let unless_packing = flags | AllocFlags::NO_SLAB_IF_PACKING;
         from_class(if class.checks().is_enabled() { flags } else { unless_packing })
             .or_else(|_| self.alloc_without_class(layout, flags))

@@ -14,7 +14,7 @@
 //! | past 32 KiB, or while the heap is packing | a medium block |
 //!
 //! The last two rows apply only up to 256 KiB. The heap is *packing* while its large allocations take
-//! more memory than is free.
+//! more memory than is free, and over an eighth of all.
 //!
 //! While it is packing, a medium block that `realloc` with a layout shrinks moves to a free
 //! block that fits it better, if there is one. That leaves one large free block instead of two small ones.

@@ -96,13 +96,15 @@ impl<P: Platform> Medium<P> {
     }
 
     /// Whether `request` should get a medium block instead of pages of its own. A power of two fills
-    /// its pages exactly, so it gets a block only for the sake of headroom.
+    /// its pages exactly, so it gets a block only if its headroom can hold a doubling.
     #[inline]
     pub(crate) fn suits(&self, Request { layout, will_grow }: Request) -> bool {
+        let gets_headroom =
+            will_grow && layout.size() < LARGEST_BYTES / 2 && !self.pages.should_pack();
         let fills_pages = layout.size() >= PAGE_BYTES && layout.size().is_power_of_two();
         layout.size() <= LARGEST_BYTES
             && layout.align() < PAGE_BYTES
-            && (!fills_pages || will_grow && !self.pages.should_pack())
+            && (!fills_pages || gets_headroom)
     }
 
     /// Serves a request that [suits](Self::suits). `before_growing` is called before pages are taken.

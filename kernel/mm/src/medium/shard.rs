@@ -159,18 +159,18 @@ impl<P: Platform> Shard<P> {
         flags: AllocFlags,
     ) -> Result<(NodeId, Range<usize>), AllocError> {
         let spans = self.spans.lock();
-        let bytes = room_for(request.layout) + self.headroom_for(&spans, request) + HEADER_BYTES;
-        let needed = bytes.div_ceil(PAGE_BYTES);
+        let bytes = room_for(request.layout) + HEADER_BYTES;
+        let wanted = (bytes + self.headroom_for(&spans, request)).div_ceil(PAGE_BYTES);
         // The spans double until they reach a whole step.
         let step = (spans.bytes / PAGE_BYTES).min(self.pages.managed_frames() / 4);
-        let step = (1 << step.clamp(1, STEP_FRAMES).ilog2()).max(needed.next_power_of_two());
+        let step = (1 << step.clamp(1, STEP_FRAMES).ilog2()).max(wanted.next_power_of_two());
         drop(spans);
 
-        // More than is needed never comes from the reserve, and never causes reclaim.
+        // Headroom and the rest of a step never come from the reserve, and never cause reclaim.
         let optional =
             (flags - AllocFlags::ATOMIC - AllocFlags::ANY_CONTEXT) | AllocFlags::NO_RETRY;
         let mut sizes = core::iter::successors(Some(step), |&frames| Some(frames / 2))
-            .take_while(|&frames| frames >= needed);
+            .take_while(|&frames| frames >= wanted);
         let layout = Layout::from_size_align(bytes, 1).map_err(|_| AllocError::BadSize)?;
         let first = sizes
             .find_map(|frames| self.pages.alloc_extent(frames, optional, Usage::Heap).ok())

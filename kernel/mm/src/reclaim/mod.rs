@@ -30,8 +30,9 @@
 //!
 //! A request that cannot wait calls only the builtin shrinkers, with interrupts masked. It may hold any
 //! of the kernel's spin locks, so they then make no cross-CPU call, run no destructor and do not call the
-//! `Mapper`. It spins for the reclaim lock only if the holder is another such request, which finishes
-//! without help. Any other holder may be waiting for this very CPU, or for a lock that the caller holds.
+//! `Mapper`. It spins for the reclaim lock only if the holder is another such request or a step of
+//! trimming, which finishes without help. Any other holder may be waiting for this very CPU, or for a
+//! lock that the caller holds.
 //!
 //! A file system's shrinker may wait for a lock whose holder is itself waiting for the reclaim lock, in a
 //! `NO_FS` request. So it runs under a lock of its own.

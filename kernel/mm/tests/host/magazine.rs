@@ -274,6 +274,36 @@ fn after_a_fall_the_caches_give_up_what_they_kept() {
 }
 
 #[test]
+fn a_fall_from_a_peak_of_small_objects_is_noticed() {
+    run(with_mib(64), || {
+        let cache = TestCache::of(1024);
+        drop(cache.hold_many(30_000));
+        assert!(cache.stats().cached() > 0);
+        let _buffer = Held::kmalloc(200_000, KERNEL).unwrap();
+        assert_eq!(cache.stats().slabs.frames, 0);
+    });
+}
+
+#[test]
+fn many_falls_do_not_turn_off_trimming_at_a_peak() {
+    run(with_mib(64), || {
+        let rise_and_fall = || {
+            let pages = Vec::from_iter((0..4).map(|_| pages().alloc(order(10), KERNEL).unwrap()));
+            // Reclaim leaves no span, so that each block needs new pages.
+            for _held in [pages, Vec::new()] {
+                drop(Held::kmalloc(200_000, KERNEL).unwrap());
+                reclaim(Pressure::Low);
+            }
+        };
+        (0..400).for_each(|_| rise_and_fall());
+        let (idle, busy) = (TestCache::of(512), TestCache::of(2048));
+        drop(idle.hold_many(100));
+        let _held = busy.hold_many(14_000);
+        assert_eq!(idle.stats().cached(), 0);
+    });
+}
+
+#[test]
 fn each_allocation_trims_only_a_few_objects_even_in_a_handler() {
     run(with_mib(512), || {
         let idle = Vec::from_iter((1..5).map(|step| TestCache::of(256 * step)));

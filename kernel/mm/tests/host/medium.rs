@@ -343,6 +343,20 @@ fn a_shrink_in_a_full_heap_neither_reclaims_nor_reports() {
 }
 
 #[test]
+fn headroom_never_comes_from_the_reserve() {
+    run(with_mib(64).vmalloc_window(0), || {
+        let small = block(4000).into_raw();
+        let (_rest, before) = (hoard(KERNEL), pages().free_frames());
+        // SAFETY: the allocation is ours, and is freed once.
+        unsafe {
+            let grown = heap().realloc(small, 8000, AllocFlags::ATOMIC).unwrap();
+            assert!(before - pages().free_frames() <= 2);
+            heap().free(grown);
+        }
+    });
+}
+
+#[test]
 fn the_first_block_of_a_tiny_heap_takes_one_page() {
     for kibibytes in [256, 400, 1024] {
         run(with_ram_at(MIB..MIB + kibibytes * 1024).vmalloc_window(0), || {
