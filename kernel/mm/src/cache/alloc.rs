@@ -133,13 +133,14 @@ impl<P: Platform> CacheRef<'_, P> {
             // Making a slab is slow enough, so a step of trimming is left to the refill that follows,
             // unless the slab has no second object to refill with.
             if found.is_some() || self.pool().geometry.smallest.objects == 1 {
-                self.caches.trim_step(ALLOC_TRIM_OBJECTS);
+                self.caches.trimmer.step(self.caches, ALLOC_TRIM_OBJECTS);
             }
             let (object, source) = match found {
                 Some(found) => found,
                 // Step 5: a new slab.
                 None => {
-                    self.caches.start_trim_at_peak(self.pool().geometry.preferred.frames);
+                    let frames = self.pool().geometry.preferred.frames;
+                    self.caches.trimmer.start_at_peak(self.caches, frames);
                     let object = self.pool().grow(slab_flags)?;
                     self.count_taken_outside_magazines();
                     (object, Source::Slab)

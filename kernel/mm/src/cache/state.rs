@@ -36,14 +36,14 @@ pub struct Caches<P: Platform> {
     /// The caches' shrinker, until it is registered when the first cache is made. A kernel that makes
     /// no cache therefore links none of the code that reclaims from one.
     pub(super) unregistered_shrinker: SpinLock<Option<&'static CacheShrinker<P>>, P>,
-    pub(super) trimmer: Trimmer<P>,
+    pub(crate) trimmer: Trimmer<P>,
 }
 
 /// The builtin shrinker of all the caches. It is a private type, so only reclaim can call it.
 pub(super) struct CacheShrinker<P: Platform>(pub(super) &'static Caches<P>);
 
 /// The state of high-water trimming, which `trim.rs` describes.
-pub(super) struct Trimmer<P> {
+pub(crate) struct Trimmer<P> {
     pub(super) is_running: AtomicBool,
     /// More frames in use than this are a new peak. It only rises.
     pub(super) threshold: AtomicUsize,

@@ -15,7 +15,7 @@
 
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::state::Caches;
+use super::state::{Caches, Trimmer};
 use crate::Platform;
 use crate::reclaim::Pressure;
 
@@ -42,48 +42,48 @@ const FALL_SHARE: usize = 4;
 const STEPS_WITH_WAITING: usize = 1 << 14;
 const STEPS_WITHOUT_WAITING: usize = 4;
 
-impl<P: Platform> Caches<P> {
+impl<P: Platform> Trimmer<P> {
     /// Starts a pass if memory in use is over the threshold. The caller is about to take about
     /// `frames` more. It takes no lock.
-    pub(super) fn start_trim_at_peak(&self, frames: usize) {
-        let (trimmer, subtract) = (&self.trimmer, |left: usize| left.checked_sub(frames));
+    pub(super) fn start_at_peak(&self, caches: &Caches<P>, frames: usize) {
+        let subtract = |left: usize| left.checked_sub(frames);
         // Counting the frames in use reads every CPU's page lists, so it is done only when the callers
         // may have taken enough to reach the threshold.
-        if trimmer.frames_until_count.fetch_update(Relaxed, Relaxed, subtract).is_ok() {
+        if self.frames_until_count.fetch_update(Relaxed, Relaxed, subtract).is_ok() {
             return;
         }
-        let threshold = trimmer.threshold.load(Relaxed).max(MIN_FRAMES);
-        let in_use = self.pages.managed_frames().saturating_sub(self.pages.free_frames());
+        let threshold = self.threshold.load(Relaxed).max(MIN_FRAMES);
+        let in_use = caches.pages.managed_frames().saturating_sub(caches.pages.free_frames());
         let until_next = threshold.saturating_sub(in_use).max(threshold / COUNT_SHARE);
-        trimmer.frames_until_count.store(until_next, Relaxed);
-        trimmer.high_point.fetch_max(in_use, Relaxed);
-        if in_use > threshold && !trimmer.is_running.load(Relaxed) {
+        self.frames_until_count.store(until_next, Relaxed);
+        self.high_point.fetch_max(in_use, Relaxed);
+        if in_use > threshold && !self.is_running.load(Relaxed) {
             let share = if in_use < SMALL_PEAK_FRAMES { SMALL_MARGIN_SHARE } else { MARGIN_SHARE };
-            trimmer.threshold.store(in_use + in_use / share, Relaxed);
-            trimmer.is_running.store(true, Relaxed);
+            self.threshold.store(in_use + in_use / share, Relaxed);
+            self.is_running.store(true, Relaxed);
         }
     }
 
     /// Trims before the medium blocks take `frames` more. Only they need long runs of free frames, so only
     /// this function looks for a fall, and drains this CPU's page lists when a pass ends. That takes
     /// too long for an atomic request, which does not call it.
-    pub(crate) fn trim_before_medium_growth(&self, frames: usize) {
-        let (trimmer, pages) = (&self.trimmer, self.pages);
+    pub(crate) fn before_medium_growth(&self, caches: &Caches<P>, frames: usize) {
+        let pages = caches.pages;
         // This counts the CPUs' page lists as in use, which is quicker than adding them up.
         let in_use = pages.managed_frames().saturating_sub(pages.nodes.frames_in_buddies());
         let take_steps = || {
             let steps = if P::can_wait() { STEPS_WITH_WAITING } else { STEPS_WITHOUT_WAITING };
-            let taken = (0..steps).take_while(|_| self.trim_step(usize::MAX)).count();
-            if taken > 0 && !trimmer.is_running.load(Relaxed) {
+            let taken = (0..steps).take_while(|_| self.step(caches, usize::MAX)).count();
+            if taken > 0 && !self.is_running.load(Relaxed) {
                 pages.nodes.drain_this_cpu();
             }
         };
-        self.start_trim_at_peak(frames);
+        self.start_at_peak(caches, frames);
         take_steps();
-        let high_point = trimmer.high_point.fetch_max(in_use, Relaxed);
+        let high_point = self.high_point.fetch_max(in_use, Relaxed);
         if P::can_wait() && in_use.max(MIN_FRAMES) < high_point / FALL_SHARE {
-            trimmer.high_point.store(in_use, Relaxed);
-            trimmer.is_running.store(true, Relaxed);
+            self.high_point.store(in_use, Relaxed);
+            self.is_running.store(true, Relaxed);
             take_steps();
         }
     }
@@ -91,20 +91,20 @@ impl<P: Platform> Caches<P> {
     /// Takes one step of the pass, if one is running, and frees at most `objects` from each depot of
     /// one cache. Returns whether it did.
     #[inline]
-    pub(super) fn trim_step(&self, objects: usize) -> bool {
-        self.trimmer.is_running.load(Relaxed) && self.try_trim_step(objects).is_some()
+    pub(super) fn step(&self, caches: &Caches<P>, objects: usize) -> bool {
+        self.is_running.load(Relaxed) && self.try_step(caches, objects).is_some()
     }
 
     #[cold]
-    fn try_trim_step(&self, objects: usize) -> Option<()> {
-        let trimmer = Some(&self.trimmer).filter(|_| !self.pages.is_instrumented())?;
-        let mut position =
-            trimmer.position.try_lock().filter(|_| trimmer.is_running.load(Relaxed))?;
+    fn try_step(&self, caches: &Caches<P>, objects: usize) -> Option<()> {
+        let mut position = self.position.try_lock()?;
+        // Another CPU may have finished the pass since the caller looked.
+        (self.is_running.load(Relaxed) && !caches.pages.is_instrumented()).then_some(())?;
         // `position` keeps interrupts masked, so another CPU's request may spin until this step ends.
-        let reclaim = self.pages.reclaimer().try_lock_masked()?;
-        let Some(cache) = self.iter_after(&reclaim, position.0).next() else {
-            self.internal_pools().for_each(|pool| pool.shrink());
-            trimmer.is_running.store(false, Relaxed);
+        let reclaim = caches.pages.reclaimer().try_lock_masked()?;
+        let Some(cache) = caches.iter_after(&reclaim, position.0).next() else {
+            caches.internal_pools().for_each(|pool| pool.shrink());
+            self.is_running.store(false, Relaxed);
             *position = Default::default();
             return Some(());
         };

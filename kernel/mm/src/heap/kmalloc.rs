@@ -201,7 +201,7 @@ impl<P: Platform> Heap<P> {
     ) -> Result<NonNull<u8>, AllocError> {
         self.layers().medium.alloc(request, flags, || {
             if HAS_CLASSES && !flags.is_atomic::<P>() {
-                self.caches().trim_before_medium_growth(medium::STEP_FRAMES);
+                self.caches().trimmer.before_medium_growth(self.caches(), medium::STEP_FRAMES);
             }
         })
     }
