@@ -32,8 +32,8 @@ use crate::medium::Request;
 use crate::vmem::Vmem;
 use crate::{AllocError, AllocFlags, FailPoint, Order, PAGE_BYTES, Platform};
 
-/// The largest size class that an allocation grows into. Buffers that change size leave the slabs of
-/// larger classes half empty, which costs 3.5% of a full heap in the benchmark of the `talc` allocator.
+/// The largest size class that an allocation grows into. Growing into the larger classes
+/// costs 3.5% of a full heap in the benchmark of the `talc` allocator.
 const MAX_GROWN_CLASS_BYTES: usize = 32 * 1024;
 
 impl<P: Platform> Heap<P> {
@@ -233,7 +233,8 @@ impl<P: Platform> Heap<P> {
     ///
     /// # Safety
     ///
-    /// `may_stay` is `None`, or it is the allocation at `pointer`, is the caller's, has `old_bytes`, and is aligned for `layout`.
+    /// `may_stay` is `None`, or it is the allocation at `pointer`, is the caller's, has `old_bytes`,
+    /// and is aligned for `layout`.
     /// On success, only the result is used.
     #[cold]
     unsafe fn resize_when_full(

@@ -251,7 +251,8 @@ impl<P: Platform> Depot<P> {
     /// Frees magazines: those outside the working set at routine pressure, and otherwise all.
     /// `free_objects` is called with the objects of each, and with no lock held. Under pressure,
     /// new magazines also become smaller, and the limit goes back to its first value. With a `step`,
-    /// it keeps the limit, and frees at most that many objects from one magazine. It returns whether it has finished.
+    /// it keeps the limit, and frees at most that many objects from one magazine. It returns whether it
+    /// has finished.
     pub(crate) fn trim(
         &self,
         pressure: Pressure,

@@ -427,7 +427,7 @@ impl<P: Platform> Pool<P> {
     }
 
     /// The slab of this pool that the frame `at` is part of.
-    #[inline(always)] // Returning the slab through memory adds a quarter to a free that reaches it.
+    #[inline(always)] // As a call, it took about a quarter of the samples in a profile of flushes.
     fn slab_around(&self, at: FrameRef) -> Option<Slab<'_>> {
         if at.owner() != self.as_owner() {
             return None;
